@@ -1,0 +1,5 @@
+"""`python -m jaxtree`."""
+
+from jaxtree.cli.main import main
+
+raise SystemExit(main())

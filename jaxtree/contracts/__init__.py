@@ -1,0 +1,1 @@
+"""Contracts say what is paid and when."""

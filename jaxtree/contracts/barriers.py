@@ -1,0 +1,61 @@
+"""Levels that switch an option on or off."""
+
+from collections.abc import Iterator
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from jaxtree.core.rules import Rule, one_of, whole_number
+from jaxtree.core.types import Numbers
+from jaxtree.core.values import Value, as_numbers
+
+KINDS = ("up-in", "up-out", "down-in", "down-out")
+
+
+class Barrier(Value):
+    """A level on one asset. A price on the level counts as a hit.
+
+    An option with knock-ins is worth its payoff only once one of them has been hit; any
+    knock-out ends it, before or after that. Two barriers make a double barrier.
+
+    Args:
+        kind: "up-in", "up-out", "down-in" or "down-out".
+        level: in price units.
+        asset: the index of the asset that is watched.
+        rebate: paid at the hit for a knock-out, and at maturity for a knock-in that was never hit.
+        times: the only times at which it is watched, shape (..., dates) in years; None for always.
+    """
+
+    kind: str = eqx.field(static=True)
+    level: Float[Array, "*batch"]
+    asset: int = eqx.field(static=True)
+    rebate: Float[Array, "*batch"]
+    times: Float[Array, "*batch dates"] | None
+
+    def __init__(
+        self,
+        kind: str,
+        level: Numbers,
+        asset: int = 0,
+        rebate: Numbers = 0.0,
+        times: Numbers | None = None,
+    ) -> None:
+        self.kind = one_of("barrier kind", kind, KINDS)
+        self.level = as_numbers("level", level)
+        self.asset = whole_number("asset", asset, 0)
+        self.rebate = as_numbers("rebate", rebate)
+        self.times = None if times is None else as_numbers("times", times, 1)
+
+    @property
+    def side(self) -> int:
+        """+1 if the barrier is hit from below, -1 if from above."""
+        return 1 if self.kind.startswith("up") else -1
+
+    @property
+    def knocks_in(self) -> bool:
+        return self.kind.endswith("in")
+
+    def rules(self) -> Iterator[Rule]:
+        yield Rule("barrier level", self.level, self.level > 0, "give a positive price")
+        if self.times is not None:
+            yield Rule("barrier time", self.times, self.times >= 0, "give years from now")

@@ -1,0 +1,59 @@
+"""The contract."""
+
+from collections.abc import Callable, Iterable, Iterator
+
+from jaxtyping import Array, Float
+
+from jaxtree.contracts.barriers import Barrier
+from jaxtree.contracts.exercise import European, Exercise
+from jaxtree.contracts.payoffs import FunctionPayoff, Payoff
+from jaxtree.core.rules import Rule, rounding
+from jaxtree.core.types import Numbers
+from jaxtree.core.values import Value, as_numbers
+
+_AT_MATURITY = European()
+
+
+class Option(Value):
+    """A payoff, a life and the holder's rights.
+
+    Args:
+        payoff: `Call`, `Put`, a digital, or any JAX function from one node's prices, of shape
+            (assets,), to one number.
+        maturity: years from now.
+        exercise: `European()`, `American()` or `Bermudan(times)`.
+        barriers: any number of `Barrier`s.
+    """
+
+    payoff: Payoff
+    maturity: Float[Array, "*batch"]
+    exercise: Exercise
+    barriers: tuple[Barrier, ...]
+
+    def __init__(
+        self,
+        payoff: Payoff | Callable[[Array], Array],
+        maturity: Numbers,
+        exercise: Exercise = _AT_MATURITY,
+        barriers: Iterable[Barrier] | Barrier = (),
+    ) -> None:
+        if not callable(payoff) or isinstance(payoff, type):
+            raise TypeError(f"payoff is {payoff!r}: give Call(strike), Put(strike) or a function")
+        if not isinstance(exercise, Exercise):
+            raise TypeError(
+                f"exercise is {exercise!r}: give European(), American() or Bermudan(times)"
+            )
+        self.payoff = payoff if isinstance(payoff, Payoff) else FunctionPayoff(payoff)
+        self.maturity = as_numbers("maturity", maturity)
+        self.exercise = exercise
+        self.barriers = (barriers,) if isinstance(barriers, Barrier) else tuple(barriers)
+        if not all(isinstance(barrier, Barrier) for barrier in self.barriers):
+            raise TypeError(f"barriers is {barriers!r}: give a sequence of Barrier(kind, level)")
+
+    def rules(self) -> Iterator[Rule]:
+        yield Rule("maturity", self.maturity, self.maturity >= 0, "give years from now, 0 or more")
+        end = self.maturity[..., None] * (1 + rounding(self.maturity))
+        watched = [("barrier time", barrier.times) for barrier in self.barriers]
+        for name, dates in [("exercise time", self.exercise.dates), *watched]:
+            if dates is not None:
+                yield Rule(name, dates, dates <= end, "it must not come after the maturity")

@@ -1,0 +1,181 @@
+"""What an option pays, as a function of the prices when it is exercised."""
+
+import abc
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxtree.contracts.underlyings import Prices, Underlying
+from jaxtree.core.numerics import larger
+from jaxtree.core.rules import Rule
+from jaxtree.core.types import Numbers
+from jaxtree.core.values import Value, as_numbers
+
+
+class Threshold(NamedTuple):
+    """A payoff that is linear on one side of a strike and zero on the other.
+
+    It pays `units * level + cash` where `side * (level - strike) >= 0`. Formulas and schemes
+    that know nothing else of a payoff work from this.
+    """
+
+    strike: Array
+    side: Array | float
+    units: Array | float
+    cash: Array
+    jumps: bool
+    on: Underlying | None
+
+
+class Payoff(Value):
+    """An amount of money for any prices."""
+
+    @abc.abstractmethod
+    def amount(self, prices: Prices) -> Array:
+        """The payment, broadcast over the arrays in `prices` and the payoff's own batch."""
+
+    @property
+    def threshold(self) -> Threshold | None:
+        return None
+
+    def without_closure(self, example: Array) -> "Payoff":
+        """The same payoff with all its arrays as leaves, as custom derivative rules need."""
+        return self
+
+    def __call__(self, prices: Numbers) -> Array:
+        """The payment for prices of shape (..., assets)."""
+        return self.amount(jnp.unstack(as_numbers("prices", prices, 1), axis=-1))
+
+
+class _Struck(Payoff):
+    strike: Float[Array, "*batch"]
+    on: Underlying | None
+
+    def __init__(self, strike: Numbers, on: Underlying | None) -> None:
+        if not (on is None or isinstance(on, Underlying)):
+            raise TypeError(f"on is {on!r}: give Max(), Min(), Basket(weights) or None")
+        self.strike = as_numbers("strike", strike)
+        self.on = on
+
+    def rules(self) -> Iterator[Rule]:
+        if self.on is None:
+            yield Rule("strike", self.strike, self.strike >= 0, "give a price of 0 or more")
+
+    def level(self, prices: Prices) -> Array:
+        if self.on is not None:
+            return self.on.level(prices)
+        if len(prices) != 1:
+            raise ValueError(
+                f"the market has {len(prices)} assets: say what the strike applies to with "
+                "on=Max(), on=Min() or on=Basket(weights)"
+            )
+        return prices[0]
+
+
+class Call(_Struck):
+    """Pays `level - strike` if positive, where the level is the price or what `on` makes of it."""
+
+    def __init__(self, strike: Numbers, on: Underlying | None = None) -> None:
+        super().__init__(strike, on)
+
+    def amount(self, prices: Prices) -> Array:
+        return larger(0.0, self.level(prices) - self.strike)
+
+    @property
+    def threshold(self) -> Threshold:
+        return Threshold(self.strike, 1.0, 1.0, -self.strike, False, self.on)
+
+
+class Put(_Struck):
+    """Pays `strike - level` if positive, where the level is the price or what `on` makes of it."""
+
+    def __init__(self, strike: Numbers, on: Underlying | None = None) -> None:
+        super().__init__(strike, on)
+
+    def amount(self, prices: Prices) -> Array:
+        return larger(0.0, self.strike - self.level(prices))
+
+    @property
+    def threshold(self) -> Threshold:
+        return Threshold(self.strike, -1.0, -1.0, self.strike, False, self.on)
+
+
+class _Digital(_Struck):
+    cash: Float[Array, "*batch"]
+
+    def __init__(self, strike: Numbers, cash: Numbers, on: Underlying | None) -> None:
+        super().__init__(strike, on)
+        self.cash = as_numbers("cash", cash)
+
+    def in_the_money(self, prices: Prices) -> Array:
+        # A node meant to lie on the strike must not fall below it through rounding.
+        slack = 16 * jnp.finfo(self.strike.dtype).eps * jnp.abs(self.strike)
+        return self.level(prices) >= self.strike - slack
+
+
+class DigitalCall(_Digital):
+    """Pays `cash` if the level is at or above the strike. With American exercise, a one-touch."""
+
+    def __init__(self, strike: Numbers, cash: Numbers = 1.0, on: Underlying | None = None) -> None:
+        super().__init__(strike, cash, on)
+
+    def amount(self, prices: Prices) -> Array:
+        return jnp.where(self.in_the_money(prices), self.cash, 0.0)
+
+    @property
+    def threshold(self) -> Threshold:
+        return Threshold(self.strike, 1.0, 0.0, self.cash, True, self.on)
+
+
+class DigitalPut(_Digital):
+    """Pays `cash` if the level is below the strike. With American exercise, a one-touch."""
+
+    def __init__(self, strike: Numbers, cash: Numbers = 1.0, on: Underlying | None = None) -> None:
+        super().__init__(strike, cash, on)
+
+    def amount(self, prices: Prices) -> Array:
+        return jnp.where(self.in_the_money(prices), 0.0, self.cash)
+
+    @property
+    def threshold(self) -> Threshold:
+        return Threshold(self.strike, -1.0, 0.0, self.cash, True, self.on)
+
+
+class FunctionPayoff(Payoff):
+    """A JAX function from one node's prices, of shape (assets,), to one number.
+
+    `Option` wraps plain functions in this. If the function is a pytree, such as an Equinox
+    module, its arrays are traced and can be differentiated.
+    """
+
+    parameters: Any
+    skeleton: Any = eqx.field(static=True)
+
+    def __init__(self, function: Callable[[Array], Array]) -> None:
+        self.parameters, self.skeleton = eqx.partition(function, eqx.is_array)
+
+    @property
+    def function(self) -> Callable[[Array], Array]:
+        return eqx.combine(self.parameters, self.skeleton)
+
+    def without_closure(self, example: Array) -> Payoff:
+        return FunctionPayoff(eqx.filter_closure_convert(self.function, example))
+
+    def amount(self, prices: Prices) -> Array:
+        def at_node(*prices: Array) -> Array:
+            amount = jnp.asarray(self.function(jnp.stack(prices)), prices[0].dtype)
+            if amount.size != 1:
+                raise ValueError(
+                    f"the payoff returned shape {amount.shape} for prices of shape "
+                    f"({len(prices)},): return one number for one node"
+                )
+            return amount.reshape(())
+
+        prices = jnp.broadcast_arrays(*prices)
+        for _ in range(prices[0].ndim):
+            at_node = jax.vmap(at_node)
+        return at_node(*prices)

@@ -1,0 +1,72 @@
+"""Reshaping the batch axes of values.
+
+A method works on a *tile*: values whose numbers all have one batch axis, of the tile's length or
+of length 1 where the options share the number. What they share is computed once.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxtree.core.values import batch_shape, labelled_leaves
+
+Tree = TypeVar("Tree")
+
+
+def map_numbers(function: Callable[[Array, int], Any], tree: Tree) -> Tree:
+    """Apply `function(array, rank)` to every array that can have batch axes."""
+    leaves = [
+        leaf if rank is None else function(leaf, rank) for _, leaf, rank in labelled_leaves(tree)
+    ]
+    return jax.tree.unflatten(jax.tree.structure(tree), leaves)
+
+
+def common_dtype(tree: Any) -> Any:
+    arrays = [leaf for _, leaf, rank in labelled_leaves(tree) if rank is not None]
+    return jnp.promote_types(jnp.result_type(*arrays), jnp.float32)
+
+
+def promote(tree: Tree) -> Tree:
+    """All numbers in one strong dtype, so that `100`, `100.0` and an array compile alike."""
+    dtype = common_dtype(tree)
+
+    def convert(array: Array, _: int) -> Array:
+        ready = isinstance(array, jax.Array) and array.dtype == dtype and not array.weak_type
+        return array if ready else jax.lax.convert_element_type(array, dtype)
+
+    with jax.ensure_compile_time_eval():
+        return map_numbers(convert, tree)
+
+
+def flatten(tree: Tree) -> Tree:
+    """The whole batch as one tile."""
+    shape = batch_shape(tree)
+
+    def flat(array: Array, rank: int) -> Array:
+        own, core = array.shape[: array.ndim - rank], array.shape[array.ndim - rank :]
+        if math.prod(own) == 1:
+            return array.reshape(1, *core)
+        return jnp.broadcast_to(array, shape + core).reshape(math.prod(shape), *core)
+
+    return map_numbers(flat, tree)
+
+
+def length(tile: Any) -> int:
+    return math.prod(batch_shape(tile))
+
+
+def take(tile: Tree, indices: Array) -> Tree:
+    """Some elements of a tile; shared numbers stay shared."""
+    return map_numbers(
+        lambda array, _: array if len(array) == 1 else array.at[indices].get(mode="clip"), tile
+    )
+
+
+def with_node_axes(tile: Tree, count: int = 1) -> Tree:
+    """A tile whose numbers broadcast against arrays of shape (options, *nodes)."""
+    axes = tuple(range(1, count + 1))
+    return map_numbers(lambda array, _: jnp.expand_dims(array, axes), tile)

@@ -1,0 +1,93 @@
+"""Conditions on numbers: an error where they are concrete, a mask where they are traced."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array, Bool
+
+
+@dataclass(frozen=True)
+class Rule:
+    """A condition that every element of an argument must meet.
+
+    `remedy` finishes the sentence "<name> is <value>: ...". It may be a function of the index of
+    the offending element. `holds` and `value` lead with the batch axes.
+    """
+
+    name: str
+    value: Any
+    holds: Any
+    remedy: str | Callable[[tuple[int, ...]], str]
+
+    def explain(self, index: tuple[int, ...], *, locate: bool = True) -> str:
+        value = np.broadcast_to(self.value, np.shape(self.holds))[index]
+        where = f" at index {list(index)}" if locate and np.size(self.holds) > 1 else ""
+        remedy = self.remedy if isinstance(self.remedy, str) else self.remedy(index)
+        return f"{self.name} is {value:.6g}{where}: {remedy}"
+
+
+class RuleError(ValueError):
+    """A concrete value broke a rule. `rule.holds` tells which elements of a batch did."""
+
+    def __init__(self, rule: Rule) -> None:
+        self.rule = rule
+        first = np.argwhere(~np.asarray(rule.holds))[0]
+        super().__init__(rule.explain(tuple(first.tolist())))
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return ValueError, (str(self),)  # a remedy may be a closure, which does not pickle
+
+
+def enforce(rules: Iterable[Rule]) -> None:
+    """Raise for the first broken rule whose numbers are concrete."""
+    with np.errstate(all="ignore"):
+        for rule in rules:
+            if not is_traced(rule.holds) and not np.all(np.asarray(rule.holds)):
+                raise RuleError(rule)
+
+
+def satisfied(rules: Iterable[Rule]) -> Bool[Array, " #batch"]:
+    """Which elements of a batch with one axis meet every rule."""
+    result = jnp.ones(1, bool)
+    for rule in rules:
+        holds = jnp.atleast_1d(rule.holds)
+        result &= holds.all(axis=tuple(range(1, holds.ndim)))
+    return result
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def on_host(tree: Any) -> Any:
+    """Concrete leaves as NumPy arrays, so that checking them compiles nothing."""
+    return jax.tree.map(
+        lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else np.asarray(leaf), tree
+    )
+
+
+def rounding(array: Any) -> float:
+    """How far a condition may miss through rounding alone, in this array's precision."""
+    return 1e-9 if array.dtype == np.float64 else 2e-5
+
+
+def whole_number(name: str, value: Any, minimum: int = 1) -> int:
+    """A count that fixes a shape, and so cannot be traced."""
+    if isinstance(value, np.ndarray | jax.Array) and not is_traced(value) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise ValueError(f"{name} is {value!r}: give a Python integer of {minimum} or more")
+    return int(value)
+
+
+def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
+    choices = list(choices)
+    if value not in choices:
+        raise ValueError(f"{name} is {value!r}: choose from {', '.join(choices)}")
+    return value

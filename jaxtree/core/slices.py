@@ -1,0 +1,76 @@
+"""Running one function over many independent slices of work."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, Int
+
+Progress = Callable[[float], None]
+_REPORTS = 64
+
+
+@dataclass(frozen=True)
+class Runner:
+    """Where slices run, and who hears of their progress."""
+
+    mesh: Mesh | None = None
+    progress: Progress | None = None
+
+    def __post_init__(self) -> None:
+        if self.mesh is not None and not (
+            isinstance(self.mesh, Mesh) and len(self.mesh.axis_names) == 1
+        ):
+            raise ValueError(f"mesh is {self.mesh}: give a jax.sharding.Mesh with one axis")
+
+    @property
+    def devices(self) -> int:
+        return 1 if self.mesh is None else self.mesh.size
+
+    def part(self, index: int, count: int) -> "Runner":
+        """The runner for one of `count` equal parts of the work."""
+        report = self.progress
+        return Runner(self.mesh, report and (lambda done: report((index + done) / count)))
+
+    def partition(self, items: int, most: int) -> tuple[int, int]:
+        """The number and size of even slices of at most `most` items that keep all devices busy."""
+        count = -(-items // (most * self.devices)) * self.devices
+        return count, -(-items // count)
+
+    def map(self, function: Callable[[Any, Int[Array, ""]], Any], shared: Any, count: int) -> Any:
+        """Stack `function(shared, i)` for i below `count`, a multiple of the number of devices.
+
+        Progress is reported from the host between dispatches, never from inside a kernel.
+        """
+        if self.progress is None:
+            return self._map(function, shared, jnp.arange(count))
+        run = jax.jit(lambda shared, indices: self._map(function, shared, indices))
+        _, part = self.partition(count, -(-count // _REPORTS))
+        part *= self.devices
+        results = []
+        for start in range(0, count, part):
+            indices = np.minimum(np.arange(start, start + part), count - 1)
+            results.append(jax.device_get(run(shared, indices)))
+            self.progress(min(1.0, (start + part) / count))
+        return jax.tree.map(lambda *parts: jnp.asarray(np.concatenate(parts)[:count]), *results)
+
+    def _map(self, function: Callable[[Any, Array], Any], shared: Any, indices: Array) -> Any:
+        def local(shared: Any, indices: Array) -> Any:
+            if len(indices) == 1:
+                return jax.tree.map(lambda array: array[None], function(shared, indices[0]))
+            # A gradient recomputes each slice, so its memory does not grow with their number.
+            one = jax.checkpoint(function, prevent_cse=False)
+            return jax.lax.map(lambda index: one(shared, index), indices)
+
+        if self.mesh is None:
+            return local(shared, indices)
+        mesh = Mesh(self.mesh.devices, self.mesh.axis_names)  # automatic axes, whatever was given
+        whole, split = PartitionSpec(), PartitionSpec(*mesh.axis_names)
+        results = jax.shard_map(
+            local, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
+        )(shared, indices)
+        return jax.lax.with_sharding_constraint(results, NamedSharding(mesh, whole))

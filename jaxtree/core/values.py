@@ -1,0 +1,114 @@
+"""Immutable values whose numbers are arrays with leading batch axes."""
+
+import dataclasses
+import functools
+import typing
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxtree.core.rules import Rule, enforce, is_traced, on_host
+
+
+def as_numbers(name: str, value: Any, rank: int = 0) -> Array:
+    """`value` as a floating array with at least `rank` axes. Python scalars stay weakly typed."""
+    with jax.ensure_compile_time_eval():  # constants stay concrete, and so checked, under jit
+        try:
+            ready = isinstance(value, jax.Array | int | float) or is_traced(value)
+            array = jnp.asarray(value if ready else np.asarray(value))
+        except (TypeError, ValueError, OverflowError):
+            array = None
+        if array is None or jnp.iscomplexobj(array):
+            raise TypeError(f"{name} is {value!r}: give a real number or a regular array of them")
+        if not jnp.issubdtype(array.dtype, jnp.floating):
+            array = array * 1.0
+        return array.reshape((1,) * (rank - array.ndim) + array.shape)
+
+
+def per_asset(**arguments: Any) -> list[Array]:
+    """The arguments as arrays whose last axes all run over the same assets."""
+    arrays = {name: as_numbers(name, value, 1) for name, value in arguments.items()}
+    assets = max(array.shape[-1] for array in arrays.values())
+    if any(array.shape[-1] not in (1, assets) or not assets for array in arrays.values()):
+        sizes = ", ".join(f"{name} {array.shape[-1]}" for name, array in arrays.items())
+        raise ValueError(f"the numbers of assets differ ({sizes}): give one entry for each asset")
+    with jax.ensure_compile_time_eval():
+        return [jnp.broadcast_to(array, (*array.shape[:-1], assets)) for array in arrays.values()]
+
+
+class Value(eqx.Module):
+    """A pytree that checks its concrete numbers when it is made.
+
+    Annotations say which axes broadcast: in `Float[Array, "*batch assets"]`, all but the last.
+    """
+
+    def rules(self) -> Iterator[Rule]:
+        """Conditions on this value's own numbers, in operators that NumPy and JAX share."""
+        yield from ()
+
+    def __check_init__(self) -> None:
+        batch_shape(self)
+        enforce(_own_rules(on_host(self)))
+
+
+@functools.cache
+def ranks(kind: type) -> dict[str, int | None]:
+    """Each pytree field of a kind of value, with the number of axes that one element has."""
+
+    def rank(annotation: Any) -> int | None:
+        for option in (annotation, *typing.get_args(annotation)):
+            axes = getattr(option, "dim_str", "").split()
+            if axes[:1] == ["*batch"]:
+                return len(axes) - 1
+        return None
+
+    return {f.name: rank(f.type) for f in dataclasses.fields(kind) if not f.metadata.get("static")}
+
+
+def _own_rules(value: Value) -> Iterator[Rule]:
+    for name, rank in ranks(type(value)).items():
+        array = getattr(value, name)
+        if rank is not None and eqx.is_array(array):
+            yield Rule(name, array, abs(array) < np.inf, "give a finite number")
+    yield from value.rules()
+
+
+def all_rules(tree: Any) -> Iterator[Rule]:
+    """The rules of every value in `tree`, innermost first."""
+    for value in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Value)):
+        if isinstance(value, Value):
+            yield from all_rules([getattr(value, name) for name in ranks(type(value))])
+            yield from _own_rules(value)
+
+
+def labelled_leaves(
+    tree: Any, name: str = "", rank: int | None = None
+) -> Iterator[tuple[str, Any, int | None]]:
+    """Each leaf in pytree order, with its field's name and rank. Rank None: it has no batch."""
+    if isinstance(tree, Value):
+        for field, field_rank in ranks(type(tree)).items():
+            yield from labelled_leaves(getattr(tree, field), field, field_rank)
+    elif isinstance(tree, tuple | list):
+        for item in tree:
+            yield from labelled_leaves(item, name, rank)
+    else:
+        yield from ((name, leaf, rank) for leaf in jax.tree.leaves(tree))
+
+
+def batch_shape(tree: Any) -> tuple[int, ...]:
+    """The shape that the batch axes of all numbers in `tree` broadcast to."""
+    shapes = [
+        (name, leaf.shape[: leaf.ndim - rank])
+        for name, leaf, rank in labelled_leaves(tree)
+        if rank is not None and leaf.ndim > rank
+    ]
+    try:
+        return np.broadcast_shapes(*(shape for _, shape in shapes))
+    except ValueError:
+        listing = ", ".join(f"{name} {shape}" for name, shape in shapes)
+        raise ValueError(f"batch shapes do not broadcast: {listing}") from None

@@ -1,0 +1,61 @@
+"""Deals of one structure, stacked so that they are priced in one call."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxtree.io.vocabulary import Fields
+
+_NOT_BATCHED = {"mean", "std", "skew", "kurt", "returns", "probs"}
+_REQUIRED: Any = object()
+
+
+def group(deals: Iterable[tuple[int, Fields]]) -> list[list[int]]:
+    """The indices of the deals that can share a batch."""
+    groups = defaultdict(list)
+    for index, fields in deals:
+        structure = frozenset(
+            (key, value if key in _NOT_BATCHED else _structure(value))
+            for key, value in fields.items()
+        )
+        groups[structure].append(index)
+    return list(groups.values())
+
+
+def _structure(value: Any) -> Hashable:
+    if isinstance(value, tuple):
+        return tuple(map(_structure, value))
+    return float if isinstance(value, float) else value
+
+
+class Batch:
+    """The fields of like deals. It remembers what was read, so that no key is ignored unseen."""
+
+    def __init__(self, deals: Sequence[Fields]) -> None:
+        self._deals = deals
+        self._read = {"version"}
+
+    def __contains__(self, key: str) -> bool:
+        return key in self._deals[0]
+
+    def setting(self, key: str, default: Any = _REQUIRED) -> Any:
+        """A word or a count, which all the deals share."""
+        self._read.add(key)
+        if key not in self and default is _REQUIRED:
+            raise ValueError(f"{key} is missing")
+        return self._deals[0].get(key, default)
+
+    def numbers(self, key: str, default: Any = _REQUIRED) -> Any:
+        """An array that leads with the deals, or with an axis of 1 if they all agree."""
+        first = self.setting(key, default)
+        if key not in self:
+            return first
+        values = [deal[key] for deal in self._deals]
+        return np.array([first] if values.count(first) == len(values) else values, float)
+
+    def check_all_read(self) -> None:
+        for key in self._deals[0]:
+            if key not in self._read:
+                raise ValueError(f"{key} does not apply to this kind of deal: remove it")

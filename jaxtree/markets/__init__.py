@@ -1,0 +1,1 @@
+"""Markets say how prices move."""

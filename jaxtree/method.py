@@ -1,0 +1,99 @@
+"""What the verbs ask of a pricing method."""
+
+import abc
+import math
+from collections.abc import Iterator
+from typing import ClassVar, Generic, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import psutil
+from jaxtyping import Array, Float
+
+from jaxtree.contracts.option import Option
+from jaxtree.core.rules import Rule
+from jaxtree.core.slices import Runner
+from jaxtree.markets.market import Market
+
+M = TypeVar("M", bound=Market)
+
+MOST_NODES = 2e12
+"""The most node visits that a method starts unforced: some minutes to an hour on one core."""
+
+
+class TooLargeError(ValueError):
+    """A tree would take hours, or more memory than there is."""
+
+
+class Size(NamedTuple):
+    """What one option costs: node visits, bytes at the peak, and both in words."""
+
+    nodes: int
+    memory: int
+    summary: str
+
+
+class Method(eqx.Module, Generic[M]):
+    """A way to compute an option's value. Its fields are static, so a new one recompiles.
+
+    `value` and `rules` receive a tile of options (see `jaxtree.core.batches`).
+    """
+
+    name: ClassVar[str]
+    splits_one_option: ClassVar[bool] = False
+    """Whether devices share the nodes of each option, not the options of a batch."""
+
+    @abc.abstractmethod
+    def check(self, option: Option, market: Market) -> None:
+        """Raise if this kind of contract or market is beyond the method. Looks at shapes only."""
+
+    def rules(self, option: Option, market: M) -> Iterator[Rule]:
+        """Conditions on the numbers, without which `value` would be wrong."""
+        yield from ()
+
+    @abc.abstractmethod
+    def size(self, option: Option, market: M) -> Size: ...
+
+    @abc.abstractmethod
+    def tile_length(self, option: Option, market: M) -> int:
+        """How many options to value at once."""
+
+    @abc.abstractmethod
+    def value(self, option: Option, market: M, runner: Runner) -> Float[Array, " #options"]: ...
+
+    def refuse(self, what: str, remedy: str) -> ValueError:
+        return ValueError(f"{type(self).__name__} cannot price {what}: {remedy}")
+
+
+def device_memory() -> int:
+    """Bytes on the default device."""
+    stats = jax.local_devices()[0].memory_stats() or {}
+    return stats.get("bytes_limit") or psutil.virtual_memory().total
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def fits(size: Size) -> bool:
+    return size.nodes <= MOST_NODES and size.memory <= device_memory()
+
+
+def too_large(size: Size, remedy: str) -> TooLargeError:
+    if size.memory > device_memory():
+        cost = (
+            f"needs {count(size.memory // 10**9)} GB of the {device_memory() / 1e9:.0f} there are"
+        )
+    else:
+        cost = "would take hours"
+    return TooLargeError(
+        f"a tree of {size.summary} {cost}: {remedy}, or override with force=True (--force)"
+    )
+
+
+def count(number: int) -> str:
+    """A count in words for a message, however large it is."""
+    if number < 10**15:
+        return f"{number:,}"
+    exponent = math.floor(math.log10(number))
+    return f"{number / 10**exponent:.1f}e{exponent}"

@@ -1,0 +1,1 @@
+"""The verbs, and the method that each uses by default."""

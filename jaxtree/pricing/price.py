@@ -1,0 +1,36 @@
+"""The verb `price`."""
+
+from jax.sharding import Mesh
+from jaxtyping import Array, Float
+
+from jaxtree.contracts.option import Option
+from jaxtree.core.slices import Progress, Runner
+from jaxtree.markets.market import Market
+from jaxtree.method import Method
+from jaxtree.pricing.tiling import evaluate
+
+
+def price(
+    option: Option,
+    market: Market,
+    method: Method | None = None,
+    *,
+    mesh: Mesh | None = None,
+    progress: Progress | None = None,
+) -> Float[Array, "*batch"]:
+    """Today's value of `option`, in the units of its payoff.
+
+    Works under `jit`, `vmap` and `grad`, and compiles itself when called plainly. A bad concrete
+    number raises; a bad traced one gives NaN for its own element.
+
+    Args:
+        option, market: their batch axes broadcast, and the result has that shape.
+        method: None picks an accurate, fast one; see `default_method`.
+        mesh: a `jax.sharding.Mesh` with one axis, whose devices share the work.
+        progress: called on the host with the fraction done; not under a transformation.
+    """
+    return evaluate(_price_tile, method, Runner(mesh, progress), option, market)
+
+
+def _price_tile(method: Method, runner: Runner, option: Option, market: Market) -> Array:
+    return method.value(option, market, runner)

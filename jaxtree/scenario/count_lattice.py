@@ -1,0 +1,146 @@
+"""A scenario tree whose nodes are merged by how often each branch was taken.
+
+With s_k the number of moves along branches 1 to k, a node's index is the sum of C(s_k + k - 1, k)
+over k: the combinatorial number system. Branch 0 takes up the remaining moves. A node so keeps
+its index from stage to stage, each stage is a prefix of the next, and one table of children
+serves them all.
+"""
+
+import math
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxtree.contracts.option import Option
+from jaxtree.contracts.underlyings import Prices
+from jaxtree.core.batches import length, with_node_axes
+from jaxtree.core.numerics import total
+from jaxtree.core.slices import Runner
+from jaxtree.distributions.subtree import Subtree
+from jaxtree.markets.market import Market
+from jaxtree.markets.scenario import ScenarioMarket
+from jaxtree.method import Size, count
+from jaxtree.scenario.stages import ScenarioMethod, Stages
+
+_UNROLLED_BRANCHES = 16
+_SMALL_STAGE = 4096
+
+
+class CountLattice(ScenarioMethod):
+    """Prices a `ScenarioMarket` with one repeated subtree on far fewer nodes, exactly.
+
+    When the payoff depends on current prices alone, the order of the moves does not matter, so
+    5¹² leaves merge into 1,820 nodes with the same price as `FullTree`.
+
+    Args:
+        force: start even a lattice that would take hours or not fit in memory.
+    """
+
+    name: ClassVar[str] = "count-lattice"
+
+    def check(self, option: Option, market: Market) -> None:
+        if isinstance(market, ScenarioMarket) and not self.is_exact(option, market):
+            raise self.refuse("a different subtree in each period", "use FullTree()")
+        super().check(option, market)
+
+    @staticmethod
+    def is_exact(option: Option, market: ScenarioMarket) -> bool:
+        return isinstance(market.subtree, Subtree)
+
+    def size(self, option: Option, market: ScenarioMarket) -> Size:
+        branches, periods = market.subtrees[0].branches, market.periods
+        last, parents = _nodes(periods, branches), _nodes(periods - 1, branches)
+        return Size(
+            nodes=branches * (last + _nodes(periods - 1, branches + 1)),
+            memory=8 * (last * (2 * market.assets + 6) + parents * branches),
+            summary=f"{count(last)} final nodes",
+        )
+
+    def tile_length(self, option: Option, market: ScenarioMarket) -> int:
+        return max(1, 2**22 // self.size(option, market).memory)
+
+    def value(self, option: Option, market: ScenarioMarket, runner: Runner) -> Array:
+        option, market = with_node_axes((option, market))
+        stages, subtree, periods = Stages(option, market), market.subtrees[0], market.periods
+        children, log_moves = _enumerate(subtree, periods)
+        weights = jnp.moveaxis(subtree.probs, -1, 0) * stages.discount
+        cap = math.log(jnp.finfo(weights.dtype).max) / 2  # nodes beyond it carry no weight
+
+        def prices(stage: int | Array, nodes: int) -> Prices:
+            base = stage * subtree.log_growth[..., 0, :]
+            return [
+                market.spot[..., i] * jnp.exp(jnp.minimum(base[..., i] + moves[:, :nodes], cap))
+                for i, moves in enumerate(log_moves)
+            ]
+
+        def step(values: Array, stage: Array) -> tuple[Array, None]:
+            table = children[:, : values.shape[1]]
+            nodes = table.shape[1]
+
+            def weighted(weight: Array, indices: Array) -> Array:
+                return weight * values.at[:, indices].get(mode="clip")
+
+            if subtree.branches <= _UNROLLED_BRANCHES:
+                held = total(map(weighted, weights, table))
+            else:
+                held = jax.vmap(weighted)(weights, table).sum(0)
+            return stages.settle(stage, prices(stage, nodes), held), None
+
+        last = _nodes(periods, subtree.branches)
+        values = option.payoff.amount(prices(periods, last))
+        values = jnp.broadcast_to(values, (length((option, market)), last))
+        values, _ = step(values, jnp.asarray(periods - 1))
+        for first, end in _phases(periods - 1, subtree.branches):
+            values = values[:, : _nodes(end, subtree.branches)]
+            stepper = jax.checkpoint(step, prevent_cse=False)
+            values, _ = jax.lax.scan(stepper, values, jnp.arange(first, end), reverse=True)
+        return values[:, 0]
+
+
+def _nodes(stage: int, branches: int) -> int:
+    return math.comb(stage + branches - 1, stage)
+
+
+def _phases(end: int, branches: int) -> list[tuple[int, int]]:
+    """Runs of stages, last first. Each is one scan, on arrays half the size of the one before."""
+    phases = []
+    while end > 0:
+        widest, first = _nodes(end, branches), end - 1
+        while first > 0 and (widest <= _SMALL_STAGE or 2 * _nodes(first, branches) > widest):
+            first -= 1
+        phases.append((first, end))
+        end = first
+    return phases
+
+
+def _enumerate(
+    subtree: Subtree, periods: int
+) -> tuple[Int[Array, "branches parents"], list[Float[Array, "#options nodes"]]]:
+    """Each parent's children, and each node's log moves beyond those of branch 0, by asset."""
+    branches = subtree.branches
+    nodes, parents = _nodes(periods, branches), _nodes(periods - 1, branches)
+    if nodes > jnp.iinfo(jnp.int32).max:
+        raise ValueError(f"{count(nodes)} nodes cannot be indexed: use fewer periods or branches")
+    # ranks[k - 1, s] = C(s + k - 1, k)
+    ranks = jnp.array(
+        [[math.comb(s + k - 1, k) for s in range(periods + 1)] for k in range(1, branches)],
+        jnp.int32,
+    ).reshape(branches - 1, periods + 1)
+    log_growth = jnp.moveaxis(subtree.log_growth, -2, 0)
+    # One more move along branch k raises s_k and all later sums by one.
+    gains = log_growth[1:] - jnp.roll(log_growth, -1, axis=0)[1:]
+
+    def peel(carry: tuple, row: tuple[Array, Array]) -> tuple[tuple, Array]:
+        (remainder, child, moves), (rank, gain) = carry, row
+        s = jnp.searchsorted(rank, remainder, side="right") - 1
+        child += rank[s[:parents] + 1] - rank[s[:parents]]
+        moves = [move + s.astype(gain.dtype) * gain[..., i] for i, move in enumerate(moves)]
+        return (remainder - rank[s], child, moves), child
+
+    index = jnp.arange(nodes, dtype=jnp.int32)
+    zeros = [jnp.zeros((len(subtree.returns), nodes), gains.dtype)] * subtree.assets
+    start = index, index[:parents], zeros
+    (_, _, moves), children = jax.lax.scan(peel, start, (ranks, gains), reverse=True)
+    return jnp.concatenate([index[None, :parents], children]), moves

@@ -1,0 +1,58 @@
+"""How far a subtree is from target moments."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxtree.core.numerics import einsum
+from jaxtree.distributions.moments import Moments
+from jaxtree.distributions.subtree import Subtree
+
+
+def moment_loss(subtree: Subtree, target: Moments) -> Float[Array, "*batch"]:
+    """The smooth loss that `fit_subtree` drives to zero; differentiable in both arguments.
+
+    It is the sum of squared misses of the first four powers and the cross products of the returns,
+    standardised by the target's mean and deviation. Third and fourth powers are divided by the
+    square root of the target's kurtosis and by the kurtosis, so that all terms are of one size.
+    """
+    _check_comparable(subtree, target)
+    z = (subtree.returns - target.mean[..., None, :]) / target.std[..., None, :]
+    return (moment_residuals(z, subtree.probs, target) ** 2).sum(-1)
+
+
+def moment_error(subtree: Subtree, target: Moments) -> Float[Array, "*batch"]:
+    """The largest absolute miss in any mean, deviation, skewness, kurtosis or correlation."""
+    _check_comparable(subtree, target)
+    got = subtree.moments()
+    misses = [
+        jnp.abs(getattr(got, name) - getattr(target, name)).max(-1)
+        for name in ("mean", "std", "skew", "kurt")
+    ]
+    misses.append(jnp.abs(got.corr - target.corr).max((-1, -2)))
+    return jnp.stack(jnp.broadcast_arrays(*misses)).max(0)
+
+
+def moment_residuals(
+    z: Float[Array, "*batch branches assets"], probs: Float[Array, "*batch branches"], m: Moments
+) -> Float[Array, "*batch conditions"]:
+    def expect(values: Array) -> Array:
+        return einsum("...b,...ba->...a", probs, values)
+
+    row, column = np.triu_indices(m.assets)
+    parts = [
+        expect(z),
+        expect(z[..., row] * z[..., column]) - m.corr[..., row, column],
+        (expect(z**3) - m.skew) / jnp.sqrt(m.kurt),
+        expect(z**4) / m.kurt - 1,
+    ]
+    batch = jnp.broadcast_shapes(*(part.shape[:-1] for part in parts))
+    return jnp.concatenate([jnp.broadcast_to(p, (*batch, p.shape[-1])) for p in parts], axis=-1)
+
+
+def _check_comparable(subtree: Subtree, target: Moments) -> None:
+    if (subtree.assets, subtree.compounding) != (target.assets, target.compounding):
+        raise ValueError(
+            f"the subtree has {subtree.compounding} returns of {subtree.assets} assets and the "
+            f"target {target.compounding} returns of {target.assets}: they must be alike"
+        )

@@ -1,0 +1,81 @@
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.kaut_wallace import FIVE
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+DEAL = {
+    "kind": "min",
+    "right": "call",
+    "exercise": "american",
+    "strike": 100,
+    "maturity": 1 / 12,
+    "spot": [100, 100],
+    "returns": [row[1:] for row in FIVE],
+    "probs": [row[0] for row in FIVE],
+    "periods": 12,
+}
+
+
+def test_the_demo(command):
+    methods = "--method", "full-tree", "--method", "count-lattice"
+    code, out, _ = command("price", EXAMPLES / "rainbow.toml", "--json", *methods)
+    results = json.loads(out)
+    assert code == 0 and [r["status"] for r in results] == ["ok"] * 4
+    assert results[0]["size"] == "244,140,625 leaves" and results[0]["moment_error"] < 1e-9
+    prices = np.reshape([r["price"] for r in results], (2, 2))
+    assert abs(prices[:, 0] - prices[:, 1]).max() < 1e-10
+    assert prices[:, 0].sum() == pytest.approx(6.46, abs=0.1)  # the paper's 1.72 + 4.74
+
+
+def test_without_a_mean_the_forward_is_risk_neutral(price_deals):
+    deal = {"right": "call", "strike": 0, "maturity": 2, "spot": 50, "std": 0.3, "periods": 4}
+    (result,) = price_deals([deal | {"rate": "5%", "div_yield": 0.02, "skew": -0.2, "kurt": 4}])
+    assert result["price"] == pytest.approx(50 * np.exp(-0.04), rel=1e-12)
+
+
+def test_a_bad_line_fails_alone(price_deals):
+    results = price_deals([DEAL, DEAL | {"maturity": -1}, DEAL | {"strik": 1}, 7, DEAL])
+    assert [r["id"] for r in results] == [1, 2, 3, 4, 5]
+    assert [r["status"] == "ok" for r in results] == [True, False, False, False, True]
+    assert results[4]["price"] == pytest.approx(1.90942340, abs=1e-7)
+    assert results[1]["status"].startswith("maturity is -1")
+
+
+def test_a_terminal_gets_a_progress_bar(command, tmp_path, monkeypatch):
+    path = tmp_path / "deal.json"
+    path.write_text(json.dumps(DEAL | {"periods": 14, "method": "full-tree"}))
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setenv("TERM", "xterm")
+    code, out, err = command("price", path)
+    assert code == 0 and "100%" in err and "6,103,515,625 leaves" in out
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (None, "No such file"),
+        ("{", "not valid JSON"),
+        ("[]", "no deals"),
+        ('{"strike": 1, "strike": 2}', "given twice"),
+        (DEAL | {"strik": 1}, "did you mean 'strike'"),
+        (DEAL | {"strike": "high"}, "strike is 'high'"),
+        (DEAL | {"strike": None}, "strike is missing"),
+        (DEAL | {"periods": 2.5}, "whole number"),
+        (DEAL | {"rate": 5}, "5%"),
+        (DEAL | {"weights": [1, 1]}, "weights does not apply"),
+        (DEAL | {"version": 2}, "upgrade"),
+        (DEAL | {"periods": 30, "method": "full-tree"}, "9.3e20 leaves would take hours"),
+        (DEAL | {"periods": 2000}, "--force"),
+    ],
+)
+def test_a_bad_file_gets_one_line(command, tmp_path, text, message):
+    path = tmp_path / "deal.json"
+    if text is not None:
+        path.write_text(text if isinstance(text, str) else json.dumps(text))
+    code, out, err = command("price", path)
+    assert (code, out, err.count("\n")) == (2, "", 1) and message in err

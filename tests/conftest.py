@@ -1,0 +1,49 @@
+import json
+
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 3)  # an odd number, so that most splits leave a remainder
+
+
+@pytest.fixture
+def mesh():
+    return jax.sharding.Mesh(jax.devices(), ("devices",))
+
+
+@pytest.fixture
+def float32():
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture
+def command(capsys):
+    """Runs the command line in this process: (exit code, standard output, standard error)."""
+    from jaxtree.cli.main import main
+
+    def run(*arguments):
+        code = main([str(argument) for argument in arguments])
+        return code, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def price_deals(command, tmp_path):
+    """Prices records through `jaxtree price --json` and returns its results."""
+
+    def run(records, *flags):
+        path = tmp_path / "deals.jsonl"
+        path.write_text("\n".join(json.dumps(record) for record in records))
+        return json.loads(command("price", path, "--json", *flags)[1])
+
+    return run
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_executables():
+    """Thousands of live executables would exhaust the process's memory maps."""
+    yield
+    jax.clear_caches()

@@ -1,0 +1,97 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxtree as jt
+from tests import kaut_wallace
+
+KEY = jax.random.key(0)
+
+
+def assert_matches(tree, target, tolerance=1e-9):
+    returns, p = np.asarray(tree.returns, float), np.asarray(tree.probs, float)
+    mean = p @ returns
+    std = np.sqrt(p @ (returns - mean) ** 2)
+    z = (returns - mean) / std
+    got = mean, std, p @ z**3, p @ z**4, z.T @ (p[:, None] * z)
+    for value, wanted in zip(got, jax.tree.leaves(target), strict=True):
+        assert_allclose(value, wanted, rtol=0, atol=tolerance)
+    assert returns.min() > -1
+
+
+def test_the_papers_example_for_any_key_and_the_same_for_one():
+    target = kaut_wallace.month().per_period(12)
+    trees = [jt.fit_subtree(target, 5, key=jax.random.key(seed)) for seed in range(20)]
+    for tree in trees:
+        assert_matches(tree, target)
+        assert jt.moment_loss(tree, target) < 1e-24
+    assert_array_equal(jt.fit_subtree(target, 5, key=KEY).returns, trees[0].returns)
+    assert not np.allclose(trees[0].returns, trees[1].returns)
+
+
+def test_perfect_correlation():
+    target = jt.Moments([0.0, 0.01], [0.1, 0.2], -0.5, 4.0, 1.0)
+    assert_matches(jt.fit_subtree(target, 5, key=KEY), target)
+
+
+def test_a_failed_search_raises_and_is_nan_when_traced():
+    def fit(corr):  # opposite skews cannot be almost perfectly correlated
+        return jt.fit_subtree(jt.Moments([0, 0], 0.1, [-2, 2], 6, corr), 5, key=KEY)
+
+    with pytest.raises(ValueError, match="moment error of the best fit"):
+        fit(0.99)
+    probs = jax.vmap(fit)(jnp.array([0.99, 0.1])).probs
+    assert np.isnan(probs[0]).all() and np.isfinite(probs[1]).all()
+
+
+def test_equal_probabilities_with_the_fewest_branches_that_work():
+    target = kaut_wallace.month().per_period(12)
+    tree = jt.fit_subtree(target, 30, key=KEY, equal_probs=True)
+    assert_matches(tree, target)
+    assert_allclose(tree.probs, 1 / 30)
+
+
+def test_ten_assets():
+    rng = np.random.default_rng(0)
+    skew, corr = rng.uniform(-1.5, 1, 10), np.corrcoef(rng.normal(size=(10, 14)))
+    target = jt.Moments(0.01, rng.uniform(0.02, 0.3, 10), skew, skew**2 + 4, corr)
+    assert_matches(jt.fit_subtree(target, 20, key=KEY, starts=4), target)
+
+
+def test_a_batch_of_hard_one_asset_targets_in_float32(float32):
+    rows = np.array([(0, 0.6, 0, 5), (0, 0.1, 1, 2), (0, 0.5, -1, 8), (0.3, 1e-2, -3, 30)])
+    trees = jt.fit_subtree(jt.Moments(*rows.T[..., None]), 5, key=KEY)
+    assert trees.returns.dtype == np.float32
+    for i, row in enumerate(rows):
+        assert_matches(jax.tree.map(lambda a, i=i: a[i], trees), jt.Moments(*row), 1e-4 * row[3])
+
+
+def test_the_price_has_the_derivative_of_a_refit():
+    base = kaut_wallace.month()
+    option = jt.Option(jt.Call(100.0, on=jt.Min()), 1 / 12)
+
+    def value(x):
+        m = jt.Moments(base.mean + x[0], base.std + x[1], base.skew + x[2], base.kurt + x[3], x[4])
+        tree = jt.fit_subtree(m.per_period(4), 5, key=KEY)
+        return jt.price(option, jt.ScenarioMarket(100.0, tree, 4))
+
+    x, h = np.array([0, 0, 0, 0, 0.5]), 1e-5
+    bumped = [(value(x + h * e) - value(x - h * e)) / (2 * h) for e in np.eye(5)]
+    assert_allclose(jax.grad(value)(x), bumped, rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("target", "branches", "equal_probs", "message"),
+    [
+        (([0] * 4, 0.1, 0, 3), 4, False, "at least 5 branches"),
+        ((0, 0.1, 0, 3), 2, False, "3 or more"),
+        ((0, 0.1, 0, 18), 10, True, "at least 20 branches"),
+        ((0, 1.0, -1, 5), 5, False, "above -100%"),
+        ((0, 0.1, 0, 3), 5.5, False, "integer"),
+    ],
+)
+def test_impossible_targets_say_why(target, branches, equal_probs, message):
+    with pytest.raises(ValueError, match=message):
+        jt.fit_subtree(jt.Moments(*target), branches, key=KEY, equal_probs=equal_probs)
