@@ -1,5 +1,7 @@
 """Fast, differentiable option pricing on trees, in JAX."""
 
+from jaxtree.analytic.closed_form import ClosedForm
+from jaxtree.binomial.method import Binomial
 from jaxtree.contracts.barriers import Barrier
 from jaxtree.contracts.exercise import American, Bermudan, European
 from jaxtree.contracts.option import Option
@@ -7,10 +9,15 @@ from jaxtree.contracts.payoffs import Call, DigitalCall, DigitalPut, Put
 from jaxtree.contracts.underlyings import Basket, Max, Min
 from jaxtree.distributions.moments import Moments
 from jaxtree.distributions.subtree import Subtree
+from jaxtree.markets.black_scholes import BlackScholes
+from jaxtree.markets.curves import Curve
+from jaxtree.markets.dividends import Dividends
 from jaxtree.markets.scenario import ScenarioMarket
 from jaxtree.method import TooLargeError
 from jaxtree.pricing.defaults import default_method
-from jaxtree.pricing.price import price
+from jaxtree.pricing.greeks import Greeks, greeks
+from jaxtree.pricing.implied_vol import ImpliedVol, Status, implied_vol
+from jaxtree.pricing.price import estimate, price
 from jaxtree.scenario.count_lattice import CountLattice
 from jaxtree.scenario.fit import fit_subtree
 from jaxtree.scenario.full_tree import FullTree
@@ -21,22 +28,33 @@ __all__ = [
     "Barrier",
     "Basket",
     "Bermudan",
+    "Binomial",
+    "BlackScholes",
     "Call",
+    "ClosedForm",
     "CountLattice",
+    "Curve",
     "DigitalCall",
     "DigitalPut",
+    "Dividends",
     "European",
     "FullTree",
+    "Greeks",
+    "ImpliedVol",
     "Max",
     "Min",
     "Moments",
     "Option",
     "Put",
     "ScenarioMarket",
+    "Status",
     "Subtree",
     "TooLargeError",
     "default_method",
+    "estimate",
     "fit_subtree",
+    "greeks",
+    "implied_vol",
     "moment_error",
     "moment_loss",
     "price",

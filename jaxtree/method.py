@@ -7,10 +7,12 @@ from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import psutil
 from jaxtyping import Array, Float
 
 from jaxtree.contracts.option import Option
+from jaxtree.core.batches import common_dtype, map_named
 from jaxtree.core.rules import Rule
 from jaxtree.core.slices import Runner
 from jaxtree.markets.market import Market
@@ -31,6 +33,19 @@ class Size(NamedTuple):
     nodes: int
     memory: int
     summary: str
+
+
+class Estimate(NamedTuple):
+    """A price, and how far it may lie from the exact price in its market."""
+
+    price: Array
+    error: Array
+
+
+class Profile(NamedTuple):
+    price: Array
+    delta: Array
+    gamma: Array
 
 
 class Method(eqx.Module, Generic[M]):
@@ -61,7 +76,25 @@ class Method(eqx.Module, Generic[M]):
     @abc.abstractmethod
     def value(self, option: Option, market: M, runner: Runner) -> Float[Array, " #options"]: ...
 
-    def refuse(self, what: str, remedy: str) -> ValueError:
+    def estimate(self, option: Option, market: M, runner: Runner) -> Estimate:
+        """The value and its likely error. By default a method is exact for its market."""
+        value = self.value(option, market, runner)
+        return Estimate(value, jnp.zeros_like(value))
+
+    def profile(self, option: Option, market: M, runner: Runner) -> Profile:
+        """Value, delta and gamma in a one-asset market; by default, by differentiation."""
+        zero = jnp.zeros((), common_dtype(market))
+
+        def value(shift: Array) -> Array:
+            return self.value(option, map_named(lambda x: x + shift, ["spot"], market), runner)
+
+        def with_slope(shift: Array) -> tuple[Array, Array]:
+            return jax.jvp(value, (shift,), (zero + 1,))
+
+        (price, delta), (_, gamma) = jax.jvp(with_slope, (zero,), (zero + 1,))
+        return Profile(price, delta, gamma)
+
+    def refuse(self, what: str, remedy: str = "pass method=None to get one that can") -> ValueError:
         return ValueError(f"{type(self).__name__} cannot price {what}: {remedy}")
 
 

@@ -1,8 +1,6 @@
 """Everything that the commands show: results on standard output, the rest on standard error."""
 
 import contextlib
-import json
-import math
 import sys
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -24,19 +22,6 @@ def printable(text: Any) -> str:
 
 def tell(message: Any) -> None:
     print(f"jaxtree: {printable(message)}", file=sys.stderr)
-
-
-def as_json(content: Any) -> str:
-    """Strict JSON: what is not finite becomes null."""
-
-    def clean(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {key: clean(item) for key, item in value.items()}
-        if isinstance(value, list | tuple):
-            return [clean(item) for item in value]
-        return None if isinstance(value, float) and not math.isfinite(value) else value
-
-    return json.dumps(clean(content), indent=2, default=str)
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[str]], left: Sequence[str]) -> None:

@@ -1,7 +1,8 @@
 """Pricing a list of deals in batches, so that a bad deal fails alone."""
 
+import dataclasses
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,7 +17,10 @@ from jaxtree.io.deals import Deal
 from jaxtree.io.markets import build_market
 from jaxtree.io.methods import build_method
 from jaxtree.io.vocabulary import Fields
-from jaxtree.pricing.price import price
+from jaxtree.markets.black_scholes import BlackScholes
+from jaxtree.pricing.greeks import greeks
+from jaxtree.pricing.implied_vol import implied_vol
+from jaxtree.pricing.price import estimate
 
 Result = dict[str, Any]
 _LONG_WORK = 2e9
@@ -27,27 +31,33 @@ _LONG_WORK = 2e9
 class Request:
     mesh: Mesh | None = None
     force: bool = False
+    greeks: bool = False
 
 
 def value_deals(deals: Sequence[Deal], request: Request) -> list[Result]:
     """One result for each deal, in order. The status is "ok", or says what is wrong."""
-    results = {i: _failure(deal.error) for i, deal in enumerate(deals) if deal.error}
+    results = {i: _failure(deal, deal.error) for i, deal in enumerate(deals) if deal.error}
     pending = group((i, deal.fields) for i, deal in enumerate(deals) if not deal.error)
     while pending:
         indices = pending.pop(0)
         try:
             priced = _value_batch([deals[i].fields for i in indices], request)
-            results.update(zip(indices, priced, strict=True))
+            for i, result in zip(indices, priced, strict=True):
+                ok = result["status"] == "ok"
+                results[i] = result if ok else result | _failure(deals[i], result["status"])
         except ValueError as error:
             faults = _faults(error, len(indices))
-            results.update({indices[k]: _failure(message) for k, message in faults.items()})
+            results.update(
+                {indices[k]: _failure(deals[indices[k]], message) for k, message in faults.items()}
+            )
             if rest := [i for k, i in enumerate(indices) if k not in faults]:
                 pending.append(rest)
     return [{"id": deal.id, **results[i]} for i, deal in enumerate(deals)]
 
 
-def _failure(message: str) -> Result:
-    return {"price": None, "error_estimate": None, "method": None, "status": message}
+def _failure(deal: Deal, message: str) -> Result:
+    status = f"line {deal.line}: {message}" if deal.line else message
+    return {"price": None, "error_estimate": None, "method": None, "status": status}
 
 
 def _faults(error: ValueError, deals: int) -> dict[int, str]:
@@ -65,18 +75,33 @@ def _value_batch(deals: Sequence[Fields], request: Request) -> list[Result]:
     market, moment_error = build_market(batch)
     option = build_option(batch, market.assets)
     method = build_method(batch, option, market, request.force)
+    quote = batch.numbers("quote", None) if isinstance(market, BlackScholes) else None
     batch.check_all_read()
     method.check(option, market)
     size = method.size(option, market)
 
-    start = time.perf_counter()
-    with progress_bar(method.name, size.nodes * len(deals) > _LONG_WORK) as progress:
-        prices = np.asarray(price(option, market, method, mesh=request.mesh, progress=progress))
-    columns = {
-        "price": prices,
-        "error_estimate": np.zeros(1),
+    def run(verb: Callable[..., Any], *leading: Any) -> Any:
+        with progress_bar(verb.__name__, size.nodes * len(deals) > _LONG_WORK) as progress:
+            return verb(*leading, option, market, method, mesh=request.mesh, progress=progress)
+
+    start, implied, status = time.perf_counter(), {}, np.array(["ok"])
+    if quote is not None:
+        found = run(implied_vol, quote)
+        implied = {"implied_vol": found.vol, "implied_vol_status": found.labels()}
+        if "vol" not in batch:  # price at the implied volatility
+            market = dataclasses.replace(market, vol=np.nan_to_num(found.vol))
+            unsolved = np.char.add("no volatility gives the quote: ", found.labels())
+            status = np.where(np.isnan(found.vol), unsolved, "ok")
+    prices, errors = map(np.asarray, run(estimate))
+    columns = {"price": prices, "error_estimate": errors}
+    if request.greeks:
+        for name, values in vars(run(greeks)).items():
+            if name != "price" and values is not None:
+                failed = np.expand_dims(status != "ok", tuple(range(1, values.ndim)))
+                columns[name] = np.where(failed, np.nan, values)
+    columns |= implied | {
         "method": [method.name],
-        "status": np.where(np.isfinite(prices), "ok", "the price is not finite: check the units"),
+        "status": np.where(np.isfinite(prices), status, "the price is not finite: check the units"),
         "size": [size.summary],
         "seconds": [(time.perf_counter() - start) / len(deals)],
     }

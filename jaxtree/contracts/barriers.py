@@ -57,5 +57,6 @@ class Barrier(Value):
 
     def rules(self) -> Iterator[Rule]:
         yield Rule("barrier level", self.level, self.level > 0, "give a positive price")
+        yield Rule("rebate", self.rebate, self.rebate >= 0, "give 0 or more")
         if self.times is not None:
             yield Rule("barrier time", self.times, self.times >= 0, "give years from now")

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxtree.core.rules import Rule
@@ -28,7 +29,7 @@ class Exercise(Value):
     def open_at(self, time: Array) -> Array | bool:
         """Whether continuous exercise has begun at `time`."""
         if self.continuous and self.dates is not None:
-            return time >= self.dates[..., 0]
+            return time >= self.dates[..., 0] * (1 - 8 * jnp.finfo(self.dates.dtype).eps)
         return self.continuous
 
     def rules(self) -> Iterator[Rule]:

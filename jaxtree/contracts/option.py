@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 
 from jaxtree.contracts.barriers import Barrier
 from jaxtree.contracts.exercise import European, Exercise
-from jaxtree.contracts.payoffs import FunctionPayoff, Payoff
+from jaxtree.contracts.payoffs import FunctionPayoff, Payoff, Threshold
 from jaxtree.core.rules import Rule, rounding
 from jaxtree.core.types import Numbers
 from jaxtree.core.values import Value, as_numbers
@@ -49,6 +49,12 @@ class Option(Value):
         self.barriers = (barriers,) if isinstance(barriers, Barrier) else tuple(barriers)
         if not all(isinstance(barrier, Barrier) for barrier in self.barriers):
             raise TypeError(f"barriers is {barriers!r}: give a sequence of Barrier(kind, level)")
+
+    @property
+    def plain_threshold(self) -> Threshold | None:
+        """The payoff's threshold, if it is on the price of a single asset."""
+        threshold = self.payoff.threshold
+        return threshold if threshold is not None and threshold.on is None else None
 
     def rules(self) -> Iterator[Rule]:
         yield Rule("maturity", self.maturity, self.maturity >= 0, "give years from now, 0 or more")

@@ -38,6 +38,10 @@ class Payoff(Value):
     def amount(self, prices: Prices) -> Array:
         """The payment, broadcast over the arrays in `prices` and the payoff's own batch."""
 
+    def gain(self, prices: Prices) -> Array:
+        """What exercise is weighed by. It may be negative where `amount` is 0, to save a step."""
+        return self.amount(prices)
+
     @property
     def threshold(self) -> Threshold | None:
         return None
@@ -83,7 +87,10 @@ class Call(_Struck):
         super().__init__(strike, on)
 
     def amount(self, prices: Prices) -> Array:
-        return larger(0.0, self.level(prices) - self.strike)
+        return larger(0.0, self.gain(prices))
+
+    def gain(self, prices: Prices) -> Array:
+        return self.level(prices) - self.strike
 
     @property
     def threshold(self) -> Threshold:
@@ -97,7 +104,10 @@ class Put(_Struck):
         super().__init__(strike, on)
 
     def amount(self, prices: Prices) -> Array:
-        return larger(0.0, self.strike - self.level(prices))
+        return larger(0.0, self.gain(prices))
+
+    def gain(self, prices: Prices) -> Array:
+        return self.strike - self.level(prices)
 
     @property
     def threshold(self) -> Threshold:

@@ -5,7 +5,7 @@ of length 1 where the options share the number. What they share is computed once
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, TypeVar
 
 import jax
@@ -22,6 +22,12 @@ def map_numbers(function: Callable[[Array, int], Any], tree: Tree) -> Tree:
     leaves = [
         leaf if rank is None else function(leaf, rank) for _, leaf, rank in labelled_leaves(tree)
     ]
+    return jax.tree.unflatten(jax.tree.structure(tree), leaves)
+
+
+def map_named(function: Callable[[Array], Array], names: Collection[str], tree: Tree) -> Tree:
+    """Apply `function` to the numbers in fields with one of these names."""
+    leaves = [function(leaf) if name in names else leaf for name, leaf, _ in labelled_leaves(tree)]
     return jax.tree.unflatten(jax.tree.structure(tree), leaves)
 
 
@@ -70,3 +76,12 @@ def with_node_axes(tile: Tree, count: int = 1) -> Tree:
     """A tile whose numbers broadcast against arrays of shape (options, *nodes)."""
     axes = tuple(range(1, count + 1))
     return map_numbers(lambda array, _: jnp.expand_dims(array, axes), tile)
+
+
+def each_option(function: Callable[..., Any], *tile: Any) -> Any:
+    """Map a function of one option's values, which have no batch axis, over a tile."""
+    leaves, structure = jax.tree.flatten(map_numbers(lambda a, _: a[0] if len(a) == 1 else a, tile))
+    axes = [None if rank is None or len(a) == 1 else 0 for _, a, rank in labelled_leaves(tile)]
+    if 0 not in axes:
+        return jax.tree.map(lambda array: array[None], function(*structure.unflatten(leaves)))
+    return jax.vmap(lambda *leaves: function(*structure.unflatten(leaves)), axes)(*leaves)

@@ -1,6 +1,7 @@
 """Small numerical helpers that are fast under XLA and keep gradients finite."""
 
 import functools
+import math
 import operator
 from collections.abc import Iterable
 from typing import Any
@@ -45,3 +46,28 @@ def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
 def total(terms: Iterable[Array]) -> Array:
     """An unrolled sum, which XLA fuses with its terms where a reduction would not be."""
     return functools.reduce(operator.add, terms)
+
+
+def divide(top: ArrayLike, bottom: Array) -> Array:
+    """`top / bottom`, and 0 where `bottom` is too small for the gradient to be finite."""
+    usable = jnp.abs(bottom) > jnp.finfo(bottom.dtype).tiny ** 0.4
+    return jnp.where(usable, top / jnp.where(usable, bottom, 1.0), 0.0)
+
+
+def root(square: Array) -> Array:
+    """The square root, with a value and a gradient of 0 at and below 0."""
+    return jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1.0)), 0.0)
+
+
+def capped_exp(exponent: Array) -> Array:
+    """`exp` for far nodes, which carry no weight but whose products must not overflow."""
+    return jnp.exp(smaller(0.4 * math.log(jnp.finfo(exponent.dtype).max), exponent))
+
+
+def normal_cdf(x: Array) -> Array:
+    """Accurate in the lower tail, and one special function where `ndtr` evaluates two."""
+    return jax.lax.erfc(-x * math.sqrt(0.5)) / 2
+
+
+def normal_pdf(x: Array) -> Array:
+    return jnp.exp(-(x**2) / 2) / math.sqrt(2 * math.pi)

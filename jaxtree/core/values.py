@@ -87,7 +87,7 @@ def all_rules(tree: Any) -> Iterator[Rule]:
 
 
 def labelled_leaves(
-    tree: Any, name: str = "", rank: int | None = None
+    tree: Any, name: str = "", rank: int | None = 0
 ) -> Iterator[tuple[str, Any, int | None]]:
     """Each leaf in pytree order, with its field's name and rank. Rank None: it has no batch."""
     if isinstance(tree, Value):
@@ -103,7 +103,7 @@ def labelled_leaves(
 def batch_shape(tree: Any) -> tuple[int, ...]:
     """The shape that the batch axes of all numbers in `tree` broadcast to."""
     shapes = [
-        (name, leaf.shape[: leaf.ndim - rank])
+        (name or "quote", leaf.shape[: leaf.ndim - rank])
         for name, leaf, rank in labelled_leaves(tree)
         if rank is not None and leaf.ndim > rank
     ]

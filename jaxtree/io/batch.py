@@ -35,7 +35,7 @@ class Batch:
 
     def __init__(self, deals: Sequence[Fields]) -> None:
         self._deals = deals
-        self._read = {"version"}
+        self._read = {"version", "cash", "dividend_model"}  # harmless where they do not apply
 
     def __contains__(self, key: str) -> bool:
         return key in self._deals[0]
@@ -54,6 +54,13 @@ class Batch:
             return first
         values = [deal[key] for deal in self._deals]
         return np.array([first] if values.count(first) == len(values) else values, float)
+
+    def single(self, key: str, default: Any = _REQUIRED) -> Any:
+        """Like `numbers`, for a key that may hold a list but here must hold one number."""
+        values = self.numbers(key, default)
+        if key in self and values.shape[1] != 1:
+            raise ValueError(f"{key} has {values.shape[1]} values: give one")
+        return values[:, 0] if key in self else values
 
     def check_all_read(self) -> None:
         for key in self._deals[0]:

@@ -1,5 +1,8 @@
 """The contract that a batch of deals describes."""
 
+import numpy as np
+
+from jaxtree.contracts.barriers import Barrier
 from jaxtree.contracts.exercise import American, Bermudan, European, Exercise
 from jaxtree.contracts.option import Option
 from jaxtree.contracts.payoffs import Call, DigitalCall, DigitalPut, Payoff, Put
@@ -8,7 +11,8 @@ from jaxtree.io.batch import Batch
 
 
 def build_option(batch: Batch, assets: int) -> Option:
-    return Option(_payoff(batch, assets), batch.numbers("maturity"), _exercise(batch))
+    payoff, maturity = _payoff(batch, assets), batch.numbers("maturity")
+    return Option(payoff, maturity, _exercise(batch), _barriers(batch))
 
 
 def _payoff(batch: Batch, assets: int) -> Payoff:
@@ -38,4 +42,18 @@ def _exercise(batch: Batch) -> Exercise:
     style = batch.setting("exercise", "european")
     if style == "bermudan":
         return Bermudan(batch.numbers("exercise_times"))
-    return American() if style == "american" else European()
+    return American(batch.numbers("exercise_start", None)) if style == "american" else European()
+
+
+def _barriers(batch: Batch) -> list[Barrier]:
+    if "barrier_type" not in batch and batch.setting("kind", None) != "barrier":
+        return []
+    kinds, levels = batch.setting("barrier_type"), batch.numbers("barrier_level")
+    rebates = batch.numbers("barrier_rebate", np.zeros((1, len(kinds))))
+    assets = batch.setting("barrier_asset", (0,) * len(kinds))
+    if not len(kinds) == levels.shape[1] == rebates.shape[1] == len(assets):
+        raise ValueError("give each barrier one type and level, and one rebate or asset if any")
+    times = batch.numbers("barrier_times", None)
+    return [
+        Barrier(kind, levels[:, i], assets[i], rebates[:, i], times) for i, kind in enumerate(kinds)
+    ]

@@ -1,5 +1,6 @@
 """Deal files: TOML, JSON and JSON lines."""
 
+import datetime
 import json
 import tomllib
 from collections.abc import Mapping
@@ -9,6 +10,8 @@ from typing import Any
 
 from jaxtree.io.text import FileError, decode, read_bytes
 from jaxtree.io.vocabulary import Fields, normal_key, read_fields
+
+DEAL_SUFFIXES = (".toml", ".json", ".jsonl", ".ndjson")
 
 
 @dataclass
@@ -21,25 +24,33 @@ class Deal:
     error: str | None = None
 
     @classmethod
-    def parse(cls, record: Any, default_id: Any, line: int | None = None) -> "Deal":
+    def parse(
+        cls,
+        record: Any,
+        default_id: Any,
+        line: int | None = None,
+        date: datetime.date | None = None,
+    ) -> "Deal":
         if not isinstance(record, Mapping):
             return cls(default_id, line, error="a deal is a table of keys and values")
         ids = [value for key, value in record.items() if normal_key(key) == "id"]
         deal = cls(ids[0] if ids else default_id, line)
         try:
-            deal.fields = read_fields(record)
+            deal.fields = read_fields(record, date)
         except ValueError as error:
             deal.error = str(error)
         return deal
 
 
-def read_deals(path: Path, encoding: str | None = None) -> list[Deal]:
+def read_deals(
+    path: Path, encoding: str | None = None, date: datetime.date | None = None
+) -> list[Deal]:
     """The deals of a file. Those under the key `deal` inherit the keys beside it."""
     text = decode(read_bytes(path), path, encoding)
     suffix = path.suffix.lower()
     if suffix in (".jsonl", ".ndjson"):
         lines = enumerate(text.replace("\r\n", "\n").replace("\r", "\n").split("\n"), 1)
-        return [_parse_line(line, number) for number, line in lines if line.strip()]
+        return [_parse_line(line, number, date) for number, line in lines if line.strip()]
     try:
         content = tomllib.loads(text) if suffix == ".toml" else _loads(text)
     except (ValueError, RecursionError) as error:
@@ -48,13 +59,13 @@ def read_deals(path: Path, encoding: str | None = None) -> list[Deal]:
         shared = {key: value for key, value in content.items() if key != "deal"}
         content = [shared | d if isinstance(d, dict) else d for d in content["deal"]]
     if isinstance(content, list):
-        return [Deal.parse(record, number) for number, record in enumerate(content, 1)]
-    return [Deal.parse(content, path.stem)]
+        return [Deal.parse(record, number, None, date) for number, record in enumerate(content, 1)]
+    return [Deal.parse(content, path.stem, None, date)]
 
 
-def _parse_line(text: str, line: int) -> Deal:
+def _parse_line(text: str, line: int, date: datetime.date | None) -> Deal:
     try:
-        return Deal.parse(_loads(text), line, line)
+        return Deal.parse(_loads(text), line, line, date)
     except (ValueError, RecursionError) as error:
         return Deal(line, line, error=f"not valid JSON: {getattr(error, 'msg', error)}")
 

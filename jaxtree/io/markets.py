@@ -9,6 +9,9 @@ from jaxtree.core.values import per_asset
 from jaxtree.distributions.moments import Moments
 from jaxtree.distributions.subtree import Subtree
 from jaxtree.io.batch import Batch
+from jaxtree.markets.black_scholes import BlackScholes
+from jaxtree.markets.curves import Curve
+from jaxtree.markets.dividends import Dividends
 from jaxtree.markets.market import Market
 from jaxtree.markets.scenario import ScenarioMarket
 from jaxtree.scenario.fit import fit_subtree
@@ -25,7 +28,26 @@ def build_market(batch: Batch) -> BuiltMarket:
         compounding = batch.setting("compounding", "discrete")
         subtree = Subtree(batch.setting("returns"), batch.setting("probs"), compounding)
         return BuiltMarket(_scenarios(batch, subtree))
-    return _from_moments(batch)
+    if "std" in batch or "periods" in batch:
+        return _from_moments(batch)
+    return BuiltMarket(_one_asset(batch))
+
+
+def _one_asset(batch: Batch) -> BlackScholes:
+    dividends = None
+    if "cash_dividends" in batch:
+        times, amounts = np.moveaxis(batch.numbers("cash_dividends"), -1, 0)
+        dividends = Dividends(times, amounts, batch.setting("dividend_model", "spot"))
+    vol = _term(batch, "vol") if "vol" in batch or "quote" not in batch else 0.0
+    rate, div_yield = (_term(batch, key) if key in batch else 0.0 for key in ("rate", "div_yield"))
+    _correlation(batch, 1)
+    return BlackScholes(batch.single("spot"), vol, rate, div_yield, dividends)
+
+
+def _term(batch: Batch, key: str) -> np.ndarray | Curve:
+    if f"{key}_times" in batch:
+        return Curve(batch.numbers(f"{key}_times"), batch.numbers(key))
+    return batch.single(key)
 
 
 def _from_moments(batch: Batch) -> BuiltMarket:
@@ -42,7 +64,7 @@ def _from_moments(batch: Batch) -> BuiltMarket:
     )
     carry = None
     if "mean" not in batch:
-        carry = batch.numbers("rate", 0.0), batch.numbers("div_yield", 0.0)
+        carry = batch.single("rate", 0.0), batch.numbers("div_yield", 0.0)
         life = life.risk_neutral(carry[0], batch.numbers("maturity"), carry[1])
     target = life.per_period(periods)
     subtree = fit_subtree(
@@ -57,7 +79,7 @@ def _from_moments(batch: Batch) -> BuiltMarket:
 
 
 def _scenarios(batch: Batch, subtree: Subtree) -> ScenarioMarket:
-    spot, rate = batch.numbers("spot"), batch.numbers("rate", 0.0)
+    spot, rate = batch.numbers("spot"), batch.single("rate", 0.0)
     return ScenarioMarket(spot, subtree, batch.setting("periods"), rate)
 
 

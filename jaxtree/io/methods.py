@@ -2,18 +2,40 @@
 
 import dataclasses
 
+from jaxtree.analytic.closed_form import ClosedForm
+from jaxtree.binomial.method import Binomial
 from jaxtree.contracts.option import Option
+from jaxtree.core.rules import one_of
 from jaxtree.io.batch import Batch
 from jaxtree.markets.market import Market
 from jaxtree.method import Method
-from jaxtree.pricing.defaults import default_method
+from jaxtree.pricing.defaults import default_method, default_tree
 from jaxtree.scenario.count_lattice import CountLattice
 from jaxtree.scenario.full_tree import FullTree
 
-METHODS: dict[str, type[Method]] = {method.name: method for method in (FullTree, CountLattice)}
+METHODS: dict[str, type[Method]] = {
+    method.name: method for method in (Binomial, ClosedForm, CountLattice, FullTree)
+}
+_TREE_SETTINGS = ("steps", "scheme", "smooth", "extrapolate")
 
 
 def build_method(batch: Batch, option: Option, market: Market, force: bool) -> Method:
     name = batch.setting("method", None)
-    method = default_method(option, market) if name is None else METHODS[name]()
-    return dataclasses.replace(method, force=True) if force else method
+    if name == Binomial.name or (name is None and any(key in batch for key in _TREE_SETTINGS)):
+        method = _tree(batch, option, market)
+    else:
+        method = (
+            default_method(option, market)
+            if name is None
+            else METHODS[one_of("method", name, METHODS)]()
+        )
+    return dataclasses.replace(method, force=True) if force and hasattr(method, "force") else method
+
+
+def _tree(batch: Batch, option: Option, market: Market) -> Method:
+    """With `steps`, the plain tree that the keys describe; without, the default one, amended."""
+    settings = {key: batch.setting(key) for key in _TREE_SETTINGS if key in batch}
+    default = default_tree(option, market)
+    if "steps" in settings:
+        return type(default)(**settings)
+    return dataclasses.replace(default, **settings)

@@ -1,14 +1,18 @@
 """The keys that describe a deal, in every file format, and what each may hold."""
 
+import datetime
 import difflib
 import functools
 import math
 import re
 from collections.abc import Callable, Mapping
+from decimal import Decimal
 from typing import Any
 
+from jaxtree.contracts import barriers
 from jaxtree.core.rules import one_of, whole_number
 from jaxtree.distributions.moments import COMPOUNDINGS
+from jaxtree.markets import dividends
 
 VERSION = 1
 
@@ -22,10 +26,10 @@ def number(key: str, value: Any) -> float:
     """A finite number, also from text such as "20%"."""
     result = math.nan
     if isinstance(value, int | float | str) and not isinstance(value, bool):
-        text = value.strip() if isinstance(value, str) else ""
+        given = value.strip() if isinstance(value, str) else ""
         try:
-            result = float(text[:-1]) / 100 if text.endswith("%") else float(value)
-        except (ValueError, OverflowError):
+            result = float(Decimal(given[:-1]) / 100) if given.endswith("%") else float(value)
+        except (ValueError, ArithmeticError):
             result = math.nan
     if not math.isfinite(result):
         raise ValueError(f"{key} is {brief(value)}: give a number")
@@ -70,8 +74,8 @@ def matrix(key: str, value: Any) -> float | tuple:
 
 def word(*choices: str, **synonyms: str) -> Reader:
     def read(key: str, value: Any) -> str:
-        text = re.sub(r"[\s_]+", "-", str(value).strip().lower()).replace("-and-", "-")
-        return one_of(key, synonyms.get(text, text), choices)
+        given = text(key, value).replace("-and-", "-")
+        return one_of(key, synonyms.get(given, given), choices)
 
     return read
 
@@ -87,7 +91,35 @@ def count(minimum: int = 1) -> Reader:
 
 
 def flag(key: str, value: Any) -> bool:
-    return word("true", "false", yes="true", no="false")(key, value) == "true"
+    return (
+        word("true", "false", yes="true", no="false", **{"1": "true", "0": "false"})(key, value)
+        == "true"
+    )
+
+
+def text(key: str, value: Any) -> str:
+    return re.sub(r"[\s_]+", "-", str(value).strip().lower())
+
+
+def years(key: str, value: Any) -> float:
+    result = number(key, value)
+    if result > 150:
+        raise ValueError(f"{key} is {result:g}: the unit is years; give a date as expiry")
+    return result
+
+
+def date(key: str, value: Any) -> datetime.date:
+    try:
+        return datetime.date.fromisoformat(str(value)[:10])
+    except ValueError:
+        raise ValueError(f"{key} is {brief(value)}: give a date such as 2025-06-20") from None
+
+
+def pairs(key: str, value: Any) -> tuple:
+    rows = matrix(key, value)
+    if not (isinstance(rows, tuple) and all(isinstance(r, tuple) and len(r) == 2 for r in rows)):
+        raise ValueError(f"{key} is {brief(value)}: give [[time, amount], ...]")
+    return rows
 
 
 def version(key: str, value: Any) -> int:
@@ -96,7 +128,7 @@ def version(key: str, value: Any) -> int:
     return VERSION
 
 
-KINDS = ("vanilla", "digital", "max", "min", "basket", "spread", "exchange")
+KINDS = ("vanilla", "digital", "barrier", "max", "min", "basket", "spread", "exchange")
 
 KEYS: dict[str, Reader] = {
     "version": version,
@@ -105,15 +137,31 @@ KEYS: dict[str, Reader] = {
     "right": word("call", "put", c="call", p="put", calls="call", puts="put"),
     "exercise": word("european", "american", "bermudan", e="european", a="american", b="bermudan"),
     "strike": number,
-    "maturity": number,
+    "maturity": years,
+    "expiry": date,
+    "valuation_date": date,
     "cash": number,
     "weights": several(),
     "exercise_times": several(),
+    "exercise_start": number,
+    "barrier": lambda key, value: value,  # spelt out into the five keys below
+    "barrier_type": several(word(*barriers.KINDS)),
+    "barrier_level": several(),
+    "barrier_rebate": several(),
+    "barrier_asset": several(count(0)),
+    "barrier_times": several(),
+    "quote": number,
     # the market
     "spot": several(),
-    "rate": fraction(1),
+    "vol": several(fraction(5)),
+    "rate": several(fraction(1)),
     "div_yield": several(fraction(1)),
     "corr": matrix,
+    "vol_times": several(),
+    "rate_times": several(),
+    "div_yield_times": several(),
+    "cash_dividends": pairs,
+    "dividend_model": word(*dividends.MODELS),
     # a market of scenarios
     "mean": several(),
     "std": several(),
@@ -127,30 +175,74 @@ KEYS: dict[str, Reader] = {
     "returns": matrix,
     "probs": several(),
     # the method
-    "method": word("full-tree", "count-lattice"),
+    "method": text,
+    "steps": count(),
+    "scheme": text,
+    "smooth": flag,
+    "extrapolate": flag,
 }
+DATE_KEYS = ("expiry", "valuation_date")
+WORD_KEYS = (
+    *("kind", "right", "exercise", "barrier_type", "dividend_model", "compounding"),
+    *("equal_probs", "method", "scheme", "smooth", "extrapolate"),
+)
 
 REMARKS = ("id", "value", "tol", "source", "note")
 """Keys that may hold anything, and do not affect the price."""
 
 
-def read_fields(record: Mapping[str, Any]) -> Fields:
+def read_fields(record: Mapping[str, Any], today: datetime.date | None = None) -> Fields:
     """Check every key and value of one deal. Keys may be in any letter case."""
-    fields = {}
-    for given, value in record.items():
-        key = normal_key(given)
-        if key in fields:
+    given = {}
+    for name, value in record.items():
+        key = normal_key(name)
+        if key in given:
             raise ValueError(f"{key} is given twice")
         if key not in KEYS and key not in REMARKS:
-            raise ValueError(f"unknown key {brief(given)}{suggestion(key)}")
-        if key in KEYS and value is not None:
-            fields[key] = KEYS[key](key, value)
+            raise ValueError(f"unknown key {brief(name)}{suggestion(key)}")
+        if key in KEYS and value is not None and value != []:
+            given[key] = value
+    given |= _barrier_keys(given.pop("barrier", []))
+    fields = {key: KEYS[key](key, value) for key, value in given.items()}
+    _count_years(fields, fields.pop("valuation_date", today))
     return fields
 
 
+def _barrier_keys(given: Any) -> dict[str, Any]:
+    """The flat keys for a table such as {type, level, rebate}, or a list of them."""
+    if isinstance(given, int | float):
+        return {"barrier_level": given}
+    tables = given if isinstance(given, list) else [given]
+    allowed = {"type", "level", "rebate", "asset", "times"}
+    if not all(isinstance(t, dict) and {"type", "level"} <= set(t) <= allowed for t in tables):
+        raise ValueError(
+            f"barrier is {brief(given)}: give its type and level, and perhaps rebate, asset, times"
+        )
+    if not tables:
+        return {}
+    if any(table.get("times") != tables[0].get("times") for table in tables):
+        raise ValueError("the barriers of one deal must have the same times")
+    keys = {f"barrier_{k}": [t.get(k, 0) for t in tables] for k in sorted(allowed - {"times"})}
+    return keys | ({"barrier_times": tables[0]["times"]} if tables[0].get("times") else {})
+
+
+def _count_years(fields: Fields, today: datetime.date | None) -> None:
+    """Turn an expiry date into a maturity, by actual days over 365."""
+    expiry = fields.pop("expiry", None)
+    if expiry is None or ("maturity" in fields and today is None):
+        return
+    if today is None:
+        raise ValueError("an expiry date needs a valuation_date, or --date")
+    if expiry < today:
+        raise ValueError(f"expiry is {expiry}, before the valuation date {today}")
+    maturity = (expiry - today).days / 365
+    if abs(fields.setdefault("maturity", maturity) - maturity) > 0.01 + 0.02 * maturity:
+        raise ValueError(f"maturity is {fields['maturity']:g} but expiry gives {maturity:g}")
+
+
 @functools.lru_cache(1024)
-def normal_key(text: str) -> str:
-    return re.sub(r"[\W_]+", "_", text.lower()).strip("_")
+def normal_key(name: str) -> str:
+    return re.sub(r"[\W_]+", "_", name.lower()).strip("_")
 
 
 def suggestion(key: str) -> str:
@@ -159,5 +251,5 @@ def suggestion(key: str) -> str:
 
 
 def brief(value: Any) -> str:
-    text = repr(value)
-    return text if len(text) <= 60 else text[:57] + "..."
+    shown = repr(value)
+    return shown if len(shown) <= 80 else shown[:77] + "..."

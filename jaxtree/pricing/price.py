@@ -1,4 +1,4 @@
-"""The verb `price`."""
+"""The verbs `price` and `estimate`."""
 
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 from jaxtree.contracts.option import Option
 from jaxtree.core.slices import Progress, Runner
 from jaxtree.markets.market import Market
-from jaxtree.method import Method
+from jaxtree.method import Estimate, Method
 from jaxtree.pricing.tiling import evaluate
 
 
@@ -34,3 +34,22 @@ def price(
 
 def _price_tile(method: Method, runner: Runner, option: Option, market: Market) -> Array:
     return method.value(option, market, runner)
+
+
+def estimate(
+    option: Option,
+    market: Market,
+    method: Method | None = None,
+    *,
+    mesh: Mesh | None = None,
+    progress: Progress | None = None,
+) -> Estimate:
+    """`price`, as `.price`, with an estimate of its absolute `.error` from coarser settings.
+
+    It is not a bound, and says nothing of whether the market is the right model.
+    """
+    return evaluate(_estimate_tile, method, Runner(mesh, progress), option, market)
+
+
+def _estimate_tile(method: Method, runner: Runner, option: Option, market: Market) -> Estimate:
+    return method.estimate(option, market, runner)

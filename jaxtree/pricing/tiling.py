@@ -30,7 +30,7 @@ def evaluate(
     market: Market,
     *extras: Any,
 ) -> Any:
-    """The kernel's results in the shape of the batch. Floats are NaN for a bad traced element."""
+    """The kernel's results in the shape of the batch. A bad traced element gets NaN, or -1."""
     if not isinstance(option, Option):
         raise TypeError(f"option is a {type(option).__name__}: give Option(payoff, maturity)")
     if not isinstance(market, Market):
@@ -39,6 +39,9 @@ def evaluate(
     if not isinstance(method, Method):
         raise TypeError(f"method is {method!r}: give a method, such as FullTree(), or None")
     batch_shape((option, market, *extras))
+    for barrier in option.barriers:
+        if barrier.asset >= market.assets:
+            raise ValueError(f"asset is {barrier.asset}: give an index below {market.assets}")
     method.check(option, market)
     inputs = promote((option, market, *extras))
     if runner.progress is not None:
@@ -101,9 +104,12 @@ def _in_tiles(kernel: Kernel, method: Method, runner: Runner, whole: tuple, vali
 
     def masked(array: Array) -> Array:
         array = array.reshape(tiles * width, *array.shape[2:])[:size]
+        keep = jnp.expand_dims(valid, range(1, array.ndim))
+        if not jnp.issubdtype(array.dtype, jnp.floating):
+            return jnp.where(keep, array, -1)
         # Where nothing is valid, the product makes the gradient NaN too, not 0.
         array = array * jnp.where(valid.any(), 1, jnp.nan).astype(array.dtype)
-        return jnp.where(jnp.expand_dims(valid, range(1, array.ndim)), array, jnp.nan)
+        return jnp.where(keep, array, jnp.nan)
 
     return jax.tree.map(masked, stacked)
 

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int
 from jaxtree.contracts.option import Option
 from jaxtree.contracts.underlyings import Prices
 from jaxtree.core.batches import length, with_node_axes
-from jaxtree.core.numerics import total
+from jaxtree.core.numerics import capped_exp, total
 from jaxtree.core.slices import Runner
 from jaxtree.distributions.subtree import Subtree
 from jaxtree.markets.market import Market
@@ -66,12 +66,11 @@ class CountLattice(ScenarioMethod):
         stages, subtree, periods = Stages(option, market), market.subtrees[0], market.periods
         children, log_moves = _enumerate(subtree, periods)
         weights = jnp.moveaxis(subtree.probs, -1, 0) * stages.discount
-        cap = math.log(jnp.finfo(weights.dtype).max) / 2  # nodes beyond it carry no weight
 
         def prices(stage: int | Array, nodes: int) -> Prices:
             base = stage * subtree.log_growth[..., 0, :]
             return [
-                market.spot[..., i] * jnp.exp(jnp.minimum(base[..., i] + moves[:, :nodes], cap))
+                market.spot[..., i] * capped_exp(base[..., i] + moves[:, :nodes])
                 for i, moves in enumerate(log_moves)
             ]
 

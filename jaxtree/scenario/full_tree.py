@@ -81,8 +81,8 @@ class _Walk(eqx.Module):
 
     stages: Stages
     spot: Float[Array, "#options 1 assets"]
-    growth: list[Float[Array, "branches #options 1 assets"]]
-    weights: list[Float[Array, "branches #options 1"]]
+    growth: list[Float[Array, " branches #options 1 assets"]]
+    weights: list[Float[Array, " branches #options 1"]]
     options: int = eqx.field(static=True)
 
     def __init__(self, option: Option, market: ScenarioMarket) -> None:

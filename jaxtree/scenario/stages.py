@@ -48,7 +48,7 @@ class Stages(eqx.Module):
 
     option: Option
     discount: Float[Array, "*batch"]
-    exercisable: Bool[Array, "stages *batch"] | bool
+    exercisable: Bool[Array, " stages *batch"] | bool
 
     def __init__(self, option: Option, market: ScenarioMarket) -> None:
         self.option = option
@@ -67,7 +67,7 @@ class Stages(eqx.Module):
         exercise = self.option.exercise
         if not exercise.early:
             return held
-        best = larger(self.option.payoff.amount(prices), held)
+        best = larger(self.option.payoff.gain(prices), held)
         if exercise.dates is None:
             return best
         return jnp.where(jnp.asarray(self.exercisable)[stage], best, held)

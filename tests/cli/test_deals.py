@@ -43,7 +43,7 @@ def test_a_bad_line_fails_alone(price_deals):
     assert [r["id"] for r in results] == [1, 2, 3, 4, 5]
     assert [r["status"] == "ok" for r in results] == [True, False, False, False, True]
     assert results[4]["price"] == pytest.approx(1.90942340, abs=1e-7)
-    assert results[1]["status"].startswith("maturity is -1")
+    assert results[1]["status"].startswith("line 2: maturity is -1")
 
 
 def test_a_terminal_gets_a_progress_bar(command, tmp_path, monkeypatch):

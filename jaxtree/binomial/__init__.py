@@ -1,0 +1,1 @@
+"""Recombining trees for one asset."""

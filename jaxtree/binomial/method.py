@@ -1,0 +1,166 @@
+"""The method `Binomial`."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxtree.analytic.black import european
+from jaxtree.binomial.node_greeks import node_profile
+from jaxtree.binomial.rollback import needs_rollback, root_values
+from jaxtree.binomial.schemes import SCHEMES, Law
+from jaxtree.binomial.tree import Tree, law_of, window_width
+from jaxtree.contracts import claims
+from jaxtree.contracts.option import Option
+from jaxtree.core.batches import length
+from jaxtree.core.rules import Rule, one_of, whole_number
+from jaxtree.core.slices import Runner
+from jaxtree.extrapolation import estimate_error, extrapolate
+from jaxtree.markets.black_scholes import BlackScholes
+from jaxtree.markets.market import Market
+from jaxtree.method import Estimate, Method, Profile, Size, count, fits, on_cpu, too_large
+
+_MOST_STEPS = 10**6
+
+
+class Binomial(Method[BlackScholes]):
+    """A recombining tree for one `BlackScholes` asset (Korn and Müller, 2010, section 3).
+
+    Args:
+        steps: how many. "leisen-reimer" and "joshi" need an odd count, and round up to one.
+        scheme: "crr", "crr-linear", "rendleman-bartter", "kyng", "tian", "chang-palmer",
+            "optimal-drift", "leisen-reimer", "joshi", "trigeorgis" or "tian-moment".
+        smooth: remove the sawtooth. The last step is integrated exactly, and barriers and exercise
+            boundaries on dates may lie between nodes.
+        extrapolate: combine `steps` and half as many, to cancel the leading error (Richardson).
+        force: start even a tree that would take hours.
+
+    With `smooth` and `extrapolate` off, a scheme is the published one.
+    """
+
+    name: ClassVar[str] = "binomial"
+    steps: int = eqx.field(static=True)
+    scheme: str = eqx.field(static=True)
+    smooth: bool = eqx.field(static=True)
+    extrapolate: bool = eqx.field(static=True)
+    force: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        steps: int,
+        scheme: str = "crr",
+        smooth: bool = False,
+        extrapolate: bool = False,
+        *,
+        force: bool = False,
+    ) -> None:
+        self.steps = whole_number("steps", steps, 4 if extrapolate else 1)
+        self.scheme = one_of("scheme", scheme, SCHEMES)
+        self.smooth, self.extrapolate, self.force = bool(smooth), bool(extrapolate), bool(force)
+
+    def check(self, option: Option, market: Market) -> None:
+        if not isinstance(market, BlackScholes):
+            raise self.refuse(f"a {type(market).__name__}")
+        if SCHEMES[self.scheme].follows_strike and option.plain_threshold is None:
+            raise self.refuse(f"a payoff without a strike by {self.scheme}", "use scheme='crr'")
+        if not self.force and not fits(size := self.size(option, market)):
+            raise too_large(size, "use fewer steps")
+
+    def rules(self, option: Option, market: BlackScholes) -> Iterator[Rule]:
+        yield from market.dividend_rules(option.maturity)
+        law = law_of(option, market)
+        if not market.lognormal:
+            left = market.net_spot(option.maturity) / market.spot
+            covered = (left > 0.3 * jnp.exp(-9 * law.deviation**2)) | (law.deviation == 0)
+            remedy = "the tree cannot follow so large a drop; use the escrowed model"
+            yield Rule("the share of the spot paid as dividends", 1 - left, covered, remedy)
+        for steps in self._counts(1 + self.extrapolate):
+            up = SCHEMES[self.scheme].step(law, steps).up
+            remedy = functools.partial(self._steps_needed, law)
+            yield Rule("the up probability", up, (up >= 0) & (up <= 1), remedy)
+
+    def size(self, option: Option, market: BlackScholes) -> Size:
+        if needs_rollback(option, market):
+            width = window_width(option, market, self.steps)
+            return Size(self.steps * width, 64 * width, f"{count(self.steps)} steps")
+        return Size(self.steps, 64 * self.steps, f"{count(self.steps)} steps")
+
+    def tile_length(self, option: Option, market: BlackScholes) -> int:
+        # On a CPU a tile stays in the core's own cache; an accelerator wants all its lanes busy.
+        return max(1, (2**18 if on_cpu() else 2**28) // self.size(option, market).memory)
+
+    def value(self, option: Option, market: BlackScholes, runner: Runner) -> Array:
+        roots = self._on_trees(root_values, option, market)[..., 2]
+        return self._combine(option, market, roots)
+
+    def estimate(self, option: Option, market: BlackScholes, runner: Runner) -> Estimate:
+        roots = self._on_trees(root_values, option, market, 3)[..., 2]
+        error = estimate_error(roots, self._counts(3), self._order(option), self.extrapolate)
+        return Estimate(self._combine(option, market, roots), error)
+
+    def profile(self, option: Option, market: BlackScholes, runner: Runner) -> Profile:
+        """A tree's price is piecewise linear in the spot, so delta and gamma come from nodes."""
+        roots, deltas, gammas = self._on_trees(node_profile, option, market)
+        counts, order = self._counts(len(roots)), self._order(option)
+        delta, gamma = (extrapolate(values, counts, order) for values in (deltas, gammas))
+        return Profile(self._combine(option, market, roots), delta, gamma)
+
+    def _counts(self, levels: int) -> list[int]:
+        return [SCHEMES[self.scheme].steps(max(1, self.steps >> level)) for level in range(levels)]
+
+    def _on_trees(
+        self, function: Callable[[Tree], Any], option: Option, market: BlackScholes, levels: int = 0
+    ) -> Any:
+        """The results on the finest tree and on each coarser one, stacked."""
+        counts, law = self._counts(levels or 1 + self.extrapolate), law_of(option, market)
+        options = length((option, market))
+        moves = [SCHEMES[self.scheme].step(law, n) for n in counts]
+        moves = jax.tree.map(lambda array: jnp.broadcast_to(array, (options,)), moves)
+
+        def stack(items: list[Any]) -> Any:
+            return jax.tree.map(lambda *arrays: jnp.stack(arrays), *items)
+
+        if len(counts) > 1 and needs_rollback(option, market):
+            tree = functools.partial(Tree, option, market, counts[0], self.smooth)
+            return jax.lax.map(
+                lambda level: function(tree(*level)), (jnp.array(counts), stack(moves))
+            )
+        pairs = zip(counts, moves, strict=True)
+        return stack([function(Tree(option, market, n, self.smooth, n, m)) for n, m in pairs])
+
+    def _order(self, option: Option) -> float:
+        scheme, threshold = SCHEMES[self.scheme], option.plain_threshold
+        if self.smooth:
+            return 1.0
+        if claims.triggers(option):
+            return 0.5
+        order = scheme.digital_order if threshold and threshold.jumps else scheme.order
+        return min(order, 1.0) if option.exercise.early else order
+
+    def _combine(self, option: Option, market: BlackScholes, roots: Array) -> Array:
+        if not self.extrapolate:
+            return roots[0]
+        value = extrapolate(roots[:2], self._counts(2), self._order(option))
+        # Extrapolation must not take a price below zero, or below what lesser rights are worth.
+        floor = jnp.minimum(roots[0], 0.0) * 2
+        if option.exercise.early and not claims.triggers(option):
+            if option.plain_threshold is not None and market.lognormal:
+                floor = european(option.plain_threshold, market, option.maturity)
+            now = jnp.maximum(floor, option.payoff.amount([market.spot]))
+            floor = jnp.where(option.exercise.open_at(jnp.zeros_like(now)), now, floor)
+        return jnp.where(value < floor, floor, value)
+
+    def _steps_needed(self, law: Law, index: tuple[int, ...]) -> str:
+        steps: Any = np.arange(3, _MOST_STEPS, dtype=float)
+        one = Law(law.carry[index], law.deviation[index], law.strike[index], law.jumps)
+        up = np.asarray(SCHEMES[self.scheme].step(one, steps).up)
+        needed = int(steps[~((up >= 0) & (up <= 1))].max(initial=2)) + 1
+        other = "scheme='kyng', whose probabilities are always valid"
+        if needed >= _MOST_STEPS:
+            return f"it must lie in [0, 1]; use {other}"
+        return f"it must lie in [0, 1]; use at least {needed << self.extrapolate} steps, or {other}"

@@ -1,0 +1,40 @@
+"""Flags that more than one command has."""
+
+import argparse
+import datetime
+
+from jaxtree.io.cells import Calendar
+from jaxtree.io.tables import Hints
+
+
+def add_table_flags(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("for what a table leaves open")
+    group.add_argument("--date", metavar="D", help="the valuation date, such as 2025-06-20")
+    group.add_argument(
+        "--columns", action="append", metavar="ROLE=NAME,...", help="say which column is which"
+    )
+    order = group.add_mutually_exclusive_group()
+    order.add_argument("--day-first", action="store_true", default=None, help="01/02 is 1 February")
+    order.add_argument(
+        "--month-first", action="store_false", dest="day_first", help="01/02 is 2 January"
+    )
+    group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','")
+    group.add_argument("--encoding", help="such as cp1250")
+    group.add_argument("--sheet", help="the worksheet's name")
+
+
+def hints_of(arguments: argparse.Namespace) -> Hints:
+    columns = {}
+    for pair in ",".join(arguments.columns or []).split(","):
+        role, equals, name = pair.partition("=")
+        if pair and not (role.strip() and equals and name.strip()):
+            raise ValueError(f"--columns has {pair!r}: write ROLE=NAME, such as strike=K")
+        columns |= {role.strip(): name.strip()} if pair else {}
+    return Hints(
+        arguments.encoding, arguments.sheet, arguments.decimal, arguments.day_first, columns
+    )
+
+
+def date_of(arguments: argparse.Namespace, flag: str) -> datetime.date | None:
+    text = getattr(arguments, flag)
+    return text and Calendar([text], hints_of(arguments)).read(f"--{flag}", text)

@@ -1,0 +1,38 @@
+"""Kinks and jumps that fall between the nodes of an even grid.
+
+A sum over nodes misses the integral of a kinked function by an amount that swings with the kink's
+place between two nodes: the sawtooth. These versions add the Euler-Maclaurin terms that cancel it.
+"""
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxtree.core.numerics import divide, larger
+
+
+def positive_part(gain: Array, slope: Array) -> Array:
+    """`max(gain, 0)`, where `gain` changes by `slope` from one node to the next."""
+    slope = jnp.abs(slope)
+    hat = larger(0.0, 1 - divide(jnp.abs(gain), slope))
+    return larger(0.0, gain) + slope * (hat**3 / 6 - hat / 12)
+
+
+def step(beyond: Array, spacing: Array) -> Array:
+    """`beyond >= 0` as a weight, for nodes that lie `spacing` apart."""
+
+    def hat_integral(u: Array) -> Array:
+        u = jnp.clip(u, -1, 1)
+        return 0.5 + u - u * jnp.abs(u) / 2
+
+    u = divide(beyond, spacing)
+    weight = (14 * hat_integral(u) - hat_integral(u - 1) - hat_integral(u + 1)) / 12
+    return jnp.where(spacing > 0, weight, beyond >= 0)
+
+
+def neighbours(values: Array, axis: int = -1) -> tuple[Array, Array]:
+    """The values one node down and one node up along `axis`; each end stands in for itself."""
+    last = values.shape[axis] - 1
+    values = jnp.moveaxis(values, axis, 0)
+    below = jnp.concatenate([values[:1], values[:last]])
+    above = jnp.concatenate([values[1:], values[last:]])
+    return jnp.moveaxis(below, 0, axis), jnp.moveaxis(above, 0, axis)

@@ -1,0 +1,27 @@
+"""Columns that the user has pointed to."""
+
+from collections.abc import Sequence
+
+from jaxtree.io.tables import Hints, Table
+from jaxtree.io.text import FileError
+from jaxtree.io.vocabulary import normal_key
+
+
+def named_columns(table: Table, hints: Hints, roles: Sequence[str]) -> dict[str, int]:
+    """The index of each column in `hints.columns`, given by its header or its number from 1."""
+    columns = {}
+    for role, name in hints.columns.items():
+        if normal_key(role) not in roles:
+            raise FileError(f"--columns names {role!r}: choose from {', '.join(roles)}")
+        matches = [
+            i for i, title in enumerate(table.header) if normal_key(title) == normal_key(name)
+        ]
+        if not matches and name.isdecimal() and 0 < int(name) <= len(table.header):
+            matches = [int(name) - 1]
+        if len(matches) != 1:
+            raise FileError(
+                f"{table.source} has {len(matches)} columns named {name!r}: give one of "
+                f"{', '.join(table.header)}, or a column's number"
+            )
+        columns[normal_key(role)] = matches[0]
+    return columns

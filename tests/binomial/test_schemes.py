@@ -1,0 +1,129 @@
+import re
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import QuantLib as ql
+from numpy.testing import assert_allclose
+
+import jaxtree as jt
+from jaxtree.binomial.schemes import SCHEMES
+from tests import quantlib
+
+MARKET = jt.BlackScholes(95.0, 0.25, 0.1)
+DIGITAL = jt.Option(jt.DigitalCall(100.0, 100.0), 1.0)
+
+# Korn and Müller (2010): CRR, RB, Tian, Tian extrapolated, Chang-Palmer, optimal drift.
+DIGITAL_TABLE = {
+    200: (47.5257, 47.7912, 50.3228, 47.6913, 47.7798, 47.7596),
+    400: (46.1524, 47.0456, 49.5701, 47.7529, 47.7717, 47.7607),
+    1000: (47.1805, 48.6610, 48.9022, 47.7555, 47.7644, 47.7608),
+    2000: (47.9034, 47.6615, 48.5669, 47.7574, 47.7623, 47.760355),
+    3000: (47.9178, 47.2180, 48.4187, 47.7596, 47.7617, 47.760428),
+    5000: (47.5104, 47.7922, 48.2702, 47.7594, 47.7612, 47.760384),
+    10000: (47.5869, 47.7666, 48.1208, 47.7601, 47.7608, 47.760427),
+    15000: (47.7984, 47.8921, 48.0546, 47.7602, 47.7607, 47.760418),
+}
+
+
+@pytest.mark.parametrize("n", DIGITAL_TABLE)
+def test_the_digital_table(n):
+    schemes = ["crr-linear", "rendleman-bartter", "tian", "tian", "chang-palmer", "optimal-drift"]
+    tolerances = [1e-4, 1e-4, 1e-4, 2.5e-4, 1e-4, 1e-6 if n >= 2000 else 1e-4]
+    for column, scheme in enumerate(schemes):
+        value = jt.price(DIGITAL, MARKET, jt.Binomial(n, scheme, extrapolate=column == 3))
+        assert abs(value - DIGITAL_TABLE[n][column]) <= tolerances[column], scheme
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_each_scheme_converges_at_its_declared_order(scheme):
+    strikes = np.linspace(97, 125, 400)  # the mean over strikes evens out a sawtooth
+    declared = SCHEMES[scheme]
+    coarse, fine = (21, 81) if scheme == "joshi" else (201, 3201)
+    for payoff, order in ((jt.Call, declared.order), (jt.DigitalCall, declared.digital_order)):
+        option = jt.Option(payoff(strikes), 1.0)
+        errors = [
+            abs(jt.price(option, MARKET, jt.Binomial(n, scheme)) - jt.price(option, MARKET)).mean()
+            for n in (coarse, fine)
+        ]
+        assert np.log(errors[0] / errors[1]) / np.log(fine / coarse) == pytest.approx(
+            order, abs=0.2
+        )
+
+
+@pytest.mark.parametrize(
+    ("scheme", "theirs"),
+    [
+        ("crr-linear", "crr"),
+        ("rendleman-bartter", "jr"),
+        ("trigeorgis", "trigeorgis"),
+        ("tian-moment", "tian"),
+        ("leisen-reimer", "lr"),
+        ("joshi", "joshi4"),
+    ],
+)
+def test_american_prices_equal_quantlibs(scheme, theirs):
+    engine = ql.BinomialVanillaEngine(quantlib.process(95.0, 0.3, 0.06, 0.02), theirs, 201)
+    want = quantlib.value(
+        ql.VanillaOption(quantlib.payoff(False, 100), quantlib.american(1)), engine
+    )
+    option, market = jt.Option(jt.Put(100), 1, jt.American()), jt.BlackScholes(95, 0.3, 0.06, 0.02)
+    assert_allclose(jt.price(option, market, jt.Binomial(201, scheme)), want, rtol=0, atol=1e-9)
+
+
+def plain_crr(payoff, vol, rate, div_yield, maturity, n, exercise=lambda i: True, alive=None):
+    u = np.exp(vol * np.sqrt(maturity / n))
+    p = (np.exp((rate - div_yield) * maturity / n) - 1 / u) / (u - 1 / u)
+    values = None
+    for i in range(n, -1, -1):
+        prices = 100 * u ** np.arange(-i, i + 1, 2)
+        if values is None:
+            values = payoff(prices)
+        else:
+            values = np.exp(-rate * maturity / n) * (p * values[1:] + (1 - p) * values[:-1])
+            values = np.maximum(values, payoff(prices)) if exercise(i) else values
+        values = values if alive is None else np.where(alive(prices), values, 1.5)
+    return values[0]
+
+
+@pytest.mark.parametrize("n", [1, 2, 7, 38, 501])
+def test_the_window_follows_strong_drifts_and_large_variances(n):
+    rows = [(0.3, 0.05, 0.08, 1.0), (2.0, 0.03, 0.05, 10.0)]
+    rows += [(0.5 / n**0.5 * 1.2, 0.5, 0.0, 1.0), (0.5 / n**0.5 * 1.2, 0.0, 0.5, 1.0)]
+    vol, rate, div_yield, maturity = np.array(rows).T
+    market = jt.BlackScholes(100.0, vol, rate, div_yield)
+    for payoff, sign in ((jt.Call, 1), (jt.Put, -1)):
+        got = jt.price(jt.Option(payoff(110.0), maturity, jt.American()), market, jt.Binomial(n))
+        want = [plain_crr(lambda s, k=sign: np.maximum(k * (s - 110), 0), *row, n) for row in rows]
+        assert_allclose(got, want, rtol=0, atol=1e-7)
+
+
+def test_dates_on_stages_barriers_and_functions_are_the_plain_tree():
+    option = jt.Option(
+        lambda s: jnp.abs(s[0] - 100),
+        1.0,
+        jt.Bermudan([0.3, 0.1, 0.7]),
+        [jt.Barrier("up-out", 130.0, rebate=1.5)],
+    )
+    want = plain_crr(
+        lambda s: abs(s - 100), 0.3, 0.09, 0.02, 1, 50, {5, 15, 35}.__contains__, lambda s: s < 130
+    )
+    got = jt.price(option, jt.BlackScholes(100, 0.3, 0.09, 0.02), jt.Binomial(50))
+    assert_allclose(got, want, rtol=1e-12)
+
+
+@pytest.mark.parametrize("scheme", ["crr", "crr-linear"])
+def test_a_bad_probability_names_the_steps_that_mend_it(scheme):
+    option, market = jt.Option(jt.Call(100), 1), jt.BlackScholes(100, 0.02, 0.11)
+    with pytest.raises(ValueError, match="up probability is") as refusal:
+        jt.price(option, market, jt.Binomial(30, scheme))
+    assert re.search(r"at least (\d+) steps", str(refusal.value))[1] == "31"
+    assert jt.price(option, market, jt.Binomial(31, scheme)) > 10
+
+
+@pytest.mark.parametrize("scheme", ["leisen-reimer", "joshi", "optimal-drift"])
+def test_far_strikes_and_no_volatility(scheme):
+    option = jt.Option(jt.Call(np.array([0, 1e-3, 20, 99, 500, 1e6])[:, None]), 0.5)
+    market = jt.BlackScholes(100, [0.0, 1e-3, 0.05, 0.3], 0.05)
+    got = jt.price(option, market, jt.Binomial(101, scheme))
+    assert_allclose(got, jt.price(option, market), atol=2e-3)

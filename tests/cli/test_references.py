@@ -1,0 +1,17 @@
+"""Published prices, through the command, with no method named."""
+
+from tests.shared import needs_data, references
+
+
+def assert_within(price_deals, cases, allowance):
+    for case, result in zip(cases, price_deals(cases), strict=True):
+        assert result["status"] == "ok", result
+        beyond_tol = abs(result["price"] - case["value"]) - case["tol"]
+        assert beyond_tol <= allowance(case), case["id"]
+        assert beyond_tol <= result["error_estimate"], case["id"]
+
+
+@needs_data
+def test_one_asset(price_deals):
+    cases = references(lambda case: len(case["spot"]) == 1 and case["kind"] != "asian")
+    assert_within(price_deals, cases, lambda case: 2e-5 * case["spot"][0])

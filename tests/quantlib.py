@@ -1,0 +1,46 @@
+"""QuantLib as an independent pricer. Times are whole days over 365."""
+
+import QuantLib as ql
+
+TODAY = ql.Date(2, 1, 2025)
+DAYS = ql.Actual365Fixed()
+ql.Settings.instance().evaluationDate = TODAY
+
+
+def date(years):
+    return TODAY + round(365 * years)
+
+
+def curve(rate):
+    built = ql.FlatForward(TODAY, float(rate), DAYS) if isinstance(rate, int | float) else rate
+    return ql.YieldTermStructureHandle(built)
+
+
+def process(spot, vol, rate, div_yield):
+    if isinstance(vol, int | float):
+        vol = ql.BlackConstantVol(TODAY, ql.NullCalendar(), vol, DAYS)
+    quote, surface = ql.QuoteHandle(ql.SimpleQuote(spot)), ql.BlackVolTermStructureHandle(vol)
+    return ql.BlackScholesMertonProcess(quote, curve(div_yield), curve(rate), surface)
+
+
+def payoff(call, strike):
+    return ql.PlainVanillaPayoff(ql.Option.Call if call else ql.Option.Put, float(strike))
+
+
+def american(maturity, start=0):
+    return ql.AmericanExercise(date(start), date(maturity))
+
+
+def european(maturity):
+    return ql.EuropeanExercise(date(maturity))
+
+
+def value(instrument, engine):
+    instrument.setPricingEngine(engine)
+    return instrument.NPV()
+
+
+def precise_american(call, strike, maturity, *market):
+    scheme = ql.QdFpAmericanEngine.highPrecisionScheme()
+    engine = ql.QdFpAmericanEngine(process(*map(float, market)), scheme)
+    return value(ql.VanillaOption(payoff(call, strike), american(maturity)), engine)
