@@ -9,14 +9,18 @@ from jaxtree.contracts.payoffs import Call, DigitalCall, DigitalPut, Put
 from jaxtree.contracts.underlyings import Basket, Max, Min
 from jaxtree.distributions.moments import Moments
 from jaxtree.distributions.subtree import Subtree
+from jaxtree.lattice.expectation import expectation
+from jaxtree.lattice.method import Lattice
 from jaxtree.markets.black_scholes import BlackScholes
 from jaxtree.markets.curves import Curve
 from jaxtree.markets.dividends import Dividends
+from jaxtree.markets.multi_black_scholes import MultiBlackScholes
 from jaxtree.markets.scenario import ScenarioMarket
 from jaxtree.method import TooLargeError
 from jaxtree.pricing.defaults import default_method
 from jaxtree.pricing.greeks import Greeks, greeks
 from jaxtree.pricing.implied_vol import ImpliedVol, Status, implied_vol
+from jaxtree.pricing.on_dates import price_on_dates
 from jaxtree.pricing.price import estimate, price
 from jaxtree.scenario.count_lattice import CountLattice
 from jaxtree.scenario.fit import fit_subtree
@@ -41,9 +45,11 @@ __all__ = [
     "FullTree",
     "Greeks",
     "ImpliedVol",
+    "Lattice",
     "Max",
     "Min",
     "Moments",
+    "MultiBlackScholes",
     "Option",
     "Put",
     "ScenarioMarket",
@@ -52,10 +58,12 @@ __all__ = [
     "TooLargeError",
     "default_method",
     "estimate",
+    "expectation",
     "fit_subtree",
     "greeks",
     "implied_vol",
     "moment_error",
     "moment_loss",
     "price",
+    "price_on_dates",
 ]

@@ -55,8 +55,6 @@ class Method(eqx.Module, Generic[M]):
     """
 
     name: ClassVar[str]
-    splits_one_option: ClassVar[bool] = False
-    """Whether devices share the nodes of each option, not the options of a batch."""
 
     @abc.abstractmethod
     def check(self, option: Option, market: Market) -> None:
@@ -72,6 +70,10 @@ class Method(eqx.Module, Generic[M]):
     @abc.abstractmethod
     def tile_length(self, option: Option, market: M) -> int:
         """How many options to value at once."""
+
+    def splits_one_option(self, option: Option, market: M) -> bool:
+        """Whether devices share the nodes of each option, not the options of the batch."""
+        return False
 
     @abc.abstractmethod
     def value(self, option: Option, market: M, runner: Runner) -> Float[Array, " #options"]: ...
@@ -93,6 +95,13 @@ class Method(eqx.Module, Generic[M]):
 
         (price, delta), (_, gamma) = jax.jvp(with_slope, (zero,), (zero + 1,))
         return Profile(price, delta, gamma)
+
+    def spot_bump(self, option: Option, market: M) -> Float[Array, "#options assets"] | None:
+        """With several assets: the relative move over which gamma is taken as a change in delta.
+
+        None means that the value is smooth enough to differentiate twice.
+        """
+        return None
 
     def refuse(self, what: str, remedy: str = "pass method=None to get one that can") -> ValueError:
         return ValueError(f"{type(self).__name__} cannot price {what}: {remedy}")

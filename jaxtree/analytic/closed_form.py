@@ -3,8 +3,10 @@
 from collections.abc import Iterator
 from typing import ClassVar
 
+import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxtree.analytic import two_assets
 from jaxtree.analytic.barrier import barrier_value
 from jaxtree.analytic.black import european
 from jaxtree.contracts import claims
@@ -13,14 +15,16 @@ from jaxtree.core.rules import Rule
 from jaxtree.core.slices import Runner
 from jaxtree.markets.black_scholes import BlackScholes
 from jaxtree.markets.market import Market
+from jaxtree.markets.multi_black_scholes import MultiBlackScholes
 from jaxtree.method import Method, Size, on_cpu
 
 
-class ClosedForm(Method[BlackScholes]):
+class ClosedForm(Method[BlackScholes | MultiBlackScholes]):
     """Exact formulas, for the contracts that have one.
 
     On `BlackScholes`: European calls, puts and digitals, also with curves and escrowed dividends;
-    and, with flat parameters, one continuously watched barrier on them, and one-touches.
+    and, with flat parameters, one continuously watched barrier on them, and one-touches. On two
+    assets: European options on the maximum or minimum (Stulz), and exchange options (Margrabe).
     """
 
     name: ClassVar[str] = "closed-form"
@@ -28,6 +32,15 @@ class ClosedForm(Method[BlackScholes]):
     @staticmethod
     def obstacle(option: Option, market: Market) -> str | None:
         """What keeps this contract and market from having a formula, if anything."""
+        if isinstance(market, MultiBlackScholes):
+            payoff = option.payoff.threshold
+            if market.assets != 2 or option.exercise.early or option.barriers:
+                return "anything but a European option on two assets here"
+            if payoff is None or payoff.on is None:
+                return "this payoff"
+            weights = payoff.on.linear_weights
+            is_spread = weights is not None and weights.shape[-1] == 2 and not payoff.jumps
+            return None if payoff.on.extremum or is_spread else "this payoff"
         if not isinstance(market, BlackScholes):
             return f"a {type(market).__name__}"
         if option.plain_threshold is None:
@@ -47,18 +60,32 @@ class ClosedForm(Method[BlackScholes]):
         if obstacle := self.obstacle(option, market):
             raise self.refuse(obstacle)
 
-    def rules(self, option: Option, market: BlackScholes) -> Iterator[Rule]:
-        return market.dividend_rules(option.maturity)
+    def rules(self, option: Option, market: BlackScholes | MultiBlackScholes) -> Iterator[Rule]:
+        payoff = option.payoff.threshold
+        if isinstance(market, BlackScholes):
+            yield from market.dividend_rules(option.maturity)
+        elif payoff and payoff.on and (weights := payoff.on.linear_weights) is not None:
+            remedy = "Margrabe's formula needs strike 0 and weights of both signs; use a Lattice"
+            yield Rule("strike", payoff.strike, payoff.strike == 0, remedy)
+            product = jnp.prod(weights, axis=-1)
+            yield Rule("the product of the weights", product, product < 0, remedy)
 
-    def size(self, option: Option, market: BlackScholes) -> Size:
+    def size(self, option: Option, market: Market) -> Size:
         return Size(100, 1000, "a formula")
 
-    def tile_length(self, option: Option, market: BlackScholes) -> int:
-        return 2**12 if on_cpu() else 2**22
+    def tile_length(self, option: Option, market: Market) -> int:
+        return (2**12 if on_cpu() else 2**22) // market.assets**4
 
-    def value(self, option: Option, market: BlackScholes, runner: Runner) -> Array:
-        payoff, maturity = option.plain_threshold, option.maturity
+    def value(
+        self, option: Option, market: BlackScholes | MultiBlackScholes, runner: Runner
+    ) -> Array:
+        payoff, maturity = option.payoff.threshold, option.maturity
         assert payoff is not None
+        if isinstance(market, MultiBlackScholes):
+            assert payoff.on is not None
+            if (weights := payoff.on.linear_weights) is not None:
+                return two_assets.exchange(payoff, weights, market, maturity)
+            return two_assets.extremum(payoff, payoff.on.extremum, market, maturity)
         if triggers := claims.triggers(option):
             return barrier_value(payoff, triggers[0], market, maturity)
         return european(payoff, market, maturity)

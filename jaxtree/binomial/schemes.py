@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxtree.core.numerics import root
+from jaxtree.core.numerics import log_cosh, root
 
 _FAR_STRIKE = 6.0
 """Standard deviations from the forward beyond which a scheme no longer follows the strike."""
@@ -75,7 +75,7 @@ def rendleman_bartter(law: Law, n: int) -> Step:
 def kyng(law: Law, n: int) -> Step:
     """Kyng (2005): equal probabilities, with the drift that keeps the forward exact."""
     step = rendleman_bartter(law, n)
-    return step._replace(drift=law.carry / n - jnp.log1p(2 * jnp.sinh(step.jump / 2) ** 2))
+    return step._replace(drift=law.carry / n - log_cosh(step.jump))
 
 
 def tian(law: Law, n: int) -> Step:

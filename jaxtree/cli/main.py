@@ -11,10 +11,13 @@ from typing import NoReturn
 import jax
 from jax.sharding import Mesh
 
-from jaxtree.cli import price
+from jaxtree.cli import converge, price
 from jaxtree.cli.console import tell
 
-_COMMANDS = {"price": (price, "price the deals in a file")}
+_COMMANDS = {
+    "price": (price, "price the deals in a file"),
+    "converge": (converge, "price one deal against the steps, scheme by scheme"),
+}
 
 
 class _Parser(argparse.ArgumentParser):

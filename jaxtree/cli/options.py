@@ -3,8 +3,11 @@
 import argparse
 import datetime
 
+from jaxtree.io.books import read_book
 from jaxtree.io.cells import Calendar
-from jaxtree.io.tables import Hints
+from jaxtree.io.deals import DEAL_SUFFIXES, Deal, read_deals
+from jaxtree.io.tables import Hints, Table
+from jaxtree.io.text import FileError
 
 
 def add_table_flags(parser: argparse.ArgumentParser) -> None:
@@ -38,3 +41,15 @@ def hints_of(arguments: argparse.Namespace) -> Hints:
 def date_of(arguments: argparse.Namespace, flag: str) -> datetime.date | None:
     text = getattr(arguments, flag)
     return text and Calendar([text], hints_of(arguments)).read(f"--{flag}", text)
+
+
+def load_deals(arguments: argparse.Namespace) -> tuple[list[Deal], Table | None]:
+    """The deals of `arguments.file`, and their table if it is a book."""
+    path, hints, date = arguments.file, hints_of(arguments), date_of(arguments, "date")
+    if path.suffix.lower() in DEAL_SUFFIXES:
+        table, deals = None, read_deals(path, hints.encoding, date)
+    else:
+        table, deals = read_book(path, hints, date)
+    if not deals:
+        raise FileError(f"{path} holds no deals")
+    return deals, table

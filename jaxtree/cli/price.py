@@ -9,11 +9,10 @@ from typing import Any
 from jax.sharding import Mesh
 
 from jaxtree.cli.console import print_table, tell
-from jaxtree.cli.options import add_table_flags, date_of, hints_of
+from jaxtree.cli.options import add_table_flags, load_deals
 from jaxtree.cli.valuation import Request, Result, value_deals
 from jaxtree.io import writers
-from jaxtree.io.books import read_book
-from jaxtree.io.deals import DEAL_SUFFIXES, Deal, read_deals
+from jaxtree.io.deals import Deal
 from jaxtree.io.methods import METHODS
 from jaxtree.io.tables import Table
 from jaxtree.io.text import FileError
@@ -45,22 +44,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_table_flags(parser)
 
 
-def load(arguments: argparse.Namespace) -> tuple[list[Deal], Table | None]:
-    path, hints, date = arguments.file, hints_of(arguments), date_of(arguments, "date")
-    if path.suffix.lower() in DEAL_SUFFIXES:
-        table, deals = None, read_deals(path, hints.encoding, date)
-    else:
-        table, deals = read_book(path, hints, date)
-    if not deals:
-        raise FileError(f"{path} holds no deals")
-    return deals, table
-
-
 def run(arguments: argparse.Namespace, mesh: Mesh | None) -> int:
     path, output = arguments.file, arguments.output
     if output:
         writers.check_target(output, (".csv", ".xlsx", ".json", ".jsonl"), path)
-    deals, table = load(arguments)
+    deals, table = load_deals(arguments)
     methods = arguments.method or [None]
     deals = [
         _with(deal, method=method, steps=arguments.steps, scheme=arguments.scheme)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxtree.contracts.underlyings import Prices, Underlying
+from jaxtree.contracts.underlyings import Prices, Underlying, level_of
 from jaxtree.core.numerics import larger
 from jaxtree.core.rules import Rule
 from jaxtree.core.types import Numbers
@@ -29,6 +29,9 @@ class Threshold(NamedTuple):
     cash: Array
     jumps: bool
     on: Underlying | None
+
+    def level(self, prices: Prices) -> Array:
+        return level_of(self.on, prices)
 
 
 class Payoff(Value):
@@ -70,14 +73,7 @@ class _Struck(Payoff):
             yield Rule("strike", self.strike, self.strike >= 0, "give a price of 0 or more")
 
     def level(self, prices: Prices) -> Array:
-        if self.on is not None:
-            return self.on.level(prices)
-        if len(prices) != 1:
-            raise ValueError(
-                f"the market has {len(prices)} assets: say what the strike applies to with "
-                "on=Max(), on=Min() or on=Basket(weights)"
-            )
-        return prices[0]
+        return level_of(self.on, prices)
 
 
 class Call(_Struck):

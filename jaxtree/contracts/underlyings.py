@@ -3,6 +3,7 @@
 import abc
 import functools
 from collections.abc import Sequence
+from typing import ClassVar
 
 from jaxtyping import Array, Float
 
@@ -17,6 +18,14 @@ Prices = Sequence[Array]
 class Underlying(Value):
     """What a payoff is written `on`."""
 
+    extremum: ClassVar[int] = 0
+    """1 for the highest price, -1 for the lowest, 0 for neither."""
+
+    @property
+    def linear_weights(self) -> Array | None:
+        """The weights, if the level is a weighted sum of the prices."""
+        return None
+
     @abc.abstractmethod
     def level(self, prices: Prices) -> Array: ...
 
@@ -24,12 +33,16 @@ class Underlying(Value):
 class Max(Underlying):
     """The highest of the prices."""
 
+    extremum: ClassVar[int] = 1
+
     def level(self, prices: Prices) -> Array:
         return functools.reduce(larger, prices)
 
 
 class Min(Underlying):
     """The lowest of the prices."""
+
+    extremum: ClassVar[int] = -1
 
     def level(self, prices: Prices) -> Array:
         return functools.reduce(smaller, prices)
@@ -43,6 +56,10 @@ class Basket(Underlying):
     def __init__(self, weights: Numbers) -> None:
         self.weights = as_numbers("weights", weights, 1)
 
+    @property
+    def linear_weights(self) -> Array:
+        return self.weights
+
     def level(self, prices: Prices) -> Array:
         if self.weights.shape[-1] != len(prices):
             raise ValueError(
@@ -50,3 +67,14 @@ class Basket(Underlying):
                 "assets: give one weight for each asset"
             )
         return total(self.weights[..., i] * price for i, price in enumerate(prices))
+
+
+def level_of(on: Underlying | None, prices: Prices) -> Array:
+    if on is not None:
+        return on.level(prices)
+    if len(prices) != 1:
+        raise ValueError(
+            f"the market has {len(prices)} assets: say what the strike applies to with "
+            "on=Max(), on=Min() or on=Basket(weights)"
+        )
+    return prices[0]

@@ -71,3 +71,7 @@ def normal_cdf(x: Array) -> Array:
 
 def normal_pdf(x: Array) -> Array:
     return jnp.exp(-(x**2) / 2) / math.sqrt(2 * math.pi)
+
+
+def log_cosh(x: Array) -> Array:
+    return jnp.log1p(2 * jnp.sinh(x / 2) ** 2)

@@ -27,7 +27,7 @@ def _payoff(batch: Batch, assets: int) -> Payoff:
 def _underlying(batch: Batch, kind: str, assets: int) -> Underlying | None:
     if kind in ("max", "min"):
         return Max() if kind == "max" else Min()
-    if kind == "basket":
+    if kind == "basket" or (kind == "digital" and "weights" in batch):
         return Basket(batch.numbers("weights"))
     if kind in ("spread", "exchange"):
         if assets != 2:

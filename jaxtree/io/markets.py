@@ -13,6 +13,7 @@ from jaxtree.markets.black_scholes import BlackScholes
 from jaxtree.markets.curves import Curve
 from jaxtree.markets.dividends import Dividends
 from jaxtree.markets.market import Market
+from jaxtree.markets.multi_black_scholes import MultiBlackScholes
 from jaxtree.markets.scenario import ScenarioMarket
 from jaxtree.scenario.fit import fit_subtree
 from jaxtree.scenario.moment_loss import moment_error
@@ -30,7 +31,12 @@ def build_market(batch: Batch) -> BuiltMarket:
         return BuiltMarket(_scenarios(batch, subtree))
     if "std" in batch or "periods" in batch:
         return _from_moments(batch)
-    return BuiltMarket(_one_asset(batch))
+    assets = len(batch.setting("spot"))
+    if assets == 1:
+        return BuiltMarket(_one_asset(batch))
+    spot, vol, corr = batch.numbers("spot"), batch.numbers("vol"), _correlation(batch, assets)
+    carry = batch.single("rate", 0.0), batch.numbers("div_yield", 0.0)
+    return BuiltMarket(MultiBlackScholes(spot, vol, corr, *carry))
 
 
 def _one_asset(batch: Batch) -> BlackScholes:
@@ -83,10 +89,12 @@ def _scenarios(batch: Batch, subtree: Subtree) -> ScenarioMarket:
     return ScenarioMarket(spot, subtree, batch.setting("periods"), rate)
 
 
-def _correlation(batch: Batch, assets: int) -> np.ndarray | None:
+def _correlation(batch: Batch, assets: int) -> np.ndarray | float:
     if "corr" not in batch:
         if assets > 1:
             raise ValueError("corr is missing: give a matrix, or one number for every pair")
-        return None
+        return 0.0
     corr = batch.numbers("corr")
+    if corr.ndim == 2:
+        raise ValueError("corr is a list: give a matrix, or one number for every pair")
     return np.where(np.eye(assets), 1.0, corr[:, None, None]) if corr.ndim == 1 else corr

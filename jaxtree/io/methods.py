@@ -7,6 +7,7 @@ from jaxtree.binomial.method import Binomial
 from jaxtree.contracts.option import Option
 from jaxtree.core.rules import one_of
 from jaxtree.io.batch import Batch
+from jaxtree.lattice.method import Lattice
 from jaxtree.markets.market import Market
 from jaxtree.method import Method
 from jaxtree.pricing.defaults import default_method, default_tree
@@ -14,15 +15,18 @@ from jaxtree.scenario.count_lattice import CountLattice
 from jaxtree.scenario.full_tree import FullTree
 
 METHODS: dict[str, type[Method]] = {
-    method.name: method for method in (Binomial, ClosedForm, CountLattice, FullTree)
+    method.name: method for method in (Binomial, ClosedForm, CountLattice, FullTree, Lattice)
 }
 _TREE_SETTINGS = ("steps", "scheme", "smooth", "extrapolate")
 
 
 def build_method(batch: Batch, option: Option, market: Market, force: bool) -> Method:
     name = batch.setting("method", None)
-    if name == Binomial.name or (name is None and any(key in batch for key in _TREE_SETTINGS)):
+    implied = name is None and any(key in batch for key in _TREE_SETTINGS)
+    if name in (Binomial.name, Lattice.name) or implied:
         method = _tree(batch, option, market)
+        if name not in (None, method.name):
+            raise ValueError(f"method is {name!r}: the tree for this market is {method.name!r}")
     else:
         method = (
             default_method(option, market)

@@ -1,7 +1,7 @@
 """The verb `greeks`."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,10 +10,11 @@ from jax.sharding import Mesh
 from jaxtyping import Array
 
 from jaxtree.contracts.option import Option
-from jaxtree.core.batches import map_named
+from jaxtree.core.batches import length, map_named
 from jaxtree.core.slices import Progress, Runner
 from jaxtree.markets.black_scholes import BlackScholes
 from jaxtree.markets.market import Market
+from jaxtree.markets.multi_black_scholes import MultiBlackScholes
 from jaxtree.method import Method, Profile
 from jaxtree.pricing.tiling import evaluate
 
@@ -27,6 +28,9 @@ class Greeks(eqx.Module):
         delta, gamma: first and second derivative in the spot.
         theta: the change as time passes, with every date coming nearer.
         vega, rho: derivatives in volatility and rate; for a `Curve`, in all its values at once.
+        corr: the derivative in each pair's correlation, as a symmetric matrix.
+
+    Where the market has an axis of assets, delta and vega have one too, and gamma has two.
     """
 
     price: Array
@@ -35,6 +39,7 @@ class Greeks(eqx.Module):
     theta: Array
     vega: Array
     rho: Array
+    corr: Array | None = None
 
 
 def greeks(
@@ -46,9 +51,8 @@ def greeks(
     progress: Progress | None = None,
 ) -> Greeks:
     """The price and five Greeks of a batch in one call. The arguments are those of `price`."""
-    if not isinstance(market, BlackScholes):
-        raise TypeError(f"market is a {type(market).__name__}: greeks needs a BlackScholes")
-    return evaluate(_one_asset, method, Runner(mesh, progress), option, market)
+    kernel = _one_asset if isinstance(market, BlackScholes) else _several_assets
+    return evaluate(kernel, method, Runner(mesh, progress), option, market)
 
 
 def _one_asset(method: Method, runner: Runner, option: Option, market: BlackScholes) -> Greeks:
@@ -72,3 +76,51 @@ def _one_asset(method: Method, runner: Runner, option: Option, market: BlackScho
 def _shift(market: BlackScholes, term: Callable[[BlackScholes], Any], by: Array) -> BlackScholes:
     flat_or_values = ("", "values")
     return eqx.tree_at(term, market, map_named(lambda x: x + by, flat_or_values, term(market)))
+
+
+class _Shifts(NamedTuple):
+    spot: Array
+    elapsed: Array
+    vol: Array
+    rate: Array
+    corr: Array
+
+
+def _several_assets(method: Method, runner: Runner, option: Option, market: Any) -> Greeks:
+    """One reverse pass gives every first derivative; gamma is the change in its deltas."""
+    options, assets, runner = length((option, market)), market.assets, Runner(runner.mesh)
+    shapes = (assets,), (), (assets,), (), (assets, assets)
+    zero = _Shifts(*(jnp.zeros((options, *shape), market.spot.dtype) for shape in shapes))
+
+    def value(shifts: _Shifts) -> tuple[Array, Array]:
+        values = method.value(*_shifted(option, market, shifts), runner)
+        return values.sum(), values
+
+    def slopes(spot_shift: Array) -> tuple[_Shifts, Array]:
+        return jax.grad(value, has_aux=True)(zero._replace(spot=spot_shift))
+
+    each_asset = zero.spot + jnp.eye(assets, dtype=zero.spot.dtype)[:, None]
+    if (bump := method.spot_bump(option, market)) is None:
+        first, price = slopes(zero.spot)
+        gamma = jax.vmap(lambda d: jax.jvp(slopes, (zero.spot,), (d,))[1][0].spot)(each_asset)
+    else:
+        bump = jnp.clip(bump, 1e-3, 0.2) * market.spot
+        moves = jnp.concatenate([zero.spot[None], each_asset * bump, -each_asset * bump])
+        all_slopes, prices = jax.lax.map(slopes, moves)
+        first, price = jax.tree.map(lambda array: array[0], (all_slopes, prices))
+        ups, downs = jnp.split(all_slopes.spot[1:], 2)
+        gamma = (ups - downs) / (2 * bump.T[:, :, None])
+    gamma = jnp.moveaxis(gamma, 0, 1)
+    corr = jnp.where(jnp.eye(assets, dtype=bool), 0.0, first.corr + first.corr.mT)
+    return Greeks(
+        price, first.spot, (gamma + gamma.mT) / 2, first.elapsed, first.vol, first.rate, corr
+    )
+
+
+def _shifted(option: Option, market: MultiBlackScholes, by: _Shifts) -> tuple[Option, Market]:
+    def age(dates: Array) -> Array:
+        return dates - jnp.expand_dims(by.elapsed, range(1, dates.ndim))
+
+    moved = market.spot + by.spot, market.vol + by.vol, market.corr + by.corr, market.rate + by.rate
+    market = eqx.tree_at(lambda m: (m.spot, m.vol, m.corr, m.rate), market, moved)
+    return map_named(age, _DATES, option), market

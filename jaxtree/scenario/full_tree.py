@@ -41,7 +41,6 @@ class FullTree(ScenarioMethod):
     """
 
     name: ClassVar[str] = "full-tree"
-    splits_one_option: ClassVar[bool] = True
     lanes: int | None = eqx.field(static=True, default=None)
 
     def __check_init__(self) -> None:
@@ -52,6 +51,9 @@ class FullTree(ScenarioMethod):
         leaves = math.prod(subtree.branches for subtree in market.subtrees)
         memory = 8 * (market.assets + 1) * self._lanes * market.periods
         return Size(leaves, memory, f"{count(leaves)} leaves")
+
+    def splits_one_option(self, option: Option, market: ScenarioMarket) -> bool:
+        return True
 
     def tile_length(self, option: Option, market: ScenarioMarket) -> int:
         return 16

@@ -79,3 +79,14 @@ def test_a_bad_file_gets_one_line(command, tmp_path, text, message):
         path.write_text(text if isinstance(text, str) else json.dumps(text))
     code, out, err = command("price", path)
     assert (code, out, err.count("\n")) == (2, "", 1) and message in err
+
+
+def test_converge_prints_and_draws_each_scheme(command, tmp_path):
+    deal, plot = tmp_path / "deal.toml", tmp_path / "plot.png"
+    deal.write_text('right = "call"\nspot = 95\nstrike = 100\nmaturity = 1\nvol = 0.25\nrate = 0.1')
+    schemes = "--scheme", "crr", "--scheme", "crr+smooth+extrapolate"
+    out = command("converge", deal, "--steps", 50, 52, 2, *schemes, "--json", "--plot", plot)[1]
+    plain, cured = (
+        abs(np.array(p) - 11.65735029).max() for p in json.loads(out)["prices"].values()
+    )
+    assert cured < 1e-3 < plain and plot.read_bytes().startswith(b"\x89PNG")

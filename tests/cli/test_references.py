@@ -15,3 +15,12 @@ def assert_within(price_deals, cases, allowance):
 def test_one_asset(price_deals):
     cases = references(lambda case: len(case["spot"]) == 1 and case["kind"] != "asian")
     assert_within(price_deals, cases, lambda case: 2e-5 * case["spot"][0])
+
+
+@needs_data
+def test_several_assets(price_deals):
+    def allowance(case):
+        share = 3e-3 if len(case["spot"]) >= 4 else 5e-4
+        return max(5e-5 * case["spot"][0], share * case["value"])
+
+    assert_within(price_deals, references(lambda case: len(case["spot"]) > 1), allowance)

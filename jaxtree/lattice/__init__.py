@@ -1,0 +1,1 @@
+"""Recombining lattices for several assets."""

@@ -1,0 +1,120 @@
+"""Backward induction on a lattice, between the times at which something can happen."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxtree.contracts import claims
+from jaxtree.contracts.claims import Layers
+from jaxtree.contracts.option import Option
+from jaxtree.core.numerics import divide, larger
+from jaxtree.lattice import smoothing
+from jaxtree.lattice.grids import Decoupled, Grid
+from jaxtree.markets.multi_black_scholes import MultiBlackScholes
+
+SAME_TIME = 1e-6
+"""Times closer than this share of the life are one time."""
+
+
+class _Stop(NamedTuple):
+    clock: Any
+    time: Array
+    exercisable: Array
+    watched: list[Array]
+
+
+def acts_at_every_step(option: Option) -> bool:
+    return option.exercise.continuous or any(barrier.times is None for barrier in option.barriers)
+
+
+def dates_of(option: Option) -> list[Array]:
+    exercise = None if option.exercise.continuous else option.exercise.dates
+    return [d for d in (exercise, *(b.times for b in option.barriers)) if d is not None]
+
+
+def roll_back(
+    option: Option, market: MultiBlackScholes, grid: Grid, steps: int, smooth: bool
+) -> Array:
+    """The value of one option."""
+    stops, strides = _stops(option, grid, steps), None
+    if smooth and isinstance(grid, Decoupled):
+        strides = grid.loadings * grid.spacings
+    step_deviation = market.vol * jnp.sqrt(jnp.maximum(option.maturity, 1e-30) / steps)
+
+    def settle(layers: Layers, stop: _Stop, prices: Any) -> Layers:
+        if option.exercise.early and not claims.is_one_touch(option):
+            best = larger(smoothing.amount(option.payoff, prices, strides), layers[0])
+            layers = [jnp.where(stop.exercisable, best, layers[0]), *layers[1:]]
+        for trigger, watched in zip(claims.triggers(option), stop.watched, strict=True):
+            if strides is None:
+                layers = trigger.apply(layers, trigger.is_hit(prices) & watched)
+            else:
+                hit = smoothing.hit(trigger, prices, strides, step_deviation)
+                layers = trigger.apply(layers, hit * watched)
+        return layers
+
+    def discount(start: Array | float, end: Array) -> Array:
+        return jnp.exp(-market.rate * option.maturity * (end - start))
+
+    def back(layers: Layers, pair: tuple[_Stop, _Stop]) -> tuple[Layers, None]:
+        start, end = pair
+        factor = discount(start.time, end.time)
+        held = [factor * grid.expect(layer, start.clock, end.clock) for layer in layers]
+        return settle(held, start, grid.prices(start.clock)), None
+
+    def pick(index: int | slice) -> Any:
+        return jax.tree.map(lambda array: array[index], stops)
+
+    first, last = pick(0), pick(-1)
+    prices = grid.prices(last.clock)
+    layers = claims.at_maturity(option, smoothing.amount(option.payoff, prices, strides))
+    layers = settle(layers, last, prices)
+    pairs = pick(slice(None, -1)), pick(slice(1, None))
+    layers, _ = jax.lax.scan(jax.checkpoint(back, prevent_cse=False), layers, pairs, reverse=True)
+
+    now = jax.tree.map(jnp.zeros_like, first.clock)
+    held = [discount(0.0, first.time) * grid.expect_at_root(v, now, first.clock) for v in layers]
+    return _today(option, held, list(market.spot))
+
+
+def _stops(option: Option, grid: Grid, steps: int) -> _Stop:
+    """The times after now at which the lattice has values, as shares of the life."""
+
+    def share(dates: Array) -> Array:
+        return jnp.minimum(divide(dates, option.maturity), 1.0)
+
+    independent = isinstance(grid, Decoupled)
+    count = steps if acts_at_every_step(option) or not independent else 1
+    times = [jnp.arange(1, count + 1, dtype=option.maturity.dtype) / count]
+    if independent:
+        times += [share(dates) for dates in dates_of(option)]
+    time = jnp.sort(jnp.concatenate(times))
+    fresh = jnp.diff(time, prepend=0) > SAME_TIME  # a smoothed check must not be made twice
+
+    def among(dates: Array | None) -> Array:
+        if dates is None:
+            return fresh
+        return fresh & (jnp.abs(time[:, None] - share(dates)) <= SAME_TIME).any(1)
+
+    exercise = option.exercise
+    exercisable = fresh & exercise.open_at(time * option.maturity)
+    if exercise.early and not exercise.continuous:
+        exercisable = among(exercise.dates)
+    watched = [
+        exercisable if t.effect == "touch" else among(t.times) for t in claims.triggers(option)
+    ]
+    return _Stop(grid.clocks(time), time, exercisable, watched)
+
+
+def _today(option: Option, held: Layers, spot: list[Array]) -> Array:
+    def includes_now(dates: Array) -> Array:
+        return (dates <= SAME_TIME * option.maturity).any()
+
+    dates = option.exercise.dates
+    exercisable = option.exercise.continuous if dates is None else includes_now(dates)
+    layers = claims.settle(
+        option, held, spot, exercisable, lambda t: t.times is None or includes_now(t.times)
+    )
+    return layers[-1]

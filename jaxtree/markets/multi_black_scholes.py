@@ -1,0 +1,55 @@
+"""Several lognormal assets."""
+
+from collections.abc import Iterator
+
+from jaxtyping import Array, Float
+
+from jaxtree.core.rules import Rule
+from jaxtree.core.types import Numbers
+from jaxtree.core.values import as_numbers, per_asset
+from jaxtree.distributions.correlation import as_correlation, correlation_rules
+from jaxtree.markets.market import Market
+
+
+class MultiBlackScholes(Market):
+    """Correlated geometric Brownian motions. The last axis runs over the assets.
+
+    Args:
+        spot, vol, div_yield: shape (..., assets), or one number for all assets.
+        corr: shape (..., assets, assets), or one number for every pair. It may be singular.
+        rate: continuous, per year, as is `div_yield`.
+    """
+
+    spot: Float[Array, "*batch assets"]
+    vol: Float[Array, "*batch assets"]
+    corr: Float[Array, "*batch assets assets"]
+    rate: Float[Array, "*batch"]
+    div_yield: Float[Array, "*batch assets"]
+
+    def __init__(
+        self,
+        spot: Numbers,
+        vol: Numbers,
+        corr: Numbers,
+        rate: Numbers = 0.0,
+        div_yield: Numbers = 0.0,
+    ) -> None:
+        given = as_numbers("corr", corr)
+        self.spot, self.vol, self.div_yield, _ = per_asset(
+            spot=spot, vol=vol, div_yield=div_yield, corr=given
+        )
+        self.corr = as_correlation(given, self.spot.shape[-1])
+        self.rate = as_numbers("rate", rate)
+
+    @property
+    def assets(self) -> int:
+        return self.spot.shape[-1]
+
+    @property
+    def growth_rate(self) -> Float[Array, "*batch assets"]:
+        return self.rate[..., None] - self.div_yield
+
+    def rules(self) -> Iterator[Rule]:
+        yield Rule("spot", self.spot, self.spot > 0, "give a positive price")
+        yield Rule("vol", self.vol, self.vol >= 0, "give a fraction of 0 or more, such as 0.2")
+        yield from correlation_rules(self.corr)

@@ -1,0 +1,58 @@
+"""Payoffs on one asset at several dates, with the dates as a lattice's dimensions."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jaxtyping import Array
+
+from jaxtree.contracts.option import Option
+from jaxtree.contracts.payoffs import Payoff
+from jaxtree.core.numerics import divide, root
+from jaxtree.core.rules import Rule, enforce, on_host
+from jaxtree.core.types import Numbers
+from jaxtree.core.values import as_numbers
+from jaxtree.markets.black_scholes import BlackScholes
+from jaxtree.markets.multi_black_scholes import MultiBlackScholes
+from jaxtree.method import Method
+from jaxtree.pricing.price import price
+
+
+def price_on_dates(
+    payoff: Payoff | Callable[[Array], Array],
+    times: Numbers,
+    maturity: Numbers,
+    market: BlackScholes,
+    method: Method | None = None,
+    *,
+    mesh: Mesh | None = None,
+) -> Array:
+    """The value of a payment at `maturity` that depends on the prices at `times` (Kyng, 2005).
+
+    The prices at the dates are jointly lognormal, so they are priced as so many assets.
+
+    Args:
+        payoff: sees the prices at the dates as its assets, with shape (dates,).
+        times: shape (..., dates), in years from now and no later than `maturity`.
+        method: one for `MultiBlackScholes`, such as `Lattice(60, "kyng")`.
+    """
+    if not isinstance(market, BlackScholes) or market.dividends is not None:
+        raise ValueError("price_on_dates needs a BlackScholes market without cash dividends")
+    times, maturity = as_numbers("times", times, 1), as_numbers("maturity", maturity)
+    dates, end = on_host((times, maturity[..., None]))
+    in_life = (dates >= 0) & (dates <= end)
+    enforce([Rule("times", dates, in_life, "give years from 0 to the maturity")])
+
+    def by_date(function: Callable[[Array], Array]) -> Array:
+        return jnp.stack([function(time) for time in jnp.unstack(times, axis=-1)], axis=-1)
+
+    deviation = root(by_date(market.variance))
+    rows, columns = deviation[..., :, None], deviation[..., None, :]
+    corr = divide(jnp.minimum(rows, columns), jnp.maximum(rows, columns))
+    corr = jnp.where(jnp.eye(times.shape[-1], dtype=bool), 1.0, corr)
+    interest = -market.log_discount(maturity)
+    # Over one unit of time, these are the dates' variances, forwards and discount factor.
+    yields = interest[..., None] - by_date(market.carry)
+    assets = MultiBlackScholes(market.spot[..., None], deviation, corr, interest, yields)
+    value = price(Option(payoff, jnp.ones_like(maturity)), assets, method, mesh=mesh)
+    return jnp.where(in_life.all(-1), value, jnp.nan)
