@@ -5,10 +5,25 @@ from jaxtree.binomial.method import Binomial
 from jaxtree.contracts.barriers import Barrier
 from jaxtree.contracts.exercise import American, Bermudan, European
 from jaxtree.contracts.option import Option
-from jaxtree.contracts.payoffs import Call, DigitalCall, DigitalPut, Put
+from jaxtree.contracts.payoffs import Call, DigitalCall, DigitalPut, Put, Vanilla
 from jaxtree.contracts.underlyings import Basket, Max, Min
 from jaxtree.distributions.moments import Moments
 from jaxtree.distributions.subtree import Subtree
+from jaxtree.implied.american import to_european
+from jaxtree.implied.chain import Chain
+from jaxtree.implied.density import Density, Normal
+from jaxtree.implied.fit import ChainFit, fit_chain
+from jaxtree.implied.history import History
+from jaxtree.implied.mixture import MixtureDensity
+from jaxtree.implied.parity import Parity, fit_parity
+from jaxtree.implied.quotes import Quotes, Statistics
+from jaxtree.implied.scenarios import Scenarios, binomial_scenarios, cover_strikes, stratify
+from jaxtree.implied.shimko import ShimkoDensity
+from jaxtree.implied.skewed_t import SkewedGeneralisedT, SkewedT
+from jaxtree.implied.state_prices import fit_state_prices, rubinstein_state_prices
+from jaxtree.io.chains import read_chain
+from jaxtree.io.histories import read_history
+from jaxtree.io.trees import load_tree, save_tree
 from jaxtree.lattice.expectation import expectation
 from jaxtree.lattice.method import Lattice
 from jaxtree.markets.black_scholes import BlackScholes
@@ -35,35 +50,61 @@ __all__ = [
     "Binomial",
     "BlackScholes",
     "Call",
+    "Chain",
+    "ChainFit",
     "ClosedForm",
     "CountLattice",
     "Curve",
+    "Density",
     "DigitalCall",
     "DigitalPut",
     "Dividends",
     "European",
     "FullTree",
     "Greeks",
+    "History",
     "ImpliedVol",
     "Lattice",
     "Max",
     "Min",
+    "MixtureDensity",
     "Moments",
     "MultiBlackScholes",
+    "Normal",
     "Option",
+    "Parity",
     "Put",
+    "Quotes",
     "ScenarioMarket",
+    "Scenarios",
+    "ShimkoDensity",
+    "SkewedGeneralisedT",
+    "SkewedT",
+    "Statistics",
     "Status",
     "Subtree",
     "TooLargeError",
+    "Vanilla",
+    "binomial_scenarios",
+    "cover_strikes",
     "default_method",
     "estimate",
     "expectation",
+    "fit_chain",
+    "fit_parity",
+    "fit_state_prices",
     "fit_subtree",
     "greeks",
     "implied_vol",
+    "load_tree",
     "moment_error",
     "moment_loss",
     "price",
     "price_on_dates",
+    "read_chain",
+    "read_history",
+    "rubinstein_state_prices",
+    "save_tree",
+    "stratify",
+    "to_european",
 ]

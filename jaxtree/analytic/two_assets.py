@@ -18,7 +18,9 @@ def exchange(
     payoff: Threshold, weights: Array, market: MultiBlackScholes, maturity: Array
 ) -> Array:
     """A call or put at strike 0 on one asset less the other: Black's formula in units of one."""
-    amounts = payoff.side * weights * _forwards(market, maturity)
+    amounts = (
+        jnp.asarray(payoff.side, weights.dtype)[..., None] * weights * _forwards(market, maturity)
+    )
     receive, give = amounts.max(-1), -amounts.min(-1)
     (first, second), corr = jnp.unstack(market.vol, axis=-1), market.corr[..., 0, 1]
     deviation = root((first**2 + second**2 - 2 * corr * first * second) * maturity)
@@ -37,10 +39,11 @@ def extremum(payoff: Threshold, sign: int, market: MultiBlackScholes, maturity: 
 
     above = jnp.log(forward / jnp.maximum(strike, tiny**2 * forward)) / own - own / 2
     ahead = jnp.log(forward / forward[..., ::-1]) / relative + relative / 2
-    link = side * sign * (own - corr * other) / relative
-    shares = (forward * bivariate_cdf(side * (above + own), sign * ahead, link)).sum(-1)
+    sides = jnp.asarray(side, corr.dtype)[..., None]
+    link = sides * sign * (own - corr * other) / relative
+    shares = (forward * bivariate_cdf(sides * (above + own), sign * ahead, link)).sum(-1)
     neither = bivariate_cdf(-sign * above[..., 0], -sign * above[..., 1], corr[..., 0])
-    chance = 1 - neither if side * sign > 0 else neither
+    chance = jnp.where(side * sign > 0, 1 - neither, neither)
     return jnp.exp(-market.rate * maturity) * (payoff.units * shares + payoff.cash * chance)
 
 

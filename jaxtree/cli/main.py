@@ -11,11 +11,12 @@ from typing import NoReturn
 import jax
 from jax.sharding import Mesh
 
-from jaxtree.cli import converge, price
+from jaxtree.cli import converge, imply, price
 from jaxtree.cli.console import tell
 
 _COMMANDS = {
     "price": (price, "price the deals in a file"),
+    "imply": (imply, "turn an option chain into a density, scenarios and state prices"),
     "converge": (converge, "price one deal against the steps, scheme by scheme"),
 }
 

@@ -52,4 +52,6 @@ def load_deals(arguments: argparse.Namespace) -> tuple[list[Deal], Table | None]
         table, deals = read_book(path, hints, date)
     if not deals:
         raise FileError(f"{path} holds no deals")
+    for deal in deals:
+        deal.find_files_from(path.parent)
     return deals, table

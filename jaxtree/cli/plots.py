@@ -6,7 +6,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from jaxtree.cli.console import printable
+from jaxtree.core.rules import on_host
+from jaxtree.implied.fit import ChainFit
+from jaxtree.implied.smile import black_vols
 from jaxtree.io import writers
 from jaxtree.io.text import replacing
 
@@ -38,3 +43,30 @@ def convergence(
             axes.plot(steps, prices, ".-", label=name)
         axes.set(xlabel="steps", ylabel="price")
         axes.legend(fontsize=8)
+
+
+def chain_fit(path: Path, fit: ChainFit) -> None:
+    q, forward = on_host(fit.european), fit.forward
+    prices = np.stack([q.bid, q.ask, np.asarray(q.payoffs(fit.scenarios)) @ fit.state_prices])
+    bid, ask, model = 100 * black_vols(prices, fit.european, forward, fit.discount, fit.maturity)
+    outside = np.flatnonzero(q.side * (q.strike - forward) >= 0)
+    shown = outside[np.argsort(q.strike[outside])]
+    x = np.linspace(*np.asarray(fit.density.quantile([2e-3, 1 - 2e-4])), 600)
+    low, high = fit.density.quoted or (x[0], x[-1])
+    pdf, quoted = np.asarray(fit.density.pdf(x)), (x >= float(low)) & (x <= float(high))
+
+    with _figure(path, f"Expiry {fit.expiry}, quoted on {fit.date}", (12, 3.8)) as figure:
+        smile, density, states = figure.subplots(1, 3)
+        smile.vlines(q.strike[shown], bid[shown], ask[shown], color="C1", label="bid to ask")
+        smile.plot(q.strike[shown], model[shown], linewidth=1, label="fit")
+        smile.set(title="Smile, out of the money", xlabel="strike", ylabel="volatility, %")
+        density.plot(x, np.where(quoted, pdf, np.nan), label="between quoted strikes")
+        if not quoted.all():
+            density.plot(x, np.where(quoted, np.nan, pdf), "C0:", label="extrapolated")
+        density.set(title="Risk-neutral density", xlabel="price at expiry", ylim=(0, None))
+        states.semilogy(fit.scenarios, fit.state_prices, ".", markersize=3)
+        states.set(title="State prices", xlabel="scenario", ylim=(1e-8, 2 * fit.state_prices.max()))
+        for axes in (smile, density, states):
+            axes.axvline(forward, color="grey", linewidth=0.6, label="forward")
+        smile.legend(fontsize=8)
+        density.legend(fontsize=8)

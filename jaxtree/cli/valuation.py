@@ -72,8 +72,8 @@ def _faults(error: ValueError, deals: int) -> dict[int, str]:
 
 def _value_batch(deals: Sequence[Fields], request: Request) -> list[Result]:
     batch = Batch(deals)
-    market, moment_error = build_market(batch)
-    option = build_option(batch, market.assets)
+    market, moment_error, maturity = build_market(batch)
+    option = build_option(batch, market.assets, maturity)
     method = build_method(batch, option, market, request.force)
     quote = batch.numbers("quote", None) if isinstance(market, BlackScholes) else None
     batch.check_all_read()

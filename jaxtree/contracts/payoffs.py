@@ -110,6 +110,31 @@ class Put(_Struck):
         return Threshold(self.strike, -1.0, -1.0, self.strike, False, self.on)
 
 
+class Vanilla(_Struck):
+    """A call where `is_call` is true and a put elsewhere, so that one batch can hold both."""
+
+    is_call: Float[Array, "*batch"]
+
+    def __init__(self, strike: Numbers, is_call: Numbers, on: Underlying | None = None) -> None:
+        super().__init__(strike, on)
+        self.is_call = as_numbers("is_call", is_call)
+
+    def rules(self) -> Iterator[Rule]:
+        yield from super().rules()
+        yield Rule("is_call", self.is_call, self.is_call**2 == self.is_call, "give True or False")
+
+    def amount(self, prices: Prices) -> Array:
+        return larger(0.0, self.gain(prices))
+
+    def gain(self, prices: Prices) -> Array:
+        return (2 * self.is_call - 1) * (self.level(prices) - self.strike)
+
+    @property
+    def threshold(self) -> Threshold:
+        side = 2 * self.is_call - 1
+        return Threshold(self.strike, side, side, -side * self.strike, False, self.on)
+
+
 class _Digital(_Struck):
     cash: Float[Array, "*batch"]
 

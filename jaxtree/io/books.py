@@ -83,6 +83,7 @@ def _columns(table: Table, hints: Hints) -> dict[str, int]:
                 "correct it, or if it is your own, name it less alike"
             )
     needs = [("right",), ("spot",), ("maturity", "expiry")]
+    needs = needs[:1] if "tree" in columns else needs
     if missing := [" or ".join(keys) for keys in needs if not any(k in columns for k in keys)]:
         raise FileError(
             f"{table.source} has no column for {', '.join(missing)} among {brief(table.header)}: "

@@ -1,5 +1,7 @@
-"""Columns that the user has pointed to."""
+"""Finding columns by their headers."""
 
+import functools
+import re
 from collections.abc import Sequence
 
 from jaxtree.io.tables import Hints, Table
@@ -25,3 +27,21 @@ def named_columns(table: Table, hints: Hints, roles: Sequence[str]) -> dict[str,
             )
         columns[normal_key(role)] = matches[0]
     return columns
+
+
+_STEMS = (
+    "underlying|expiration|expiry|expire|strike|bid|ask|offer|price|size|quantity|qty|date|time|"
+    "quote|trade|data|call|put|option|best|last|close|adjusted|adj|volume|exchange|spot|stock|"
+    "root|symbol|type|px|iv|exp|days"
+)
+
+
+@functools.lru_cache(4096)
+def words_of(header: str) -> frozenset[str]:
+    """The lower-case words of a header, however they are run together."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", header[:200]).lower()
+    words = set()
+    for word in re.findall(r"[^\W\d_]+|\d+", spaced):
+        stems = re.findall(_STEMS, word)
+        words.update(stems if "".join(stems) == word else [word])
+    return frozenset(words)

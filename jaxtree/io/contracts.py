@@ -10,9 +10,10 @@ from jaxtree.contracts.underlyings import Basket, Max, Min, Underlying
 from jaxtree.io.batch import Batch
 
 
-def build_option(batch: Batch, assets: int) -> Option:
-    payoff, maturity = _payoff(batch, assets), batch.numbers("maturity")
-    return Option(payoff, maturity, _exercise(batch), _barriers(batch))
+def build_option(batch: Batch, assets: int, maturity: float | None = None) -> Option:
+    """`maturity` is the market's own, if it has one."""
+    payoff, life = _payoff(batch, assets), maturity or batch.numbers("maturity")
+    return Option(payoff, life, _exercise(batch), _barriers(batch))
 
 
 def _payoff(batch: Batch, assets: int) -> Payoff:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxtree.io.text import FileError, decode, read_bytes
-from jaxtree.io.vocabulary import Fields, normal_key, read_fields
+from jaxtree.io.vocabulary import FILE_KEYS, Fields, normal_key, read_fields
 
 DEAL_SUFFIXES = (".toml", ".json", ".jsonl", ".ndjson")
 
@@ -40,6 +40,17 @@ class Deal:
         except ValueError as error:
             deal.error = str(error)
         return deal
+
+    def find_files_from(self, folder: Path) -> None:
+        """A deal names other files relative to its own."""
+
+        def located(value: Any) -> Any:
+            if isinstance(value, tuple):
+                return tuple(map(located, value))
+            return folder / value if isinstance(value, Path) else value
+
+        for key in self.fields.keys() & FILE_KEYS:
+            self.fields[key] = located(self.fields[key])
 
 
 def read_deals(

@@ -5,10 +5,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxtree.core.rules import Rule, enforce
 from jaxtree.core.values import per_asset
 from jaxtree.distributions.moments import Moments
 from jaxtree.distributions.subtree import Subtree
 from jaxtree.io.batch import Batch
+from jaxtree.io.trees import load_tree
 from jaxtree.markets.black_scholes import BlackScholes
 from jaxtree.markets.curves import Curve
 from jaxtree.markets.dividends import Dividends
@@ -22,9 +24,12 @@ from jaxtree.scenario.moment_loss import moment_error
 class BuiltMarket(NamedTuple):
     market: Market
     moment_error: np.ndarray | None = None
+    maturity: float | None = None
 
 
 def build_market(batch: Batch) -> BuiltMarket:
+    if "tree" in batch:
+        return _from_saved_tree(batch)
     if "returns" in batch or "probs" in batch:
         compounding = batch.setting("compounding", "discrete")
         subtree = Subtree(batch.setting("returns"), batch.setting("probs"), compounding)
@@ -37,6 +42,14 @@ def build_market(batch: Batch) -> BuiltMarket:
     spot, vol, corr = batch.numbers("spot"), batch.numbers("vol"), _correlation(batch, assets)
     carry = batch.single("rate", 0.0), batch.numbers("div_yield", 0.0)
     return BuiltMarket(MultiBlackScholes(spot, vol, corr, *carry))
+
+
+def _from_saved_tree(batch: Batch) -> BuiltMarket:
+    market, maturity = load_tree(batch.setting("tree"))
+    given = batch.numbers("maturity", np.array([maturity]))
+    remedy = f"the tree was fitted for {maturity:.6g} years; leave the maturity out"
+    enforce([Rule("maturity", given, abs(given - maturity) < 0.5 / 365, remedy)])
+    return BuiltMarket(market, maturity=maturity)
 
 
 def _one_asset(batch: Batch) -> BlackScholes:

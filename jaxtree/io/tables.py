@@ -3,6 +3,7 @@
 import csv
 import io
 import itertools
+import os
 import re
 import warnings
 import zipfile
@@ -16,6 +17,9 @@ from jaxtree.io.text import MOST_BYTES, FileError, decode, read_bytes
 _HEADER_SEARCH = 60
 _DELIMITERS = ",;\t|"
 _MOST_COLUMNS = 2000
+
+Sources = Any
+"""A path or a pandas DataFrame, or a sequence of them."""
 
 HeaderScore = Callable[[list[str]], int]
 """How many of a row's cells name a column that the caller knows."""
@@ -90,6 +94,28 @@ def read_table(path: Path, score: HeaderScore, hints: Hints, most: int = MOST_BY
     if delimiter is not None:
         _check_quotes(rows, delimiter, len(header), path)
     return Table(str(path), header, rows, top[:at], delimiter)
+
+
+def read_tables(sources: Sources, score: HeaderScore, hints: Hints, most: int) -> Iterator[Table]:
+    """The table of each path or DataFrame."""
+    single = isinstance(sources, str | os.PathLike) or hasattr(sources, "columns")
+    if not (listed := [sources] if single else list(sources)):
+        raise FileError("no file was given")
+    for source in listed:
+        if isinstance(source, str | os.PathLike):
+            yield read_table(Path(source), score, hints, most)
+        elif hasattr(source, "columns"):
+            yield _from_frame(source)
+        else:
+            raise TypeError(f"cannot read a {type(source).__name__}: give a path or a DataFrame")
+
+
+def _from_frame(frame: Any) -> Table:
+    if any(frame.index.names) or frame.index.dtype.kind == "M":
+        frame = frame.rename_axis([name or "date" for name in frame.index.names]).reset_index()
+    header = [" ".join(map(str, c)) if isinstance(c, tuple) else str(c) for c in frame.columns]
+    cells = frame.astype(object).where(frame.notna(), "").to_numpy().tolist()
+    return Table("the DataFrame", header, list(itertools.starmap(Row, enumerate(cells, 1))))
 
 
 def stripped(cell: Any) -> Any:

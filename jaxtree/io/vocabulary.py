@@ -7,6 +7,7 @@ import math
 import re
 from collections.abc import Callable, Mapping
 from decimal import Decimal
+from pathlib import Path
 from typing import Any
 
 from jaxtree.contracts import barriers
@@ -174,6 +175,7 @@ KEYS: dict[str, Reader] = {
     "seed": count(0),
     "returns": matrix,
     "probs": several(),
+    "tree": lambda key, value: Path(str(value)),
     # the method
     "method": text,
     "steps": count(),
@@ -181,10 +183,11 @@ KEYS: dict[str, Reader] = {
     "smooth": flag,
     "extrapolate": flag,
 }
+FILE_KEYS = {"tree"}
 DATE_KEYS = ("expiry", "valuation_date")
 WORD_KEYS = (
     *("kind", "right", "exercise", "barrier_type", "dividend_model", "compounding"),
-    *("equal_probs", "method", "scheme", "smooth", "extrapolate"),
+    *("equal_probs", "method", "scheme", "smooth", "extrapolate", "tree"),
 )
 
 REMARKS = ("id", "value", "tol", "source", "note")

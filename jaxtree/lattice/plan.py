@@ -126,7 +126,7 @@ class Plan:
         if grid.martingale:
             convexity = european.log_mean_exp(grid.loadings, laws)
         # An oblique grid in many dimensions resolves far less than its own coarse spacing.
-        strides = grid.loadings * jnp.minimum(grid.spacings, 0.2) if self.smooth else None
+        strides = grid.loadings * jnp.minimum(grid.spacings, 0.12) if self.smooth else None
 
         def payoff(data: Any, rows: Array, columns: Array) -> Array:
             payoff, base, strides = data

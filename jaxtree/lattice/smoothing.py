@@ -28,7 +28,7 @@ def amount(payoff: Payoff, prices: Prices, strides: Strides | None) -> Array:
     level, along = jax.linearize(threshold.level, list(prices))
     changes = (along([p * s for p, s in zip(prices, axis, strict=True)]) for axis in strides.T)
     spacing = jax.lax.stop_gradient(root(total(change**2 for change in changes)))
-    soft = threshold.cash * smoothing.step(threshold.side * (level - threshold.strike), spacing)
+    soft = threshold.cash * smoothing.step(threshold.side * (level - threshold.strike), 2 * spacing)
     return jnp.where(spacing > 0, soft, payoff.amount(prices))
 
 

@@ -1,0 +1,41 @@
+"""Running in float64 what float32 cannot do, whatever JAX's setting."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtree.core.rules import is_traced
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def in_float64(function: Callable[P, R]) -> Callable[P, R]:
+    """Compute in float64. If JAX is in float32, the JAX arrays of the result are rounded to it."""
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
+        enabled = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+        if not enabled and is_traced((args, kwargs)):
+            raise ValueError(
+                f"{function.__name__} needs float64 under jit, vmap and grad: call "
+                "jax.config.update('jax_enable_x64', True) first"
+            )
+        with jax.enable_x64(True):
+            args, kwargs = _cast((args, kwargs), jnp.float64)
+            result = function(*args, **kwargs)
+            return result if enabled else _cast(result, jnp.float32)
+
+    return wrapper
+
+
+def _cast(tree: Any, dtype: Any) -> Any:
+    def cast(leaf: Any) -> Any:
+        floating = isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jnp.floating)
+        return leaf.astype(dtype) if floating and leaf.dtype != dtype else leaf
+
+    return jax.tree.map(cast, tree)

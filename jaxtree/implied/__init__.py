@@ -1,0 +1,1 @@
+"""From market data to a distribution: Schyns, Crama and Hübner."""

@@ -1,0 +1,192 @@
+"""The whole way from a chain to a scenario market."""
+
+import datetime
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxtree.core.precision import in_float64
+from jaxtree.core.rules import on_host, one_of, whole_number
+from jaxtree.core.types import Numbers
+from jaxtree.distributions.moments import Moments
+from jaxtree.distributions.subtree import Subtree
+from jaxtree.implied.american import to_european
+from jaxtree.implied.chain import Chain, Day, Expiry
+from jaxtree.implied.density import Density
+from jaxtree.implied.mixture import MixtureDensity
+from jaxtree.implied.parity import Parity, fit_parity
+from jaxtree.implied.quotes import Quotes, Statistics
+from jaxtree.implied.scenarios import Scenarios, cover_strikes, stratify
+from jaxtree.implied.shimko import ShimkoDensity
+from jaxtree.implied.state_prices import fit_state_prices
+from jaxtree.markets.scenario import ScenarioMarket
+
+DENSITIES: dict[str, Callable[[Quotes, float, float], Density]] = {
+    "mixture": MixtureDensity.fit,
+    "shimko": ShimkoDensity.fit,
+}
+MOST_SCENARIOS = 4000
+_STALE = 5.0
+"""Half-spreads from the flexible density beyond which a quote is left out of the state prices."""
+
+
+class Report(NamedTuple):
+    """`dropped` counts quotes by the reason for leaving them out; `notes` say what was chosen."""
+
+    in_sample: Statistics
+    out_of_sample: Statistics
+    overall: Statistics
+    dropped: dict[str, int]
+    notes: tuple[str, ...]
+
+
+class ChainFit(NamedTuple):
+    """What one expiry implies.
+
+    Attributes:
+        market: one period, for options that mature at `maturity`, in years.
+        moments: of the return to the expiry, from the spot or else the discounted forward.
+        scenarios, state_prices: price levels, and today's value of 1 paid in each.
+        quotes, model: every two-sided quote, and its price on the scenarios. For an American
+            chain, `european` has the quotes less their premiums, and `model` includes them.
+    """
+
+    market: ScenarioMarket
+    maturity: float
+    date: datetime.date
+    expiry: datetime.date
+    parity: Parity
+    density: Density
+    moments: Moments
+    scenarios: np.ndarray
+    state_prices: np.ndarray
+    quotes: Quotes
+    european: Quotes
+    model: np.ndarray
+    report: Report
+
+    @property
+    def forward(self) -> float:
+        return self.parity.forward
+
+    @property
+    def discount(self) -> float:
+        return self.parity.discount
+
+
+@in_float64
+def fit_chain(
+    chain: Chain,
+    *,
+    expiry: Day | None = None,
+    date: Day | None = None,
+    root: str | None = None,
+    spot: float | None = None,
+    rate: float | None = None,
+    reference_rate: float | None = None,
+    exercise: str | None = None,
+    strikes: Numbers | None = None,
+    density: str = "mixture",
+    scenarios: int = 400,
+    equiprobable: bool = False,
+    weights: str = "spread",
+    pull: float = 100.0,
+) -> ChainFit:
+    """Parity, density, scenarios and state prices of one expiry (Schyns, Crama and Hübner).
+
+    The paper's settings are `density="shimko", scenarios=40, equiprobable=True,
+    weights="relative", pull=0`, with `strikes` near the money.
+
+    Args:
+        expiry, date, root, spot: see `Chain.select`.
+        rate, reference_rate: see `fit_parity`.
+        exercise: "european" or "american"; None follows the file, or else the quotes.
+        strikes: fit to these alone, and report the others as out of sample.
+        equiprobable: place the scenarios by `stratify`, not by `cover_strikes`.
+        weights, pull: see `fit_state_prices`.
+    """
+    if not isinstance(chain, Chain):
+        raise TypeError(f"chain is a {type(chain).__name__}: give what read_chain returns")
+    fit_density = DENSITIES[one_of("density", density, DENSITIES)]
+    if whole_number("scenarios", scenarios, 3) > MOST_SCENARIOS:
+        raise ValueError(f"scenarios is {scenarios}: give at most {MOST_SCENARIOS}")
+    chosen = chain.select(expiry, date=date, root=root, spot=spot)
+    quotes = chosen.quotes
+    if strikes is not None:
+        quotes = _using(quotes, np.isin(quotes.strike, np.asarray(strikes, float)))
+    european, parity, notes = _as_european(chosen, quotes, exercise, rate, reference_rate)
+    forward, discount, q = parity.forward, parity.discount, on_host(european)
+
+    law = fit_density(european, forward, discount)
+    if equiprobable:
+        prior = stratify(law, scenarios)
+    else:
+        prior = cover_strikes(law, scenarios, q.strike[q.used > 0])
+    levels = np.maximum(np.asarray(prior.levels), 1e-6 * forward)  # a normal tail passes 0
+    prior, payoffs = Scenarios(levels, prior.probs), np.asarray(q.payoffs(levels))
+    stale = np.zeros(len(q.bid), bool)
+    if density == "mixture":
+        put = q.strike * law.cdf(q.strike) - law.partial_mean(q.strike)
+        misses = discount * (np.asarray(put) + q.is_call * (forward - q.strike)) - q.mid
+        stale = (q.used > 0) & (np.abs(misses) > _STALE * q.half_spread)
+    used = (q.used > 0) & ~stale
+    padded = _using(european, used).padded(256 * -(-len(used) // 256))
+    prices = np.asarray(
+        fit_state_prices(padded, prior, forward, discount, weights=weights, pull=pull)
+    )
+
+    bid, ask = np.asarray(quotes.bid), np.asarray(quotes.ask)
+    model = payoffs @ prices + (ask - q.ask)
+    samples = (Statistics.of(model[k], bid[k], ask[k]) for k in (used, ~used, slice(None)))
+    dropped = chosen.dropped | (
+        {"stale, far from the others": int(stale.sum())} if stale.any() else {}
+    )
+    report = Report(*samples, dropped=dropped, notes=(*chosen.notes, *notes, *parity.warnings))  # type: ignore[misc]
+    spot = chosen.spot or discount * forward
+    market = ScenarioMarket(spot, Subtree(levels / spot - 1, prices / discount), 1, parity.rate)
+    return ChainFit(
+        market,
+        chosen.maturity,
+        chosen.date,
+        chosen.expiry,
+        parity,
+        law,
+        law.moments(spot),
+        levels,
+        prices,
+        _using(quotes, used),
+        european,
+        model,
+        report,
+    )
+
+
+def _using(quotes: Quotes, used: np.ndarray) -> Quotes:
+    return Quotes(quotes.strike, quotes.is_call, quotes.bid, quotes.ask, used)
+
+
+def _as_european(
+    chosen: Expiry,
+    quotes: Quotes,
+    exercise: str | None,
+    rate: float | None,
+    reference_rate: float | None,
+) -> tuple[Quotes, Parity, list[str]]:
+    maturity, spot = chosen.maturity, chosen.spot
+    parity = fit_parity(quotes, maturity, spot, rate=rate, reference_rate=reference_rate)
+    style = one_of("exercise", exercise or chosen.exercise or "european", ("european", "american"))
+    if exercise is None and chosen.exercise is None and len(parity.strikes) > 4:
+        # Early exercise lifts both ends of the parity line, which looks like a negative rate.
+        free = fit_parity(quotes, maturity, spot)
+        if free.rate + 3 * free.rate_error > -0.02 or spot is None:
+            return quotes, parity, ["took the quotes as European (--exercise)"]
+        style = "american"
+    if style == "european":
+        return quotes, parity, []
+    if spot is None:
+        raise ValueError("American quotes need the spot: pass it (spot= or --spot)")
+    european, parity = to_european(
+        quotes, maturity, spot, rate=reference_rate if rate is None else rate
+    )
+    return european, parity, ["took the quotes as American and converted them (--exercise)"]

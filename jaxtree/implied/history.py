@@ -1,0 +1,85 @@
+"""Moments from past prices (Schyns, Crama and Hübner, section 4.4.1)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import stats
+
+from jaxtree.core.rules import one_of
+from jaxtree.distributions.moments import COMPOUNDINGS, Moments
+
+_FEWEST_RETURNS = 24
+_WINDOW, _SMOOTHED_YEARS = 12, 10
+
+
+@dataclass(frozen=True)
+class History:
+    """Prices of shape (dates, assets) on rising `dates`; NaN where an asset has none."""
+
+    dates: np.ndarray
+    prices: np.ndarray
+    names: tuple[str, ...]
+
+    def select(self, *names: str) -> "History":
+        columns = [self.names.index(one_of("asset", name, self.names)) for name in names]
+        return History(self.dates, self.prices[:, columns], names)
+
+    def join(self, other: "History") -> "History":
+        """Both histories' assets, on the dates that they share."""
+        dates, mine, theirs = np.intersect1d(self.dates, other.dates, return_indices=True)
+        prices = np.hstack([self.prices[mine], other.prices[theirs]])
+        return History(dates, prices, self.names + other.names)
+
+    def returns(self, horizon: float, compounding: str = "discrete") -> tuple[np.ndarray, float]:
+        """Returns over spans that do not overlap, and the span in years, near to `horizon`.
+
+        Only dates on which every asset has a price count. The span is shorter than the horizon if
+        the history would otherwise give fewer than 24 returns.
+        """
+        if not horizon > 0:
+            raise ValueError(f"horizon is {horizon}: give years, above 0")
+        complete = (self.prices > 0).all(1)
+        dates, prices = self.dates[complete], self.prices[complete]
+        if len(dates) <= _FEWEST_RETURNS:
+            raise ValueError(
+                f"{len(dates)} dates have every price: moments need {_FEWEST_RETURNS + 1}"
+            )
+        step = (dates[-1] - dates[0]) / np.timedelta64(1, "D") / 365.25 / (len(dates) - 1)
+        stride = int(np.clip(round(horizon / step), 1, (len(dates) - 1) // _FEWEST_RETURNS))
+        logs = np.diff(np.log(prices[::-stride][::-1]), axis=0)
+        discrete = one_of("compounding", compounding, COMPOUNDINGS) == "discrete"
+        return np.expm1(logs) if discrete else logs, float(stride * step)
+
+    def moments(
+        self, horizon: float, *, smooth: bool = False, compounding: str = "discrete"
+    ) -> Moments:
+        """Real-world moments and correlations of the returns over `horizon` years.
+
+        Args:
+            smooth: forecast each moment as the paper does. Its values in a moving window of 12
+                returns, over the last ten years, are fitted by a quartic. The forecast mixes the
+                quartic's next value with the last observed one, by the weight that did best so far.
+        """
+        returns, span = self.returns(horizon, compounding)
+        mean, std, skew, kurt = _shape(returns, 0)
+        if smooth:
+            recent = returns[-max(_FEWEST_RETURNS, round(_SMOOTHED_YEARS / span) + _WINDOW) :]
+            series = _shape(np.lib.stride_tricks.sliding_window_view(recent, _WINDOW, axis=0), -1)
+            mean, std, skew, kurt = (np.apply_along_axis(_forecast, 0, s) for s in series)
+            std, kurt = np.maximum(std, series[1].min(0)), np.maximum(kurt, skew**2 + 1.1)
+        corr = np.atleast_2d(np.corrcoef(returns.T))
+        return Moments(mean, std, skew, kurt, corr, compounding).compound(horizon / span)
+
+
+def _shape(returns: np.ndarray, axis: int) -> tuple[np.ndarray, ...]:
+    skew, kurt = stats.skew(returns, axis), stats.kurtosis(returns, axis, fisher=False)
+    return returns.mean(axis), returns.std(axis), np.asarray(skew), np.asarray(kurt)
+
+
+def _forecast(series: np.ndarray) -> float:
+    trend = np.polynomial.Polynomial.fit(np.arange(len(series)), series, 4)(
+        np.arange(len(series) + 1)
+    )
+    lagged, observed = series[:-1] - trend[1:-1], series[1:] - trend[1:-1]
+    weight = np.clip(lagged @ observed / max(lagged @ lagged, 1e-300), 0, 1)
+    return weight * series[-1] + (1 - weight) * trend[-1]

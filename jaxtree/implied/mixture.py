@@ -1,0 +1,134 @@
+"""A flexible implied density that is free of arbitrage by construction."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optimistix as optx
+from jaxtyping import Array, Float
+
+from jaxtree.analytic.black import black
+from jaxtree.contracts.payoffs import Threshold
+from jaxtree.core.numerics import matmul, normal_cdf, normal_pdf
+from jaxtree.core.precision import in_float64
+from jaxtree.core.rules import on_host
+from jaxtree.core.types import Numbers
+from jaxtree.core.values import as_numbers
+from jaxtree.implied.density import Density, Shape, shape_of
+from jaxtree.implied.quotes import Quotes
+
+_COMPONENTS = 64
+_CORE = 1.5
+"""At-the-money deviations within which the components are evenly spaced."""
+
+_THIRD, _SECOND, _LEVEL = 0.1, 0.2, 0.02
+"""Penalties on the log weights: on their third derivative, and on how their second derivative and
+level differ from a Student t's, which only shapes tails that no quote reaches."""
+
+
+class MixtureDensity(Density):
+    """A mixture of many narrow lognormals whose log weights vary smoothly.
+
+    Its mass is 1, its mean is the forward, and it is positive everywhere. The components lie close
+    near the money and further apart in the tails.
+    """
+
+    weights: Float[Array, " components"]
+    forwards: Float[Array, " components"]
+    deviations: Float[Array, " components"]
+    strikes: tuple[Array, Array]
+
+    @staticmethod
+    @in_float64
+    def fit(
+        quotes: Quotes, forward: float, discount: float, *, smoothing: float = 1.0
+    ) -> "MixtureDensity":
+        """Fit the mid prices, with errors in half-spreads and little weight on outliers.
+
+        Args:
+            smoothing: scales the penalty on rough log weights.
+        """
+        q = on_host(quotes)
+        strikes = q.strike[q.used > 0]
+        if len(set(strikes)) < 3:
+            raise ValueError(f"{len(set(strikes))} strikes have a quote: a density needs three")
+        # Half a straddle is about 0.4 deviations, and is cheapest at the money.
+        straddles = (q.mid / discount + q.side * (q.strike - forward) / 2)[q.used > 0]
+        nearest = np.argsort(np.abs(strikes - forward))[:5]
+        deviation = np.clip(np.median(straddles[nearest]) / forward / 0.4, 1e-4, 3)
+        ends = np.log([strikes.min() / forward, strikes.max() / forward]) / deviation
+        ends = min(-6, 1.3 * ends[0] - 2), max(5, 1.15 * ends[1] + 1.5)
+        grid = np.linspace(*np.arcsinh(np.divide(ends, _CORE)), _COMPONENTS)
+        forwards = forward * np.exp(_CORE * deviation * np.sinh(grid))
+        deviations = _CORE * deviation * np.cosh(grid) * (grid[1] - grid[0])
+        padded = quotes.padded(256 * -(-len(q.strike) // 256))  # so that most chains compile alike
+        weights = _weights(padded, forward, discount, forwards, deviations, grid, smoothing)
+        forwards = forwards * forward / (np.asarray(weights) @ forwards)
+        ends = jnp.asarray(strikes.min()), jnp.asarray(strikes.max())
+        return MixtureDensity(weights, jnp.asarray(forwards), jnp.asarray(deviations), ends)
+
+    @property
+    def quoted(self) -> tuple[Array, Array]:
+        return self.strikes
+
+    def _scores(self, x: Numbers) -> tuple[Array, Array]:
+        x = as_numbers("x", x)[..., None]
+        x = jnp.maximum(x, jnp.finfo(x.dtype).tiny ** 0.5)
+        return x, jnp.log(x / self.forwards) / self.deviations + self.deviations / 2
+
+    def pdf(self, x: Numbers) -> Array:
+        x, z = self._scores(x)
+        return matmul(normal_pdf(z) / (x * self.deviations), self.weights)
+
+    def cdf(self, x: Numbers) -> Array:
+        return matmul(normal_cdf(self._scores(x)[1]), self.weights)
+
+    def partial_mean(self, x: Numbers) -> Array:
+        return matmul(
+            normal_cdf(self._scores(x)[1] - self.deviations), self.weights * self.forwards
+        )
+
+    def shape(self) -> Shape:
+        z, w = (jnp.asarray(a, self.weights.dtype) for a in np.polynomial.hermite_e.hermegauss(16))
+        x = self.forwards * jnp.exp(self.deviations * z[:, None] - self.deviations**2 / 2)
+        return shape_of(x, w[:, None] / w.sum() * self.weights)
+
+
+@jax.jit
+def _weights(
+    quotes: Quotes,
+    forward: Array,
+    discount: Array,
+    forwards: Array,
+    deviations: Array,
+    grid: Array,
+    smoothing: Array,
+) -> Array:
+    side, strike = quotes.side[:, None], quotes.strike[:, None]
+    prices = discount * black(
+        Threshold(strike, side, side, -side * strike, False, None), forwards, deviations
+    )
+    spacing = grid[1] - grid[0]
+    start = -3 * jnp.log1p((_CORE * jnp.sinh(grid)) ** 2 / 3) + jnp.log(jnp.cosh(grid))
+
+    def residuals(logits: Array, leeway: Array) -> Array:
+        weights, scale = jax.nn.softmax(logits), quotes.half_spread + leeway * quotes.mid
+        errors = quotes.used * (matmul(prices, weights) - quotes.mid) / scale
+        drift = (matmul(weights, forwards) - forward) / scale.min()
+        return jnp.concatenate(
+            [
+                errors * (1 + (errors / 2) ** 2) ** -0.25,  # grows as Huber's loss does
+                smoothing * _THIRD * jnp.diff(logits, 3) / spacing**2.5,
+                smoothing * _SECOND * jnp.diff(logits - start, 2) / spacing**1.5,
+                _LEVEL * (logits - start),
+                drift[None],
+            ]
+        )
+
+    def refine(logits: Array, leeway: Array) -> tuple[Array, None]:
+        solver = optx.LevenbergMarquardt(rtol=1e-5, atol=1e-5)
+        return optx.least_squares(
+            residuals, solver, logits, leeway, max_steps=200, throw=False
+        ).value, None
+
+    # Tight spreads at once would strand the search in a local minimum, so they close in stages.
+    return jax.nn.softmax(jax.lax.scan(refine, start, jnp.array([1.0, 0.1, 0.01, 0.0]))[0])

@@ -1,0 +1,131 @@
+"""Forward and discount factor from put-call parity (Schyns, Crama and Hübner, section 3)."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from jaxtree.core.rules import on_host
+from jaxtree.implied.quotes import Quotes
+
+_NEAR_THE_MONEY = 60
+_OUTLIER = 3.5
+
+
+class Parity(NamedTuple):
+    """Rates are continuous and per year; `div_yield` is None without a spot.
+
+    `rate_error` is the rate's standard error, and `strikes` are those that the line was fitted to.
+    """
+
+    forward: float
+    discount: float
+    rate: float
+    div_yield: float | None
+    rate_error: float
+    strikes: np.ndarray
+    warnings: tuple[str, ...]
+
+
+def fit_parity(
+    quotes: Quotes,
+    maturity: float,
+    spot: float | None = None,
+    *,
+    rate: float | None = None,
+    reference_rate: float | None = None,
+) -> Parity:
+    """Regress call less put on the strike: C - P = discount × (forward - strike).
+
+    Pairs are weighted by their spreads. A line of medians finds the stale ones, which are left out.
+
+    Args:
+        maturity: in years.
+        rate: use this rate, and fit the forward alone.
+        reference_rate: as in the paper, use the run of strikes around the money whose implied rate
+            is nearest to this one, such as a Treasury bill's.
+    """
+    if not maturity > 0:
+        raise ValueError(f"maturity is {maturity}: give years, above 0")
+    if rate is not None and reference_rate is not None:
+        raise ValueError("give rate or reference_rate, not both")
+    strike, gap, noise = pairs(quotes)
+    if len(strike) < (2 if rate is None else 1):
+        raise ValueError(
+            f"{len(strike)} strikes have a two-sided call and put: parity needs two, or one and a "
+            "rate (--rate)"
+        )
+    fixed = None if rate is None else math.exp(-rate * maturity)
+    keep = _fresh(strike, gap, noise, fixed)
+    strike, gap, noise = strike[keep], gap[keep], noise[keep]
+    if reference_rate is not None:
+        target = math.exp(-reference_rate * maturity)
+        sizes = range(min(8, len(strike)), len(strike) + 1)
+        size = min(sizes, key=lambda n: abs(_line(strike[:n], gap[:n], noise[:n])[1] - target))
+        strike, gap, noise = strike[:size], gap[:size], noise[:size]
+    level, discount, error = _line(strike, gap, noise, fixed)
+    if not (0.2 < discount < 1.5 and level > 0):
+        raise ValueError(
+            f"parity gives a discount factor of {discount:.4g}: check that strikes and prices are "
+            "in one unit and that calls and puts are not swapped"
+        )
+
+    forward, rate = level / discount, -math.log(discount) / maturity
+    div_yield = None if spot is None else rate - math.log(forward / spot) / maturity
+    rate_error, warnings = error / discount / maturity, []
+    if rate_error > 0.005 or not -0.02 < rate < 0.25:
+        warnings.append(
+            f"the rate, {rate:.2%} ± {rate_error:.2%}, is poorly determined; give one with --rate"
+        )
+    if div_yield is not None and not -0.005 < div_yield < 0.08 and abs(div_yield) * maturity > 1e-3:
+        warnings.append(
+            f"the spot {spot:g} implies a yield of {div_yield:.1%}: it may be stale, or not an "
+            "asset that can be held; prices rest on the forward and are not affected"
+        )
+    return Parity(forward, discount, rate, div_yield, rate_error, np.sort(strike), tuple(warnings))
+
+
+def pairs(quotes: Quotes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Strike, call less put and its noise, where a strike has both; nearest the money first."""
+    q = on_host(quotes)
+    calls, puts = (np.flatnonzero((q.is_call == flag) & (q.used > 0)) for flag in (1, 0))
+    strike, i, j = np.intersect1d(q.strike[calls], q.strike[puts], return_indices=True)
+    call, put = calls[i], puts[j]
+    gap, noise = q.mid[call] - q.mid[put], np.hypot(q.half_spread[call], q.half_spread[put])
+    order = np.argsort(np.abs(gap), kind="stable")
+    return strike[order].astype(float), gap[order].astype(float), noise[order].astype(float)
+
+
+def _line(
+    strike: np.ndarray, gap: np.ndarray, noise: np.ndarray, discount: float | None = None
+) -> tuple[float, float, float]:
+    """The discounted forward, the discount factor and its standard error."""
+    weights, error = noise**-2, 0.0
+    centred = strike - np.average(strike, weights=weights)
+    if discount is None:
+        discount = -float((weights * centred) @ gap / (weights @ centred**2))
+        misses = gap - np.average(gap, weights=weights) + discount * centred
+        scatter = weights @ misses**2 / (len(gap) - 2) if len(gap) > 2 else 1.0
+        error = math.sqrt(scatter / (weights @ centred**2))
+    return float(np.average(gap + discount * strike, weights=weights)), discount, error
+
+
+def median_line(strike: np.ndarray, gap: np.ndarray) -> tuple[float, float]:
+    """The discounted forward and discount factor near the money, by Siegel's repeated medians."""
+    slope, level = stats.siegelslopes(gap[:_NEAR_THE_MONEY], strike[:_NEAR_THE_MONEY])
+    return float(level), -float(slope)  # type: ignore[arg-type]
+
+
+def _fresh(
+    strike: np.ndarray, gap: np.ndarray, noise: np.ndarray, discount: float | None
+) -> np.ndarray:
+    keep = np.ones(len(strike), bool)
+    if len(strike) < 5:
+        return keep
+    level, slope = median_line(strike, gap)
+    for _ in range(3):
+        misses = np.abs(gap + slope * strike - level) / noise
+        keep = misses <= max(_OUTLIER * 1.4826 * np.median(misses), 0.25)
+        level, slope, _ = _line(strike[keep], gap[keep], noise[keep], discount)
+    return keep

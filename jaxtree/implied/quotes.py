@@ -1,0 +1,93 @@
+"""The two-sided quotes of one expiry, and how well a model reprices them."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxtree.core.rules import Rule
+from jaxtree.core.types import Numbers
+from jaxtree.core.values import Value, as_numbers
+
+
+class Quotes(Value):
+    """European quotes with one expiry. Each argument has shape (..., quotes).
+
+    Args:
+        is_call: true for a call, false for a put.
+        used: false for a quote that fits should leave out, such as padding.
+    """
+
+    strike: Float[Array, "*batch quotes"]
+    is_call: Float[Array, "*batch quotes"]
+    bid: Float[Array, "*batch quotes"]
+    ask: Float[Array, "*batch quotes"]
+    used: Float[Array, "*batch quotes"]
+
+    def __init__(
+        self, strike: Numbers, is_call: Numbers, bid: Numbers, ask: Numbers, used: Numbers = True
+    ) -> None:
+        given = {"strike": strike, "is_call": is_call, "bid": bid, "ask": ask, "used": used}
+        arrays = [as_numbers(name, value, 1) for name, value in given.items()]
+        self.strike, self.is_call, self.bid, self.ask, self.used = jnp.broadcast_arrays(*arrays)
+
+    @classmethod
+    def stack(cls, expiries: Sequence["Quotes"]) -> "Quotes":
+        """A batch of expiries, each padded with unused quotes to the longest."""
+        most = max(len(quotes.strike) for quotes in expiries)
+        return jax.tree.map(lambda *a: jnp.stack(a), *(quotes.padded(most) for quotes in expiries))
+
+    def padded(self, count: int) -> "Quotes":
+        extra = 0, count - len(self.strike)
+        strike, is_call, bid, ask, used = jax.tree.leaves(self)
+        copies = (np.pad(array, extra, "edge") for array in (strike, is_call, bid, ask))
+        return Quotes(*copies, used=np.pad(used, extra))  # type: ignore[misc]
+
+    @property
+    def side(self) -> Array:
+        return 2 * self.is_call - 1
+
+    @property
+    def mid(self) -> Array:
+        return (self.bid + self.ask) / 2
+
+    @property
+    def half_spread(self) -> Array:
+        """Never quite zero, so that a locked quote does not get all the weight."""
+        xp = self.bid.__array_namespace__()
+        return xp.maximum((self.ask - self.bid) / 2, 1e-4 * self.mid + 1e-6 * self.strike)
+
+    def payoffs(self, levels: Array) -> Float[Array, "*batch quotes levels"]:
+        gain = self.side[..., None] * (levels[..., None, :] - self.strike[..., None])
+        return gain * (gain > 0)
+
+    def rules(self) -> Iterator[Rule]:
+        yield Rule("strike", self.strike, self.strike > 0, "give a positive price")
+        yield Rule("bid", self.bid, self.bid >= 0, "give 0 or more")
+        yield Rule(
+            "ask", self.ask, (self.ask >= self.bid) & (self.ask > 0), "it must exceed the bid"
+        )
+        yield Rule("is_call", self.is_call, self.side**2 == 1, "give True or False")
+
+
+class Statistics(NamedTuple):
+    """The relative errors |model - mid| / mid, and the share of model prices inside the spread."""
+
+    quotes: int
+    mean: float
+    median: float
+    std: float
+    inside: float
+
+    @classmethod
+    def of(cls, model: Any, bid: Any, ask: Any) -> "Statistics":
+        model, bid, ask = (np.asarray(array, float) for array in (model, bid, ask))
+        if not len(model):
+            return cls(0, np.nan, np.nan, np.nan, np.nan)
+        errors = np.abs(2 * model / (bid + ask) - 1)
+        inside = (model >= bid * (1 - 1e-9)) & (model <= ask * (1 + 1e-9))
+        figures = errors.mean(), np.median(errors), errors.std(), inside.mean()
+        return cls(len(model), *map(float, figures))

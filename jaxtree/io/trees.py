@@ -1,0 +1,49 @@
+"""Fitted trees on disk."""
+
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+
+from jaxtree.distributions.subtree import Subtree
+from jaxtree.implied.fit import ChainFit
+from jaxtree.io.text import FileError, decode, read_bytes
+from jaxtree.io.writers import write_json
+from jaxtree.markets.scenario import ScenarioMarket
+
+FORMAT, VERSION = "jaxtree-tree", 1
+
+
+def save_tree(path: str | os.PathLike, fit: ChainFit) -> None:
+    """Write the fit's scenarios and state prices as JSON, for `load_tree` or a deal's `tree`."""
+    content = {
+        "format": FORMAT,
+        "version": VERSION,
+        "date": fit.date,
+        "expiry": fit.expiry,
+        "maturity": fit.maturity,
+        "spot": fit.market.spot.item(),
+        "scenarios": fit.scenarios.tolist(),
+        "state_prices": fit.state_prices.tolist(),
+    }
+    write_json(Path(path), content)
+
+
+def load_tree(path: str | os.PathLike) -> tuple[ScenarioMarket, float]:
+    """The one-period market in a file of `save_tree`, and its maturity in years."""
+    path = Path(path)
+    text = decode(read_bytes(path), path)
+    try:
+        content = json.loads(text)
+        if content["format"] != FORMAT or content["version"] != VERSION:
+            raise ValueError(f"this jaxtree reads {FORMAT} version {VERSION}")
+        spot, maturity = float(content["spot"]), float(content["maturity"])
+        levels, prices = (np.array(content[key], float) for key in ("scenarios", "state_prices"))
+        if not (spot > 0 and maturity > 0 and prices.sum() > 0):
+            raise ValueError("its spot, maturity and state prices must be positive")
+        subtree = Subtree(levels / spot - 1, prices / prices.sum())
+        return ScenarioMarket(spot, subtree, 1, -np.log(prices.sum()) / maturity), maturity
+    except (ValueError, TypeError, KeyError) as error:
+        reason = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise FileError(f"{path} is not a tree saved by `jaxtree imply`: {reason}") from None
