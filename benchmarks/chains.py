@@ -91,7 +91,7 @@ def tables(name, fit):
 
 
 def with_scipy(q, scenarios, forward, discount):
-    """The default problem as non-negative least squares, with heavy rows for the two equations."""
+    """The default problem as non-negative least squares; heavy rows hold the equations."""
     weight, prior = q.used / q.half_spread, scenarios.probs
     pull = np.sqrt(100 / np.maximum(prior, 1e-10))
     rows = discount * q.payoffs(scenarios.levels) * weight[:, None], np.diag(pull)

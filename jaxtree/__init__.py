@@ -5,6 +5,7 @@ from jaxtree.binomial.method import Binomial
 from jaxtree.contracts.barriers import Barrier
 from jaxtree.contracts.exercise import American, Bermudan, European
 from jaxtree.contracts.option import Option
+from jaxtree.contracts.paths import Average, PathState, RunningMax, RunningMin
 from jaxtree.contracts.payoffs import Call, DigitalCall, DigitalPut, Put, Vanilla
 from jaxtree.contracts.underlyings import Basket, Max, Min
 from jaxtree.distributions.moments import Moments
@@ -14,6 +15,7 @@ from jaxtree.implied.chain import Chain
 from jaxtree.implied.density import Density, Normal
 from jaxtree.implied.fit import ChainFit, fit_chain
 from jaxtree.implied.history import History
+from jaxtree.implied.joint import fit_market
 from jaxtree.implied.mixture import MixtureDensity
 from jaxtree.implied.parity import Parity, fit_parity
 from jaxtree.implied.quotes import Quotes, Statistics
@@ -28,22 +30,37 @@ from jaxtree.lattice.expectation import expectation
 from jaxtree.lattice.method import Lattice
 from jaxtree.markets.black_scholes import BlackScholes
 from jaxtree.markets.curves import Curve
+from jaxtree.markets.dependence import (
+    Autocorrelation,
+    Conditional,
+    MeanReversion,
+    Past,
+    VolatilityClustering,
+)
 from jaxtree.markets.dividends import Dividends
 from jaxtree.markets.multi_black_scholes import MultiBlackScholes
 from jaxtree.markets.scenario import ScenarioMarket
+from jaxtree.markets.tables import SubtreeGrid, SubtreePool
 from jaxtree.method import TooLargeError
 from jaxtree.pricing.defaults import default_method
 from jaxtree.pricing.greeks import Greeks, greeks
 from jaxtree.pricing.implied_vol import ImpliedVol, Status, implied_vol
 from jaxtree.pricing.on_dates import price_on_dates
 from jaxtree.pricing.price import estimate, price
+from jaxtree.pricing.price_range import PriceRange, price_range
+from jaxtree.scenario.copulas import GaussianCopula, HistoricalCopula, StudentCopula
 from jaxtree.scenario.count_lattice import CountLattice
 from jaxtree.scenario.fit import fit_subtree
 from jaxtree.scenario.full_tree import FullTree
+from jaxtree.scenario.many_scenarios import match_scenarios
 from jaxtree.scenario.moment_loss import moment_error, moment_loss
+from jaxtree.scenario.stage_moments import StageMoments, correct, stage_moments
+from jaxtree.scenario.tables import fit_grid, fit_pool
 
 __all__ = [
     "American",
+    "Autocorrelation",
+    "Average",
     "Barrier",
     "Basket",
     "Bermudan",
@@ -53,6 +70,7 @@ __all__ = [
     "Chain",
     "ChainFit",
     "ClosedForm",
+    "Conditional",
     "CountLattice",
     "Curve",
     "Density",
@@ -61,11 +79,14 @@ __all__ = [
     "Dividends",
     "European",
     "FullTree",
+    "GaussianCopula",
     "Greeks",
+    "HistoricalCopula",
     "History",
     "ImpliedVol",
     "Lattice",
     "Max",
+    "MeanReversion",
     "Min",
     "MixtureDensity",
     "Moments",
@@ -73,38 +94,55 @@ __all__ = [
     "Normal",
     "Option",
     "Parity",
+    "Past",
+    "PathState",
+    "PriceRange",
     "Put",
     "Quotes",
+    "RunningMax",
+    "RunningMin",
     "ScenarioMarket",
     "Scenarios",
     "ShimkoDensity",
     "SkewedGeneralisedT",
     "SkewedT",
+    "StageMoments",
     "Statistics",
     "Status",
+    "StudentCopula",
     "Subtree",
+    "SubtreeGrid",
+    "SubtreePool",
     "TooLargeError",
     "Vanilla",
+    "VolatilityClustering",
     "binomial_scenarios",
+    "correct",
     "cover_strikes",
     "default_method",
     "estimate",
     "expectation",
     "fit_chain",
+    "fit_grid",
+    "fit_market",
     "fit_parity",
+    "fit_pool",
     "fit_state_prices",
     "fit_subtree",
     "greeks",
     "implied_vol",
     "load_tree",
+    "match_scenarios",
     "moment_error",
     "moment_loss",
     "price",
     "price_on_dates",
+    "price_range",
     "read_chain",
     "read_history",
     "rubinstein_state_prices",
     "save_tree",
+    "stage_moments",
     "stratify",
     "to_european",
 ]

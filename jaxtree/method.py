@@ -55,6 +55,16 @@ class Method(eqx.Module, Generic[M]):
     """
 
     name: ClassVar[str]
+    follows_paths: ClassVar[bool] = False
+
+    def admit(self, option: Option, market: Market) -> None:
+        """`check`, after what holds for every method."""
+        for barrier in option.barriers:
+            if barrier.asset >= market.assets:
+                raise ValueError(f"asset is {barrier.asset}: give an index below {market.assets}")
+        if option.payoff.path is not None and not self.follows_paths:
+            raise self.refuse("a payoff on the path", "use FullTree()")
+        self.check(option, market)
 
     @abc.abstractmethod
     def check(self, option: Option, market: Market) -> None:
@@ -91,13 +101,17 @@ class Method(eqx.Module, Generic[M]):
             return self.value(option, map_named(lambda x: x + shift, ["spot"], market), runner)
 
         def with_slope(shift: Array) -> tuple[Array, Array]:
-            return jax.jvp(value, (shift,), (zero + 1,))
+            return jax.jvp(value, (shift,), (jnp.ones_like(shift),))
 
-        (price, delta), (_, gamma) = jax.jvp(with_slope, (zero,), (zero + 1,))
-        return Profile(price, delta, gamma)
+        if (bump := self.spot_bump(option, market)) is None:
+            (price, delta), (_, gamma) = jax.jvp(with_slope, (zero,), (zero + 1,))
+            return Profile(price, delta, gamma)
+        bump = jnp.clip(bump[:, 0], 1e-3, 0.2) * market.spot  # type: ignore[attr-defined]
+        prices, deltas = jax.lax.map(with_slope, jnp.stack([0 * bump, bump, -bump]))
+        return Profile(prices[0], deltas[0], (deltas[1] - deltas[2]) / (2 * bump))
 
     def spot_bump(self, option: Option, market: M) -> Float[Array, "#options assets"] | None:
-        """With several assets: the relative move over which gamma is taken as a change in delta.
+        """The relative move over which gamma is taken as a change in delta.
 
         None means that the value is smooth enough to differentiate twice.
         """

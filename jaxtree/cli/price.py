@@ -33,6 +33,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print JSON, for scripts")
     parser.add_argument("--greeks", action="store_true", help="add delta, gamma, theta, vega, rho")
     parser.add_argument(
+        "--range", action="store_true", help="search for the prices that the same moments allow"
+    )
+    parser.add_argument(
         "-o", "--output", type=Path, metavar="OUT", help="write .csv, .xlsx, .json or .jsonl"
     )
     parser.add_argument(
@@ -55,7 +58,7 @@ def run(arguments: argparse.Namespace, mesh: Mesh | None) -> int:
         for deal in deals
         for method in methods
     ]
-    results = value_deals(deals, Request(mesh, arguments.force, arguments.greeks))
+    results = value_deals(deals, Request(mesh, arguments.force, arguments.greeks, arguments.range))
 
     failed = [(d, r["status"]) for d, r in zip(deals, results, strict=True) if r["status"] != "ok"]
     if len(failed) == len(deals) and deals[0].line is None:

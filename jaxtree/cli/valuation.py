@@ -6,10 +6,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxtree.cli.console import progress_bar
+from jaxtree.cli.console import progress_bar, tell
 from jaxtree.core.rules import RuleError
 from jaxtree.io.batch import Batch, group
 from jaxtree.io.contracts import build_option
@@ -21,6 +22,7 @@ from jaxtree.markets.black_scholes import BlackScholes
 from jaxtree.pricing.greeks import greeks
 from jaxtree.pricing.implied_vol import implied_vol
 from jaxtree.pricing.price import estimate
+from jaxtree.pricing.price_range import price_range
 
 Result = dict[str, Any]
 _LONG_WORK = 2e9
@@ -32,12 +34,15 @@ class Request:
     mesh: Mesh | None = None
     force: bool = False
     greeks: bool = False
+    range: bool = False
 
 
 def value_deals(deals: Sequence[Deal], request: Request) -> list[Result]:
     """One result for each deal, in order. The status is "ok", or says what is wrong."""
     results = {i: _failure(deal, deal.error) for i, deal in enumerate(deals) if deal.error}
     pending = group((i, deal.fields) for i, deal in enumerate(deals) if not deal.error)
+    if request.range:  # a search takes one deal at a time
+        pending = [[index] for indices in pending for index in indices]
     while pending:
         indices = pending.pop(0)
         try:
@@ -72,12 +77,14 @@ def _faults(error: ValueError, deals: int) -> dict[int, str]:
 
 def _value_batch(deals: Sequence[Fields], request: Request) -> list[Result]:
     batch = Batch(deals)
-    market, moment_error, maturity = build_market(batch)
+    market, moment_error, maturity, notes = build_market(batch)
+    for note in notes:
+        tell(note)
     option = build_option(batch, market.assets, maturity)
     method = build_method(batch, option, market, request.force)
     quote = batch.numbers("quote", None) if isinstance(market, BlackScholes) else None
     batch.check_all_read()
-    method.check(option, market)
+    method.admit(option, market)
     size = method.size(option, market)
 
     def run(verb: Callable[..., Any], *leading: Any) -> Any:
@@ -99,6 +106,9 @@ def _value_batch(deals: Sequence[Fields], request: Request) -> list[Result]:
             if name != "price" and values is not None:
                 failed = np.expand_dims(status != "ok", tuple(range(1, values.ndim)))
                 columns[name] = np.where(failed, np.nan, values)
+    if request.range:
+        found = price_range(option, market, method, key=jax.random.key(0))  # type: ignore[arg-type]
+        columns |= {"low": found.low, "high": found.high}
     columns |= implied | {
         "method": [method.name],
         "status": np.where(np.isfinite(prices), status, "the price is not finite: check the units"),

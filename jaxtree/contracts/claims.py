@@ -79,10 +79,14 @@ def settle(
     prices: Prices,
     exercisable: Array | bool,
     watched: Callable[[Trigger], Array | bool],
+    view: Prices | None = None,
 ) -> Layers:
-    """The layers at nodes where the holder may exercise and then the triggers are checked."""
+    """The layers at nodes where the holder may exercise and then the triggers are checked.
+
+    `view` is what a payoff on the path sees in place of the prices.
+    """
     if exercisable is not False and not is_one_touch(option):
-        best = larger(option.payoff.gain(prices), layers[0])
+        best = larger(option.payoff.gain(view or prices), layers[0])
         layers = [
             best if exercisable is True else jnp.where(exercisable, best, layers[0]),
             *layers[1:],

@@ -2,14 +2,14 @@
 
 import abc
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxtree.contracts.paths import Path
 from jaxtree.contracts.underlyings import Prices, Underlying, level_of
+from jaxtree.core.functions import NodeFunction, at_each_node
 from jaxtree.core.numerics import larger
 from jaxtree.core.rules import Rule
 from jaxtree.core.types import Numbers
@@ -49,9 +49,10 @@ class Payoff(Value):
     def threshold(self) -> Threshold | None:
         return None
 
-    def without_closure(self, example: Array) -> "Payoff":
-        """The same payoff with all its arrays as leaves, as custom derivative rules need."""
-        return self
+    @property
+    def path(self) -> Path | None:
+        """What it needs to know of past prices. `amount` then takes that path's `view`."""
+        return None
 
     def __call__(self, prices: Numbers) -> Array:
         """The payment for prices of shape (..., assets)."""
@@ -74,6 +75,10 @@ class _Struck(Payoff):
 
     def level(self, prices: Prices) -> Array:
         return level_of(self.on, prices)
+
+    @property
+    def path(self) -> Path | None:
+        return self.on if isinstance(self.on, Path) else None
 
 
 class Call(_Struck):
@@ -183,30 +188,19 @@ class FunctionPayoff(Payoff):
     module, its arrays are traced and can be differentiated.
     """
 
-    parameters: Any
-    skeleton: Any = eqx.field(static=True)
+    function: NodeFunction
 
     def __init__(self, function: Callable[[Array], Array]) -> None:
-        self.parameters, self.skeleton = eqx.partition(function, eqx.is_array)
-
-    @property
-    def function(self) -> Callable[[Array], Array]:
-        return eqx.combine(self.parameters, self.skeleton)
-
-    def without_closure(self, example: Array) -> Payoff:
-        return FunctionPayoff(eqx.filter_closure_convert(self.function, example))
+        self.function = NodeFunction(function)
 
     def amount(self, prices: Prices) -> Array:
-        def at_node(*prices: Array) -> Array:
-            amount = jnp.asarray(self.function(jnp.stack(prices)), prices[0].dtype)
+        def at_node(prices: Array) -> Array:
+            amount = jnp.asarray(self.function(prices), prices.dtype)
             if amount.size != 1:
                 raise ValueError(
                     f"the payoff returned shape {amount.shape} for prices of shape "
-                    f"({len(prices)},): return one number for one node"
+                    f"{prices.shape}: return one number for one node"
                 )
             return amount.reshape(())
 
-        prices = jnp.broadcast_arrays(*prices)
-        for _ in range(prices[0].ndim):
-            at_node = jax.vmap(at_node)
-        return at_node(*prices)
+        return at_each_node(at_node, prices)

@@ -85,3 +85,15 @@ def each_option(function: Callable[..., Any], *tile: Any) -> Any:
     if 0 not in axes:
         return jax.tree.map(lambda array: array[None], function(*structure.unflatten(leaves)))
     return jax.vmap(lambda *leaves: function(*structure.unflatten(leaves)), axes)(*leaves)
+
+
+def each_element(function: Callable[[Tree], Any], tree: Tree) -> Any:
+    """Apply a function of unbatched values to a batch of any shape, one element at a time."""
+    shape, size = batch_shape(tree), length(tree)
+    if not shape:
+        return function(tree)
+    whole = flatten(tree)
+    results = jax.lax.map(
+        lambda index: function(map_numbers(lambda a, _: a[index % len(a)], whole)), jnp.arange(size)
+    )
+    return jax.tree.map(lambda array: array.reshape(shape + array.shape[1:]), results)

@@ -29,20 +29,27 @@ def project(equations: Function, x: Vector, max_steps: int) -> Vector:
     """A nearby root of `equations`, or the best point found, by damped Gauss-Newton steps."""
     eps = jnp.finfo(x.dtype).eps
 
-    def miss(x: Vector) -> Array:
-        return jnp.linalg.norm(equations(x))
-
-    def step(s: _Search) -> _Search:
+    def step(state: tuple[_Search, Array]) -> tuple[_Search, Array]:
+        s, misses = state
         jacobian = jax.jacrev(equations)(s.x)
-        shift = _solve_gram(jacobian, equations(s.x), s.damping * s.merit)
-        trial = s.x - matmul(shift, jacobian)
-        return _accept_if(miss(trial) < s.merit, s, trial, miss(trial))
+        trial = s.x - matmul(_solve_gram(jacobian, misses, s.damping * s.merit), jacobian)
+        trial_misses = equations(trial)
+        better = (merit := jnp.linalg.norm(trial_misses)) < s.merit
+        return _accept_if(better, s, trial, merit), jnp.where(better, trial_misses, misses)
 
-    def unfinished(s: _Search) -> Array:
+    def unfinished(state: tuple[_Search, Array]) -> Array:
+        s, _ = state
         return (s.merit > 8 * eps) & (s.steps < max_steps) & (s.damping < 1e4)
 
-    start = _Search(x, miss(x), jnp.asarray(0.1, x.dtype), jnp.asarray(0))
-    return jax.lax.while_loop(unfinished, step, start).x
+    misses = equations(x)
+    start = _Search(x, jnp.linalg.norm(misses), jnp.asarray(0.1, x.dtype), jnp.asarray(0))
+    return jax.lax.while_loop(unfinished, step, (start, misses))[0].x
+
+
+def along(equations: Function, x: Vector, direction: Vector) -> Vector:
+    """The part of `direction` that leaves the equations unchanged, to first order."""
+    jacobian = jax.jacrev(equations)(x)
+    return direction - matmul(_solve_gram(jacobian, matmul(jacobian, direction)), jacobian)
 
 
 def descend(objective: Function, equations: Function, x: Vector, max_steps: int) -> Vector:
@@ -67,9 +74,9 @@ def descend(objective: Function, equations: Function, x: Vector, max_steps: int)
         move = cho_solve(cho_factor(system), matmul(tangent, gradient))
         trial = project(equations, s.x - move, 8)
         merit = objective(trial)
-        better = merit <= s.merit * (1 + 64 * eps)
+        better = merit <= s.merit + 64 * eps * (s.merit + 1e-2)
         better &= jnp.linalg.norm(equations(trial)) <= allowed
-        settled = (jnp.abs(move).max() < jnp.sqrt(eps)) & (s.damping < 1)
+        settled = (jnp.abs(move).max() < jnp.sqrt(eps)) & (s.damping < 1e-3)
         return _accept_if(better, s, trial, merit), settled
 
     def unfinished(state: tuple[_Search, Array]) -> Array:

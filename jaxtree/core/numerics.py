@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike
 
 # Accelerators round matrix products to fewer bits unless asked not to.
@@ -75,3 +76,17 @@ def normal_pdf(x: Array) -> Array:
 
 def log_cosh(x: Array) -> Array:
     return jnp.log1p(2 * jnp.sinh(x / 2) ** 2)
+
+
+GAUSS_HERMITE_POINTS = 21
+"""Up to this many points, an even grid is too coarse to reach the tails of a normal."""
+
+
+def normal_rule(points: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights for a standard normal. With many points, an even grid suits kinks best."""
+    if points <= GAUSS_HERMITE_POINTS:
+        nodes, weights = np.polynomial.hermite_e.hermegauss(points)
+    else:
+        nodes = np.linspace(-1, 1, points) * min(7.0, 5 + points / 200)
+        weights = np.exp(-(nodes**2) / 2)
+    return nodes, weights / weights.sum()

@@ -30,6 +30,13 @@ def as_numbers(name: str, value: Any, rank: int = 0) -> Array:
         return array.reshape((1,) * (rank - array.ndim) + array.shape)
 
 
+def typed_key(key: Any) -> Array:
+    """A key of `jax.random.key`, also from one of `jax.random.PRNGKey`."""
+    if not isinstance(key, jax.Array):
+        raise TypeError(f"key is {key!r}: give a key, such as jax.random.key(0)")
+    return key if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else jax.random.wrap_key_data(key)
+
+
 def per_asset(**arguments: Any) -> list[Array]:
     """The arguments as arrays whose last axes all run over the same assets."""
     arrays = {name: as_numbers(name, value, 1) for name, value in arguments.items()}

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxtree.core.rules import Rule, enforce, on_host, one_of, rounding
+from jaxtree.core.rules import Rule, RuleError, enforce, on_host, one_of, rounding
 from jaxtree.core.types import Numbers
 from jaxtree.core.values import Value, as_numbers, per_asset
 from jaxtree.distributions.correlation import as_correlation, correlation_rules
@@ -71,7 +71,14 @@ class Moments(Value):
 
         Kaut and Wallace (2003), formulas (1) and (4).
         """
-        return self._scaled(1 / _period_count(n))
+        count = _period_count(n)
+        try:
+            return self._scaled(1 / count)
+        except RuleError as error:
+            raise ValueError(
+                f"these moments are not those of {n} independent periods; raise kurt or use fewer "
+                f"periods (for one period, {error})"
+            ) from None
 
     def compound(self, n: Numbers) -> "Moments":
         """Moments over `n` independent periods like this one: the inverse of `per_period`."""

@@ -57,13 +57,7 @@ class Subtree(Value):
         return jnp.log1p(self.returns) if self.compounding == "discrete" else self.returns
 
     def rules(self) -> Iterator[Rule]:
-        yield Rule("probs", self.probs, self.probs >= 0, "a probability cannot be negative")
-        mass = self.probs.sum(-1)
-        near_one = abs(mass - 1) <= max(1e-6, rounding(mass))
-        yield Rule("the sum of probs", mass, near_one, "divide probs by their sum")
-        if self.compounding == "discrete":
-            remedy = "a discrete return exceeds -1; for log returns pass compounding='continuous'"
-            yield Rule("returns", self.returns, self.returns > -1, remedy)
+        return branch_rules(self.returns, self.probs, self.compounding)
 
     def moments(self) -> Moments:
         """The mean, standard deviation, skewness, kurtosis and correlations of the returns."""
@@ -80,6 +74,16 @@ class Subtree(Value):
         discrete = self.compounding == "discrete"
         shift = jnp.exp(target) - forward if discrete else target - jnp.log(forward)
         return Subtree(self.returns + shift[..., None, :], self.probs, self.compounding)
+
+
+def branch_rules(returns: Array, probs: Array, compounding: str) -> Iterator[Rule]:
+    yield Rule("probs", probs, probs >= 0, "a probability cannot be negative")
+    mass = probs.sum(-1)
+    near_one = abs(mass - 1) <= max(1e-6, rounding(mass))
+    yield Rule("the sum of probs", mass, near_one, "divide probs by their sum")
+    if compounding == "discrete":
+        remedy = "a discrete return exceeds -1; for log returns pass compounding='continuous'"
+        yield Rule("returns", returns, returns > -1, remedy)
 
 
 @jax.jit

@@ -13,7 +13,6 @@ from jaxtree.implied.parity import median_line, pairs
 from jaxtree.implied.quotes import Quotes
 
 Day = datetime.date | np.datetime64 | str
-USUAL_DAYS = 30
 
 
 class Expiry(NamedTuple):
@@ -89,26 +88,27 @@ class Chain:
         date: Day | None = None,
         root: str | None = None,
         spot: float | None = None,
+        days: int = 30,
     ) -> Expiry:
-        """By default the first quote date, the expiry nearest 30 days and its most quoted root."""
+        """By default the first quote date, the expiry nearest `days` and its most quoted root."""
         notes, two_sided = list(self.notes), (self.bid > 0) & (self.ask >= self.bid)
         for role, given in (("date", date), ("expiry", expiry)):
             if given is None and np.isnat(getattr(self, role)).any():
                 raise ValueError(f"the chain does not give its {role}: pass it (--{role})")
         if (date, expiry, root) != (None, None, None):
-            return self.only(date=date, expiry=expiry, root=root).select(spot=spot)
+            return self.only(date=date, expiry=expiry, root=root).select(spot=spot, days=days)
         today = self.date.min()
         rows, end = self.date == today, self.expiry.min()
         if not rows.all():
             notes.append(f"of {len(np.unique(self.date))} dates, took the first, {today} (--date)")
         if end != self.expiry.max():
             ends, counts = np.unique(self.expiry[rows & two_sided], return_counts=True)
-            days = (ends - today).astype(int)
-            if not (days > 0).any():
+            left = (ends - today).astype(int)
+            if not (left > 0).any():
                 raise ValueError(f"no expiry after {today} has two-sided quotes: check --date")
-            end = ends[np.lexsort((np.abs(days - USUAL_DAYS), counts < 10, days <= 0))[0]]
+            end = ends[np.lexsort((np.abs(left - days), counts < 10, left <= 0))[0]]
             rows &= self.expiry == end
-            notes.append(f"took the expiry nearest {USUAL_DAYS} days, {end} (--expiry)")
+            notes.append(f"took the expiry nearest {days} days, {end} (--expiry)")
         if end <= today:
             raise ValueError(f"expiry is {end}: it must come after the quote date, {today}")
         if not (rows & two_sided).any():

@@ -83,6 +83,7 @@ def fit_chain(
     date: Day | None = None,
     root: str | None = None,
     spot: float | None = None,
+    days: int = 30,
     rate: float | None = None,
     reference_rate: float | None = None,
     exercise: str | None = None,
@@ -99,7 +100,7 @@ def fit_chain(
     weights="relative", pull=0`, with `strikes` near the money.
 
     Args:
-        expiry, date, root, spot: see `Chain.select`.
+        expiry, date, root, spot, days: see `Chain.select`.
         rate, reference_rate: see `fit_parity`.
         exercise: "european" or "american"; None follows the file, or else the quotes.
         strikes: fit to these alone, and report the others as out of sample.
@@ -111,7 +112,7 @@ def fit_chain(
     fit_density = DENSITIES[one_of("density", density, DENSITIES)]
     if whole_number("scenarios", scenarios, 3) > MOST_SCENARIOS:
         raise ValueError(f"scenarios is {scenarios}: give at most {MOST_SCENARIOS}")
-    chosen = chain.select(expiry, date=date, root=root, spot=spot)
+    chosen = chain.select(expiry, date=date, root=root, spot=spot, days=days)
     quotes = chosen.quotes
     if strikes is not None:
         quotes = _using(quotes, np.isin(quotes.strike, np.asarray(strikes, float)))

@@ -55,6 +55,9 @@ class History:
     ) -> Moments:
         """Real-world moments and correlations of the returns over `horizon` years.
 
+        For a horizon shorter than the history's own step, the kurtosis is raised if need be to
+        about the least that shorter, independent returns can add up to.
+
         Args:
             smooth: forecast each moment as the paper does. Its values in a moving window of 12
                 returns, over the last ten years, are fitted by a quartic. The forecast mixes the
@@ -68,6 +71,11 @@ class History:
             mean, std, skew, kurt = (np.apply_along_axis(_forecast, 0, s) for s in series)
             std, kurt = np.maximum(std, series[1].min(0)), np.maximum(kurt, skew**2 + 1.1)
         corr = np.atleast_2d(np.corrcoef(returns.T))
+        if horizon < 0.9 * span:
+            # Only a law with tails heavy enough for its skew is a sum of shorter returns.
+            spread = std / (1 + mean) * (compounding == "discrete")
+            of_log = skew - 3 * spread
+            kurt = np.maximum(kurt, 3.2 + 1.2 * of_log**2 + 12 * spread * of_log + 16 * spread**2)
         return Moments(mean, std, skew, kurt, corr, compounding).compound(horizon / span)
 
 

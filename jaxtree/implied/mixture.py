@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxtree.analytic.black import black
 from jaxtree.contracts.payoffs import Threshold
-from jaxtree.core.numerics import matmul, normal_cdf, normal_pdf
+from jaxtree.core.numerics import matmul, normal_cdf, normal_pdf, normal_rule
 from jaxtree.core.precision import in_float64
 from jaxtree.core.rules import on_host
 from jaxtree.core.types import Numbers
@@ -88,9 +88,9 @@ class MixtureDensity(Density):
         )
 
     def shape(self) -> Shape:
-        z, w = (jnp.asarray(a, self.weights.dtype) for a in np.polynomial.hermite_e.hermegauss(16))
+        z, w = (jnp.asarray(a, self.weights.dtype) for a in normal_rule(16))
         x = self.forwards * jnp.exp(self.deviations * z[:, None] - self.deviations**2 / 2)
-        return shape_of(x, w[:, None] / w.sum() * self.weights)
+        return shape_of(x, w[:, None] * self.weights)
 
 
 @jax.jit

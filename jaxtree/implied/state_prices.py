@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxtree.core import quadratic
-from jaxtree.core.batches import flatten, length, map_numbers
+from jaxtree.core.batches import each_element
 from jaxtree.core.numerics import matmul
 from jaxtree.core.precision import in_float64
 from jaxtree.core.rules import Rule, enforce, on_host, one_of
 from jaxtree.core.types import Numbers
-from jaxtree.core.values import as_numbers, batch_shape
+from jaxtree.core.values import as_numbers
 from jaxtree.implied.quotes import Quotes
 from jaxtree.implied.scenarios import Scenarios
 
@@ -110,9 +110,7 @@ def _fit_batch(model: Callable[..., quadratic.Program], setting: Any, inputs: An
         miss = jnp.maximum(level - program.high, program.low - level).max(initial=0)
         return discount * probs, miss
 
-    shape, size = batch_shape(inputs), length(inputs)
-    flat = map_numbers(lambda a, _: jnp.broadcast_to(a, (size, *a.shape[1:])), flatten(inputs))
-    return jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), jax.lax.map(one, flat))
+    return each_element(one, inputs)
 
 
 def _arbitrage_equations(scenarios: Scenarios, forward: Array) -> tuple[Array, Array]:

@@ -8,7 +8,10 @@ import numpy as np
 
 from jaxtree.io.vocabulary import Fields
 
-_NOT_BATCHED = {"mean", "std", "skew", "kurt", "returns", "probs"}
+_NOT_BATCHED = {"mean", "std", "skew", "kurt", "returns", "probs", "asset", "copula_df"}
+_FIT_KEYS = {"maturity", "rate", "div_yield", "corr"}
+"""A subtree is fitted to these, so deals with a fit share a batch only if they agree."""
+
 _REQUIRED: Any = object()
 
 
@@ -16,9 +19,11 @@ def group(deals: Iterable[tuple[int, Fields]]) -> list[list[int]]:
     """The indices of the deals that can share a batch."""
     groups = defaultdict(list)
     for index, fields in deals:
+        fixed = (
+            _NOT_BATCHED | _FIT_KEYS if "asset" in fields or "correct" in fields else _NOT_BATCHED
+        )
         structure = frozenset(
-            (key, value if key in _NOT_BATCHED else _structure(value))
-            for key, value in fields.items()
+            (key, value if key in fixed else _structure(value)) for key, value in fields.items()
         )
         groups[structure].append(index)
     return list(groups.values())

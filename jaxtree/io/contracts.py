@@ -5,6 +5,7 @@ import numpy as np
 from jaxtree.contracts.barriers import Barrier
 from jaxtree.contracts.exercise import American, Bermudan, European, Exercise
 from jaxtree.contracts.option import Option
+from jaxtree.contracts.paths import Average, RunningMax, RunningMin
 from jaxtree.contracts.payoffs import Call, DigitalCall, DigitalPut, Payoff, Put
 from jaxtree.contracts.underlyings import Basket, Max, Min, Underlying
 from jaxtree.io.batch import Batch
@@ -18,7 +19,15 @@ def build_option(batch: Batch, assets: int, maturity: float | None = None) -> Op
 
 def _payoff(batch: Batch, assets: int) -> Payoff:
     kind, call = batch.setting("kind", "vanilla"), batch.setting("right") == "call"
-    strike = batch.numbers("strike", 0.0) if kind == "exchange" else batch.numbers("strike")
+    floating = kind in ("asian", "lookback") and batch.setting("floating", False)
+    optional = kind == "exchange" or floating
+    strike = batch.numbers("strike", 0.0) if optional else batch.numbers("strike")
+    if kind in ("asian", "lookback"):
+        statistic = Average if kind == "asian" else RunningMax if call != floating else RunningMin
+        of = _underlying(batch, "basket" if "weights" in batch else kind, assets)
+        return (Call if call else Put)(
+            strike, statistic(batch.numbers("fixings", None), of, floating)
+        )
     if kind == "digital":
         digital = DigitalCall if call else DigitalPut
         return digital(strike, batch.numbers("cash", 1.0), _underlying(batch, kind, assets))

@@ -1,40 +1,66 @@
 """The market that a batch of deals describes."""
 
+import dataclasses
+from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxtree.core.rules import Rule, enforce
 from jaxtree.core.values import per_asset
 from jaxtree.distributions.moments import Moments
 from jaxtree.distributions.subtree import Subtree
+from jaxtree.io.assets import fit_assets, fit_settings
 from jaxtree.io.batch import Batch
 from jaxtree.io.trees import load_tree
 from jaxtree.markets.black_scholes import BlackScholes
 from jaxtree.markets.curves import Curve
+from jaxtree.markets.dependence import Autocorrelation, MeanReversion, VolatilityClustering
 from jaxtree.markets.dividends import Dividends
 from jaxtree.markets.market import Market
 from jaxtree.markets.multi_black_scholes import MultiBlackScholes
 from jaxtree.markets.scenario import ScenarioMarket
 from jaxtree.scenario.fit import fit_subtree
 from jaxtree.scenario.moment_loss import moment_error
+from jaxtree.scenario.stage_moments import correct
 
 
 class BuiltMarket(NamedTuple):
     market: Market
     moment_error: np.ndarray | None = None
     maturity: float | None = None
+    notes: Sequence[str] = ()
 
 
 def build_market(batch: Batch) -> BuiltMarket:
+    built = _independent(batch)
+    if not isinstance(built.market, ScenarioMarket):
+        return built
+    rules = []
+    if "autocorrelation" in batch:
+        rules.append(Autocorrelation(batch.numbers("autocorrelation")))
+    if "reversion_speed" in batch:
+        level = batch.numbers("reversion_level", built.market.spot)
+        rules.append(MeanReversion(batch.numbers("reversion_speed"), level))
+    if "clustering_alpha" in batch:
+        beta = batch.numbers("clustering_beta", 0.0)
+        rules.append(VolatilityClustering(batch.numbers("clustering_alpha"), beta))
+    market = dataclasses.replace(built.market, dependence=rules)
+    return built._replace(market=correct(market) if batch.setting("correct", False) else market)
+
+
+def _independent(batch: Batch) -> BuiltMarket:
+    if "asset" in batch:
+        corr = _correlation(batch, len(batch.setting("asset"))) if "corr" in batch else None
+        (market, target), notes = fit_assets(batch, corr)
+        return BuiltMarket(market, np.asarray(moment_error(market.subtree, target)), notes=notes)  # type: ignore[arg-type]
     if "tree" in batch:
         return _from_saved_tree(batch)
     if "returns" in batch or "probs" in batch:
         compounding = batch.setting("compounding", "discrete")
         subtree = Subtree(batch.setting("returns"), batch.setting("probs"), compounding)
         return BuiltMarket(_scenarios(batch, subtree))
-    if "std" in batch or "periods" in batch:
+    if "std" in batch or ("periods" in batch and "vol" not in batch):
         return _from_moments(batch)
     assets = len(batch.setting("spot"))
     if assets == 1:
@@ -88,9 +114,8 @@ def _from_moments(batch: Batch) -> BuiltMarket:
     target = life.per_period(periods)
     subtree = fit_subtree(
         target,
-        batch.setting("branches", max(5, 2 * life.assets + 1)),
-        key=jax.random.key(batch.setting("seed", 0)),
-        equal_probs=batch.setting("equal_probs", False),
+        batch.setting("branches", 4 + 3 * life.assets),
+        **fit_settings(batch),
     )
     if carry is not None:
         subtree = subtree.risk_neutral(carry[0], batch.numbers("maturity") / periods, carry[1])

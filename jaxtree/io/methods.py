@@ -9,6 +9,7 @@ from jaxtree.core.rules import one_of
 from jaxtree.io.batch import Batch
 from jaxtree.lattice.method import Lattice
 from jaxtree.markets.market import Market
+from jaxtree.markets.scenario import ScenarioMarket
 from jaxtree.method import Method
 from jaxtree.pricing.defaults import default_method, default_tree
 from jaxtree.scenario.count_lattice import CountLattice
@@ -32,6 +33,10 @@ def build_method(batch: Batch, option: Option, market: Market, force: bool) -> M
             default_method(option, market)
             if name is None
             else METHODS[one_of("method", name, METHODS)]()
+        )
+    if isinstance(method, FullTree) and not isinstance(market, ScenarioMarket):
+        method = FullTree(
+            periods=batch.setting("periods", None), branches=batch.setting("branches", None)
         )
     return dataclasses.replace(method, force=True) if force and hasattr(method, "force") else method
 

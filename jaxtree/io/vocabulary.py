@@ -129,7 +129,46 @@ def version(key: str, value: Any) -> int:
     return VERSION
 
 
-KINDS = ("vanilla", "digital", "barrier", "max", "min", "basket", "spread", "exchange")
+def file(key: str, value: Any) -> Path:
+    if not isinstance(value, str) or "\0" in value:
+        raise ValueError(f"{key} is {brief(value)}: give the name of a file")
+    return Path(value)
+
+
+ASSET_KEYS: dict[str, Reader] = {
+    "spot": number,
+    "div_yield": fraction(1),
+    **dict.fromkeys(("mean", "std", "skew", "kurt", "chain_spot"), number),
+    "chain": several(file),
+    **dict.fromkeys(("date", "expiry"), date),
+    **dict.fromkeys(("root", "column"), lambda key, value: str(value)),
+    "history": file,
+    "smooth": flag,
+}
+
+
+def asset(key: str, value: Any) -> tuple:
+    """One asset's table, as pairs so that deals can be compared."""
+    if not isinstance(value, dict):
+        raise ValueError(f"asset has {brief(value)}: give a table with a chain, history or std")
+    given = {one_of("an asset's key", normal_key(name), ASSET_KEYS): v for name, v in value.items()}
+    if "chain" in given and (extra := given.keys() & {"mean", "std", "skew", "kurt", "div_yield"}):
+        raise ValueError(f"an asset has both a chain and {min(extra)}: the chain gives that")
+    return tuple((name, ASSET_KEYS[name](name, given[name])) for name in sorted(given))
+
+
+KINDS = (
+    "vanilla",
+    "digital",
+    "barrier",
+    "asian",
+    "lookback",
+    "max",
+    "min",
+    "basket",
+    "spread",
+    "exchange",
+)
 
 KEYS: dict[str, Reader] = {
     "version": version,
@@ -151,6 +190,8 @@ KEYS: dict[str, Reader] = {
     "barrier_rebate": several(),
     "barrier_asset": several(count(0)),
     "barrier_times": several(),
+    "fixings": several(),
+    "floating": flag,
     "quote": number,
     # the market
     "spot": several(),
@@ -175,7 +216,16 @@ KEYS: dict[str, Reader] = {
     "seed": count(0),
     "returns": matrix,
     "probs": several(),
-    "tree": lambda key, value: Path(str(value)),
+    "tree": file,
+    "asset": several(asset),
+    "copula": word("gaussian", "student", "history", "none"),
+    "copula_df": number,
+    "autocorrelation": several(),
+    "reversion_speed": several(),
+    "reversion_level": several(),
+    "clustering_alpha": several(),
+    "clustering_beta": several(),
+    "correct": flag,
     # the method
     "method": text,
     "steps": count(),
@@ -183,11 +233,12 @@ KEYS: dict[str, Reader] = {
     "smooth": flag,
     "extrapolate": flag,
 }
-FILE_KEYS = {"tree"}
+FILE_KEYS = {"tree", "asset"}
 DATE_KEYS = ("expiry", "valuation_date")
 WORD_KEYS = (
     *("kind", "right", "exercise", "barrier_type", "dividend_model", "compounding"),
     *("equal_probs", "method", "scheme", "smooth", "extrapolate", "tree"),
+    *("floating", "copula", "correct"),
 )
 
 REMARKS = ("id", "value", "tol", "source", "note")

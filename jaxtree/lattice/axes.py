@@ -16,9 +16,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 from scipy import special
 
-from jaxtree.core.numerics import log_cosh
-
-_GAUSS_HERMITE_NODES = 21
+from jaxtree.core.numerics import GAUSS_HERMITE_POINTS, log_cosh, normal_rule
 
 
 class Clock(NamedTuple):
@@ -116,9 +114,8 @@ class NormalAxis:
         return clock.time * loading**2 / 2
 
     def final_law(self) -> tuple[np.ndarray | Array, np.ndarray | Array]:
-        if self.width <= _GAUSS_HERMITE_NODES:  # too few for an even grid to reach the tails
-            nodes, weights = special.roots_hermitenorm(self.width)
-            return nodes, weights / weights.sum()
+        if self.width <= GAUSS_HERMITE_POINTS:
+            return normal_rule(self.width)
         return self.nodes(), jax.nn.softmax(-(self.nodes() ** 2) / 2)
 
 

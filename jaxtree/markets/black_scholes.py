@@ -72,6 +72,9 @@ class BlackScholes(Market):
     def variance(self, time: Array) -> Array:
         return integral(self.vol, time, 2)
 
+    def variances(self, time: Array) -> Float[Array, "*batch 1"]:
+        return self.variance(time)[..., None]
+
     def carry(self, time: Array) -> Array:
         """The log of forward over spot, before cash dividends."""
         return integral(self.rate, time) - integral(self.div_yield, time)

@@ -49,6 +49,9 @@ class MultiBlackScholes(Market):
     def growth_rate(self) -> Float[Array, "*batch assets"]:
         return self.rate[..., None] - self.div_yield
 
+    def variances(self, time: Array) -> Float[Array, "*batch assets"]:
+        return self.vol**2 * time[..., None]
+
     def rules(self) -> Iterator[Rule]:
         yield Rule("spot", self.spot, self.spot > 0, "give a positive price")
         yield Rule("vol", self.vol, self.vol >= 0, "give a fraction of 0 or more, such as 0.2")

@@ -9,9 +9,13 @@ from jaxtyping import Array, Float
 
 from jaxtree.core.rules import Rule, whole_number
 from jaxtree.core.types import Numbers
-from jaxtree.core.values import as_numbers
+from jaxtree.core.values import as_numbers, labelled_leaves
 from jaxtree.distributions.subtree import Subtree
+from jaxtree.markets.dependence import Dependence
 from jaxtree.markets.market import Market
+from jaxtree.markets.tables import SubtreeTable
+
+Law = Subtree | SubtreeTable
 
 
 class ScenarioMarket(Market):
@@ -19,30 +23,35 @@ class ScenarioMarket(Market):
 
     Args:
         spot: shape (..., assets), or one number for all assets.
-        subtree: the risk-neutral law of one period, or a sequence with one for each period.
+        subtree: the risk-neutral law of one period, or a sequence with one for each period. A
+            pool or a grid of subtrees may stand for one.
         periods: how many equal periods span the option's life; optional with a sequence.
         rate: continuous, per year. It discounts, and does not change the subtree's drift.
+        dependence: rules, applied in order, by which a period's mean and deviation depend on the
+            past, such as `Autocorrelation(0.1)`.
     """
 
     spot: Float[Array, "*batch assets"]
-    subtree: Subtree | tuple[Subtree, ...]
+    subtree: Law | tuple[Law, ...]
     periods: int = eqx.field(static=True)
     rate: Float[Array, "*batch"]
+    dependence: tuple[Dependence, ...]
 
     def __init__(
         self,
         spot: Numbers,
-        subtree: Subtree | Sequence[Subtree],
+        subtree: Law | Sequence[Law],
         periods: int | None = None,
         rate: Numbers = 0.0,
+        dependence: Dependence | Sequence[Dependence] = (),
     ) -> None:
         given = tuple(subtree) if isinstance(subtree, Sequence) else (subtree,)
-        if not given or not all(isinstance(one, Subtree) for one in given):
+        if not given or not all(isinstance(one, Law) for one in given):
             raise TypeError(
                 f"subtree is a {type(subtree).__name__}: give a Subtree, such as "
                 "fit_subtree(moments.per_period(n), branches, key=key), or one for each period"
             )
-        repeated = isinstance(subtree, Subtree)
+        repeated = isinstance(subtree, Law)
         self.subtree = subtree if repeated else given
         self.periods = whole_number("periods", periods if repeated or periods else len(given))
         if not repeated and len(given) != self.periods:
@@ -56,15 +65,22 @@ class ScenarioMarket(Market):
         with jax.ensure_compile_time_eval():
             self.spot = jnp.broadcast_to(spot, (*spot.shape[:-1], assets))
         self.rate = as_numbers("rate", rate)
+        self.dependence = tuple(dependence) if isinstance(dependence, Sequence) else (dependence,)
+        for rule in self.dependence:
+            if not isinstance(rule, Dependence):
+                raise TypeError(f"dependence has {rule!r}: wrap a function in Conditional")
+            for name, array, rank in labelled_leaves(rule):
+                if rank and array.shape[-1] not in (1, assets):
+                    raise ValueError(f"{name} has {array.shape[-1]} entries: give 1 or {assets}")
 
     @property
     def assets(self) -> int:
         return self.spot.shape[-1]
 
     @property
-    def subtrees(self) -> tuple[Subtree, ...]:
+    def subtrees(self) -> tuple[Law, ...]:
         """The subtree of each period."""
-        return (self.subtree,) * self.periods if isinstance(self.subtree, Subtree) else self.subtree
+        return (self.subtree,) * self.periods if isinstance(self.subtree, Law) else self.subtree
 
     def rules(self) -> Iterator[Rule]:
         yield Rule("spot", self.spot, self.spot > 0, "give a positive price")

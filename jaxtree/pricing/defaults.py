@@ -29,6 +29,8 @@ def default_method(option: Option, market: Market) -> Method:
     """
     if isinstance(market, ScenarioMarket):
         return _for_scenarios(option, market)
+    if option.payoff.path is not None:
+        return FullTree()
     # Whether a basket is an exchange option depends on its numbers, so it gets the lattice.
     payoff = option.payoff.threshold
     is_basket = payoff and payoff.on and payoff.on.linear_weights is not None

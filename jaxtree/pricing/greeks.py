@@ -11,14 +11,16 @@ from jaxtyping import Array
 
 from jaxtree.contracts.option import Option
 from jaxtree.core.batches import length, map_named
+from jaxtree.core.numerics import divide, root
 from jaxtree.core.slices import Progress, Runner
 from jaxtree.markets.black_scholes import BlackScholes
 from jaxtree.markets.market import Market
 from jaxtree.markets.multi_black_scholes import MultiBlackScholes
+from jaxtree.markets.scenario import ScenarioMarket
 from jaxtree.method import Method, Profile
 from jaxtree.pricing.tiling import evaluate
 
-_DATES = ("maturity", "start", "times")
+_DATES = ("maturity", "start", "times", "fixings")
 
 
 class Greeks(eqx.Module):
@@ -30,7 +32,9 @@ class Greeks(eqx.Module):
         vega, rho: derivatives in volatility and rate; for a `Curve`, in all its values at once.
         corr: the derivative in each pair's correlation, as a symmetric matrix.
 
-    Where the market has an axis of assets, delta and vega have one too, and gamma has two.
+    Where the market has an axis of assets, delta and vega have one too, and gamma has two. In a
+    `ScenarioMarket` they keep the shape of each subtree: vega widens its returns, rho also moves
+    their mean, theta shortens every period, and there is no `corr`.
     """
 
     price: Array
@@ -112,15 +116,48 @@ def _several_assets(method: Method, runner: Runner, option: Option, market: Any)
         gamma = (ups - downs) / (2 * bump.T[:, :, None])
     gamma = jnp.moveaxis(gamma, 0, 1)
     corr = jnp.where(jnp.eye(assets, dtype=bool), 0.0, first.corr + first.corr.mT)
+    corr = corr if isinstance(market, MultiBlackScholes) else None
     return Greeks(
         price, first.spot, (gamma + gamma.mT) / 2, first.elapsed, first.vol, first.rate, corr
     )
 
 
-def _shifted(option: Option, market: MultiBlackScholes, by: _Shifts) -> tuple[Option, Market]:
+def _shifted(option: Option, market: Any, by: _Shifts) -> tuple[Option, Market]:
+    if isinstance(market, ScenarioMarket):
+        return _shifted_scenarios(option, market, by)
+
     def age(dates: Array) -> Array:
         return dates - jnp.expand_dims(by.elapsed, range(1, dates.ndim))
 
     moved = market.spot + by.spot, market.vol + by.vol, market.corr + by.corr, market.rate + by.rate
     market = eqx.tree_at(lambda m: (m.spot, m.vol, m.corr, m.rate), market, moved)
     return map_named(age, _DATES, option), market
+
+
+def _shifted_scenarios(
+    option: Option, market: ScenarioMarket, by: _Shifts
+) -> tuple[Option, Market]:
+    left, period = 1 - divide(by.elapsed, option.maturity), option.maturity / market.periods
+
+    def moved(subtree: Any) -> Any:
+        def each(array: Array) -> Array:
+            return array.reshape(len(array), *[1] * (subtree.returns.ndim - 2), -1)
+
+        discrete, probs = subtree.compounding == "discrete", subtree.probs[..., None]
+        growth = 1 + subtree.returns if discrete else jnp.exp(subtree.returns)
+        forward = (probs * growth).sum(-2, keepdims=True)
+        noise = growth / forward - 1
+        deviation = root((probs * noise**2).sum(-2, keepdims=True))
+        wider = each(jnp.sqrt(left)) + divide(each(by.vol * root(period)[:, None]), deviation)
+        growth = forward ** each(left) * each(jnp.exp(by.rate * period)) * (1 + wider * noise)
+        return eqx.tree_at(
+            lambda s: s.returns, subtree, growth - 1 if discrete else jnp.log(growth)
+        )
+
+    laws = market.subtree
+    laws = tuple(map(moved, laws)) if isinstance(laws, tuple) else moved(laws)
+    parts = market.spot + by.spot, laws, market.rate + by.rate
+    sooner = map_named(
+        lambda dates: dates * jnp.expand_dims(left, range(1, dates.ndim)), _DATES, option
+    )
+    return sooner, eqx.tree_at(lambda m: (m.spot, m.subtree, m.rate), market, parts)

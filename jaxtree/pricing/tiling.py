@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -39,10 +38,7 @@ def evaluate(
     if not isinstance(method, Method):
         raise TypeError(f"method is {method!r}: give a method, such as FullTree(), or None")
     batch_shape((option, market, *extras))
-    for barrier in option.barriers:
-        if barrier.asset >= market.assets:
-            raise ValueError(f"asset is {barrier.asset}: give an index below {market.assets}")
-    method.check(option, market)
+    method.admit(option, market)
     inputs = promote((option, market, *extras))
     if runner.progress is not None:
         if is_traced(inputs):
@@ -61,9 +57,6 @@ def _raise_if_bad(method: Method, option: Option, market: Market) -> None:
 
 
 def _evaluate(kernel: Kernel, method: Method, runner: Runner, inputs: tuple) -> tuple[Any, Array]:
-    option, market, *extras = inputs
-    payoff = option.payoff.without_closure(jnp.ones(market.assets, option.maturity.dtype))
-    inputs = eqx.tree_at(lambda option: option.payoff, option, payoff), market, *extras
     shape, whole = batch_shape(inputs), flatten(inputs)
     size = length(whole)
     valid = _valid(method, *whole[:2])

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxtree.contracts.claims import Layers
 from jaxtree.contracts.option import Option
 from jaxtree.contracts.underlyings import Prices
 from jaxtree.core.batches import length, with_node_axes
@@ -22,7 +23,7 @@ from jaxtree.distributions.subtree import Subtree
 from jaxtree.markets.market import Market
 from jaxtree.markets.scenario import ScenarioMarket
 from jaxtree.method import Size, count
-from jaxtree.scenario.stages import ScenarioMethod, Stages
+from jaxtree.scenario.method import ScenarioMethod, stages_of
 
 _UNROLLED_BRANCHES = 16
 _SMALL_STAGE = 4096
@@ -41,13 +42,16 @@ class CountLattice(ScenarioMethod):
     name: ClassVar[str] = "count-lattice"
 
     def check(self, option: Option, market: Market) -> None:
-        if isinstance(market, ScenarioMarket) and not self.is_exact(option, market):
-            raise self.refuse("a different subtree in each period", "use FullTree()")
-        super().check(option, market)
+        if not isinstance(market, ScenarioMarket):
+            raise self.refuse(f"a {type(market).__name__}")
+        if not self.is_exact(option, market):
+            raise self.refuse("a tree in which the order of the moves matters", "use FullTree()")
+        self.check_size(option, market)
 
     @staticmethod
     def is_exact(option: Option, market: ScenarioMarket) -> bool:
-        return isinstance(market.subtree, Subtree)
+        repeated = isinstance(market.subtree, Subtree) and not market.dependence
+        return repeated and option.payoff.path is None
 
     def size(self, option: Option, market: ScenarioMarket) -> Size:
         branches, periods = market.subtrees[0].branches, market.periods
@@ -63,9 +67,10 @@ class CountLattice(ScenarioMethod):
 
     def value(self, option: Option, market: ScenarioMarket, runner: Runner) -> Array:
         option, market = with_node_axes((option, market))
-        stages, subtree, periods = Stages(option, market), market.subtrees[0], market.periods
+        stages, subtree, periods = stages_of(option, market), market.subtree, market.periods
+        assert isinstance(subtree, Subtree)
         children, log_moves = _enumerate(subtree, periods)
-        weights = jnp.moveaxis(subtree.probs, -1, 0) * stages.discount
+        probs = jnp.moveaxis(subtree.probs, -1, 0)
 
         def prices(stage: int | Array, nodes: int) -> Prices:
             base = stage * subtree.log_growth[..., 0, :]
@@ -74,28 +79,29 @@ class CountLattice(ScenarioMethod):
                 for i, moves in enumerate(log_moves)
             ]
 
-        def step(values: Array, stage: Array) -> tuple[Array, None]:
-            table = children[:, : values.shape[1]]
-            nodes = table.shape[1]
+        def step(layers: Layers, stage: Array) -> tuple[Layers, None]:
+            table = children[:, : layers[0].shape[1]]
 
-            def weighted(weight: Array, indices: Array) -> Array:
-                return weight * values.at[:, indices].get(mode="clip")
+            def mean(values: Array) -> Array:
+                def weighted(prob: Array, indices: Array) -> Array:
+                    return prob * values.at[:, indices].get(mode="clip")
 
-            if subtree.branches <= _UNROLLED_BRANCHES:
-                held = total(map(weighted, weights, table))
-            else:
-                held = jax.vmap(weighted)(weights, table).sum(0)
-            return stages.settle(stage, prices(stage, nodes), held), None
+                if subtree.branches <= _UNROLLED_BRANCHES:
+                    return total(map(weighted, probs, table))
+                return jax.vmap(weighted)(probs, table).sum(0)
 
-        last = _nodes(periods, subtree.branches)
-        values = option.payoff.amount(prices(periods, last))
-        values = jnp.broadcast_to(values, (length((option, market)), last))
-        values, _ = step(values, jnp.asarray(periods - 1))
+            here = prices(stage, table.shape[1])
+            return stages.before_maturity(stage, here, [mean(v) for v in layers], here), None
+
+        shape = length((option, market)), _nodes(periods, subtree.branches)
+        final = prices(periods, shape[1])
+        layers = [jnp.broadcast_to(layer, shape) for layer in stages.at_maturity(final, final)]
+        layers, _ = step(layers, jnp.asarray(periods - 1))
+        stepper = jax.checkpoint(step, prevent_cse=False)
         for first, end in _phases(periods - 1, subtree.branches):
-            values = values[:, : _nodes(end, subtree.branches)]
-            stepper = jax.checkpoint(step, prevent_cse=False)
-            values, _ = jax.lax.scan(stepper, values, jnp.arange(first, end), reverse=True)
-        return values[:, 0]
+            layers = [layer[:, : _nodes(end, subtree.branches)] for layer in layers]
+            layers, _ = jax.lax.scan(stepper, layers, jnp.arange(first, end), reverse=True)
+        return layers[-1][:, 0]
 
 
 def _nodes(stage: int, branches: int) -> int:

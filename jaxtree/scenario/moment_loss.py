@@ -1,5 +1,6 @@
 """How far a subtree is from target moments."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -31,6 +32,16 @@ def moment_error(subtree: Subtree, target: Moments) -> Float[Array, "*batch"]:
     ]
     misses.append(jnp.abs(got.corr - target.corr).max((-1, -2)))
     return jnp.stack(jnp.broadcast_arrays(*misses)).max(0)
+
+
+def verified(subtree: Subtree, target: Moments) -> tuple[Subtree, Array, Array]:
+    """The subtree, or NaN if it is not a good fit; its moment error; and whether it is good."""
+    fixed, target = jax.lax.stop_gradient((subtree, target))
+    error = moment_error(fixed, target)
+    matched = error <= (1e-9 if error.dtype == jnp.float64 else 1e-4 * target.kurt.max())
+    matched &= (fixed.growth > 0).all()
+    poison = jnp.where(matched, 1, jnp.nan).astype(error.dtype)
+    return jax.tree.map(lambda array: array * poison, subtree), error, matched
 
 
 def moment_residuals(

@@ -2,77 +2,151 @@
 
 from collections.abc import Iterator
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxtree.contracts import claims
+from jaxtree.contracts.claims import Layers
 from jaxtree.contracts.option import Option
+from jaxtree.contracts.paths import Fixing
 from jaxtree.contracts.underlyings import Prices
-from jaxtree.core.numerics import larger
+from jaxtree.core.numerics import divide
 from jaxtree.core.rules import Rule
-from jaxtree.markets.market import Market
-from jaxtree.markets.scenario import ScenarioMarket
-from jaxtree.method import Method, fits, too_large
+from jaxtree.scenario.moves import Node
+from jaxtree.scenario.walk import Visitor
 
 _ON_STAGE = 1e-4
-"""How near to a stage, in periods, a date must be to count as on it."""
+"""How near to a stage, in average periods, a date must be to count as on it."""
+
+ByStage = Float[Array, "*batch stages"]
 
 
-class ScenarioMethod(Method[ScenarioMarket]):
-    """A method for a `ScenarioMarket`."""
-
-    force: bool = eqx.field(static=True, default=False, kw_only=True)
-
-    def check(self, option: Option, market: Market) -> None:
-        if not isinstance(market, ScenarioMarket):
-            raise self.refuse(f"a {type(market).__name__}", "give a ScenarioMarket")
-        if option.barriers:
-            raise self.refuse("barriers", "use a Black-Scholes market")
-        if not self.force and not fits(size := self.size(option, market)):
-            raise too_large(size, "use fewer periods or branches")
-
-    def rules(self, option: Option, market: ScenarioMarket) -> Iterator[Rule]:
-        if (dates := option.exercise.dates) is not None and not option.exercise.continuous:
-            stage = _stage_of(dates, option, market.periods)
-            yield Rule(
-                "exercise time",
-                dates,
-                jnp.abs(stage - jnp.round(stage)) <= _ON_STAGE,
-                f"it falls inside one of the {market.periods} periods; choose periods that end "
-                "on every date",
-            )
+def even_times(maturity: Array, periods: int) -> ByStage:
+    return maturity[..., None] * (jnp.arange(periods + 1, dtype=maturity.dtype) / periods)
 
 
-class Stages(eqx.Module):
-    """The discounting and the exercise rights of a tile of options, stage by stage."""
+def dated(option: Option) -> dict[str, Array]:
+    """The dates that must lie on stages, by what they are."""
+    path, exercise = option.payoff.path, option.exercise
+    dates = {"fixing time": path and path.dates}
+    dates["exercise time"] = None if exercise.continuous else exercise.dates
+    dates |= {f"a time of barrier {i}": barrier.times for i, barrier in enumerate(option.barriers)}
+    return {name: times for name, times in dates.items() if times is not None}
+
+
+def date_rules(option: Option, times: ByStage) -> Iterator[Rule]:
+    remedy = f"it falls inside one of {times.shape[-1] - 1} periods; let periods end on every date"
+    for name, dates in dated(option).items():
+        yield Rule(name, dates, _on_stage(dates, times).any(-1), remedy)
+
+
+def _on_stage(dates: Array, times: ByStage) -> Bool[Array, "*batch dates stages"]:
+    slack = _ON_STAGE * times[..., -1:, None] / (times.shape[-1] - 1)
+    return jnp.abs(dates[..., None] - times[..., None, :]) <= slack
+
+
+class Stages(Visitor):
+    """The discounting, rights and fixings of a tile of options, stage by stage.
+
+    `carry`, the log of each stage's and each fixing's forward, lets a fixing lie between stages.
+    """
 
     option: Option
-    discount: Float[Array, "*batch"]
-    exercisable: Bool[Array, " stages *batch"] | bool
+    times: ByStage
+    discounts: ByStage
+    exercisable: Array | None
+    watched: list[Array | None]
+    fixings: tuple[ByStage, ByStage] | None
 
-    def __init__(self, option: Option, market: ScenarioMarket) -> None:
-        self.option = option
-        self.discount = jnp.exp(-market.rate * option.maturity / market.periods)
-        exercise = option.exercise
-        if exercise.dates is None:
-            self.exercisable = exercise.continuous
-        else:
-            dates = _stage_of(exercise.dates, option, market.periods)
-            late = jnp.expand_dims(jnp.arange(market.periods), range(1, dates.ndim + 1)) - dates
-            allowed = late >= -_ON_STAGE if exercise.continuous else jnp.abs(late) <= _ON_STAGE
-            self.exercisable = allowed.any(-1)
+    def __init__(
+        self,
+        option: Option,
+        times: ByStage,
+        log_discounts: ByStage,
+        carry: tuple[ByStage, Array] | None = None,
+    ) -> None:
+        self.option, self.times, self.discounts = option, times, jnp.exp(jnp.diff(log_discounts))
+        exercise, path = option.exercise, option.payoff.path
+        self.exercisable = None
+        if exercise.dates is not None:
+            later = exercise.continuous & (times >= exercise.dates[..., :1])
+            self.exercisable = _on_stage(exercise.dates, times).any(-2) | later
+        self.watched = [
+            None if trigger.times is None else _on_stage(trigger.times, times).any(-2)
+            for trigger in claims.triggers(option)
+        ]
+        self.fixings = (
+            None if path is None or path.dates is None else _fixings(path.dates, times, carry)
+        )
 
-    def settle(self, stage: int | Array, prices: Prices, held: Array) -> Array:
-        """The value of nodes before maturity, given the discounted value of holding on."""
-        exercise = self.option.exercise
-        if not exercise.early:
-            return held
-        best = larger(self.option.payoff.gain(prices), held)
-        if exercise.dates is None:
-            return best
-        return jnp.where(jnp.asarray(self.exercisable)[stage], best, held)
+    def outputs(self, stage: int) -> int:
+        return 1 + any(barrier.knocks_in for barrier in self.option.barriers)
+
+    def arrive(self, stage: int, node: Node) -> Node:
+        if (path := self.option.payoff.path) is None:
+            return node
+        if stage == 0:
+            return node._replace(path=path.start(node.prices, self._fixing(0)))
+        return node._replace(path=path.update(node.path, node.prices, self._fixing(stage)))
+
+    def leaf(self, stage: int, node: Node) -> Layers:
+        return self.at_maturity(node.prices, self._view(stage, node))
+
+    def settle(self, stage: int, node: Node, mean: Layers) -> Layers:
+        return self.before_maturity(stage, node.prices, mean, self._view(stage, node))
+
+    def at_maturity(self, prices: Prices, view: Prices) -> Layers:
+        layers = claims.at_maturity(self.option, self.option.payoff.amount(view))
+        return self._checked(-1, layers, prices, view, claims.is_one_touch(self.option))
+
+    def before_maturity(
+        self, stage: int | Array, prices: Prices, mean: Layers, view: Prices
+    ) -> Layers:
+        exercisable = self.option.exercise.continuous
+        if self.exercisable is not None:
+            exercisable = self.exercisable[..., stage]
+        held = [self.discounts[..., stage] * layer for layer in mean]
+        return self._checked(stage, held, prices, view, exercisable)
+
+    def _checked(
+        self,
+        stage: int | Array,
+        layers: Layers,
+        prices: Prices,
+        view: Prices,
+        exercisable: Array | bool,
+    ) -> Layers:
+        flags = iter([True if flags is None else flags[..., stage] for flags in self.watched])
+        return claims.settle(self.option, layers, prices, exercisable, lambda _: next(flags), view)
+
+    def _fixing(self, stage: int) -> Fixing:
+        if self.fixings is None:
+            return Fixing(self.times[..., stage], float(stage > 0), float(stage))
+        return Fixing(self.times[..., stage], *(array[..., stage] for array in self.fixings))
+
+    def _view(self, stage: int, node: Node) -> Prices:
+        path = self.option.payoff.path
+        return (
+            node.prices if path is None else path.view(node.path, node.prices, self._fixing(stage))
+        )
 
 
-def _stage_of(dates: Array, option: Option, periods: int) -> Array:
-    life = option.maturity[..., None]
-    return dates / jnp.where(life > 0, life, 1.0) * periods
+def _fixings(
+    dates: Array, times: ByStage, carry: tuple[ByStage, Array] | None
+) -> tuple[ByStage, ByStage]:
+    """Each stage's weight and the running count of fixings.
+
+    A fixing between two stages is shared between them, in proportions that keep its forward.
+    """
+    index = jnp.arange(times.shape[-1])
+    reached = _on_stage(dates, times) | (times[..., None, :] >= dates[..., None])
+    after = jnp.argmax(reached, axis=-1)[..., None]
+    shares = (index == after).astype(times.dtype)
+    if carry is None:
+        return shares.sum(-2), jnp.cumsum(shares.sum(-2), axis=-1)
+    before = (index == after - 1).astype(times.dtype)
+    end, start = ((mask * times[..., None, :]).sum(-1) for mask in (shares, before))
+    early = (divide(end - dates, end - start) * before.sum(-1))[..., None]
+    shares += early * (before - shares)
+    forwards = jnp.exp(carry[1][..., None] - carry[0][..., None, :])
+    return (shares * forwards).sum(-2), jnp.cumsum(shares.sum(-2), axis=-1)

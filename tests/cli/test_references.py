@@ -24,3 +24,11 @@ def test_several_assets(price_deals):
         return max(5e-5 * case["spot"][0], share * case["value"])
 
     assert_within(price_deals, references(lambda case: len(case["spot"]) > 1), allowance)
+
+
+@needs_data
+def test_asians(price_deals):
+    cases = references(lambda case: case["kind"] == "asian")
+    assert_within(
+        price_deals, cases, lambda case: max(5e-5 * case["spot"][0], 3e-3 * case["value"])
+    )

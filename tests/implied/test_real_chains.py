@@ -32,6 +32,8 @@ def test_every_chain_reads_and_fits(vendor):
     accounted = len(fit.model) + sum(
         n for why, n in fit.report.dropped.items() if why.startswith(("no ", "bid"))
     )
+    if vendor == "nse":  # the manifest does not count its empty cells
+        accounted -= fit.report.dropped["no ask"]
     assert accounted == int(known["n_calls"]) + int(known["n_puts"])
     prices, levels = fit.state_prices, fit.scenarios
     assert prices.min() >= 0 and len(prices) == 400

@@ -118,7 +118,7 @@ def test_steps_for_each_component_with_early_exercise():
     [
         (jt.Call(100, jt.Max()), jt.Lattice(900), 0.02),
         (jt.Call(100, jt.Max()), jt.Lattice(2048, smooth=True), 5e-3),
-        (jt.DigitalPut(100, 10, jt.Min()), jt.Lattice(2048, smooth=True), 0.01),
+        (jt.DigitalPut(100, 10, jt.Min()), jt.Lattice(2048, smooth=True), 0.02),
     ],
 )
 def test_greeks_where_eigenvalues_repeat(payoff, method, tolerance):

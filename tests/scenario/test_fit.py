@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 
 import jaxtree as jt
 from tests import kaut_wallace
@@ -95,3 +96,53 @@ def test_the_price_has_the_derivative_of_a_refit():
 def test_impossible_targets_say_why(target, branches, equal_probs, message):
     with pytest.raises(ValueError, match=message):
         jt.fit_subtree(jt.Moments(*target), branches, key=KEY, equal_probs=equal_probs)
+
+
+def test_co_moments_settle_the_underperformance_call():
+    keys = jax.random.split(KEY, 25)
+    trees = jt.fit_subtree(kaut_wallace.month().per_period(6), 10, key=keys)
+    option = jt.Option(jt.Call(100.0, on=jt.Min()), 1 / 12, jt.American())
+    prices = jt.price(option, jt.ScenarioMarket(100.0, trees, 6))
+    assert prices.std() <= 0.02 and 1.72 < prices.mean() < 1.9  # the paper has 1.76 to 1.93
+
+
+def test_copulas_have_their_co_moments():
+    normal = jt.Moments([0.0, 0.0], 0.1, 0.0, 3.0, 0.5)
+    table = jax.jit(lambda copula: copula.co_moments(normal)[0])
+    # Isserlis: E[xy²] and E[x²y] are 0, E[xy³], E[x²y²] and E[x³y] are 3ρ, 1 + 2ρ² and 3ρ.
+    assert_allclose(table(jt.GaussianCopula())[:5], [0, 0, 1.5, 1.5, 1.5], atol=1e-9)
+    sample = stats.multivariate_t(shape=[[1, 0.515], [0.515, 1]], df=4, seed=0).rvs(400_000)
+    z = stats.norm.ppf(stats.t.cdf(sample, 4))
+    for copula in (jt.StudentCopula(4), jt.HistoricalCopula(sample[:100_000])):
+        assert_allclose(table(copula)[3], (z**2).prod(1).mean(), rtol=0.03)
+
+
+def test_ten_thousand_scenarios_give_the_papers_european_prices():
+    tree = jt.match_scenarios(kaut_wallace.month(), 10_000, key=KEY)
+    assert_matches(tree, kaut_wallace.month())
+    market = jt.ScenarioMarket(100.0, tree, 1)
+    worse, better = (
+        jt.price(jt.Option(jt.Call(100, on), 1 / 12), market) for on in (jt.Min(), jt.Max())
+    )
+    assert (
+        abs(worse - 1.72) < 0.05 and abs(better - 4.74) < 0.05 and abs(worse + better - 6.46) < 0.03
+    )
+
+
+def test_fifty_assets():
+    rng = np.random.default_rng(0)
+    corr = 0.3 + 0.7 * np.corrcoef(rng.normal(size=(50, 150)))
+    target = jt.Moments(0.0, 0.04, rng.uniform(-1, 0.5, 50), rng.uniform(4.5, 8, 50), corr)
+    assert_matches(jt.match_scenarios(target, 10_000, key=KEY), target)
+
+
+def test_the_range_is_wider_than_that_of_200_random_fits():
+    target, option = kaut_wallace.month().per_period(4), jt.Option(jt.Call(100, jt.Min()), 1 / 12)
+    pool = jt.fit_pool(target, 6, 200, key=jax.random.key(1))
+    prices = jt.price(option, jt.ScenarioMarket(100, jt.Subtree(pool.returns, pool.probs), 4))
+    market = jt.ScenarioMarket(100, jt.Subtree(pool.returns[0], pool.probs[0]), 4)
+    found = jt.price_range(option, market, key=KEY)
+    assert found.low <= prices.min() < prices.max() <= found.high
+    for value, tree in ((found.low, found.low_subtree), (found.high, found.high_subtree)):
+        assert_matches(tree, target)
+        assert_allclose(jt.price(option, jt.ScenarioMarket(100, tree, 4)), value)

@@ -1,0 +1,43 @@
+"""Users' functions of one node, as values that apply to whole arrays of nodes."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxtree.core.values import Value
+
+
+class NodeFunction(Value):
+    """If the function is a pytree, such as an Equinox module, its arrays are traced."""
+
+    parameters: Any
+    skeleton: Any = eqx.field(static=True)
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        if not callable(function):
+            raise TypeError(f"{function!r} is not a function")
+        self.parameters, self.skeleton = eqx.partition(function, eqx.is_array)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return eqx.combine(self.parameters, self.skeleton)(*arguments)
+
+
+def at_each_node(function: Callable[..., Any], *vectors: Sequence[Array]) -> Any:
+    """Map a function of vectors over nodes. Each vector is given as one array for each entry."""
+    shape = jnp.broadcast_shapes(*(jnp.shape(entry) for vector in vectors for entry in vector))
+
+    def at_node(*vectors: Sequence[Array]) -> Any:
+        return function(*map(jnp.stack, vectors))
+
+    for _ in shape:
+        at_node = jax.vmap(at_node)
+    return at_node(*([jnp.broadcast_to(entry, shape) for entry in vector] for vector in vectors))
+
+
+def has_functions(tree: Any) -> bool:
+    leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, NodeFunction))
+    return any(isinstance(leaf, NodeFunction) for leaf in leaves)

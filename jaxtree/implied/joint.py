@@ -1,0 +1,114 @@
+"""One scenario market for several assets, each known from a chain, a history or its moments."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxtree.core.numerics import einsum
+from jaxtree.core.precision import in_float64
+from jaxtree.core.types import Numbers
+from jaxtree.distributions.moments import Moments
+from jaxtree.distributions.subtree import Subtree
+from jaxtree.implied.fit import ChainFit
+from jaxtree.markets.scenario import ScenarioMarket
+from jaxtree.scenario.fit import fit_subtree
+
+_FREQUENCIES = np.array([0.5, 1.0, 1.5, 2.0, 2.5])
+"""Where characteristic functions are compared, in inverse deviations of the final log price."""
+
+
+class JointFit(NamedTuple):
+    """The market, and the moments of one period, which its subtree has."""
+
+    market: ScenarioMarket
+    target: Moments
+
+
+class _Shapes(eqx.Module):
+    """How far a subtree is from chains' whole laws, by their characteristic functions.
+
+    Far tails set a chain's four moments, so those alone say little of prices near the money.
+    """
+
+    frequencies: Float[Array, "assets points"]
+    real: Float[Array, "assets points"]
+    imaginary: Float[Array, "assets points"]
+    weights: Float[Array, "assets points"]
+
+    def __call__(self, subtree: Subtree) -> Array:
+        angles = subtree.log_growth[:, :, None] * self.frequencies
+        real, imaginary = (
+            einsum("b,bak->ak", subtree.probs, f(angles)) for f in (jnp.cos, jnp.sin)
+        )
+        return self.weights * jnp.stack([real - self.real, imaginary - self.imaginary])
+
+
+@in_float64
+def fit_market(
+    laws: Sequence[ChainFit | Moments],
+    maturity: float,
+    periods: int,
+    *,
+    key: PRNGKeyArray,
+    corr: Numbers | None = None,
+    spot: Numbers | None = None,
+    rate: float | None = None,
+    branches: int | None = None,
+    **settings: Any,
+) -> JointFit:
+    """A market of `periods` equal periods that carries each asset's skew to `maturity`.
+
+    Args:
+        laws: for each asset, a `ChainFit`, or the risk-neutral `Moments` of its discrete return to
+            `maturity`. A chain of another expiry is scaled in time as if returns were independent.
+        corr: of the returns to `maturity`: a matrix, or one number for every pair.
+        spot: shape (assets,); None takes the chains' own.
+        rate: to discount at; None takes the first chain's.
+        branches: None gives 4 + 3 × assets.
+        settings: go to `fit_subtree`.
+    """
+    chains = [law for law in laws if isinstance(law, ChainFit)]
+    if not maturity > 0:
+        raise ValueError(f"maturity is {maturity}: give years, above 0")
+    if corr is None and len(laws) > 1:
+        raise ValueError("corr is missing: give a matrix, or one number for every pair")
+    if (spot is None and len(chains) < len(laws)) or (rate is None and not chains):
+        raise ValueError("spot or rate is missing, and no chain gives it")
+    own = [
+        law.moments.compound(maturity / law.maturity) if isinstance(law, ChainFit) else law
+        for law in laws
+    ]
+    if any(m.mean.size != 1 or m.compounding != "discrete" for m in own):
+        raise ValueError("each law must be a ChainFit, or the discrete Moments of one asset")
+    mean, std, skew, kurt = (
+        jnp.concatenate([getattr(m, k).ravel() for m in own])
+        for k in ("mean", "std", "skew", "kurt")
+    )
+    target = Moments(mean, std, skew, kurt, corr).per_period(periods)
+
+    rows = [_characteristic(law, maturity, periods) for law in laws]
+    wishes = _Shapes(*jnp.asarray(np.stack(rows, axis=1))) if chains else None
+    subtree = fit_subtree(target, branches or 4 + 3 * len(laws), key=key, wishes=wishes, **settings)
+    spot = [chain.market.spot.item() for chain in chains] if spot is None else spot
+    rate = chains[0].parity.rate if rate is None else rate
+    return JointFit(ScenarioMarket(spot, subtree, periods, rate), target)
+
+
+def _characteristic(law: ChainFit | Moments, maturity: float, periods: int) -> np.ndarray:
+    """One asset's rows of `_Shapes`. Over a period, the function is a root of the chain's."""
+    if not isinstance(law, ChainFit):
+        return np.zeros((4, len(_FREQUENCIES)))
+    lives = maturity / law.maturity
+    logs, probs = np.log(law.scenarios / law.market.spot.item()), law.state_prices / law.discount
+    centre = probs @ logs
+    # The mean absolute deviation, unlike the standard one, is that of the law's body.
+    frequencies = _FREQUENCIES / (probs @ np.abs(logs - centre) * math.sqrt(lives * math.pi / 2))
+    exponent = np.log(np.exp(1j * np.outer(frequencies, logs - centre)) @ probs)
+    exponent = lives * (exponent + 1j * frequencies * centre)
+    period = np.exp(exponent / periods)
+    return np.stack([frequencies, period.real, period.imag, 100 * periods * np.exp(exponent.real)])

@@ -1,0 +1,109 @@
+"""How far a price can move while the moments stay the same."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxtree.contracts.option import Option
+from jaxtree.core import manifold
+from jaxtree.core.batches import flatten, map_numbers, promote
+from jaxtree.core.manifold import Vector
+from jaxtree.core.rules import whole_number
+from jaxtree.core.values import batch_shape
+from jaxtree.distributions.subtree import Subtree
+from jaxtree.markets.scenario import ScenarioMarket
+from jaxtree.method import Method
+from jaxtree.pricing.price import price
+from jaxtree.scenario.problem import Problem
+
+_CLIMBERS = 4
+
+
+class PriceRange(NamedTuple):
+    low: Array
+    high: Array
+    low_subtree: Subtree
+    high_subtree: Subtree
+
+
+def price_range(
+    option: Option,
+    market: ScenarioMarket,
+    method: Method | None = None,
+    *,
+    key: PRNGKeyArray,
+    starts: int = 256,
+    steps: int = 100,
+) -> PriceRange:
+    """The lowest and highest price found among subtrees with the moments of the market's own.
+
+    Random plain fits are priced. The lowest and highest few then follow the price's gradient
+    through the tree, along the set of subtrees that match. This is a search, not a proven bound.
+
+    Args:
+        market: with one repeated subtree, whose number of branches is kept. Neither it nor the
+            option may be a batch.
+        starts: random fits.
+        steps: gradient steps from each of the extreme ones.
+    """
+    if not isinstance(market, ScenarioMarket) or not isinstance(market.subtree, Subtree):
+        raise ValueError("price_range needs a ScenarioMarket with one repeated Subtree")
+    if any(size != 1 for size in batch_shape((option, market))):
+        raise ValueError("price_range takes one option and one market, not a batch")
+    price(option, market, method)  # raises for what cannot be priced
+    option, market = map_numbers(lambda array, _: array[0], flatten(promote((option, market))))
+    starts, steps = whole_number("starts", starts, _CLIMBERS), whole_number("steps", steps)
+    return _search(*jax.lax.stop_gradient((option, market)), key, method, starts, steps)
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4, 5))
+def _search(
+    option: Option, market: Any, key: PRNGKeyArray, method: Method | None, starts: int, steps: int
+) -> PriceRange:
+    problem = Problem(market.subtree.moments(), market.subtree.branches)
+
+    def value(x: Vector) -> Array:
+        return price(option, dataclasses.replace(market, subtree=problem.subtree(x)), method)
+
+    found = jax.vmap(lambda key: problem.search(problem.start(key)))(jax.random.split(key, starts))
+    values = jnp.where(jax.vmap(problem.is_exact)(found), jax.lax.map(value, found), jnp.nan)
+    adam = optax.adam(optax.cosine_decay_schedule(0.2, steps, 0.02), b1=0.7)
+
+    def climb(start: tuple[Vector, Array]) -> tuple[Array, Vector]:
+        x, sign = start
+
+        def step(state: tuple[Vector, Any], _: None) -> tuple[Any, tuple[Array, Vector]]:
+            x, adam_state = state
+            height, slope = jax.value_and_grad(lambda x: sign * value(x))(x)
+            update, adam_state = adam.update(
+                -manifold.along(problem.residuals, x, slope), adam_state
+            )
+            trial = manifold.project(problem.residuals, x + update, 30)  # type: ignore[operator]
+            height = jnp.where(problem.is_exact(x) & jnp.isfinite(height), height, -jnp.inf)
+            return (jnp.where(problem.is_exact(trial), trial, x), adam_state), (height, x)
+
+        _, (heights, points) = jax.lax.scan(step, (x, adam.init(x)), length=steps)
+        return heights.max(), points[heights.argmax()]
+
+    signs = jnp.repeat(jnp.array([-1, 1], values.dtype), _CLIMBERS)
+    chosen = jnp.concatenate([jnp.argsort(sign * values)[:_CLIMBERS] for sign in (1, -1)])
+    heights, points = jax.lax.map(climb, (found[chosen], signs))
+
+    def extreme(sign: int) -> tuple[Array, Subtree]:
+        own, best = (
+            sign * price(option, market, method),
+            jnp.where(signs == sign, heights, -jnp.inf),
+        )
+        subtree = problem.subtree(points[best.argmax()])
+        subtree = jax.tree.map(
+            functools.partial(jnp.where, best.max() > own), subtree, market.subtree
+        )
+        return sign * jnp.maximum(best.max(), own), subtree
+
+    (low, low_subtree), (high, high_subtree) = extreme(-1), extreme(1)
+    return PriceRange(low, high, low_subtree, high_subtree)

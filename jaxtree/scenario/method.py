@@ -1,0 +1,44 @@
+"""What the two methods for scenario trees share."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxtree.contracts.option import Option
+from jaxtree.core.numerics import root
+from jaxtree.core.rules import Rule
+from jaxtree.markets.scenario import ScenarioMarket
+from jaxtree.method import Method, fits, too_large
+from jaxtree.scenario.stages import Stages, date_rules, even_times
+
+
+class ScenarioMethod(Method[Any]):
+    force: bool = eqx.field(static=True, default=False, kw_only=True)
+
+    def check_size(self, option: Option, market: Any) -> None:
+        if not self.force and not fits(size := self.size(option, market)):
+            raise too_large(size, "use fewer periods or branches")
+
+    def rules(self, option: Option, market: Any) -> Iterator[Rule]:
+        return date_rules(option, even_times(option.maturity, market.periods))
+
+    def spot_bump(self, option: Option, market: Any) -> Array:
+        threshold = option.payoff.threshold
+        if option.barriers or (threshold is not None and threshold.jumps):
+            raise self.refuse("the Greeks of a jump between its nodes", "bump the price yourself")
+        if not isinstance(market, ScenarioMarket):
+            return 0.1 * root(market.variances(option.maturity))
+        variance = 0.0
+        for subtree in market.subtrees:
+            probs, returns = subtree.probs[..., None], subtree.returns
+            squares = probs * (returns - (probs * returns).sum(-2, keepdims=True)) ** 2
+            variance += squares.sum(-2).reshape(len(squares), -1, market.assets).mean(1)
+        return 0.25 * root(jnp.asarray(variance))
+
+
+def stages_of(option: Option, market: ScenarioMarket) -> Stages:
+    times = even_times(option.maturity, market.periods)
+    return Stages(option, times, -market.rate[..., None] * times)
