@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+EXAMPLES := $(filter-out examples/published.py,$(wildcard examples/*.py))
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint examples bench
 
 demo: $(VENV)/.has-plot
 	$(BIN)/jaxtree price examples/rainbow.toml --method full-tree --method count-lattice
@@ -15,8 +16,13 @@ lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
 
-# One benchmark: make bench B=scenario
-B ?= scenario
+# Each example asserts its result, and so does the code in the manual.
+examples: $(VENV)/.has-test
+	set -e; for example in $(EXAMPLES); do echo "$$example"; $(BIN)/python $$example; done
+	$(BIN)/python -m pytest -q -n 2 tests/manual.py
+
+# One benchmark: make bench B=boundary
+B ?= device
 bench: $(VENV)/.has-bench
 	$(BIN)/python benchmarks/$(B).py
 

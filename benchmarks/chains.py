@@ -124,9 +124,8 @@ def timings(fits):
     )
     for name, (warm, compiling, _) in results.items():
         print(f"{name:12}{warm * 1e3:9.1f} ms, compile {compiling:.1f} s")
-    print(
-        f"state prices agree to {abs(results['SciPy, 24'][2] - results['jaxtree, 24'][2]).max():.0e}"
-    )
+    gap = abs(results["SciPy, 24"][2] - results["jaxtree, 24"][2]).max()
+    print(f"state prices agree to {gap:.0e}")
 
 
 if __name__ == "__main__":

@@ -18,6 +18,7 @@ jax.config.update("jax_num_cpu_devices", os.cpu_count())
 
 HERE = Path(__file__).parent
 DOCS = HERE.parent / "docs"
+sys.path.append(str(HERE.parent))  # for the papers' figures in examples/
 
 
 def all_devices():

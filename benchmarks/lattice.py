@@ -6,6 +6,7 @@ from book import TODAY
 from harness import all_devices, race, run, seconds
 
 import jaxtree as jt
+from examples import published
 
 OPTION = jt.Option(jt.Call(100.0, on=jt.Max()), 3.0, jt.Bermudan(np.arange(1, 10) / 3))
 PUBLISHED = {2: 13.902, 3: 18.69}  # Andersen and Broadie (2004), from fine binomial lattices
@@ -71,5 +72,14 @@ def billion():
     return f"{value:.4f} on 1000³ nodes in {elapsed:.1f} s with compilation"
 
 
+def barrier_table():
+    """Korn and Müller's rows beyond those that the tests hold."""
+    for n, row in published.BARRIER_TABLE.items():
+        if n > 500:
+            cells = zip(published.barrier_row(n), row, strict=True)
+            print(f"{n:5}", *(f"{ours:.4f} ({theirs:.2f})" for ours, theirs in cells), flush=True)
+    return "ours, and in brackets the published figures"
+
+
 if __name__ == "__main__":
-    run(speed, {"five-assets": five_assets, "billion": billion})
+    run(speed, {"five-assets": five_assets, "billion": billion, "barrier-table": barrier_table})

@@ -7,19 +7,16 @@ import numpy as np
 from harness import all_devices, compile_c, pointer, race, run, seconds
 
 import jaxtree as jt
+from examples import published
 
-MONTH = jt.Moments(
-    mean=np.array([0.073, 0.0428]) / 12,
-    std=np.array([0.2234, 0.2982]) / np.sqrt(12),
-    skew=[-0.58, -0.36],
-    kurt=[3.8, 3.38],
-    corr=0.5192,
-)
+MONTH = published.month()
 OPTION = jt.Option(jt.Call(100.0, on=jt.Min()), 1 / 12, jt.American())
 
 
 def market(branches, periods):
-    subtree = jt.fit_subtree(MONTH.per_period(periods), branches, key=jax.random.key(0))
+    subtree = jt.fit_subtree(
+        MONTH.per_period(periods), branches, key=jax.random.key(0), copula=None
+    )
     return jt.ScenarioMarket([100.0, 100.0], subtree, periods)
 
 

@@ -52,9 +52,11 @@ def draw(path):
             (leaves[:, None] * growth).reshape(-1, 2),
             np.outer(weights, probs).ravel(),
         )
-    joint.hist2d(*leaves.T, 36, [(65, 130), (65, 140)], weights=weights, cmap="Blues")
+    joint.hist2d(*leaves.T, 36, range=[(65, 130), (65, 140)], weights=weights, cmap="Blues")
     joint.set(title="The final distribution", xlabel="index", ylabel="stock")
-    margin.hist(leaves[:, 0], 30, (65, 130), True, weights, alpha=0.6, label="tree")
+    margin.hist(
+        leaves[:, 0], 30, range=(65, 130), density=True, weights=weights, alpha=0.6, label="tree"
+    )
     x = np.linspace(65, 130, 200)
     margin.plot(x, index.density.pdf(x), label="implied by the chain")
     margin.set(title="The index at maturity", xlabel="index")

@@ -1,6 +1,7 @@
 """Fast, differentiable option pricing on trees, in JAX."""
 
 from jaxtree.analytic.closed_form import ClosedForm
+from jaxtree.analytic.exercise_boundary import ExerciseBoundary
 from jaxtree.binomial.method import Binomial
 from jaxtree.contracts.barriers import Barrier
 from jaxtree.contracts.exercise import American, Bermudan, European
@@ -42,6 +43,7 @@ from jaxtree.markets.multi_black_scholes import MultiBlackScholes
 from jaxtree.markets.scenario import ScenarioMarket
 from jaxtree.markets.tables import SubtreeGrid, SubtreePool
 from jaxtree.method import TooLargeError
+from jaxtree.pricing.boundary import exercise_boundary
 from jaxtree.pricing.defaults import default_method
 from jaxtree.pricing.greeks import Greeks, greeks
 from jaxtree.pricing.implied_vol import ImpliedVol, Status, implied_vol
@@ -78,6 +80,7 @@ __all__ = [
     "DigitalPut",
     "Dividends",
     "European",
+    "ExerciseBoundary",
     "FullTree",
     "GaussianCopula",
     "Greeks",
@@ -121,6 +124,7 @@ __all__ = [
     "cover_strikes",
     "default_method",
     "estimate",
+    "exercise_boundary",
     "expectation",
     "fit_chain",
     "fit_grid",

@@ -1,6 +1,7 @@
 """What the verbs ask of a pricing method."""
 
 import abc
+import functools
 import math
 from collections.abc import Iterator
 from typing import ClassVar, Generic, NamedTuple, TypeVar
@@ -56,6 +57,8 @@ class Method(eqx.Module, Generic[M]):
 
     name: ClassVar[str]
     follows_paths: ClassVar[bool] = False
+    updates_in_place: ClassVar[bool] = False
+    """If so, `vmap` turns its updates into scatters, and derivatives are best taken in turn."""
 
     def admit(self, option: Option, market: Market) -> None:
         """`check`, after what holds for every method."""
@@ -77,9 +80,13 @@ class Method(eqx.Module, Generic[M]):
     @abc.abstractmethod
     def size(self, option: Option, market: M) -> Size: ...
 
-    @abc.abstractmethod
     def tile_length(self, option: Option, market: M) -> int:
         """How many options to value at once."""
+        return max(1, working_bytes(2**19) // self.size(option, market).memory)
+
+    def narrowed(self, option: Option, market: M) -> "Method":
+        """A method that compiles sooner and gives these concrete numbers the same results."""
+        return self
 
     def splits_one_option(self, option: Option, market: M) -> bool:
         """Whether devices share the nodes of each option, not the options of the batch."""
@@ -121,14 +128,16 @@ class Method(eqx.Module, Generic[M]):
         return ValueError(f"{type(self).__name__} cannot price {what}: {remedy}")
 
 
+@functools.cache
 def device_memory() -> int:
     """Bytes on the default device."""
     stats = jax.local_devices()[0].memory_stats() or {}
     return stats.get("bytes_limit") or psutil.virtual_memory().total
 
 
-def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+def working_bytes(on_a_cpu: int) -> int:
+    """How much a tile or a chunk should touch: a core's own cache, or enough to fill a device."""
+    return on_a_cpu if jax.default_backend() == "cpu" else min(2**30, device_memory() // 32)
 
 
 def fits(size: Size) -> bool:

@@ -1,10 +1,20 @@
 import json
+import os
 
 import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 3)  # an odd number, so that most splits leave a remainder
+
+
+os.environ["JAXTREE_CACHE"] = ""  # the commands must not write to the user's cache
+
+
+@pytest.fixture(autouse=True)
+def quick_compilation(request):
+    """Most tests spend their time compiling, which takes half as long unoptimised."""
+    jax.config.update("jax_disable_most_optimizations", "heavy" not in request.keywords)
 
 
 @pytest.fixture

@@ -4,13 +4,6 @@ import numpy as np
 
 import jaxtree as jt
 
-
-def month(compounding="discrete"):
-    """Table 1, scaled to one month."""
-    mean, std = np.array([0.073, 0.0428]) / 12, np.array([0.2234, 0.2982]) / np.sqrt(12)
-    return jt.Moments(mean, std, [-0.58, -0.36], [3.8, 3.38], 0.5192, compounding)
-
-
 # Two subtrees with the 12-period moments: probability, S&P 500 return, DAX return.
 FIVE = [
     (0.024614521181224, -0.093035384000474, -0.022747892734749),

@@ -16,7 +16,7 @@ from jaxtree.core.slices import Runner
 from jaxtree.markets.black_scholes import BlackScholes
 from jaxtree.markets.market import Market
 from jaxtree.markets.multi_black_scholes import MultiBlackScholes
-from jaxtree.method import Method, Size, on_cpu
+from jaxtree.method import Method, Size
 
 
 class ClosedForm(Method[BlackScholes | MultiBlackScholes]):
@@ -71,10 +71,7 @@ class ClosedForm(Method[BlackScholes | MultiBlackScholes]):
             yield Rule("the product of the weights", product, product < 0, remedy)
 
     def size(self, option: Option, market: Market) -> Size:
-        return Size(100, 1000, "a formula")
-
-    def tile_length(self, option: Option, market: Market) -> int:
-        return (2**12 if on_cpu() else 2**22) // market.assets**4
+        return Size(100, 128 * market.assets**4, "a formula")
 
     def value(
         self, option: Option, market: BlackScholes | MultiBlackScholes, runner: Runner

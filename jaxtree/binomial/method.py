@@ -23,7 +23,7 @@ from jaxtree.core.slices import Runner
 from jaxtree.extrapolation import estimate_error, extrapolate
 from jaxtree.markets.black_scholes import BlackScholes
 from jaxtree.markets.market import Market
-from jaxtree.method import Estimate, Method, Profile, Size, count, fits, on_cpu, too_large
+from jaxtree.method import Estimate, Method, Profile, Size, count, fits, too_large
 
 _MOST_STEPS = 10**6
 
@@ -44,6 +44,7 @@ class Binomial(Method[BlackScholes]):
     """
 
     name: ClassVar[str] = "binomial"
+    updates_in_place: ClassVar[bool] = True
     steps: int = eqx.field(static=True)
     scheme: str = eqx.field(static=True)
     smooth: bool = eqx.field(static=True)
@@ -87,12 +88,8 @@ class Binomial(Method[BlackScholes]):
     def size(self, option: Option, market: BlackScholes) -> Size:
         if needs_rollback(option, market):
             width = window_width(option, market, self.steps)
-            return Size(self.steps * width, 64 * width, f"{count(self.steps)} steps")
+            return Size(self.steps * width, 128 * width, f"{count(self.steps)} steps")
         return Size(self.steps, 64 * self.steps, f"{count(self.steps)} steps")
-
-    def tile_length(self, option: Option, market: BlackScholes) -> int:
-        # On a CPU a tile stays in the core's own cache; an accelerator wants all its lanes busy.
-        return max(1, (2**18 if on_cpu() else 2**28) // self.size(option, market).memory)
 
     def value(self, option: Option, market: BlackScholes, runner: Runner) -> Array:
         roots = self._on_trees(root_values, option, market)[..., 2]
@@ -105,6 +102,8 @@ class Binomial(Method[BlackScholes]):
 
     def profile(self, option: Option, market: BlackScholes, runner: Runner) -> Profile:
         """A tree's price is piecewise linear in the spot, so delta and gamma come from nodes."""
+        if option.jumps and not self.smooth:
+            raise self.refuse("the Greeks of a jump between its nodes", "use smooth=True")
         roots, deltas, gammas = self._on_trees(node_profile, option, market)
         counts, order = self._counts(len(roots)), self._order(option)
         delta, gamma = (extrapolate(values, counts, order) for values in (deltas, gammas))

@@ -1,7 +1,6 @@
 """The entry point."""
 
 import argparse
-import contextlib
 import importlib.metadata
 import os
 import sys
@@ -9,9 +8,8 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 import jax
-from jax.sharding import Mesh
 
-from jaxtree.cli import converge, imply, price
+from jaxtree.cli import converge, imply, price, runtime
 from jaxtree.cli.console import tell
 
 _COMMANDS = {
@@ -30,10 +28,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The exit code is 0, 1 if some deals failed, or 2 if nothing could be done."""
     try:
         arguments = _parser().parse_args(argv)
-        return arguments.run(arguments, _start_jax())
+        return arguments.run(arguments, runtime.start(arguments))
     except ValueError as error:
         tell(error)
         return 2
+    except jax.errors.JaxRuntimeError as error:
+        return runtime.abandon(error)
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
@@ -50,14 +50,6 @@ def _parser() -> argparse.ArgumentParser:
     for name, (module, summary) in _COMMANDS.items():
         command = commands.add_parser(name, help=summary, description=summary)
         module.add_arguments(command)
+        runtime.add_arguments(command, several_hosts=module is price)
         command.set_defaults(run=module.run)
     return parser
-
-
-def _start_jax() -> Mesh | None:
-    """Turn on float64 and a device for each core."""
-    jax.config.update("jax_enable_x64", True)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    with contextlib.suppress(RuntimeError):  # JAX has started already, inside another program
-        jax.config.update("jax_num_cpu_devices", cores or 1)
-    return Mesh(jax.devices(), ("devices",)) if jax.device_count() > 1 else None

@@ -51,7 +51,8 @@ def chain_fit(path: Path, fit: ChainFit) -> None:
     bid, ask, model = 100 * black_vols(prices, fit.european, forward, fit.discount, fit.maturity)
     outside = np.flatnonzero(q.side * (q.strike - forward) >= 0)
     shown = outside[np.argsort(q.strike[outside])]
-    x = np.linspace(*np.asarray(fit.density.quantile([2e-3, 1 - 2e-4])), 600)
+    first, last = np.asarray(fit.density.quantile([2e-3, 1 - 2e-4]))
+    x = np.linspace(first, last, 600)
     low, high = fit.density.quoted or (x[0], x[-1])
     pdf, quoted = np.asarray(fit.density.pdf(x)), (x >= float(low)) & (x <= float(high))
 

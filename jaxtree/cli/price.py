@@ -6,6 +6,7 @@ import math
 from pathlib import Path
 from typing import Any
 
+import jax
 from jax.sharding import Mesh
 
 from jaxtree.cli.console import print_table, tell
@@ -60,6 +61,8 @@ def run(arguments: argparse.Namespace, mesh: Mesh | None) -> int:
     ]
     results = value_deals(deals, Request(mesh, arguments.force, arguments.greeks, arguments.range))
 
+    if jax.process_index() != 0:  # every process has the results, and the first reports them
+        return int(any(result["status"] != "ok" for result in results))
     failed = [(d, r["status"]) for d, r in zip(deals, results, strict=True) if r["status"] != "ok"]
     if len(failed) == len(deals) and deals[0].line is None:
         raise FileError(f"{path}: {failed[0][1]}")

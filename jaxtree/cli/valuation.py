@@ -88,7 +88,9 @@ def _value_batch(deals: Sequence[Fields], request: Request) -> list[Result]:
     size = method.size(option, market)
 
     def run(verb: Callable[..., Any], *leading: Any) -> Any:
-        with progress_bar(verb.__name__, size.nodes * len(deals) > _LONG_WORK) as progress:
+        # A bar splits the work up, which hosts with and without a terminal would do differently.
+        long = size.nodes * len(deals) > _LONG_WORK and jax.process_count() == 1
+        with progress_bar(verb.__name__, long) as progress:
             return verb(*leading, option, market, method, mesh=request.mesh, progress=progress)
 
     start, implied, status = time.perf_counter(), {}, np.array(["ok"])

@@ -56,6 +56,12 @@ class Option(Value):
         threshold = self.payoff.threshold
         return threshold if threshold is not None and threshold.on is None else None
 
+    @property
+    def jumps(self) -> bool:
+        """Whether its value is known to jump at some price: it has a barrier, or is a digital."""
+        threshold = self.payoff.threshold
+        return bool(self.barriers) or (threshold is not None and threshold.jumps)
+
     def rules(self) -> Iterator[Rule]:
         yield Rule("maturity", self.maturity, self.maturity >= 0, "give years from now, 0 or more")
         end = self.maturity[..., None] * (1 + rounding(self.maturity))

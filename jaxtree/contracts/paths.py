@@ -19,11 +19,11 @@ State = list[Array]
 
 
 class Fixing(NamedTuple):
-    """What a stage counts for: `weight` fixings fall on it, and `count` have fallen so far."""
+    """What a stage counts for: `weight` fixings fall on it, and `so_far` up to it."""
 
     time: Array
     weight: Array | float
-    count: Array | float
+    so_far: Array | float
 
 
 class Path(Value):
@@ -100,15 +100,18 @@ class Average(_Statistic):
 
     def view(self, state: State, prices: Prices, fixing: Fixing) -> Prices:
         """Before the first fixing, the average is the price itself."""
-        if isinstance(fixing.count, float):
-            mean = state[0] * (1 / fixing.count) if fixing.count else level_of(self.of, prices)
+        if isinstance(fixing.so_far, float | int):
+            mean = state[0] * (1 / fixing.so_far) if fixing.so_far else level_of(self.of, prices)
         else:
-            mean = state[0] * divide(1.0, fixing.count)
-            mean = jnp.where(fixing.count > 0, mean, level_of(self.of, prices))
+            mean = state[0] * divide(1.0, fixing.so_far)
+            mean = jnp.where(fixing.so_far > 0, mean, level_of(self.of, prices))
         return self._view(mean, prices)
 
 
 class _Extreme(_Statistic):
+    def __init__(self, fixings: Numbers | None, of: Underlying | None, floating: bool) -> None:
+        super().__init__(fixings, of, floating)
+
     @staticmethod
     @abc.abstractmethod
     def _pick(a: Array, b: Array) -> Array: ...
@@ -121,7 +124,7 @@ class _Extreme(_Statistic):
         if self.fixings is None:
             return [self._pick(state[0], level)]
         best = jnp.where(fixing.weight > 0, self._pick(state[0], level), state[0])
-        return [jnp.where(fixing.count > fixing.weight, best, level)]
+        return [jnp.where(fixing.so_far > fixing.weight, best, level)]
 
     def view(self, state: State, prices: Prices, fixing: Fixing) -> Prices:
         return self._view(state[0], prices)

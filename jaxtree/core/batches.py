@@ -4,6 +4,7 @@ A method works on a *tile*: values whose numbers all have one batch axis, of the
 of length 1 where the options share the number. What they share is computed once.
 """
 
+import functools
 import math
 from collections.abc import Callable, Collection
 from typing import Any, TypeVar
@@ -97,3 +98,39 @@ def each_element(function: Callable[[Tree], Any], tree: Tree) -> Any:
         lambda index: function(map_numbers(lambda a, _: a[index % len(a)], whole)), jnp.arange(size)
     )
     return jax.tree.map(lambda array: array.reshape(shape + array.shape[1:]), results)
+
+
+def replace_where(needed: Array, function: Callable[..., Tree], results: Tree, *tile: Any) -> Tree:
+    """`results`, with `function` of one option in their place for each option that needs it.
+
+    Only those options pay for the function, and a tile with none pays next to nothing.
+    """
+    size = length(tile)
+    needed = jnp.broadcast_to(needed, (size,))
+    results = jax.tree.map(lambda array: jnp.broadcast_to(array, (size,)), results)
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)  # else a gradient fills room for it
+    def one_by_one(results: Tree, tile: Any) -> Tree:
+        def one(index: Array) -> Tree:
+            old = jax.tree.map(lambda array: array[index], results)
+
+            def new() -> Tree:
+                found = function(*take(tile, index[None]))
+                return jax.tree.map(lambda a, b: jnp.where(needed[index], a[0], b), found, old)
+
+            return jax.lax.cond(_anywhere(needed[index]), new, lambda: old)
+
+        return jax.lax.map(jax.checkpoint(one, prevent_cse=False), jnp.arange(size))
+
+    return jax.lax.cond(_anywhere(needed), one_by_one, lambda results, _: results, results, tile)
+
+
+@jax.custom_batching.custom_vmap
+def _anywhere(flags: Array) -> Array:
+    """`any`, also across `vmap`, which would otherwise make a `cond` run both its branches."""
+    return flags.any()
+
+
+@_anywhere.def_vmap
+def _(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
+    return _anywhere(flags), False

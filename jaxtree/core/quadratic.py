@@ -119,5 +119,7 @@ def _solve(p: Program, start: Array) -> _Point:
     scale = 1 + jnp.abs(start * (matmul(p.hessian, start) + p.gradient)).max()
     point = _Point(slacks, scale / slacks, jnp.zeros_like(p.targets))
     return jax.lax.while_loop(
-        lambda state: (gap(state[0]) > 1e-16) & (state[1] < _MOST_STEPS), iterate, (point, 0)
+        lambda state: (gap(state[0]) > 1e-16) & (state[1] < _MOST_STEPS),
+        iterate,
+        (point, jnp.asarray(0)),
     )[0]

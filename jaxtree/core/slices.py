@@ -10,18 +10,23 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int
 
+from jaxtree.core.rules import whole_number
+
 Progress = Callable[[float], None]
 _REPORTS = 64
 
 
 @dataclass(frozen=True)
 class Runner:
-    """Where slices run, and who hears of their progress."""
+    """Where slices run, who hears of their progress, and how many options make a tile."""
 
     mesh: Mesh | None = None
     progress: Progress | None = None
+    tile: int | None = None
 
     def __post_init__(self) -> None:
+        if self.tile is not None:
+            whole_number("tile", self.tile)
         if self.mesh is not None and not (
             isinstance(self.mesh, Mesh) and len(self.mesh.axis_names) == 1
         ):

@@ -56,6 +56,15 @@ class Chain:
         return len(self.strike)
 
     @property
+    def mid(self) -> np.ndarray:
+        return (self.bid + self.ask) / 2
+
+    @property
+    def maturity(self) -> np.ndarray:
+        """In years, as actual days over 365."""
+        return (self.expiry - self.date) / np.timedelta64(365, "D")
+
+    @property
     def expiries(self) -> list[datetime.date]:
         return np.unique(self.expiry[~np.isnat(self.expiry)]).tolist()
 
@@ -72,7 +81,7 @@ class Chain:
                 wanted = str(given).upper().lstrip("^$")
                 values = np.where(values == "", wanted, values)
             else:
-                wanted = np.datetime64(given, "D")
+                wanted = np.asarray(given, "datetime64[D]")[()]
                 values = np.where(np.isnat(values), wanted, values)
             if not (rows := values == wanted).any():
                 known = ", ".join(map(str, np.unique(values)[:60]))

@@ -9,8 +9,8 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array
 
-from jaxtree.core.numerics import divide, normal_cdf, normal_pdf
-from jaxtree.core.roots import bracketed_newton
+from jaxtree.core.numerics import normal_cdf, normal_pdf
+from jaxtree.core.roots import bracketed_secant, implicit_root
 from jaxtree.core.types import Numbers
 from jaxtree.core.values import as_numbers
 from jaxtree.distributions.moments import Moments
@@ -60,20 +60,18 @@ class Density(eqx.Module):
 @eqx.filter_jit
 def _quantile(density: Density, p: Array) -> Array:
     inside = (p > 0) & (p < 1)
-    mean, std, _, _ = jax.lax.stop_gradient(density.shape())
+    fixed = jax.lax.stop_gradient(density)
+    mean, std, _, _ = fixed.shape()
     p = jnp.where(inside, p, 0.5).astype(mean.dtype)
+    q, eps = jax.lax.stop_gradient(p), jnp.finfo(p.dtype).eps
+    bracket = mean - std * jnp.sqrt(1 / q), mean + std * jnp.sqrt(1 / (1 - q))  # Cantelli's
 
-    def solve(excess: object, guess: Array) -> Array:
-        q = jax.lax.stop_gradient(p)
-        low, high = mean - std * jnp.sqrt(1 / q), mean + std * jnp.sqrt(1 / (1 - q))  # Cantelli
-        return bracketed_newton(excess, low, high, guess, 0.0)[0]  # type: ignore[arg-type]
+    def excess(x: Array) -> Array:
+        """In normal scores, where the tails too are nearly straight."""
+        return ndtri(jnp.clip(fixed.cdf(x), 0, 1)) - ndtri(q)
 
-    x = jax.lax.custom_root(
-        lambda x: density.cdf(x) - p,
-        mean + std * ndtri(p),
-        solve,
-        lambda linear, right: divide(right, linear(jnp.ones_like(right))),
-    )
+    found = bracketed_secant(excess, bracket, mean + std * ndtri(q), 1 / std, eps**0.7 * std)
+    x = implicit_root(lambda x: density.cdf(x) - p, found.x)
     return jnp.where(inside, x, jnp.nan)
 
 

@@ -57,7 +57,7 @@ class MixtureDensity(Density):
         deviation = np.clip(np.median(straddles[nearest]) / forward / 0.4, 1e-4, 3)
         ends = np.log([strikes.min() / forward, strikes.max() / forward]) / deviation
         ends = min(-6, 1.3 * ends[0] - 2), max(5, 1.15 * ends[1] + 1.5)
-        grid = np.linspace(*np.arcsinh(np.divide(ends, _CORE)), _COMPONENTS)
+        grid = np.linspace(np.arcsinh(ends[0] / _CORE), np.arcsinh(ends[1] / _CORE), _COMPONENTS)
         forwards = forward * np.exp(_CORE * deviation * np.sinh(grid))
         deviations = _CORE * deviation * np.cosh(grid) * (grid[1] - grid[0])
         padded = quotes.padded(256 * -(-len(q.strike) // 256))  # so that most chains compile alike

@@ -55,7 +55,8 @@ def cover_strikes(density: Density, scenarios: int, strikes: Numbers) -> Scenari
     table = np.asarray(density.quantile(probs))
 
     def entry(low: float, high: float) -> tuple[float, float, float]:
-        return float(np.subtract(*np.interp([low, high], table, probs)) * (high - low)), low, high
+        below, up_to = np.interp([low, high], table, probs)
+        return float((below - up_to) * (high - low)), low, high
 
     ends = sorted({*cuts, min(max(table[0], 0), 0.99 * cuts[0]), max(table[-1], 1.01 * cuts[-1])})
     heap = sorted(itertools.starmap(entry, itertools.pairwise(ends)))

@@ -95,7 +95,7 @@ class ShimkoDensity(Density):
         run = np.flatnonzero(valid & (runs == runs[np.abs(grid - forward).argmin()]))
         if len(run) < 2:
             raise ValueError("a quadratic smile has no positive density here: use fewer strikes")
-        a, b = run[[0, -1]]
+        a, b = int(run[0]), int(run[-1])
         lower, upper = (
             _tail(grid[a], cdf[a], put[a], pdf[a]),
             _tail(-grid[b], 1 - cdf[b], call[b], pdf[b]),

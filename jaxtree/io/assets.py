@@ -59,7 +59,7 @@ def fit_assets(batch: Batch, corr: Any) -> tuple[JointFit, list[str]]:
     return fit, notes
 
 
-def fit_settings(batch: Batch, past_returns: np.ndarray | None = None) -> dict[str, Any]:
+def fit_settings(batch: Batch, past_returns: Any = None) -> dict[str, Any]:
     name = batch.setting("copula", "gaussian")
     if name == "history" and past_returns is None:
         raise ValueError("copula is 'history': give each asset a history")

@@ -169,7 +169,7 @@ class _Reader:
             commonest = Counter(series.tolist()).most_common(1)
             rows = np.isin(series, [day for day, _ in commonest]) & (leg["ask"] * leg["strike"] > 0)
             ranks = [np.argsort(np.argsort(leg[key][rows])) for key in ("strike", "ask")]
-            trend = np.corrcoef(*ranks)[0, 1] if rows.sum() > 2 else 0.0
+            trend = np.corrcoef(ranks)[0, 1] if rows.sum() > 2 else 0.0
             if abs(trend) < 0.7:
                 raise FileError(
                     f"{self.table.source} does not say which are calls: use --columns right=..."

@@ -3,6 +3,7 @@
 import dataclasses
 
 from jaxtree.analytic.closed_form import ClosedForm
+from jaxtree.analytic.exercise_boundary import ExerciseBoundary
 from jaxtree.binomial.method import Binomial
 from jaxtree.contracts.option import Option
 from jaxtree.core.rules import one_of
@@ -16,7 +17,8 @@ from jaxtree.scenario.count_lattice import CountLattice
 from jaxtree.scenario.full_tree import FullTree
 
 METHODS: dict[str, type[Method]] = {
-    method.name: method for method in (Binomial, ClosedForm, CountLattice, FullTree, Lattice)
+    method.name: method
+    for method in (Binomial, ClosedForm, ExerciseBoundary, CountLattice, FullTree, Lattice)
 }
 _TREE_SETTINGS = ("steps", "scheme", "smooth", "extrapolate")
 

@@ -99,7 +99,8 @@ def read_table(path: Path, score: HeaderScore, hints: Hints, most: int = MOST_BY
 def read_tables(sources: Sources, score: HeaderScore, hints: Hints, most: int) -> Iterator[Table]:
     """The table of each path or DataFrame."""
     single = isinstance(sources, str | os.PathLike) or hasattr(sources, "columns")
-    if not (listed := [sources] if single else list(sources)):
+    given: Any = [sources] if single else sources
+    if not (listed := list(given)):
         raise FileError("no file was given")
     for source in listed:
         if isinstance(source, str | os.PathLike):

@@ -12,7 +12,7 @@ from jaxtree.core.numerics import matmul, total
 from jaxtree.core.slices import Runner
 from jaxtree.lattice.axes import Axis
 from jaxtree.lattice.grids import Loadings, offsets
-from jaxtree.method import on_cpu
+from jaxtree.method import working_bytes
 
 Law = tuple[Array, Array]
 """The nodes of an axis and their probabilities."""
@@ -23,7 +23,7 @@ Integrand = Callable[[Any, Array, Array], Array]
 
 
 def chunk_nodes() -> int:
-    return 2**15 if on_cpu() else 2**24
+    return working_bytes(2**21) // 64
 
 
 def law_of(axis: Axis, dtype: Any) -> Law:
@@ -44,9 +44,10 @@ def sum_over_nodes(
     loadings: Loadings,
     laws: Sequence[Law],
     runner: Runner,
+    chunk: int | None = None,
 ) -> Array:
     """The last axes make the columns of every chunk; the others are counted through as rows."""
-    chunk, widths = chunk_nodes(), [len(nodes) for nodes, _ in laws]
+    chunk, widths = chunk or chunk_nodes(), [len(nodes) for nodes, _ in laws]
     split = len(laws) - 1
     while split > 0 and math.prod(widths[split - 1 :]) <= chunk // 8:
         split -= 1

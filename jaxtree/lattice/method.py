@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxtree.contracts import claims
 from jaxtree.contracts.option import Option
 from jaxtree.core.batches import each_option, length
 from jaxtree.core.numerics import divide, root
@@ -25,7 +24,7 @@ from jaxtree.lattice.plan import DECOUPLED, Plan
 from jaxtree.lattice.rollback import SAME_TIME, acts_at_every_step, dates_of
 from jaxtree.markets.market import Market
 from jaxtree.markets.multi_black_scholes import MultiBlackScholes
-from jaxtree.method import Estimate, Method, Size, fits, on_cpu, too_large
+from jaxtree.method import Estimate, Method, Size, fits, too_large
 
 SCHEMES = (*DECOUPLED, "beg", "rendleman-bartter")
 
@@ -44,6 +43,7 @@ class Lattice(Method[MultiBlackScholes]):
         factor: "spectral" (the default of "decoupled") or "cholesky" (that of "kyng").
         drift: "moment" matches the mean log returns (the default of "decoupled"), "martingale" the
             forwards (that of "kyng", and of unequal step counts). These are Kyng's two vectors b.
+        chunk: nodes that a European sum holds at once; None suits the backend.
         force: start even a lattice that would take hours or not fit in memory.
 
     With `smooth` and `extrapolate` off, a scheme is the published one.
@@ -56,6 +56,7 @@ class Lattice(Method[MultiBlackScholes]):
     extrapolate: bool = eqx.field(static=True)
     factor: str | None = eqx.field(static=True)
     drift: str | None = eqx.field(static=True)
+    chunk: int | None = eqx.field(static=True)
     force: bool = eqx.field(static=True)
 
     def __init__(
@@ -67,6 +68,7 @@ class Lattice(Method[MultiBlackScholes]):
         *,
         factor: str | None = None,
         drift: str | None = None,
+        chunk: int | None = None,
         force: bool = False,
     ) -> None:
         if isinstance(steps, list | tuple | np.ndarray) and np.ndim(steps) == 1:
@@ -76,6 +78,7 @@ class Lattice(Method[MultiBlackScholes]):
         whole_number("steps", int(np.max(self.steps, initial=0)), 2 if extrapolate else 1)
         self.scheme = one_of("scheme", scheme, SCHEMES)
         self.smooth, self.extrapolate, self.force = bool(smooth), bool(extrapolate), bool(force)
+        self.chunk = None if chunk is None else whole_number("chunk", chunk)
         self.factor = factor and one_of("factor", factor, ("spectral", "cholesky"))
         self.drift = drift and one_of("drift", drift, ("moment", "martingale"))
         if scheme not in DECOUPLED and (factor or drift or isinstance(self.steps, tuple)):
@@ -128,13 +131,11 @@ class Lattice(Method[MultiBlackScholes]):
 
     def splits_one_option(self, option: Option, market: MultiBlackScholes) -> bool:
         (plan,) = self._plans(market)
-        large = plan.size(option).nodes > european.chunk_nodes()
+        large = plan.size(option).nodes > plan.chunk
         return plan.sums(option) and large and length((option, market)) < 16
 
     def tile_length(self, option: Option, market: MultiBlackScholes) -> int:
-        if self.splits_one_option(option, market):
-            return 1
-        return max(1, (2**20 if on_cpu() else 2**30) // self.size(option, market).memory)
+        return 1 if self.splits_one_option(option, market) else super().tile_length(option, market)
 
     def value(self, option: Option, market: MultiBlackScholes, runner: Runner) -> Array:
         values, steps = self._levels(option, market, runner, 1 + self.extrapolate)
@@ -150,8 +151,7 @@ class Lattice(Method[MultiBlackScholes]):
         return Estimate(value, error + tails * (jnp.abs(value) + market.spot.mean(-1)))
 
     def spot_bump(self, option: Option, market: MultiBlackScholes) -> Array:
-        threshold = option.payoff.threshold
-        if not self.smooth and (option.barriers or (threshold is not None and threshold.jumps)):
+        if option.jumps and not self.smooth:
             raise self.refuse("the Greeks of a jump between its nodes", "use smooth=True")
         spacing = 0.0 if self.smooth else 2 / math.sqrt(self._plans(market)[0].steps)
         return min(0.3, max(0.1, spacing)) * market.vol * root(option.maturity[..., None])
@@ -160,7 +160,8 @@ class Lattice(Method[MultiBlackScholes]):
         """This lattice, and then each with half the steps of the one before."""
         counts = self.steps if isinstance(self.steps, tuple) else (self.steps,) * market.assets
         halved = (tuple(min(n, max(1, n >> level)) for n in counts) for level in range(levels))
-        return [Plan(level, self.scheme, self.smooth, self.factor, self.drift) for level in halved]
+        settings = self.scheme, self.smooth, self.factor, self.drift
+        return [Plan(level, *settings, self.chunk or european.chunk_nodes()) for level in halved]
 
     def _levels(
         self, option: Option, market: MultiBlackScholes, runner: Runner, levels: int
@@ -173,11 +174,10 @@ class Lattice(Method[MultiBlackScholes]):
         return jnp.stack(values), [plan.steps for plan in plans]
 
     def _order(self, option: Option) -> float:
-        threshold = option.payoff.threshold
-        jumps = threshold is not None and threshold.jumps
         if not self.smooth:
-            return 0.5 if option.barriers or jumps else 1.0
-        if jumps and option.exercise.continuous and not claims.is_one_touch(option):
+            return 0.5 if option.jumps else 1.0
+        threshold = option.payoff.threshold
+        if threshold and threshold.jumps and threshold.on and option.exercise.continuous:
             return 0.5
         return 1.0 if acts_at_every_step(option) else 2.0
 

@@ -33,6 +33,7 @@ class Plan:
     smooth: bool
     factor: str | None
     drift: str | None
+    chunk: int
 
     @property
     def steps(self) -> int:
@@ -66,7 +67,7 @@ class Plan:
         nodes, assets = math.prod(widths), len(widths)
         summary = f"{count(nodes)} nodes"
         if self.sums(option):
-            chunk = min(nodes, european.chunk_nodes()) + max(widths)
+            chunk = min(nodes, self.chunk) + max(widths)
             return Size(nodes, 32 * chunk * assets, summary)
         stops = sum(dates.shape[-1] for dates in dates_of(option))
         stops += self.steps if acts_at_every_step(option) or self.correlated else 1
@@ -135,4 +136,4 @@ class Plan:
             return smoothing.amount(payoff, prices, strides)
 
         data = option.payoff, grid.spot * jnp.exp(grid.carry - convexity), strides
-        return european.sum_over_nodes(payoff, data, grid.loadings, laws, runner)
+        return european.sum_over_nodes(payoff, data, grid.loadings, laws, runner, self.chunk)

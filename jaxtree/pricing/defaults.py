@@ -1,6 +1,7 @@
 """The method that the verbs use when none is named."""
 
 from jaxtree.analytic.closed_form import ClosedForm
+from jaxtree.analytic.exercise_boundary import ExerciseBoundary
 from jaxtree.binomial.events import dates_by_kind
 from jaxtree.binomial.method import Binomial
 from jaxtree.contracts import claims
@@ -36,7 +37,8 @@ def default_method(option: Option, market: Market) -> Method:
     is_basket = payoff and payoff.on and payoff.on.linear_weights is not None
     if not is_basket and ClosedForm.obstacle(option, market) is None:
         return ClosedForm()
-    return default_tree(option, market)
+    tree = default_tree(option, market)
+    return tree if ExerciseBoundary.obstacle(option, market) else ExerciseBoundary(fallback=tree)
 
 
 def default_tree(option: Option, market: Market) -> Binomial | Lattice:

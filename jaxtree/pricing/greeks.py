@@ -52,11 +52,12 @@ def greeks(
     method: Method | None = None,
     *,
     mesh: Mesh | None = None,
+    tile: int | None = None,
     progress: Progress | None = None,
 ) -> Greeks:
     """The price and five Greeks of a batch in one call. The arguments are those of `price`."""
     kernel = _one_asset if isinstance(market, BlackScholes) else _several_assets
-    return evaluate(kernel, method, Runner(mesh, progress), option, market)
+    return evaluate(kernel, method, Runner(mesh, progress, tile), option, market)
 
 
 def _one_asset(method: Method, runner: Runner, option: Option, market: BlackScholes) -> Greeks:
@@ -68,11 +69,14 @@ def _one_asset(method: Method, runner: Runner, option: Option, market: BlackScho
         return result.price, result
 
     def along(direction: Array) -> tuple[Array, Profile]:
-        return jax.jvp(profile, (0 * direction,), (direction,), has_aux=True)[1:]
+        return jax.jvp(profile, (jnp.zeros_like(direction),), (direction,), has_aux=True)[1:]
 
     # The options of a tile are independent, so one shift of them all gives each its derivative.
-    # The directions take turns, since `vmap` would cost a tree its updates in place.
-    (theta, vega, rho), profiles = jax.lax.map(along, jnp.eye(3, dtype=market.spot.dtype))
+    directions = jnp.eye(3, dtype=market.spot.dtype)
+    each = (
+        jax.lax.map(along, directions) if method.updates_in_place else jax.vmap(along)(directions)
+    )
+    (theta, vega, rho), profiles = each
     price, delta, gamma = (values[0] for values in profiles)
     return Greeks(price, delta, gamma, theta, vega, rho)
 
@@ -114,6 +118,9 @@ def _several_assets(method: Method, runner: Runner, option: Option, market: Any)
         first, price = jax.tree.map(lambda array: array[0], (all_slopes, prices))
         ups, downs = jnp.split(all_slopes.spot[1:], 2)
         gamma = (ups - downs) / (2 * bump.T[:, :, None])
+        # Deltas jump from node to node, so for one asset the prices are the steadier measure.
+        own = (sum(jnp.split(prices[1:], 2)) - 2 * price) / bump.T**2
+        gamma = jnp.where(each_asset > 0, own[:, :, None], gamma)
     gamma = jnp.moveaxis(gamma, 0, 1)
     corr = jnp.where(jnp.eye(assets, dtype=bool), 0.0, first.corr + first.corr.mT)
     corr = corr if isinstance(market, MultiBlackScholes) else None

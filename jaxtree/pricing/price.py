@@ -16,6 +16,7 @@ def price(
     method: Method | None = None,
     *,
     mesh: Mesh | None = None,
+    tile: int | None = None,
     progress: Progress | None = None,
 ) -> Float[Array, "*batch"]:
     """Today's value of `option`, in the units of its payoff.
@@ -27,9 +28,10 @@ def price(
         option, market: their batch axes broadcast, and the result has that shape.
         method: None picks an accurate, fast one; see `default_method`.
         mesh: a `jax.sharding.Mesh` with one axis, whose devices share the work.
+        tile: how many options to value at once; None suits the method and the backend.
         progress: called on the host with the fraction done; not under a transformation.
     """
-    return evaluate(_price_tile, method, Runner(mesh, progress), option, market)
+    return evaluate(_price_tile, method, Runner(mesh, progress, tile), option, market)
 
 
 def _price_tile(method: Method, runner: Runner, option: Option, market: Market) -> Array:
@@ -42,13 +44,14 @@ def estimate(
     method: Method | None = None,
     *,
     mesh: Mesh | None = None,
+    tile: int | None = None,
     progress: Progress | None = None,
 ) -> Estimate:
     """`price`, as `.price`, with an estimate of its absolute `.error` from coarser settings.
 
     It is not a bound, and says nothing of whether the market is the right model.
     """
-    return evaluate(_estimate_tile, method, Runner(mesh, progress), option, market)
+    return evaluate(_estimate_tile, method, Runner(mesh, progress, tile), option, market)
 
 
 def _estimate_tile(method: Method, runner: Runner, option: Option, market: Market) -> Estimate:

@@ -40,6 +40,8 @@ def evaluate(
     batch_shape((option, market, *extras))
     method.admit(option, market)
     inputs = promote((option, market, *extras))
+    if not is_traced(inputs):
+        method = method.narrowed(*inputs[:2])
     if runner.progress is not None:
         if is_traced(inputs):
             raise ValueError("progress cannot be reported under jit, vmap or grad: leave it out")
@@ -80,7 +82,7 @@ def _in_tiles(kernel: Kernel, method: Method, runner: Runner, whole: tuple, vali
         return jax.tree.map(lambda a: jnp.zeros((0, *a.shape[1:]), a.dtype), one)
     splits = method.splits_one_option(*whole[:2])
     outer, inner = (Runner(), runner) if splits else (runner, Runner())
-    tiles, width = outer.partition(size, method.tile_length(*whole[:2]))
+    tiles, width = outer.partition(size, runner.tile or method.tile_length(*whole[:2]))
     # A good element stands in for each bad one, whose NaNs would reach shared gradients.
     source = jnp.where(valid, jnp.arange(size), jnp.argmax(valid))
 

@@ -62,9 +62,6 @@ class CountLattice(ScenarioMethod):
             summary=f"{count(last)} final nodes",
         )
 
-    def tile_length(self, option: Option, market: ScenarioMarket) -> int:
-        return max(1, 2**22 // self.size(option, market).memory)
-
     def value(self, option: Option, market: ScenarioMarket, runner: Runner) -> Array:
         option, market = with_node_axes((option, market))
         stages, subtree, periods = stages_of(option, market), market.subtree, market.periods

@@ -26,8 +26,7 @@ class ScenarioMethod(Method[Any]):
         return date_rules(option, even_times(option.maturity, market.periods))
 
     def spot_bump(self, option: Option, market: Any) -> Array:
-        threshold = option.payoff.threshold
-        if option.barriers or (threshold is not None and threshold.jumps):
+        if option.jumps:
             raise self.refuse("the Greeks of a jump between its nodes", "bump the price yourself")
         if not isinstance(market, ScenarioMarket):
             return 0.1 * root(market.variances(option.maturity))
@@ -36,7 +35,7 @@ class ScenarioMethod(Method[Any]):
             probs, returns = subtree.probs[..., None], subtree.returns
             squares = probs * (returns - (probs * returns).sum(-2, keepdims=True)) ** 2
             variance += squares.sum(-2).reshape(len(squares), -1, market.assets).mean(1)
-        return 0.25 * root(jnp.asarray(variance))
+        return 0.4 * root(jnp.asarray(variance))
 
 
 def stages_of(option: Option, market: ScenarioMarket) -> Stages:

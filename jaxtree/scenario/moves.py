@@ -27,13 +27,13 @@ class Node(NamedTuple):
 
 
 class Branch(NamedTuple):
-    """`score` is the standardised return."""
+    """`score` is the standardised return, and `salt` what the branch adds to a tag."""
 
     prob: Array
     returns: PerAsset
     growth: PerAsset
     score: PerAsset
-    index: Array
+    salt: Array
 
 
 class _Period(NamedTuple):
@@ -80,7 +80,7 @@ class Moves(eqx.Module):
             return jnp.take_along_axis(table[:, :, 0], entry, axis=-1, mode="clip")
 
         per_asset = ([chosen(table) for table in part] for part in branches[1:4])
-        return Branch(chosen(branches.prob), *per_asset, index=branches.index)  # type: ignore[misc]
+        return Branch(chosen(branches.prob), *per_asset, salt=branches.salt)  # type: ignore[misc]
 
     def child(self, stage: int, node: Node, law: tuple[PerAsset, PerAsset], branch: Branch) -> Node:
         """Along one branch, or along all at once. `law` is what `conditional` gave for the node."""
@@ -90,7 +90,7 @@ class Moves(eqx.Module):
             discrete = self.market.subtrees[stage].compounding == "discrete"
             growth = [larger(1e-12, 1 + r) if discrete else jnp.exp(r) for r in returns]
         prices = [price * factor for price, factor in zip(node.prices, growth, strict=True)]
-        return Node(prices, returns, mean, std, scramble(node.tag + branch.index), node.path)
+        return Node(prices, returns, mean, std, scramble(node.tag + branch.salt), node.path)
 
     def _past(self, stage: int, node: Node) -> Past:
         _, mean, _, inverse = self.periods[max(stage - 1, 0)]
@@ -106,11 +106,9 @@ def _period(subtree: Subtree | SubtreeTable) -> _Period:
     score = divide(returns - mean, std)
     if isinstance(subtree, SubtreeTable):
         mean, std = mean.mean(-2), std.mean(-2)
-    index = (jnp.arange(1, len(probs) + 1, dtype=jnp.uint32) * jnp.uint32(0x9E3779B9))[
-        :, None, None
-    ]
+    salt = (jnp.arange(1, len(probs) + 1, dtype=jnp.uint32) * jnp.uint32(0x9E3779B9))[:, None, None]
     returns, growth, score, mean, std, inverse = (
         list(jnp.unstack(array, axis=-1))
         for array in (returns, growth, score, mean, std, divide(1.0, std))
     )
-    return _Period(Branch(probs, returns, growth, score, index), mean, std, inverse)
+    return _Period(Branch(probs, returns, growth, score, salt), mean, std, inverse)

@@ -1,5 +1,6 @@
 """Fitting many subtrees in one batch, for a pool or a grid."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -25,10 +26,9 @@ def fit_pool(
     """
     _check_single(moments)
     fits, draws = jax.random.split(key)
+    settings.setdefault("copula", None)
     keys = jax.random.split(fits, whole_number("size", size))
-    return SubtreePool(
-        fit_subtree(moments, branches, key=keys, **{"copula": None} | settings), draws
-    )
+    return SubtreePool(fit_subtree(moments, branches, key=keys, **settings), draws)
 
 
 def fit_grid(
@@ -64,7 +64,7 @@ def fit_grid(
         points["corr"] = jnp.where(
             jnp.eye(moments.assets, dtype=bool), 1.0, points["corr"][..., None]
         )
-    targets = Moments(**vars(moments) | points)
+    targets = dataclasses.replace(moments, **points)
     return SubtreeGrid(fit_subtree(targets, branches, key=key, **settings), axes, rule)
 
 

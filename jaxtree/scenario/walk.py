@@ -19,7 +19,7 @@ from jaxtyping import Array
 from jaxtree.core.functions import has_functions
 from jaxtree.core.numerics import total
 from jaxtree.core.slices import Runner
-from jaxtree.method import on_cpu
+from jaxtree.method import working_bytes
 from jaxtree.scenario.moves import Branch, Moves, Node
 
 Values = list[Array]
@@ -45,7 +45,7 @@ class Visitor(eqx.Module):
 
 
 def usual_lanes() -> int:
-    return 1024 if on_cpu() else 2**19
+    return working_bytes(2**21) // 2**11
 
 
 class Walk(eqx.Module):

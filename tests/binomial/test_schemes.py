@@ -7,32 +7,17 @@ import QuantLib as ql
 from numpy.testing import assert_allclose
 
 import jaxtree as jt
+from examples import published
 from jaxtree.binomial.schemes import SCHEMES
 from tests import quantlib
 
 MARKET = jt.BlackScholes(95.0, 0.25, 0.1)
-DIGITAL = jt.Option(jt.DigitalCall(100.0, 100.0), 1.0)
-
-# Korn and Müller (2010): CRR, RB, Tian, Tian extrapolated, Chang-Palmer, optimal drift.
-DIGITAL_TABLE = {
-    200: (47.5257, 47.7912, 50.3228, 47.6913, 47.7798, 47.7596),
-    400: (46.1524, 47.0456, 49.5701, 47.7529, 47.7717, 47.7607),
-    1000: (47.1805, 48.6610, 48.9022, 47.7555, 47.7644, 47.7608),
-    2000: (47.9034, 47.6615, 48.5669, 47.7574, 47.7623, 47.760355),
-    3000: (47.9178, 47.2180, 48.4187, 47.7596, 47.7617, 47.760428),
-    5000: (47.5104, 47.7922, 48.2702, 47.7594, 47.7612, 47.760384),
-    10000: (47.5869, 47.7666, 48.1208, 47.7601, 47.7608, 47.760427),
-    15000: (47.7984, 47.8921, 48.0546, 47.7602, 47.7607, 47.760418),
-}
 
 
-@pytest.mark.parametrize("n", DIGITAL_TABLE)
+@pytest.mark.parametrize("n", published.DIGITAL_TABLE)
 def test_the_digital_table(n):
-    schemes = ["crr-linear", "rendleman-bartter", "tian", "tian", "chang-palmer", "optimal-drift"]
-    tolerances = [1e-4, 1e-4, 1e-4, 2.5e-4, 1e-4, 1e-6 if n >= 2000 else 1e-4]
-    for column, scheme in enumerate(schemes):
-        value = jt.price(DIGITAL, MARKET, jt.Binomial(n, scheme, extrapolate=column == 3))
-        assert abs(value - DIGITAL_TABLE[n][column]) <= tolerances[column], scheme
+    misses = abs(published.digital_row(n) - published.DIGITAL_TABLE[n])
+    assert (misses <= published.digital_tolerances(n)).all()
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)

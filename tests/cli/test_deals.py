@@ -46,6 +46,7 @@ def test_a_bad_line_fails_alone(price_deals):
     assert results[1]["status"].startswith("line 2: maturity is -1")
 
 
+@pytest.mark.heavy
 def test_a_terminal_gets_a_progress_bar(command, tmp_path, monkeypatch):
     path = tmp_path / "deal.json"
     path.write_text(json.dumps(DEAL | {"periods": 14, "method": "full-tree"}))

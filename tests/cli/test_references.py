@@ -1,5 +1,7 @@
 """Published prices, through the command, with no method named."""
 
+import pytest
+
 from tests.shared import needs_data, references
 
 
@@ -18,6 +20,7 @@ def test_one_asset(price_deals):
 
 
 @needs_data
+@pytest.mark.heavy
 def test_several_assets(price_deals):
     def allowance(case):
         share = 3e-3 if len(case["spot"]) >= 4 else 5e-4

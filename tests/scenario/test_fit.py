@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jaxtree as jt
-from tests import kaut_wallace
+from examples import published
 
 KEY = jax.random.key(0)
 
@@ -23,7 +23,7 @@ def assert_matches(tree, target, tolerance=1e-9):
 
 
 def test_the_papers_example_for_any_key_and_the_same_for_one():
-    target = kaut_wallace.month().per_period(12)
+    target = published.month().per_period(12)
     trees = [jt.fit_subtree(target, 5, key=jax.random.key(seed)) for seed in range(20)]
     for tree in trees:
         assert_matches(tree, target)
@@ -48,7 +48,7 @@ def test_a_failed_search_raises_and_is_nan_when_traced():
 
 
 def test_equal_probabilities_with_the_fewest_branches_that_work():
-    target = kaut_wallace.month().per_period(12)
+    target = published.month().per_period(12)
     tree = jt.fit_subtree(target, 30, key=KEY, equal_probs=True)
     assert_matches(tree, target)
     assert_allclose(tree.probs, 1 / 30)
@@ -70,7 +70,7 @@ def test_a_batch_of_hard_one_asset_targets_in_float32(float32):
 
 
 def test_the_price_has_the_derivative_of_a_refit():
-    base = kaut_wallace.month()
+    base = published.month()
     option = jt.Option(jt.Call(100.0, on=jt.Min()), 1 / 12)
 
     def value(x):
@@ -100,7 +100,7 @@ def test_impossible_targets_say_why(target, branches, equal_probs, message):
 
 def test_co_moments_settle_the_underperformance_call():
     keys = jax.random.split(KEY, 25)
-    trees = jt.fit_subtree(kaut_wallace.month().per_period(6), 10, key=keys)
+    trees = jt.fit_subtree(published.month().per_period(6), 10, key=keys)
     option = jt.Option(jt.Call(100.0, on=jt.Min()), 1 / 12, jt.American())
     prices = jt.price(option, jt.ScenarioMarket(100.0, trees, 6))
     assert prices.std() <= 0.02 and 1.72 < prices.mean() < 1.9  # the paper has 1.76 to 1.93
@@ -118,8 +118,8 @@ def test_copulas_have_their_co_moments():
 
 
 def test_ten_thousand_scenarios_give_the_papers_european_prices():
-    tree = jt.match_scenarios(kaut_wallace.month(), 10_000, key=KEY)
-    assert_matches(tree, kaut_wallace.month())
+    tree = jt.match_scenarios(published.month(), 10_000, key=KEY)
+    assert_matches(tree, published.month())
     market = jt.ScenarioMarket(100.0, tree, 1)
     worse, better = (
         jt.price(jt.Option(jt.Call(100, on), 1 / 12), market) for on in (jt.Min(), jt.Max())
@@ -137,7 +137,7 @@ def test_fifty_assets():
 
 
 def test_the_range_is_wider_than_that_of_200_random_fits():
-    target, option = kaut_wallace.month().per_period(4), jt.Option(jt.Call(100, jt.Min()), 1 / 12)
+    target, option = published.month().per_period(4), jt.Option(jt.Call(100, jt.Min()), 1 / 12)
     pool = jt.fit_pool(target, 6, 200, key=jax.random.key(1))
     prices = jt.price(option, jt.ScenarioMarket(100, jt.Subtree(pool.returns, pool.probs), 4))
     market = jt.ScenarioMarket(100, jt.Subtree(pool.returns[0], pool.probs[0]), 4)

@@ -68,6 +68,7 @@ def test_a_different_subtree_in_each_period(mesh):
     ("rows", "prices"),
     [(FIVE, [1.87846078, 1.90942340, 4.51689782]), (SIX, [1.91244372, 1.97869490, 4.41875640])],
 )
+@pytest.mark.heavy
 def test_twelve_periods_on_fixed_subtrees(rows, prices):
     market = jt.ScenarioMarket(100.0, subtree(rows), 12)
     worse, better = jt.Call(100.0, on=jt.Min()), jt.Call(100.0, on=jt.Max())

@@ -1,0 +1,83 @@
+"""How the commands set JAX up: float64, every core, a compilation cache, and perhaps many hosts."""
+
+import argparse
+import contextlib
+import os
+import sys
+from pathlib import Path
+from typing import NoReturn
+
+import jax
+import platformdirs
+from jax.sharding import Mesh
+
+from jaxtree.cli.console import tell
+
+_SECONDS_TO_JOIN, _SECONDS_OF_SILENCE = 120, 20
+
+
+def add_arguments(parser: argparse.ArgumentParser, several_hosts: bool) -> None:
+    parser.set_defaults(coordinator=None, processes=None, process_index=None)
+    if several_hosts:
+        group = parser.add_argument_group("on several hosts, each with the same file")
+        group.add_argument("--coordinator", metavar="HOST:PORT", help="the address of process 0")
+        group.add_argument("--processes", "--num-processes", type=int, metavar="N")
+        group.add_argument("--process-index", "--process-id", type=int, metavar="I")
+
+
+def start(arguments: argparse.Namespace) -> Mesh | None:
+    jax.config.update("jax_enable_x64", True)
+    _keep_compilations()
+    if "device_count" not in os.environ.get("XLA_FLAGS", "") and (
+        "JAX_NUM_CPU_DEVICES" not in os.environ
+    ):
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        with contextlib.suppress(RuntimeError):  # JAX has started already, inside another program
+            jax.config.update("jax_num_cpu_devices", cores or 1)
+    _join(arguments.coordinator, arguments.processes, arguments.process_index)
+    return Mesh(jax.devices(), ("devices",)) if jax.device_count() > 1 else None
+
+
+def abandon(error: Exception) -> NoReturn:
+    """Leave at once: an orderly shutdown would wait for a process that is gone."""
+    cause = "another process has failed" if jax.distributed.is_initialized() else "JAX has failed"
+    tell(f"{cause}: {str(error).splitlines()[0]}")
+    sys.stderr.flush()
+    os._exit(3)
+
+
+def _keep_compilations() -> None:
+    folder = os.environ.get("JAXTREE_CACHE", platformdirs.user_cache_dir("jaxtree"))
+    if not folder or "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return
+    with contextlib.suppress(OSError):  # without a cache, the command is only slower
+        Path(folder).mkdir(mode=0o700, parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            jax.config.update("jax_compilation_cache_dir", folder)
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+
+
+def _join(coordinator: str | None, processes: int | None, index: int | None) -> None:
+    if (coordinator, processes, index) == (None, None, None):
+        return
+    if coordinator is None or processes is None or index is None:
+        raise ValueError("give --coordinator, --processes and --process-index together")
+    host, _, port = coordinator.rpartition(":")
+    if not (host and port.isdecimal() and 0 < int(port) < 2**16):
+        raise ValueError(f"--coordinator is {coordinator!r}: give HOST:PORT")
+    if not 0 <= index < processes:
+        raise ValueError(f"--process-index is {index}: give 0 to {processes - 1}")
+    jax.distributed.initialize(
+        coordinator,
+        processes,
+        index,
+        cluster_detection_method="deactivate",
+        initialization_timeout=_SECONDS_TO_JOIN,
+        heartbeat_timeout_seconds=_SECONDS_OF_SILENCE,
+        coordinator_bind_address=coordinator if host in ("localhost", "127.0.0.1") else None,
+    )
+    # Gloo reports its connections on standard output, which is for results.
+    sys.stdout.flush()
+    sys.stdout = os.fdopen(os.dup(1), "w")
+    os.dup2(2, 1)
+    tell(f"process {index} of {processes} has joined; there are {jax.device_count()} devices")

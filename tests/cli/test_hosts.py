@@ -1,0 +1,70 @@
+"""Two real processes on loopback."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+
+import pytest
+
+from tests.cli.test_deals import DEAL
+
+PUTS = [
+    {"right": "put", "spot": 100, "strike": strike, "maturity": 1, "vol": 0.2}
+    for strike in (90, 100, 110)
+]
+
+
+@pytest.fixture
+def two_processes(tmp_path):
+    started = []
+
+    def start(records):
+        path = tmp_path / "shared.jsonl"
+        path.write_text("\n".join(map(json.dumps, records)))
+        with socket.socket() as probe:
+            probe.bind(("127.0.0.1", 0))
+            address = f"127.0.0.1:{probe.getsockname()[1]}"
+        command = [
+            sys.executable,
+            "-m",
+            "jaxtree",
+            "price",
+            path,
+            "--json",
+            "--coordinator",
+            address,
+        ]
+        for index in "01":
+            flags, pipe = ["--processes", "2", "--process-index", index], subprocess.PIPE
+            env = os.environ | {"JAX_NUM_CPU_DEVICES": "1"}
+            started.append(
+                subprocess.Popen(command + flags, stdout=pipe, stderr=pipe, text=True, env=env)
+            )
+        return started
+
+    yield start
+    for process in started:
+        process.kill()
+        process.communicate()
+
+
+def test_two_processes_give_the_prices_of_one(two_processes, price_deals):
+    records = [*PUTS, DEAL | {"method": "full-tree", "periods": 8}]
+    processes = two_processes(records)
+    (first, log), (second, _) = (process.communicate(timeout=300) for process in processes)
+    assert [process.returncode for process in processes] == [0, 0], log
+    assert second == "" and "there are 2 devices" in log
+    want = [result["price"] for result in price_deals(records)]
+    assert [result["price"] for result in json.loads(first)] == pytest.approx(want, rel=1e-12)
+
+
+@pytest.mark.parametrize("victim", [0, 1])
+def test_when_a_process_dies_the_other_ends_with_an_error(two_processes, victim):
+    processes = two_processes([DEAL | {"method": "full-tree", "periods": 13}])
+    for process in processes:
+        assert any("has joined" in line for line in process.stderr)
+    processes[victim].kill()
+    out, _ = processes[1 - victim].communicate(timeout=200)
+    assert processes[1 - victim].returncode != 0 and out == ""

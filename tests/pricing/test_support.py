@@ -1,0 +1,73 @@
+"""Every method with every contract and market: a right price or a clear refusal.
+
+The table in the manual is the specification. Every market here is the same lognormal asset, so all
+the prices in one row must agree.
+"""
+
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxtree as jt
+
+NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
+STEP = jt.Subtree(0.2 * NODES / 8**0.5, WEIGHTS / WEIGHTS.sum(), "continuous").risk_neutral(
+    0.05, 1 / 8
+)
+MARKETS = {
+    "BlackScholes": jt.BlackScholes(100, 0.2, 0.05),
+    "MultiBlackScholes": jt.MultiBlackScholes([100], 0.2, 0, 0.05),
+    "ScenarioMarket": jt.ScenarioMarket(100, STEP, 8, 0.05),
+}
+METHODS = {
+    "ClosedForm": jt.ClosedForm(),
+    "ExerciseBoundary": jt.ExerciseBoundary(),
+    "Binomial": jt.Binomial(128, smooth=True),
+    "Lattice": jt.Lattice(128, smooth=True),
+    "FullTree": jt.FullTree(),
+    "CountLattice": jt.CountLattice(),
+}
+PUT, DATES = jt.Put(103), [0.25, 0.5]
+CONTRACTS = {
+    "European": jt.Option(PUT, 1),
+    "American": jt.Option(PUT, 1, jt.American()),
+    "Bermudan": jt.Option(PUT, 1, jt.Bermudan(DATES)),
+    "one-touch": jt.Option(jt.DigitalPut(70), 1, jt.American()),
+    "barrier": jt.Option(jt.Call(103), 1, barriers=jt.Barrier("down-out", 80)),
+    "barrier on dates": jt.Option(
+        jt.Call(103), 1, barriers=jt.Barrier("down-out", 88, times=DATES)
+    ),
+    "function": jt.Option(lambda s: jnp.abs(s[0] - 103), 1),
+    "path": jt.Option(jt.Put(103, jt.Average([*DATES, 1])), 1),
+}
+LETTERS = {"B": "BlackScholes", "M": "MultiBlackScholes", "S": "ScenarioMarket"}
+
+
+def documented(contract):
+    """For each method, the markets that the manual's table lists."""
+    lines = (Path(__file__).parents[2] / "docs" / "methods.md").read_text().splitlines()
+    header, row = (
+        [
+            cell.strip(" `")
+            for cell in next(x for x in lines if x.startswith(f"| {start} |")).split("|")
+        ]
+        for start in ("contract", contract)
+    )
+    return {m: {LETTERS[k] for k in row[header.index(m)].split() if k in LETTERS} for m in METHODS}
+
+
+@pytest.mark.parametrize("contract", CONTRACTS)
+def test_each_pair_is_priced_or_refused_as_the_manual_says(contract):
+    option, prices = CONTRACTS[contract], []
+    for name, markets in documented(contract).items():
+        for kind, market in MARKETS.items():
+            if kind in markets:
+                prices.append(jt.price(option, market, METHODS[name]))
+            else:
+                with pytest.raises(ValueError, match=f"{name} cannot price"):
+                    jt.price(option, market, METHODS[name])
+    # Eight periods are coarse: they see a touch only eight times.
+    assert_allclose(prices, prices[0], rtol=0.04, atol=0.02)
