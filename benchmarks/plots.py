@@ -14,7 +14,7 @@ def error_against_time(points, path):
         for point, label in own:
             axes.annotate(label, point, (5, 4), textcoords="offset points", fontsize=8)
     axes.set(xlabel="µs for each option", ylabel="RMSE", title="American puts: error against time")
-    axes.margins(0.1)
+    axes.margins(0.14)
     axes.grid(alpha=0.3)
     axes.legend(fontsize=8)
     figure.savefig(path, dpi=110)

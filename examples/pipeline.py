@@ -45,6 +45,7 @@ def draw(path):
     for route in map(list, itertools.product(range(len(probs)), repeat=2)):
         levels = 100 * np.cumprod([1, *growth[route, 0]])
         tree.plot(levels, "C0.-", linewidth=0.7, alpha=min(1, 0.1 + 3 * probs[route].prod() ** 0.5))
+    tree.set(ylim=(60, 135))
     tree.set(title="The first two periods", xlabel="stage", ylabel="index", xticks=[0, 1, 2])
     leaves, weights = np.full((1, 2), 100.0), np.ones(1)
     for _ in range(PERIODS):
@@ -52,7 +53,7 @@ def draw(path):
             (leaves[:, None] * growth).reshape(-1, 2),
             np.outer(weights, probs).ravel(),
         )
-    joint.hist2d(*leaves.T, 36, range=[(65, 130), (65, 140)], weights=weights, cmap="Blues")
+    joint.hist2d(*leaves.T, 20, range=[(65, 130), (65, 140)], weights=weights, cmap="Blues")
     joint.set(title="The final distribution", xlabel="index", ylabel="stock")
     margin.hist(
         leaves[:, 0], 30, range=(65, 130), density=True, weights=weights, alpha=0.6, label="tree"

@@ -85,7 +85,7 @@ class Method(eqx.Module, Generic[M]):
         return max(1, working_bytes(2**19) // self.size(option, market).memory)
 
     def narrowed(self, option: Option, market: M) -> "Method":
-        """A method that compiles sooner and gives these concrete numbers the same results."""
+        """A method that compiles sooner and gives the same results, by the concrete numbers."""
         return self
 
     def splits_one_option(self, option: Option, market: M) -> bool:

@@ -1,90 +1,37 @@
 """The method `ExerciseBoundary`."""
 
 from collections.abc import Iterator
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxtree.analytic import fixed_point
+from jaxtree.analytic.as_put import AsPut, best_on_the_forward
 from jaxtree.analytic.black import european
-from jaxtree.analytic.fixed_point import Put, Resolution
+from jaxtree.analytic.fixed_point import Resolution
 from jaxtree.contracts.option import Option
 from jaxtree.core.batches import replace_where
-from jaxtree.core.numerics import divide, larger, root
-from jaxtree.core.rules import Rule, on_host, whole_number
+from jaxtree.core.numerics import divide, larger
+from jaxtree.core.rules import Rule, is_traced, on_host, whole_number
 from jaxtree.core.slices import Runner
 from jaxtree.markets.black_scholes import BlackScholes
 from jaxtree.markets.market import Market
 from jaxtree.method import Estimate, Method, Profile, Size
 
 _FINE = Resolution(nodes=24, quadrature=40, iterations=40, points=256)
-_CERTAIN = 1e-4
-"""Volatility over drift, per life, below which the price follows its forward."""
-
-
-class _AsPut(NamedTuple):
-    """A call is a put with spot and strike, and rate and yield, swapped (McDonald and Schroder)."""
-
-    spot: Array
-    strike: Array
-    put: Put
-
-    @classmethod
-    def of(cls, option: Option, market: Any) -> "_AsPut":
-        threshold, life = option.plain_threshold, option.maturity
-        assert threshold is not None
-
-        def swapped(a: Array, b: Array) -> tuple[Array, Array]:
-            return jnp.where(threshold.side > 0, b, a), jnp.where(threshold.side > 0, a, b)
-
-        rates = swapped(market.rate * life, market.div_yield * life)
-        put = Put(*jnp.broadcast_arrays(*rates, market.vol * root(life)))
-        return cls(*swapped(market.spot, threshold.strike), put)
-
-    @property
-    def two_boundaries(self) -> Array:
-        return (self.put.dividends < self.put.interest) & (self.put.interest < 0)
-
-    @property
-    def certain(self) -> Array:
-        return (
-            self.put.deviation <= _CERTAIN * jnp.abs(self.put.interest - self.put.dividends) + 1e-9
-        )
-
-    @property
-    def has_boundary(self) -> Array:
-        interest, dividends, _ = self.put
-        return ((interest > 1e-12) | ((interest >= 0) & (dividends < 0))) & ~self.certain
-
-    @property
-    def stiff(self) -> Array:
-        """Whether the boundary or the integrands change too fast for a few nodes."""
-        interest, dividends, deviation = self.put
-        drift = interest - dividends
-        strong = (drift > deviation) | (drift < -2 * deviation)
-        long = (jnp.maximum(interest, jnp.abs(dividends)) > 0.4) | (deviation > 2)
-        return self.has_boundary & (strong | long)
-
-    def solve(self, resolution: Resolution, stiff: bool) -> tuple[Put, Array]:
-        """A harmless put stands in where there is no boundary, to keep gradients finite."""
-        put = Put(
-            *(
-                jnp.where(self.has_boundary, a, b)
-                for a, b in zip(self.put, (0.1, 0, 1), strict=True)
-            )
-        )
-        return put, fixed_point.boundary(put, resolution, stiff)
 
 
 class _Solver(Method[BlackScholes]):
+    """One resolution for every option of a tile."""
+
     resolution: Resolution = eqx.field(static=True)
     stiff: bool = eqx.field(static=True)
 
     def check(self, option: Option, market: Market) -> None:
-        if obstacle := ExerciseBoundary.obstacle(option, market):
-            raise self.refuse(obstacle)
+        ExerciseBoundary().check(option, market)
 
     def size(self, option: Option, market: BlackScholes) -> Size:
         nodes, quadrature, iterations, _ = self.resolution
@@ -94,13 +41,13 @@ class _Solver(Method[BlackScholes]):
 
     def value(self, option: Option, market: BlackScholes, runner: Runner) -> Array:
         assert option.plain_threshold is not None
-        terms = _AsPut.of(option, market)
+        terms = AsPut.of(option, market)
         put, depths = terms.solve(self.resolution, self.stiff)
         log_spot = jnp.log(divide(terms.spot, terms.strike) + (terms.spot * terms.strike == 0))
         premium = fixed_point.premium(put, depths, log_spot, self.resolution.points, self.stiff)
         held = european(option.plain_threshold, market, option.maturity)
         held += jnp.where(terms.has_boundary & (terms.spot > 0), terms.strike * premium, 0.0)
-        held = jnp.where(terms.certain, larger(_best_on_the_forward(terms), held), held)
+        held = jnp.where(terms.certain, larger(best_on_the_forward(terms), held), held)
         now = terms.strike - terms.spot
         beyond = terms.has_boundary & (log_spot <= put.log_limit - depths[-1]) & (now > 0)
         return jnp.where(beyond | (now >= held), now, held)
@@ -109,14 +56,6 @@ class _Solver(Method[BlackScholes]):
         finer = _Solver(Resolution(*(3 * n // 2 + 1 for n in self.resolution)), self.stiff)
         value = self.value(option, market, runner)
         return Estimate(value, 3 * jnp.abs(value - finer.value(option, market, runner)))
-
-
-def _best_on_the_forward(terms: _AsPut) -> Array:
-    """Without volatility: the payoff at the moment when waiting stops paying."""
-    interest, dividends, _ = terms.put
-    ratio = divide(dividends * terms.spot, interest * terms.strike)
-    time = jnp.clip(divide(jnp.log(jnp.where(ratio > 0, ratio, 1.0)), dividends - interest), 0, 1)
-    return terms.strike * jnp.exp(-interest * time) - terms.spot * jnp.exp(-dividends * time)
 
 
 class ExerciseBoundary(Method[BlackScholes]):
@@ -184,7 +123,7 @@ class ExerciseBoundary(Method[BlackScholes]):
 
     def rules(self, option: Option, market: Any) -> Iterator[Rule]:
         if self.fallback is None:
-            terms = _AsPut.of(option, market)
+            terms = AsPut.of(option, market)
             remedy = "with this yield there are two boundaries; pass method=None, or a fallback"
             yield Rule("rate", market.rate, ~terms.two_boundaries, remedy)
 
@@ -193,9 +132,8 @@ class ExerciseBoundary(Method[BlackScholes]):
 
     def narrowed(self, option: Option, market: BlackScholes) -> Method:
         """Two boundaries take both a negative rate and a negative yield."""
-        rate, div_yield = on_host((market.rate, market.div_yield))
-        needed = ((rate < 0) & (div_yield < 0)).any()
-        return self if needed else ExerciseBoundary(*self.resolution)
+        known = [x for x in on_host((market.rate, market.div_yield)) if not is_traced(x)]
+        return ExerciseBoundary(*self.resolution) if any(np.all(x >= 0) for x in known) else self
 
     def value(self, option: Option, market: BlackScholes, runner: Runner) -> Array:
         return self._routed("value", option, market)
@@ -210,7 +148,7 @@ class ExerciseBoundary(Method[BlackScholes]):
         """The critical spot at `times`, of shape (options, dates)."""
         threshold = option.plain_threshold
         assert threshold is not None
-        terms = _AsPut.of(option, market)
+        terms = AsPut.of(option, market)
         put, depths = terms.solve(self._fine.resolution, True)
         remaining = jnp.clip(1 - divide(times.T, option.maturity), 0, 1)
         ratio = jnp.exp(put.log_limit - fixed_point.depth_at(depths, remaining))
@@ -236,7 +174,7 @@ class ExerciseBoundary(Method[BlackScholes]):
         def by(method: Method) -> Any:
             return lambda option, market: getattr(method, verb)(option, market, Runner())
 
-        terms = _AsPut.of(option, market)
+        terms = AsPut.of(option, market)
         results = by(self._usual)(option, market)
         results = replace_where(terms.stiff, by(self._fine), results, option, market)
         if self.fallback is not None:

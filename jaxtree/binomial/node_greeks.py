@@ -6,17 +6,21 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxtree.binomial.rollback import AROUND_ROOT, root_values
+from jaxtree.binomial.schemes import Step
 from jaxtree.binomial.tree import Tree
 from jaxtree.contracts import claims
-from jaxtree.core.numerics import divide
+from jaxtree.core.numerics import divide, root
 from jaxtree.method import Profile
 
 
 def node_profile(tree: Tree) -> Profile:
-    # Without variance the nodes coincide. Held just apart they give a slope, but no curvature.
-    least = max(1e-7, jnp.finfo(tree.step.jump.dtype).eps ** 0.6)
-    apart = tree.step.jump > least
-    step = tree.step._replace(jump=jnp.where(apart, tree.step.jump, least))
+    # With next to no variance the nodes coincide. Held just apart they give a slope, though no
+    # curvature, and lopsided probabilities keep the mean and the variance.
+    drift, jump, up = tree.step
+    least = max(1e-7, jnp.finfo(jump.dtype).eps ** 0.6)
+    apart, lean = jump > least, root(1 - (jump / least) ** 2)
+    spread = drift + (2 * up - 1) * jump - lean * least, least, (1 + lean) / 2
+    step = Step(*(jnp.where(apart, a, b) for a, b in zip(tree.step, spread, strict=True)))
     tree = dataclasses.replace(tree, step=step)
     price, delta, gamma = tree.each(_at_root, root_values(tree))
     now = tree.option.maturity == 0

@@ -13,7 +13,7 @@ from jaxtree.cli.console import print_table, tell
 from jaxtree.cli.options import add_table_flags, date_of, hints_of
 from jaxtree.core.rules import on_host
 from jaxtree.implied.fit import DENSITIES, ChainFit, fit_chain
-from jaxtree.io import vocabulary, writers
+from jaxtree.io import readers, writers
 from jaxtree.io.chains import read_chain
 from jaxtree.io.trees import save_tree
 
@@ -53,7 +53,7 @@ def run(arguments: argparse.Namespace, mesh: Mesh | None) -> int:
     )
     fit = fit_chain(
         chain,
-        rate=arguments.rate and vocabulary.fraction(1)("--rate", arguments.rate),
+        rate=None if arguments.rate is None else readers.fraction(1)("--rate", arguments.rate),
         exercise=arguments.exercise,
         density=arguments.density,
         scenarios=arguments.scenarios,

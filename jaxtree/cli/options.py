@@ -3,6 +3,7 @@
 import argparse
 import datetime
 
+from jaxtree.cli.console import tell
 from jaxtree.io.books import read_book
 from jaxtree.io.cells import Calendar
 from jaxtree.io.deals import DEAL_SUFFIXES, Deal, read_deals
@@ -12,7 +13,7 @@ from jaxtree.io.text import FileError
 
 def add_table_flags(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("for what a table leaves open")
-    group.add_argument("--date", metavar="D", help="the valuation date, such as 2025-06-20")
+    group.add_argument("--date", metavar="D", help="the valuation date; it overrides a book's")
     group.add_argument(
         "--columns", action="append", metavar="ROLE=NAME,...", help="say which column is which"
     )
@@ -40,7 +41,7 @@ def hints_of(arguments: argparse.Namespace) -> Hints:
 
 def date_of(arguments: argparse.Namespace, flag: str) -> datetime.date | None:
     text = getattr(arguments, flag)
-    return text and Calendar([text], hints_of(arguments)).read(f"--{flag}", text)
+    return None if text is None else Calendar([text], hints_of(arguments)).read(f"--{flag}", text)
 
 
 def load_deals(arguments: argparse.Namespace) -> tuple[list[Deal], Table | None]:
@@ -49,7 +50,9 @@ def load_deals(arguments: argparse.Namespace) -> tuple[list[Deal], Table | None]
     if path.suffix.lower() in DEAL_SUFFIXES:
         table, deals = None, read_deals(path, hints.encoding, date)
     else:
-        table, deals = read_book(path, hints, date)
+        table, deals, notes = read_book(path, hints, date)
+        for note in notes:
+            tell(f"{path}: {note}")
     if not deals:
         raise FileError(f"{path} holds no deals")
     for deal in deals:

@@ -15,9 +15,9 @@ from jaxtree.cli.valuation import Request, Result, value_deals
 from jaxtree.io import writers
 from jaxtree.io.deals import Deal
 from jaxtree.io.methods import METHODS
+from jaxtree.io.readers import normal_key
 from jaxtree.io.tables import Table
 from jaxtree.io.text import FileError
-from jaxtree.io.vocabulary import normal_key
 
 _FORMATS = {"error_estimate": ".1e", "moment_error": ".1e", "seconds": ".3g"}
 _TEXT = ("id", "method", "size", "status", "implied_vol_status")

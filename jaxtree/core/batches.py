@@ -4,7 +4,6 @@ A method works on a *tile*: values whose numbers all have one batch axis, of the
 of length 1 where the options share the number. What they share is computed once.
 """
 
-import functools
 import math
 from collections.abc import Callable, Collection
 from typing import Any, TypeVar
@@ -109,7 +108,6 @@ def replace_where(needed: Array, function: Callable[..., Tree], results: Tree, *
     needed = jnp.broadcast_to(needed, (size,))
     results = jax.tree.map(lambda array: jnp.broadcast_to(array, (size,)), results)
 
-    @functools.partial(jax.checkpoint, prevent_cse=False)  # else a gradient fills room for it
     def one_by_one(results: Tree, tile: Any) -> Tree:
         def one(index: Array) -> Tree:
             old = jax.tree.map(lambda array: array[index], results)
@@ -120,6 +118,7 @@ def replace_where(needed: Array, function: Callable[..., Tree], results: Tree, *
 
             return jax.lax.cond(_anywhere(needed[index]), new, lambda: old)
 
+        # Without the checkpoint, a gradient would fill room for the function in every tile.
         return jax.lax.map(jax.checkpoint(one, prevent_cse=False), jnp.arange(size))
 
     return jax.lax.cond(_anywhere(needed), one_by_one, lambda results, _: results, results, tile)

@@ -82,7 +82,7 @@ def whole_number(name: str, value: Any, minimum: int = 1) -> int:
     if isinstance(value, np.ndarray | jax.Array) and not is_traced(value) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
-        raise ValueError(f"{name} is {value!r}: give a Python integer of {minimum} or more")
+        raise ValueError(f"{name} is {value!r}: give a plain integer of {minimum} or more")
     return int(value)
 
 

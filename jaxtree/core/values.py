@@ -110,7 +110,7 @@ def labelled_leaves(
 def batch_shape(tree: Any) -> tuple[int, ...]:
     """The shape that the batch axes of all numbers in `tree` broadcast to."""
     shapes = [
-        (name or "quote", leaf.shape[: leaf.ndim - rank])
+        (name or "an argument", leaf.shape[: leaf.ndim - rank])
         for name, leaf, rank in labelled_leaves(tree)
         if rank is not None and leaf.ndim > rank
     ]

@@ -13,6 +13,7 @@ from jaxtree.implied.parity import median_line, pairs
 from jaxtree.implied.quotes import Quotes
 
 Day = datetime.date | np.datetime64 | str
+_REPEATED = "repeated later in the file"
 
 
 class Expiry(NamedTuple):
@@ -131,8 +132,13 @@ class Chain:
         quotes = _in_strike_units(quotes, notes)
         if spot is None and (spots := self.spot[rows & (self.spot > 0)]).size:
             spot = float(np.median(spots))
-        if spot is not None and not 0 < spot < np.inf:
-            raise ValueError(f"spot is {spot}: give a positive price")
+        low, high = np.min(np.asarray(quotes.strike)), np.max(np.asarray(quotes.strike))
+        if spot is not None and not low / 3 < spot < 3 * high:
+            raise ValueError(
+                f"spot is {spot:g} and the strikes {low:g} to {high:g}: give it (--spot)"
+            )
+        if dropped[_REPEATED] > len(quotes.strike) / 4:
+            notes.append("many options are quoted more than once: check for mixed assets or times")
         exercise = str(self.exercise[rows][0]) or None
         dropped = {reason: n for reason, n in (dropped | self.unread).items() if n}
         return Expiry(
@@ -150,7 +156,7 @@ class Chain:
         latest_first = np.flatnonzero(keep)[::-1]
         keys = np.stack([~is_call, strike], axis=1)[latest_first]
         chosen = latest_first[np.unique(keys, axis=0, return_index=True)[1]]
-        dropped["repeated later in the file"] = len(latest_first) - len(chosen)
+        dropped[_REPEATED] = len(latest_first) - len(chosen)
         return Quotes(strike[chosen], is_call[chosen], bid[chosen], ask[chosen]), dropped
 
 

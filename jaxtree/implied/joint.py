@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxtree.core.numerics import einsum
+from jaxtree.core.numerics import einsum, matmul
 from jaxtree.core.precision import in_float64
 from jaxtree.core.types import Numbers
 from jaxtree.distributions.moments import Moments
@@ -18,8 +18,9 @@ from jaxtree.implied.fit import ChainFit
 from jaxtree.markets.scenario import ScenarioMarket
 from jaxtree.scenario.fit import fit_subtree
 
-_FREQUENCIES = np.array([0.5, 1.0, 1.5, 2.0, 2.5])
-"""Where characteristic functions are compared, in inverse deviations of the final log price."""
+_FREQUENCIES = 0.3 * (np.arange(20) + 0.5)
+_STRIKES = np.linspace(-1.5, 1.0, 6)
+"""Both in deviations of the final log price, the first as their inverse."""
 
 
 class JointFit(NamedTuple):
@@ -29,23 +30,26 @@ class JointFit(NamedTuple):
     target: Moments
 
 
-class _Shapes(eqx.Module):
-    """How far a subtree is from chains' whole laws, by their characteristic functions.
+class _Straddles(eqx.Module):
+    """How far a tree's straddles near the money are from those of chains.
 
-    Far tails set a chain's four moments, so those alone say little of prices near the money.
+    Far tails set a chain's four moments, so those alone say little of prices near the money. A
+    straddle on the log price is an integral of the characteristic function, and the tree's is a
+    power of its subtree's, so no tree need be walked.
     """
 
     frequencies: Float[Array, "assets points"]
+    centres: Float[Array, "assets points"]
     real: Float[Array, "assets points"]
     imaginary: Float[Array, "assets points"]
-    weights: Float[Array, "assets points"]
+    periods: int = eqx.field(static=True)
 
     def __call__(self, subtree: Subtree) -> Array:
-        angles = subtree.log_growth[:, :, None] * self.frequencies
-        real, imaginary = (
-            einsum("b,bak->ak", subtree.probs, f(angles)) for f in (jnp.cos, jnp.sin)
-        )
-        return self.weights * jnp.stack([real - self.real, imaginary - self.imaginary])
+        angles = (subtree.log_growth[:, :, None] - self.centres / self.periods) * self.frequencies
+        function = einsum("b,bak->ak", subtree.probs, jnp.exp(1j * angles)) ** self.periods
+        gap = (function - (self.real + 1j * self.imaginary)) * (self.frequencies > 0)
+        kernel = np.exp(-1j * np.outer(_FREQUENCIES, _STRIKES)) / _FREQUENCIES[:, None] ** 2
+        return 100 * matmul(gap, jnp.asarray(kernel, gap.dtype)).real
 
 
 @in_float64
@@ -91,16 +95,17 @@ def fit_market(
     )
     target = Moments(mean, std, skew, kurt, corr).per_period(periods)
 
-    rows = [_characteristic(law, maturity, periods) for law in laws]
-    wishes = _Shapes(*jnp.asarray(np.stack(rows, axis=1))) if chains else None
+    rows = [_characteristic(law, maturity) for law in laws]
+    frequencies, centres, real, imaginary = jnp.asarray(np.stack(rows, axis=1))
+    wishes = _Straddles(frequencies, centres, real, imaginary, periods) if chains else None
     subtree = fit_subtree(target, branches or 4 + 3 * len(laws), key=key, wishes=wishes, **settings)
     spot = [chain.market.spot.item() for chain in chains] if spot is None else spot
     rate = chains[0].parity.rate if rate is None else rate
     return JointFit(ScenarioMarket(spot, subtree, periods, rate), target)
 
 
-def _characteristic(law: ChainFit | Moments, maturity: float, periods: int) -> np.ndarray:
-    """One asset's rows of `_Shapes`. Over a period, the function is a root of the chain's."""
+def _characteristic(law: ChainFit | Moments, maturity: float) -> np.ndarray:
+    """One asset's rows of `_Straddles`: zeros without a chain."""
     if not isinstance(law, ChainFit):
         return np.zeros((4, len(_FREQUENCIES)))
     lives = maturity / law.maturity
@@ -108,7 +113,6 @@ def _characteristic(law: ChainFit | Moments, maturity: float, periods: int) -> n
     centre = probs @ logs
     # The mean absolute deviation, unlike the standard one, is that of the law's body.
     frequencies = _FREQUENCIES / (probs @ np.abs(logs - centre) * math.sqrt(lives * math.pi / 2))
-    exponent = np.log(np.exp(1j * np.outer(frequencies, logs - centre)) @ probs)
-    exponent = lives * (exponent + 1j * frequencies * centre)
-    period = np.exp(exponent / periods)
-    return np.stack([frequencies, period.real, period.imag, 100 * periods * np.exp(exponent.real)])
+    own = np.exp(1j * np.outer(frequencies, logs - centre)) @ probs
+    function = np.abs(own) ** lives * np.exp(1j * lives * np.unwrap(np.angle(own)))
+    return np.stack(np.broadcast_arrays(frequencies, lives * centre, function.real, function.imag))

@@ -11,19 +11,20 @@ from typing import Any, NamedTuple
 from jaxtree.io.cells import AmbiguityError, Calendar, Numerals, is_blank
 from jaxtree.io.columns import named_columns
 from jaxtree.io.deals import Deal
+from jaxtree.io.readers import brief, normal_key
 from jaxtree.io.tables import Hints, Row, Table, read_table, stripped
 from jaxtree.io.text import FileError
-from jaxtree.io.vocabulary import DATE_KEYS, KEYS, WORD_KEYS, brief, normal_key
+from jaxtree.io.vocabulary import DATE_KEYS, KEYS, WORD_KEYS
 
 _SYNONYMS = {
     "id": "trade_id deal_id",
     "right": "type option_type call_put put_call callput putcall c_p cp cp_flag",
-    "exercise": "style exercise_style exercise_type",
+    "exercise": "style exercise_style exercise_type option_style ex_style",
     "strike": "k strike_price",
     "spot": "s spot_price underlying_price stock_price",
     "vol": "volatility sigma",
-    "rate": "r interest_rate risk_free_rate",
-    "div_yield": "q yield dividend_yield divyield",
+    "rate": "r rf interest interest_rate int_rate risk_free risk_free_rate",
+    "div_yield": "q yield dividend_yield divyield dividend_rate",
     "maturity": "t years ttm time_to_maturity time_to_expiry maturity_years",
     "expiry": "expiration expiry_date expiration_date maturity_date",
     "valuation_date": "valuation val_date value_date as_of asof as_of_date pricing_date date",
@@ -32,12 +33,14 @@ _SYNONYMS = {
     "barrier_rebate": "rebate",
 }
 _MEANINGS = {word: key for key, words in _SYNONYMS.items() for word in words.split()}
-_KEYS = ("id", *(key for key in KEYS if key != "version"))
+_KEYS = ("id", *(key for key in KEYS if key not in ("version", "asset")))
+_DEFAULTS = {"exercise": "European exercise", "rate": "rate 0", "div_yield": "div_yield 0"}
 
 
 class Book(NamedTuple):
     table: Table
     deals: list[Deal]
+    notes: list[str]
 
 
 def read_book(path: Path, hints: Hints, date: datetime.date | None = None) -> Book:
@@ -53,7 +56,10 @@ def read_book(path: Path, hints: Hints, date: datetime.date | None = None) -> Bo
     table.rows = [row for row in table.rows if not _is_comment(row)]
     reader = _RowReader(table, columns, hints, date)
     deals = [reader.deal(row, number) for number, row in enumerate(table.rows, 1)]
-    return Book(table, deals)
+    unused = [name for i, name in enumerate(table.header) if name and i not in columns.values()]
+    assumed = [default for key, default in _DEFAULTS.items() if key not in columns]
+    note = f"assumed {', '.join(assumed)}; did not use the columns {brief(unused)} (--columns)"
+    return Book(table, deals, [note] if unused and assumed else [])
 
 
 def _is_comment(row: Row) -> bool:
@@ -122,8 +128,8 @@ class _RowReader:
             cell = stripped(row.cells[index])
             if key == "rate" and is_blank(cell):
                 raise ValueError("rate is blank: write 0 if that is meant")
-            if key == "div_yield" and str(cell).lower() in ("#n/a", "nan"):
-                raise ValueError(f"div_yield is {cell}: write 0 if that is meant")
+            if key not in ("id", "quote") and str(cell).upper() == "#N/A":
+                raise ValueError(f"{key} is #N/A: give a value, or leave the cell empty")
             if key == "id" or is_blank(cell):
                 continue
             if key == "maturity" and "expiry" not in self.columns and _is_date(cell):

@@ -7,10 +7,10 @@ from typing import Any
 
 from jaxtree.io.cells import AmbiguityError, Calendar, is_blank
 from jaxtree.io.columns import named_columns, words_of
+from jaxtree.io.readers import brief
 from jaxtree.io.symbols import parse_symbol
 from jaxtree.io.tables import Hints, Table
 from jaxtree.io.text import FileError
-from jaxtree.io.vocabulary import brief
 
 ROLES = (
     *("strike", "right", "bid", "ask", "call_bid", "call_ask", "put_bid", "put_ask", "symbol"),
@@ -19,6 +19,7 @@ ROLES = (
 RIGHTS = dict.fromkeys(["c", "call", "calls", "ce"], True) | dict.fromkeys(
     ["p", "put", "puts", "pe"], False
 )
+FLAGS = {"true": True, "1": True, "false": False, "0": False}
 STYLES = {"e": "european", "european": "european", "a": "american", "american": "american"}
 
 _ASSET = {"underlying", "underlier", "und", "stock", "stk", "spot", "index", "ul", "base"}
@@ -30,6 +31,8 @@ _NOT_A_PRICE = {
 _EXPIRY = {"exp", "expiry", "expiration", "expire", "expires", "exdate", "maturity", "expir"}
 _DAYS = {"dte", "days", "dtm"}
 _WHEN = {"date", "datetime", "timestamp", "asof", "readtime"}
+_ELSE = {"earnings", "dividend", "div", "prev", "previous", "beta", "ratio", "moneyness", "listing"}
+_USUAL = {"price", "px", "quote", "trade", "data", "date", "last", "close", "to"} | _EXPIRY | _DAYS
 _SAMPLE = 200
 
 
@@ -64,8 +67,11 @@ def header_score(hints: Hints) -> Callable[[list[str]], int]:
 
 
 def find_layout(table: Table, hints: Hints) -> Layout:
+    if not table.rows:
+        raise FileError(f"{table.source} has no rows under its header")
     columns = named_columns(table, hints, ROLES)
     titles = {i: words_of(name) for i, name in enumerate(table.header) if i not in columns.values()}
+    notes: list[str] = []
     stride = max(1, len(table.rows) // _SAMPLE) | 1
 
     def holds(index: int, test: Callable[[Any], Any]) -> bool:
@@ -73,9 +79,16 @@ def find_layout(table: Table, hints: Hints) -> Layout:
         return sum(bool(test(cell)) for cell in cells) > 0.7 * len(cells)
 
     def find(role: str, named: Callable[[frozenset[str]], Any], test: Callable[[Any], Any]) -> None:
-        for index, words in titles.items():
-            if role not in columns and named(words) and holds(index, test):
-                columns[role] = index
+        """Of several that fit, the header with the fewest other words is the plain one."""
+        if role in columns:
+            return
+        fitting = [i for i, w in titles.items() if named(w) and not w & _ELSE and holds(i, test)]
+        if fitting:
+            columns[role] = min(fitting, key=lambda index: len(titles[index] - _USUAL))
+        if len(fitting) > 1 and role in ("strike", "spot", "date", "expiry", "days"):
+            notes.append(
+                f"took the column {table.header[columns[role]]!r} as the {role} (--columns)"
+            )
 
     def is_date(cell: Any) -> bool:
         try:
@@ -87,18 +100,22 @@ def find_layout(table: Table, hints: Hints) -> Layout:
         return bool(re.fullmatch(r"[^A-Za-z]*\d[^A-Za-z]*", str(cell)))
 
     def is_root(cell: Any) -> bool:
-        return bool(re.fullmatch(r" *[\^$]?[A-Z][A-Z0-9.]{0,9} *", str(cell).upper()))
+        return bool(re.fullmatch(r" *[\^$]?[A-Z][A-Z0-9./-]{0,9} *", str(cell).upper()))
 
     def dated(words: frozenset[str]) -> bool:
         return bool(words & _WHEN) and not words & (_EXPIRY | _DAYS)
 
     def priced(words: frozenset[str]) -> bool:
-        return bool(words & _ASSET) and not words & _NOT_A_PRICE
+        return bool(words & _ASSET) and not words & {*_NOT_A_PRICE, "strike"} and words != {"index"}
 
     def among(choices: dict[str, Any]) -> Callable[[Any], bool]:
         return lambda cell: str(cell).strip().lower() in choices
 
-    find("strike", lambda w: w & {"strike", "strikes", "strk"} and not w & _NOT_A_PRICE, is_number)
+    find(
+        "strike",
+        lambda w: w & {"strike", "strikes", "strk"} and not w & (_NOT_A_PRICE | _ASSET),
+        is_number,
+    )
     find("strike", lambda w: w in ({"k"}, {"exercise", "price"}), is_number)
     find("days", lambda w: w & _DAYS, is_number)
     find("expiry", lambda w: w & _EXPIRY and not w & _DAYS, is_date)
@@ -111,14 +128,14 @@ def find_layout(table: Table, hints: Hints) -> Layout:
         find("spot_ask", lambda w: priced(w) and "ask" in w, is_number)
     find("exercise", lambda w: w & {"style", "exercise"}, among(STYLES))
     find("root", lambda w: "root" in w, is_root)
-    find("root", lambda w: w & {"ticker", "symbol", "underlying"}, is_root)
+    find("root", lambda w: w & {"ticker", "symbol", "underlying", "name"}, is_root)
     symbols = (
         [columns["symbol"]]
         if "symbol" in columns
         else [i for i in titles if holds(i, parse_symbol)]
     )
 
-    layout = Layout([], columns)
+    layout = Layout([], columns, notes)
     layout.legs = _labelled_legs(titles, columns)
     if not layout.legs:
         bids, asks = ([columns[k]] if k in columns else _prices(titles, k) for k in ("bid", "ask"))
@@ -128,6 +145,7 @@ def find_layout(table: Table, hints: Hints) -> Layout:
                 "them with --columns bid=...,ask=... or call_bid=..., and so on"
             )
         rights = [i for i in titles if holds(i, among(RIGHTS))]
+        rights += [i for i, words in titles.items() if words == {"is", "call"}]
         rights = [columns["right"]] if "right" in columns else rights
         if len(bids) == len(asks) == 2 and not any(_varies(table, i) for i in rights + symbols):
             layout.legs = [Leg(*pair) for pair in zip(bids, asks, strict=True)]

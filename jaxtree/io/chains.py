@@ -1,6 +1,7 @@
 """Option chains as vendors export them."""
 
 import contextlib
+import math
 import re
 from collections import Counter
 from collections.abc import Callable, Mapping
@@ -10,7 +11,7 @@ import numpy as np
 
 from jaxtree.implied.chain import Chain, Day
 from jaxtree.io.cells import AmbiguityError, Calendar, Numerals, is_blank
-from jaxtree.io.chain_columns import RIGHTS, STYLES, Layout, Leg, find_layout, header_score
+from jaxtree.io.chain_columns import FLAGS, RIGHTS, STYLES, Layout, Leg, find_layout, header_score
 from jaxtree.io.symbols import parse_symbol
 from jaxtree.io.tables import Hints, Sources, Table, read_tables
 from jaxtree.io.text import FileError
@@ -20,7 +21,7 @@ MOST_BYTES = 64 * 2**20
 
 _NO_QUOTE = (9999.0, 9999.99, 99999.0, 99999.99, 199999.99, 999999.0, 999999.99, 9999999.0)
 _EUROPEAN_ROOTS = re.compile(
-    r"SPX.*|XSP|XEO|NDX.?|XND|RUT.?|MRUT|VIX.?|DJX|MXE[AF]|.*NIFTY|SENSEX|BTC|ETH|SOL"
+    r"SPX(W|PM|Q)?|XSP|XEO|NDXP?|XND|RUTW?|MRUT|VIXW?|DJX|MXE[AF]|.*NIFTY|SENSEX"
 )
 _DATE_IN_TEXT = re.compile(
     r"[A-Za-z]{3,9}\.? \d\d?,? \d{4}|\d\d?[ -][A-Za-z]{3,9}[ -]\d{4}"
@@ -52,7 +53,7 @@ def read_chain(
     settings = Hints(columns=columns or {}, **hints)
     parts, unread, notes = [], Counter(), []
     for table in read_tables(paths, header_score(settings), settings, MOST_BYTES):
-        reader = _Reader(table, find_layout(table, settings), settings, date is None)
+        reader = _Reader(table, find_layout(table, settings), settings, date)
         parts += reader.options(unread)
         notes += reader.notes
     merged = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
@@ -64,15 +65,17 @@ def read_chain(
         merged["date"][:] = last_trades[~np.isnat(last_trades)].max()
         notes.append(f"took the latest trade's day, {merged['date'][0]}, as the date (--date)")
     if spot is not None:
+        if not 0 < spot < np.inf:
+            raise ValueError(f"spot is {spot}: give a positive price")
         merged["spot"][:] = spot
     chain = Chain(**merged, unread=dict(unread), notes=tuple(dict.fromkeys(notes)))
     return chain.only(date=date, expiry=expiry, root=root)
 
 
 class _Reader:
-    def __init__(self, table: Table, layout: Layout, hints: Hints, needs_date: bool) -> None:
+    def __init__(self, table: Table, layout: Layout, hints: Hints, date: Day | None) -> None:
         self.table, self.layout, self.notes = table, layout, list(layout.notes)
-        self.needs_date, columns = needs_date, layout.columns
+        self.date, self.needs_date, columns = date, date is None, layout.columns
         prices = [i for leg in layout.legs for i in (leg.bid, leg.ask)]
         prices += [columns[role] for role in ("strike", "spot") if role in columns]
         days = [columns[role] for role in ("expiry", "date", "last_trade") if role in columns]
@@ -87,11 +90,13 @@ class _Reader:
         if "spot_ask" in self.layout.columns:
             shared["spot"] = (shared["spot"] + self._numbers(self.layout.columns["spot_ask"])) / 2
         legs = [self._leg(leg, shared) for leg in self.layout.legs]
+        if len(legs) == 1 and np.isnan(legs[0]["is_call"]).all():
+            rights = self._headings(lambda text: RIGHTS.get(text.lower()))
+            legs[0]["is_call"] = np.array(rights, float)
         self._tell_calls_from_puts(legs)
         width, kept = len(self.table.header), []
         shifted = np.array([not all(map(is_blank, r.cells[width:])) for r in self.table.rows], bool)
         for leg in legs:
-            self._fill_from_days(leg)
             self._fill_from_titles(leg)
             whole = (leg["strike"] > 0) & ~np.isnan(leg["is_call"]) & ~shifted
             for role in ("expiry", "date"):
@@ -140,22 +145,26 @@ class _Reader:
             filled = np.array(self._map(index, lambda cell: True, False), bool)
             result["garbled"] |= filled & np.isnan(prices)
             result[side] = np.where(np.isin(prices, _NO_QUOTE) | (prices < 0), np.nan, prices)
-        result["is_call"] = self._words("right", RIGHTS, np.nan).astype(float)
+        result["is_call"] = self._words("right", RIGHTS | FLAGS, np.nan).astype(float)
         root = self.layout.columns.get("root")
         roots = self._map(root, lambda cell: str(cell).strip().upper().lstrip("^$"), "")
         for row, symbol in enumerate(self._map(leg.symbol, parse_symbol, None)):
-            if symbol is not None:
+            # A symbol whose strike is not the column's is of a form that was misread.
+            listed = float(result["strike"][row])
+            if symbol and (
+                math.isnan(listed) or listed in (symbol.strike, round(1000 * symbol.strike))
+            ):
                 roots[row], result["strike"][row] = symbol.root, symbol.strike
                 result["is_call"][row] = symbol.is_call
                 if "expiry" not in self.layout.columns:
                     result["expiry"][row] = symbol.expiry
         if leg.is_call is not None:
             result["is_call"][:] = leg.is_call
-        listed = {r: "european" if _EUROPEAN_ROOTS.fullmatch(r) else "" for r in set(roots)}
+        known = {r: "european" if _EUROPEAN_ROOTS.fullmatch(r) else "" for r in set(roots)}
         styles = self._words("exercise", STYLES, "")
         result["root"] = np.array(roots, str)
         result["exercise"] = np.where(
-            styles != "", styles, np.array([listed[r] for r in roots], str)
+            styles != "", styles, np.array([known[r] for r in roots], str)
         )
         return result
 
@@ -169,7 +178,7 @@ class _Reader:
             commonest = Counter(series.tolist()).most_common(1)
             rows = np.isin(series, [day for day, _ in commonest]) & (leg["ask"] * leg["strike"] > 0)
             ranks = [np.argsort(np.argsort(leg[key][rows])) for key in ("strike", "ask")]
-            trend = np.corrcoef(ranks)[0, 1] if rows.sum() > 2 else 0.0
+            trend = np.corrcoef(ranks[0], ranks[1])[0, 1] if rows.sum() > 2 else 0.0
             if abs(trend) < 0.7:
                 raise FileError(
                     f"{self.table.source} does not say which are calls: use --columns right=..."
@@ -180,32 +189,57 @@ class _Reader:
         days = self._numbers(self.layout.columns.get("days"))
         span = np.where(np.abs(days) < 1e5, np.floor(days), np.nan).astype("timedelta64[D]")
         if np.isnat(leg["expiry"]).all():
-            leg["expiry"] = leg["date"] + span
+            given = np.asarray(self.date, "datetime64[D]")
+            leg["expiry"] = np.where(np.isnat(leg["date"]), given, leg["date"]) + span
         elif np.isnat(leg["date"]).all() and self.needs_date:
             starts = leg["expiry"] - span
             if known := starts[~np.isnat(starts)].tolist():
                 leg["date"][:] = Counter(known).most_common(1)[0][0]
 
+    def _headings(self, read: Callable[[str], Any]) -> list[Any]:
+        """For each row, what the last short line above it says, such as "Puts" or a date."""
+        current, values = None, []
+        for _, cells in (*self.table.titles, *self.table.rows):
+            filled = [str(cell).strip() for cell in cells if not is_blank(cell)]
+            if len(filled) <= 2 and (value := read(" ".join(filled))) is not None:
+                current = value
+            values.append(current)
+        return values[len(self.table.titles) :]
+
+    def _dates_in(self, text: str) -> dict[str, np.datetime64]:
+        """A date is an expiry if the words just before it say so."""
+        dates, start = {}, 0
+        for found in _DATE_IN_TEXT.finditer(text):
+            is_expiry = re.search(
+                r"\b(exp|expir\w*|maturity)\b", text[start : found.start()].lower()
+            )
+            with contextlib.suppress(ValueError):
+                day = np.datetime64(self.calendar.read("a title", found[0]))
+                dates.setdefault("expiry" if is_expiry else "date", day)
+            start = found.end()
+        return dates
+
     def _fill_from_titles(self, leg: Columns) -> None:
+        if np.isnat(leg["expiry"]).all():
+            ends = self._headings(lambda text: self._dates_in(text).get("expiry"))
+            leg["expiry"] = np.array(ends, "datetime64[D]")
+        if np.isnat(leg["date"]).all():
+            self._fill_from_days(leg)
         cells = [str(cell).strip() for row in self.table.titles for cell in row.cells]
-        for cell in cells:
-            role = "expiry" if "exp" in cell.lower() else "date"
-            found = _DATE_IN_TEXT.search(cell)
-            if found and np.isnat(leg[role]).all() and (self.needs_date or role == "expiry"):
-                try:
-                    day = np.datetime64(self.calendar.read(role, found[0]))
-                except ValueError:
-                    continue
-                # A file saved at the weekend holds Friday's quotes.
-                leg[role][:] = np.busday_offset(day, 0, "backward") if role == "date" else day
-                self.notes.append(f"took the {role} {leg[role][0]} from the title (--{role})")
+        days = [day for cell in cells if (day := self._dates_in(cell).get("date")) is not None]
+        if days and self.needs_date and np.isnat(leg["date"]).all():
+            # A file saved at the weekend holds Friday's quotes.
+            leg["date"][:] = day = np.busday_offset(days[0], 0, "backward")
+            self.notes.append(f"took the date {day} from the title (--date)")
+        self._fill_from_days(leg)
         strikes = leg["strike"][leg["strike"] > 0]
         for cell in cells if np.isnan(leg["spot"]).all() and len(strikes) else ():
-            label, _, text = cell.rpartition(":")
-            if re.fullmatch(r".*(last|spot|price|underlying|close).*|", label.lower()):
+            label, _, text = cell.lower().rpartition(":")
+            if re.fullmatch(r"(?!.*prev).*(last|spot|price|underlying|close).*|", label):
                 with contextlib.suppress(ValueError):
                     if strikes.min() < (spot := self.numerals.read("spot", text)) < strikes.max():
                         leg["spot"][:] = spot
+                        self.notes.append(f"took the spot {spot:g} from the title (--spot)")
                         break
 
 

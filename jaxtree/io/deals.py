@@ -8,8 +8,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from jaxtree.io.readers import normal_key
 from jaxtree.io.text import FileError, decode, read_bytes
-from jaxtree.io.vocabulary import FILE_KEYS, Fields, normal_key, read_fields
+from jaxtree.io.vocabulary import FILE_KEYS, Fields, read_fields
 
 DEAL_SUFFIXES = (".toml", ".json", ".jsonl", ".ndjson")
 

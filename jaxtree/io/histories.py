@@ -14,8 +14,9 @@ from jaxtree.io.tables import Hints, Sources, Table, read_tables
 from jaxtree.io.text import MOST_BYTES, FileError
 
 _DATE = {"date", "time", "timestamp", "day", "month", "datum"}
-_BAR = {"open", "high", "low", "volume"}
-_CLOSES = ({"adj", "close"}, {"adjusted", "close"}, {"close"}, {"last"}, {"price"})
+_BAR = {"open", "high", "volume", "close", "adj", "adjusted", "settle"}
+_CLOSES = ({"adj"}, {"adjusted"}, {"close"}, {"settle"}, {"last"}, {"price"})
+_NOT_A_CLOSE = {"open", "high", "low", "volume", "prev", "previous", "time", "date"}
 
 
 def read_history(
@@ -47,9 +48,8 @@ def _history(table: Table, hints: Hints) -> History:
     ticker = roles.get(
         "ticker", next((i for i, w in enumerate(titles) if w & {"ticker", "symbol"}), None)
     )
-    closes = ([i for i, w in enumerate(titles) if words <= w and not w & _BAR] for words in _CLOSES)
     others = [i for i, name in enumerate(table.header) if name and i not in (when, ticker)]
-    chosen = [roles["price"]] if "price" in roles else next(filter(None, closes), others)
+    chosen = [roles["price"]] if "price" in roles else _price_columns(titles, others)
     calendar = Calendar(table.column(when), hints)
     numerals = Numerals(table, (cell for i in chosen for cell in table.column(i)), hints)
 
@@ -77,3 +77,11 @@ def _history(table: Table, hints: Hints) -> History:
     days = sorted(set().union(*series.values()))
     prices = np.array([[series[name].get(day, np.nan) for name in order] for day in days])
     return History(np.array(days, "datetime64[D]"), prices, tuple(order))
+
+
+def _price_columns(titles: list[frozenset[str]], columns: list[int]) -> list[int]:
+    """The best close if the columns are one asset's bars, and else each as an asset."""
+    if not any(titles[i] and titles[i] <= _BAR | {"price"} and titles[i] & _BAR for i in columns):
+        return columns
+    closes = [i for i in columns if not titles[i] & _NOT_A_CLOSE]
+    return next(filter(None, ([i for i in closes if words <= titles[i]] for words in _CLOSES)), [])

@@ -98,6 +98,7 @@ def read_table(path: Path, score: HeaderScore, hints: Hints, most: int = MOST_BY
 
 def read_tables(sources: Sources, score: HeaderScore, hints: Hints, most: int) -> Iterator[Table]:
     """The table of each path or DataFrame."""
+    sources = sources.to_frame() if hasattr(sources, "to_frame") else sources
     single = isinstance(sources, str | os.PathLike) or hasattr(sources, "columns")
     given: Any = [sources] if single else sources
     if not (listed := list(given)):
@@ -113,7 +114,8 @@ def read_tables(sources: Sources, score: HeaderScore, hints: Hints, most: int) -
 
 def _from_frame(frame: Any) -> Table:
     if any(frame.index.names) or frame.index.dtype.kind == "M":
-        frame = frame.rename_axis([name or "date" for name in frame.index.names]).reset_index()
+        names = [name or "date" for name in frame.index.names]
+        frame = frame.rename_axis(names).reset_index(drop=bool(set(names) & set(frame.columns)))
     header = [" ".join(map(str, c)) if isinstance(c, tuple) else str(c) for c in frame.columns]
     cells = frame.astype(object).where(frame.notna(), "").to_numpy().tolist()
     return Table("the DataFrame", header, list(itertools.starmap(Row, enumerate(cells, 1))))

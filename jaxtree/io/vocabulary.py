@@ -2,17 +2,30 @@
 
 import datetime
 import difflib
-import functools
-import math
-import re
-from collections.abc import Callable, Mapping
-from decimal import Decimal
-from pathlib import Path
+from collections.abc import Mapping
 from typing import Any
 
 from jaxtree.contracts import barriers
-from jaxtree.core.rules import one_of, whole_number
+from jaxtree.core.rules import one_of
 from jaxtree.distributions.moments import COMPOUNDINGS
+from jaxtree.io.readers import (
+    Reader,
+    brief,
+    count,
+    date,
+    file,
+    flag,
+    fraction,
+    matrix,
+    money,
+    normal_key,
+    number,
+    pairs,
+    several,
+    text,
+    word,
+    years,
+)
 from jaxtree.markets import dividends
 
 VERSION = 1
@@ -20,119 +33,11 @@ VERSION = 1
 Fields = dict[str, Any]
 """A checked deal. Numbers are floats or nested tuples of them; all else is a word or a count."""
 
-Reader = Callable[[str, Any], Any]
-
-
-def number(key: str, value: Any) -> float:
-    """A finite number, also from text such as "20%"."""
-    result = math.nan
-    if isinstance(value, int | float | str) and not isinstance(value, bool):
-        given = value.strip() if isinstance(value, str) else ""
-        try:
-            result = float(Decimal(given[:-1]) / 100) if given.endswith("%") else float(value)
-        except (ValueError, ArithmeticError):
-            result = math.nan
-    if not math.isfinite(result):
-        raise ValueError(f"{key} is {brief(value)}: give a number")
-    return result
-
-
-def fraction(below: float) -> Reader:
-    """A rate or volatility. A large bare number is most likely a percentage without its sign."""
-
-    def read(key: str, value: Any) -> float:
-        result = number(key, value)
-        if abs(result) >= below and not str(value).rstrip().endswith("%"):
-            raise ValueError(
-                f"{key} is {result:g}, which means {100 * result:g}%: the unit is a fraction, "
-                f"so write {result / 100:g} or {result:g}% for {result:g} per cent"
-            )
-        return result
-
-    return read
-
-
-def several(read: Reader = number) -> Reader:
-    """A list; a single value is a list of one."""
-
-    def read_all(key: str, value: Any) -> tuple:
-        return tuple(read(key, v) for v in (value if isinstance(value, list | tuple) else [value]))
-
-    return read_all
-
-
-def matrix(key: str, value: Any) -> float | tuple:
-    """A list of equally long lists, a list, or one number."""
-    if not isinstance(value, list | tuple):
-        return number(key, value)
-    if not any(isinstance(row, list | tuple) for row in value):
-        return several()(key, value)
-    rows = several(several())(key, value)
-    if len({len(row) for row in rows}) > 1:
-        raise ValueError(f"the rows of {key} differ in length")
-    return rows
-
-
-def word(*choices: str, **synonyms: str) -> Reader:
-    def read(key: str, value: Any) -> str:
-        given = text(key, value).replace("-and-", "-")
-        return one_of(key, synonyms.get(given, given), choices)
-
-    return read
-
-
-def count(minimum: int = 1) -> Reader:
-    def read(key: str, value: Any) -> int:
-        result = number(key, value)
-        if not result.is_integer() or not minimum <= result < 2**31:
-            raise ValueError(f"{key} is {brief(value)}: give a whole number of {minimum} or more")
-        return whole_number(key, int(result), minimum)
-
-    return read
-
-
-def flag(key: str, value: Any) -> bool:
-    return (
-        word("true", "false", yes="true", no="false", **{"1": "true", "0": "false"})(key, value)
-        == "true"
-    )
-
-
-def text(key: str, value: Any) -> str:
-    return re.sub(r"[\s_]+", "-", str(value).strip().lower())
-
-
-def years(key: str, value: Any) -> float:
-    result = number(key, value)
-    if result > 150:
-        raise ValueError(f"{key} is {result:g}: the unit is years; give a date as expiry")
-    return result
-
-
-def date(key: str, value: Any) -> datetime.date:
-    try:
-        return datetime.date.fromisoformat(str(value)[:10])
-    except ValueError:
-        raise ValueError(f"{key} is {brief(value)}: give a date such as 2025-06-20") from None
-
-
-def pairs(key: str, value: Any) -> tuple:
-    rows = matrix(key, value)
-    if not (isinstance(rows, tuple) and all(isinstance(r, tuple) and len(r) == 2 for r in rows)):
-        raise ValueError(f"{key} is {brief(value)}: give [[time, amount], ...]")
-    return rows
-
 
 def version(key: str, value: Any) -> int:
     if count()(key, value) > VERSION:
         raise ValueError(f"version is {value}: this jaxtree reads up to {VERSION}, so upgrade it")
     return VERSION
-
-
-def file(key: str, value: Any) -> Path:
-    if not isinstance(value, str) or "\0" in value:
-        raise ValueError(f"{key} is {brief(value)}: give the name of a file")
-    return Path(value)
 
 
 ASSET_KEYS: dict[str, Reader] = {
@@ -176,7 +81,7 @@ KEYS: dict[str, Reader] = {
     "kind": word(*KINDS),
     "right": word("call", "put", c="call", p="put", calls="call", puts="put"),
     "exercise": word("european", "american", "bermudan", e="european", a="american", b="bermudan"),
-    "strike": number,
+    "strike": money,
     "maturity": years,
     "expiry": date,
     "valuation_date": date,
@@ -186,15 +91,15 @@ KEYS: dict[str, Reader] = {
     "exercise_start": number,
     "barrier": lambda key, value: value,  # spelt out into the five keys below
     "barrier_type": several(word(*barriers.KINDS)),
-    "barrier_level": several(),
+    "barrier_level": several(money),
     "barrier_rebate": several(),
     "barrier_asset": several(count(0)),
     "barrier_times": several(),
     "fixings": several(),
     "floating": flag,
-    "quote": number,
+    "quote": money,
     # the market
-    "spot": several(),
+    "spot": several(money),
     "vol": several(fraction(5)),
     "rate": several(fraction(1)),
     "div_yield": several(fraction(1)),
@@ -205,8 +110,8 @@ KEYS: dict[str, Reader] = {
     "cash_dividends": pairs,
     "dividend_model": word(*dividends.MODELS),
     # a market of scenarios
-    "mean": several(),
-    "std": several(),
+    "mean": several(fraction(2)),
+    "std": several(fraction(5)),
     "skew": several(),
     "kurt": several(),
     "compounding": word(*COMPOUNDINGS),
@@ -258,7 +163,8 @@ def read_fields(record: Mapping[str, Any], today: datetime.date | None = None) -
             given[key] = value
     given |= _barrier_keys(given.pop("barrier", []))
     fields = {key: KEYS[key](key, value) for key, value in given.items()}
-    _count_years(fields, fields.pop("valuation_date", today))
+    own_date = fields.pop("valuation_date", None)
+    _count_years(fields, today or own_date)
     return fields
 
 
@@ -294,16 +200,6 @@ def _count_years(fields: Fields, today: datetime.date | None) -> None:
         raise ValueError(f"maturity is {fields['maturity']:g} but expiry gives {maturity:g}")
 
 
-@functools.lru_cache(1024)
-def normal_key(name: str) -> str:
-    return re.sub(r"[\W_]+", "_", name.lower()).strip("_")
-
-
 def suggestion(key: str) -> str:
     close = difflib.get_close_matches(key, [*KEYS, *REMARKS], n=1)
     return f": did you mean {close[0]!r}?" if close else f": the keys are {', '.join(KEYS)}"
-
-
-def brief(value: Any) -> str:
-    shown = repr(value)
-    return shown if len(shown) <= 80 else shown[:77] + "..."

@@ -116,6 +116,10 @@ class Lattice(Method[MultiBlackScholes]):
             deviation = market.vol * jnp.sqrt(option.maturity[..., None])
             remedy = "a plain lattice keeps too few nodes for that; use smooth=True"
             yield Rule("vol × √maturity", deviation, deviation <= 2.5, remedy)
+        if self.smooth and acts_at_every_step(option):
+            variance = market.variances(option.maturity)
+            remedy = f"{plans[0].steps} steps are too coarse for that; use 4 × its square or more"
+            yield Rule("vol² × maturity", variance, 4 * variance**2 <= plans[0].steps, remedy)
         for plan in plans if plans[0].correlated else ():
             least = corner_probs(market.corr, plan.tilt(option, market)).min(-1)
             remedy = "it cannot be negative; use scheme='decoupled', which always works"
@@ -153,8 +157,10 @@ class Lattice(Method[MultiBlackScholes]):
     def spot_bump(self, option: Option, market: MultiBlackScholes) -> Array:
         if option.jumps and not self.smooth:
             raise self.refuse("the Greeks of a jump between its nodes", "use smooth=True")
-        spacing = 0.0 if self.smooth else 2 / math.sqrt(self._plans(market)[0].steps)
-        return min(0.3, max(0.1, spacing)) * market.vol * root(option.maturity[..., None])
+        # A move of whole nodes leaves the kinks where they were among them.
+        spacing = 0.1 if self.smooth else 2 / math.sqrt(self._plans(market)[0].steps)
+        deviations = min(0.3, spacing * math.ceil(0.1 / spacing))
+        return deviations * market.vol * root(option.maturity[..., None])
 
     def _plans(self, market: MultiBlackScholes, levels: int = 1) -> list[Plan]:
         """This lattice, and then each with half the steps of the one before."""

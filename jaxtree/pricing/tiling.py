@@ -40,8 +40,7 @@ def evaluate(
     batch_shape((option, market, *extras))
     method.admit(option, market)
     inputs = promote((option, market, *extras))
-    if not is_traced(inputs):
-        method = method.narrowed(*inputs[:2])
+    method = method.narrowed(*inputs[:2])
     if runner.progress is not None:
         if is_traced(inputs):
             raise ValueError("progress cannot be reported under jit, vmap or grad: leave it out")

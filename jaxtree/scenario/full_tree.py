@@ -100,7 +100,7 @@ class FullTree(ScenarioMethod):
             plan = self._outline(option, market)
             market, stages = lognormal.as_scenarios(option, market, plan, self._times(option, plan))
         walk = Walk(Moves(market), stages, market.periods, options)
-        return walk.run(self.lanes or usual_lanes(), runner)[-1]
+        return stages.unless_expired(walk.run(self.lanes or usual_lanes(), runner)[-1], market.spot)
 
     def estimate(
         self, option: Option, market: ScenarioMarket | Lognormal, runner: Runner

@@ -95,6 +95,14 @@ class Stages(Visitor):
     def settle(self, stage: int, node: Node, mean: Layers) -> Layers:
         return self.before_maturity(stage, node.prices, mean, self._view(stage, node))
 
+    def unless_expired(self, values: Array, spot: Array) -> Array:
+        """An option with no life left is worth its payoff, whatever the subtrees say."""
+        prices, path, fixing = jnp.unstack(spot, axis=-1), self.option.payoff.path, self._fixing(0)
+        view = prices if path is None else path.view(path.start(prices, fixing), prices, fixing)
+        return jnp.where(
+            self.option.maturity[:, 0] > 0, values, self.at_maturity(prices, view)[-1][:, 0]
+        )
+
     def at_maturity(self, prices: Prices, view: Prices) -> Layers:
         layers = claims.at_maturity(self.option, self.option.payoff.amount(view))
         return self._checked(-1, layers, prices, view, claims.is_one_touch(self.option))

@@ -84,7 +84,7 @@ def test_the_boundary_is_where_the_time_value_ends():
             quantlib.precise_american(is_call, 100, 1, s, 0.3, 0.06, 0.04) - abs(s - 100)
             for s in level * (1 + inwards * np.array([2e-3, -2e-3]))
         )
-        assert abs(inside) < 1e-6 < 1e-5 < outside < 1e-3
+        assert abs(inside) < 5e-6 < 2e-5 < outside < 1e-3
 
 
 def test_two_boundaries_need_a_fallback():

@@ -169,3 +169,9 @@ def test_a_function_payoff_is_smoothed_too():
     straddle = jt.Option(lambda s: jnp.abs(s[0] - 103), 1)
     want = european(jt.Call(103), 1, 100) + european(jt.Put(103), 1, 100)
     assert_allclose(jt.price(straddle, MARKET), want, atol=1e-4)
+
+
+def test_greeks_with_next_to_no_volatility_in_float32(float32):
+    market = jt.BlackScholes(100, [0, 1e-4], 0.05, dividends=jt.Dividends([0.5], [2], "escrowed"))
+    got = jt.greeks(jt.Option(jt.Put([[103], [110]]), 1), market, TREE)
+    assert_allclose(got.delta, [[0, 0], [-1, -1]], atol=5e-3)

@@ -92,7 +92,7 @@ lines"
     code, _, err = book(text, "--greeks", "-o", tmp_path / "out.csv")
     with (tmp_path / "out.csv").open(newline="") as file:
         rows = list(csv.DictReader(file))
-    assert code == 1 and err.count("\n") == 3
+    assert code == 1 and err.count("line ") == 3 and "assumed European exercise, rate 0" in err
     assert [row["price"] for row in rows] == list("123456")
     assert [row["note"] for row in rows[:3]] == ["'=cmd()", "-5", "two\nlines"]
     assert rows[1]["status"].startswith("line 3: vol is 20") and "20%" in rows[1]["status"]

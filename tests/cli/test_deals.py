@@ -21,7 +21,7 @@ DEAL = {
 }
 
 
-def test_the_demo(command):
+def test_the_demo(command, tmp_path):
     methods = "--method", "full-tree", "--method", "count-lattice"
     code, out, _ = command("price", EXAMPLES / "rainbow.toml", "--json", *methods)
     results = json.loads(out)
@@ -29,7 +29,12 @@ def test_the_demo(command):
     assert results[0]["size"] == "244,140,625 leaves" and results[0]["moment_error"] < 1e-9
     prices = np.reshape([r["price"] for r in results], (2, 2))
     assert abs(prices[:, 0] - prices[:, 1]).max() < 1e-10
-    assert prices[:, 0].sum() == pytest.approx(6.46, abs=0.1)  # the paper's 1.72 + 4.74
+
+    european = tmp_path / "european.toml"
+    european.write_text((EXAMPLES / "rainbow.toml").read_text().replace('"american"', '"european"'))
+    worse, better = (r["price"] for r in json.loads(command("price", european, "--json")[1]))
+    assert worse + better == pytest.approx(6.46, abs=0.1)  # the paper's Europeans: 1.72 + 4.74
+    assert prices[0, 0] > worse and prices[1, 0] == pytest.approx(better)  # its footnote 6
 
 
 def test_without_a_mean_the_forward_is_risk_neutral(price_deals):

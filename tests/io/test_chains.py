@@ -156,3 +156,38 @@ def test_histories_in_long_form_and_in_any_order():
     assert history.names == ("a", "b") and history.prices.tolist() == [[1, 3], [2, 4]]
     with pytest.raises(ValueError, match="line 3"):
         jt.read_history(frame.drop(columns="Ticker"))
+
+
+def test_columns_that_only_look_alike_are_passed_over():
+    decoys = {"Earnings Date": "2026-01-28", "strike/spot": 0.9, "underlying_prev_close": 97}
+    chain = jt.read_chain(pd.concat([pd.DataFrame(decoys, LONG.index), LONG], axis=1).reset_index())
+    assert_same_quotes(chain)
+    assert chain.select().spot == 100
+
+
+def test_blocks_under_headings(tmp_path):
+    blocks = ["Exported 2026-01-05"]
+    for expiry, scale in (("2026-02-04", 1), ("2026-07-01", 2)):
+        blocks.append(f"Expiration: {expiry}")
+        for name, part in (("Calls", CALLS), ("Puts", PUTS)):
+            blocks += [
+                name,
+                (part[["strike", "bid", "ask"]] * [1, scale, scale]).to_csv(index=False),
+            ]
+    (tmp_path / "chain.csv").write_text("\n".join(blocks))
+    chain = jt.read_chain(tmp_path / "chain.csv")
+    assert len(chain.expiries) == 2
+    assert_same_quotes(chain)
+
+
+@pytest.mark.parametrize(
+    ("header", "last"),
+    [
+        (["Gold Price", "SPX", "LOW Close"], [2, 3, 4]),
+        (["Prev Close", "Open", "Close"], [4]),
+        (["close", "adjusted", "volume"], [3]),
+    ],
+)
+def test_which_columns_of_a_history_are_prices(header, last):
+    frame = pd.DataFrame([[1, 1, 1], [2, 3, 4]], pd.date_range("2020-01-01", periods=2), header)
+    assert jt.read_history(frame).prices[-1].tolist() == last

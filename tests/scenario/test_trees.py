@@ -128,3 +128,10 @@ def test_refusals(method):
         jt.price(jt.Option(put, 1.0), jt.ScenarioMarket(100.0, tree, 5000), method)
     with pytest.raises(ValueError, match=r"exercise time is 0\.3"):
         jt.price(jt.Option(put, 1.0, jt.Bermudan([0.3])), jt.ScenarioMarket(100.0, tree, 2), method)
+
+
+@BOTH
+def test_expiry_today_is_the_payoff(method):
+    option = jt.Option(jt.Put(105.0, on=jt.Max()), [0.0, 1.0])
+    today, later = jt.price(option, jt.ScenarioMarket(SPOT, subtree(FIVE), 2), method)
+    assert today == 5 != later

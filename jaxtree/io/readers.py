@@ -1,0 +1,138 @@
+"""Checking one value of a deal. A reader takes its key, for messages, and the raw value."""
+
+import datetime
+import functools
+import math
+import re
+from collections.abc import Callable
+from decimal import Decimal
+from pathlib import Path
+from typing import Any
+
+from jaxtree.core.rules import one_of, whole_number
+
+Reader = Callable[[str, Any], Any]
+
+
+def number(key: str, value: Any) -> float:
+    """A finite number, also from text such as "20%"."""
+    result = math.nan
+    if isinstance(value, int | float | str) and not isinstance(value, bool):
+        given = value.strip() if isinstance(value, str) else ""
+        try:
+            result = float(Decimal(given[:-1]) / 100) if given.endswith("%") else float(value)
+        except (ValueError, ArithmeticError):
+            result = math.nan
+    if not math.isfinite(result):
+        raise ValueError(f"{key} is {brief(value)}: give a number")
+    return result
+
+
+def money(key: str, value: Any) -> float:
+    if str(value).rstrip().endswith("%"):
+        raise ValueError(f"{key} is {brief(value)}: give a price, not a percentage")
+    return number(key, value)
+
+
+def fraction(below: float) -> Reader:
+    """A rate or volatility. A large bare number is most likely a percentage without its sign."""
+
+    def read(key: str, value: Any) -> float:
+        result = number(key, value)
+        if abs(result) >= below and not str(value).rstrip().endswith("%"):
+            raise ValueError(
+                f"{key} is {result:g}, which means {100 * result:g}%: the unit is a fraction, "
+                f"so write {result / 100:g} or {result:g}% for {result:g} per cent"
+            )
+        return result
+
+    return read
+
+
+def several(read: Reader = number) -> Reader:
+    """A list; a single value is a list of one."""
+
+    def read_all(key: str, value: Any) -> tuple:
+        return tuple(read(key, v) for v in (value if isinstance(value, list | tuple) else [value]))
+
+    return read_all
+
+
+def matrix(key: str, value: Any) -> float | tuple:
+    """A list of equally long lists, a list, or one number."""
+    if not isinstance(value, list | tuple):
+        return number(key, value)
+    if not any(isinstance(row, list | tuple) for row in value):
+        return several()(key, value)
+    rows = several(several())(key, value)
+    if len({len(row) for row in rows}) > 1:
+        raise ValueError(f"the rows of {key} differ in length")
+    return rows
+
+
+def word(*choices: str, **synonyms: str) -> Reader:
+    def read(key: str, value: Any) -> str:
+        given = text(key, value).replace("-and-", "-")
+        return one_of(key, synonyms.get(given, given), choices)
+
+    return read
+
+
+def count(minimum: int = 1) -> Reader:
+    def read(key: str, value: Any) -> int:
+        result = number(key, value)
+        if not result.is_integer() or not minimum <= result < 2**31:
+            raise ValueError(f"{key} is {brief(value)}: give a whole number of {minimum} or more")
+        return whole_number(key, int(result), minimum)
+
+    return read
+
+
+def flag(key: str, value: Any) -> bool:
+    return (
+        word("true", "false", yes="true", no="false", **{"1": "true", "0": "false"})(key, value)
+        == "true"
+    )
+
+
+def text(key: str, value: Any) -> str:
+    return re.sub(r"[\s_]+", "-", str(value).strip().lower())
+
+
+def years(key: str, value: Any) -> float:
+    result = number(key, value)
+    if result > 150:
+        raise ValueError(f"{key} is {result:g}: the unit is years from now")
+    return result
+
+
+def date(key: str, value: Any) -> datetime.date:
+    try:
+        return datetime.date.fromisoformat(str(value)[:10])
+    except ValueError:
+        raise ValueError(f"{key} is {brief(value)}: give a date such as 2025-06-20") from None
+
+
+def pairs(key: str, value: Any) -> tuple:
+    rows = matrix(key, value)
+    if not (isinstance(rows, tuple) and all(isinstance(r, tuple) and len(r) == 2 for r in rows)):
+        raise ValueError(f"{key} is {brief(value)}: give [[time, amount], ...]")
+    for time, _ in rows:
+        years(f"a time in {key}", time)
+    return rows
+
+
+def file(key: str, value: Any) -> Path:
+    if not isinstance(value, str) or "\0" in value:
+        raise ValueError(f"{key} is {brief(value)}: give the name of a file")
+    return Path(value)
+
+
+@functools.lru_cache(1024)
+def normal_key(name: str) -> str:
+    return re.sub(r"[\W_]+", "_", name.lower()).strip("_")
+
+
+def brief(value: Any) -> str:
+    shown = repr(value)
+    return shown if len(shown) <= 80 else shown[:77] + "..."
