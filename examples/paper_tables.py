@@ -1,6 +1,6 @@
 """Every reproducible table of the four papers, beside the published figures.
 
-With --full, the barrier table runs to its last row, which takes about a quarter of an hour.
+With --full, the barrier table runs to its last row, which is slow.
 docs/papers.md says which inputs differ from the printed ones, and what cannot be reproduced.
 """
 
@@ -28,9 +28,8 @@ def kaut_and_wallace():
     for compounding in published.TABLE_4:
         figures, half_digits = published.table_4(compounding)
         m = published.month(compounding).per_period(np.array(published.PERIODS))
-        rows = [x[:, i] for i in (0, 1) for x in (m.mean, m.std, m.skew, m.kurt)] + [
-            m.corr[:, 0, 1]
-        ]
+        rows = [x[:, i] for i in (0, 1) for x in (m.mean, m.std, m.skew, m.kurt)]
+        rows.append(m.corr[..., 0, 1] * np.ones(len(published.PERIODS)))
         for row in zip(rows, figures, half_digits, strict=True):
             show(compounding, *row)
     print("Section 2.1: the calls on the worse and the better index, on 10,000 scenarios")

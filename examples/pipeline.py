@@ -13,7 +13,7 @@ import numpy as np
 import jaxtree as jt
 
 jax.config.update("jax_enable_x64", True)
-HERE, PERIODS = Path(__file__).parent, 6
+HERE, PERIODS = Path(__file__).parent, 12
 
 index = jt.fit_chain(jt.read_chain(HERE / "synthetic_chain.csv"), days=91)
 history, maturity = jt.read_history(HERE / "synthetic_history.csv"), index.maturity
@@ -47,17 +47,11 @@ def draw(path):
         tree.plot(levels, "C0.-", linewidth=0.7, alpha=min(1, 0.1 + 3 * probs[route].prod() ** 0.5))
     tree.set(ylim=(60, 135))
     tree.set(title="The first two periods", xlabel="stage", ylabel="index", xticks=[0, 1, 2])
-    leaves, weights = np.full((1, 2), 100.0), np.ones(1)
-    for _ in range(PERIODS):
-        leaves, weights = (
-            (leaves[:, None] * growth).reshape(-1, 2),
-            np.outer(weights, probs).ravel(),
-        )
-    joint.hist2d(*leaves.T, 20, range=[(65, 130), (65, 140)], weights=weights, cmap="Blues")
+    routes = np.random.default_rng(0).choice(len(probs), (200_000, PERIODS), p=probs)
+    leaves = 100 * growth[routes].prod(1)
+    joint.hist2d(*leaves.T, 20, range=[(65, 130), (65, 140)], cmap="Blues")
     joint.set(title="The final distribution", xlabel="index", ylabel="stock")
-    margin.hist(
-        leaves[:, 0], 30, range=(65, 130), density=True, weights=weights, alpha=0.6, label="tree"
-    )
+    margin.hist(leaves[:, 0], 30, range=(65, 130), density=True, alpha=0.6, label="tree")
     x = np.linspace(65, 130, 200)
     margin.plot(x, index.density.pdf(x), label="implied by the chain")
     margin.set(title="The index at maturity", xlabel="index")
