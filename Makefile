@@ -3,13 +3,16 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 EXAMPLES := $(filter-out examples/published.py,$(wildcard examples/*.py))
 
-.PHONY: demo test lint examples bench
+.PHONY: demo test test-slow lint examples bench
 
 demo: $(VENV)/.has-plot
 	$(BIN)/jaxtree price examples/rainbow.toml --method full-tree --method count-lattice
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m 'not slow'
+
+test-slow: $(VENV)/.has-test
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow
 
 lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/ruff check .

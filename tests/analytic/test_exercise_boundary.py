@@ -42,6 +42,7 @@ def test_the_sweep_in_float32(fine_tree, float32):
     assert got.dtype == np.float32 and (abs(got - fine_tree) / SCALE).max() < 2e-5
 
 
+@pytest.mark.slow
 def test_gradients_are_finite_everywhere():
     option, market = sweep()
     market = jt.BlackScholes(SPOT, np.where(np.arange(COUNT) % 9, VOL, 0), RATE, YIELD)

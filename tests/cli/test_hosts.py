@@ -61,6 +61,7 @@ def test_two_processes_give_the_prices_of_one(two_processes, price_deals):
 
 
 @pytest.mark.parametrize("victim", [0, 1])
+@pytest.mark.slow
 def test_when_a_process_dies_the_other_ends_with_an_error(two_processes, victim):
     processes = two_processes([DEAL | {"method": "full-tree", "periods": 13}])
     for process in processes:

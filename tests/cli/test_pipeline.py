@@ -2,6 +2,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import jaxtree as jt
 from tests.shared import DATA, needs_data
@@ -9,6 +10,7 @@ from tests.shared import DATA, needs_data
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
+@pytest.mark.slow
 def test_a_deal_of_a_chain_and_a_history(command):
     code, out, _ = command("price", EXAMPLES / "pipeline.toml", "--greeks", "--json")
     (result,) = json.loads(out)
@@ -17,6 +19,7 @@ def test_a_deal_of_a_chain_and_a_history(command):
 
 
 @needs_data
+@pytest.mark.slow
 def test_a_european_near_the_money_lands_close_to_its_quote(price_deals):
     files = sorted(
         p

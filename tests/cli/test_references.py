@@ -14,6 +14,7 @@ def assert_within(price_deals, cases, allowance):
 
 
 @needs_data
+@pytest.mark.slow
 def test_one_asset(price_deals):
     cases = references(lambda case: len(case["spot"]) == 1 and case["kind"] != "asian")
     assert_within(price_deals, cases, lambda case: 2e-5 * case["spot"][0])
@@ -21,6 +22,7 @@ def test_one_asset(price_deals):
 
 @needs_data
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_several_assets(price_deals):
     def allowance(case):
         share = 3e-3 if len(case["spot"]) >= 4 else 5e-4

@@ -24,6 +24,7 @@ def load(vendor):
 
 
 @pytest.mark.parametrize("vendor", GOOD + OTHERS)
+@pytest.mark.slow
 def test_every_chain_reads_and_fits(vendor):
     chain, known = load(vendor)
     fit = jt.fit_chain(chain)

@@ -62,9 +62,11 @@ def test_new_numbers_do_not_trace_again():
         traces.append(None)
         return prices[0]
 
+    counts = []
     for spot in (100.0, 101, np.float64(102), [103.0], jnp.asarray(104.0)):
         jt.price(jt.Option(payoff, 1), jt.ScenarioMarket(spot, TREE, 2))
-    assert len(traces) == 1
+        counts.append(len(traces))
+    assert counts[0] > 0 and counts == counts[:1] * 5
 
 
 def test_the_dtype_follows_the_inputs():

@@ -54,6 +54,7 @@ def test_equal_probabilities_with_the_fewest_branches_that_work():
     assert_allclose(tree.probs, 1 / 30)
 
 
+@pytest.mark.slow
 def test_ten_assets():
     rng = np.random.default_rng(0)
     skew, corr = rng.uniform(-1.5, 1, 10), np.corrcoef(rng.normal(size=(10, 14)))
@@ -69,6 +70,7 @@ def test_a_batch_of_hard_one_asset_targets_in_float32(float32):
         assert_matches(jax.tree.map(lambda a, i=i: a[i], trees), jt.Moments(*row), 1e-4 * row[3])
 
 
+@pytest.mark.slow
 def test_the_price_has_the_derivative_of_a_refit():
     base = published.month()
     option = jt.Option(jt.Call(100.0, on=jt.Min()), 1 / 12)
@@ -129,6 +131,7 @@ def test_ten_thousand_scenarios_give_the_papers_european_prices():
     )
 
 
+@pytest.mark.slow
 def test_fifty_assets():
     rng = np.random.default_rng(0)
     corr = 0.3 + 0.7 * np.corrcoef(rng.normal(size=(50, 150)))
@@ -136,6 +139,7 @@ def test_fifty_assets():
     assert_matches(jt.match_scenarios(target, 10_000, key=KEY), target)
 
 
+@pytest.mark.slow
 def test_the_range_is_wider_than_that_of_200_random_fits():
     target, option = published.month().per_period(4), jt.Option(jt.Call(100, jt.Min()), 1 / 12)
     pool = jt.fit_pool(target, 6, 200, key=jax.random.key(1))
