@@ -50,6 +50,7 @@ def two_processes(tmp_path):
         process.communicate()
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_prices_of_one(two_processes, price_deals):
     records = [*PUTS, DEAL | {"method": "full-tree", "periods": 8}]
     processes = two_processes(records)

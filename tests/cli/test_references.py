@@ -32,6 +32,7 @@ def test_several_assets(price_deals):
 
 
 @needs_data
+@pytest.mark.slow
 def test_asians(price_deals):
     cases = references(lambda case: case["kind"] == "asian")
     assert_within(

@@ -37,6 +37,7 @@ def test_perfect_correlation():
     assert_matches(jt.fit_subtree(target, 5, key=KEY), target)
 
 
+@pytest.mark.slow
 def test_a_failed_search_raises_and_is_nan_when_traced():
     def fit(corr):  # opposite skews cannot be almost perfectly correlated
         return jt.fit_subtree(jt.Moments([0, 0], 0.1, [-2, 2], 6, corr), 5, key=KEY)
@@ -100,6 +101,7 @@ def test_impossible_targets_say_why(target, branches, equal_probs, message):
         jt.fit_subtree(jt.Moments(*target), branches, key=KEY, equal_probs=equal_probs)
 
 
+@pytest.mark.slow
 def test_co_moments_settle_the_underperformance_call():
     keys = jax.random.split(KEY, 25)
     trees = jt.fit_subtree(published.month().per_period(6), 10, key=keys)
