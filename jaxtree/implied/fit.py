@@ -132,7 +132,7 @@ def fit_chain(
         misses = discount * (np.asarray(put) + q.is_call * (forward - q.strike)) - q.mid
         stale = (q.used > 0) & (np.abs(misses) > _STALE * q.half_spread)
     used = (q.used > 0) & ~stale
-    padded = _using(european, used).padded(256 * -(-len(used) // 256))
+    padded = _using(european, used).padded()
     prices = np.asarray(
         fit_state_prices(padded, prior, forward, discount, weights=weights, pull=pull)
     )

@@ -60,8 +60,9 @@ class MixtureDensity(Density):
         grid = np.linspace(np.arcsinh(ends[0] / _CORE), np.arcsinh(ends[1] / _CORE), _COMPONENTS)
         forwards = forward * np.exp(_CORE * deviation * np.sinh(grid))
         deviations = _CORE * deviation * np.cosh(grid) * (grid[1] - grid[0])
-        padded = quotes.padded(256 * -(-len(q.strike) // 256))  # so that most chains compile alike
-        weights = _weights(padded, forward, discount, forwards, deviations, grid, smoothing)
+        weights = _weights(
+            quotes.padded(), forward, discount, forwards, deviations, grid, smoothing
+        )
         forwards = forwards * forward / (np.asarray(weights) @ forwards)
         ends = jnp.asarray(strikes.min()), jnp.asarray(strikes.max())
         return MixtureDensity(weights, jnp.asarray(forwards), jnp.asarray(deviations), ends)

@@ -40,8 +40,9 @@ class Quotes(Value):
         most = max(len(quotes.strike) for quotes in expiries)
         return jax.tree.map(lambda *a: jnp.stack(a), *(quotes.padded(most) for quotes in expiries))
 
-    def padded(self, count: int) -> "Quotes":
-        extra = 0, count - len(self.strike)
+    def padded(self, count: int | None = None) -> "Quotes":
+        """With unused quotes added; by default to a multiple of 256, so chains compile alike."""
+        extra = 0, -len(self.strike) % 256 if count is None else count - len(self.strike)
         strike, is_call, bid, ask, used = jax.tree.leaves(self)
         copies = (np.pad(array, extra, "edge") for array in (strike, is_call, bid, ask))
         return Quotes(*copies, used=np.pad(used, extra))  # type: ignore[misc]

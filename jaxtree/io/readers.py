@@ -9,7 +9,7 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
-from jaxtree.core.rules import one_of, whole_number
+from jaxtree.core.rules import one_of
 
 Reader = Callable[[str, Any], Any]
 
@@ -83,7 +83,7 @@ def count(minimum: int = 1) -> Reader:
         result = number(key, value)
         if not result.is_integer() or not minimum <= result < 2**31:
             raise ValueError(f"{key} is {brief(value)}: give a whole number of {minimum} or more")
-        return whole_number(key, int(result), minimum)
+        return int(result)
 
     return read
 

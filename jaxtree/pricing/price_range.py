@@ -94,11 +94,10 @@ def _search(
     chosen = jnp.concatenate([jnp.argsort(sign * values)[:_CLIMBERS] for sign in (1, -1)])
     heights, points = jax.lax.map(climb, (found[chosen], signs))
 
+    own_price = price(option, market, method)
+
     def extreme(sign: int) -> tuple[Array, Subtree]:
-        own, best = (
-            sign * price(option, market, method),
-            jnp.where(signs == sign, heights, -jnp.inf),
-        )
+        own, best = sign * own_price, jnp.where(signs == sign, heights, -jnp.inf)
         subtree = problem.subtree(points[best.argmax()])
         subtree = jax.tree.map(
             functools.partial(jnp.where, best.max() > own), subtree, market.subtree
