@@ -41,7 +41,7 @@ from jaxtree.markets.dependence import (
 from jaxtree.markets.dividends import Dividends
 from jaxtree.markets.multi_black_scholes import MultiBlackScholes
 from jaxtree.markets.scenario import ScenarioMarket
-from jaxtree.markets.tables import SubtreeGrid, SubtreePool
+from jaxtree.markets.subtree_tables import SubtreeGrid, SubtreePool
 from jaxtree.method import TooLargeError
 from jaxtree.pricing.boundary import exercise_boundary
 from jaxtree.pricing.defaults import default_method
@@ -53,11 +53,11 @@ from jaxtree.pricing.price_range import PriceRange, price_range
 from jaxtree.scenario.copulas import GaussianCopula, HistoricalCopula, StudentCopula
 from jaxtree.scenario.count_lattice import CountLattice
 from jaxtree.scenario.fit import fit_subtree
+from jaxtree.scenario.fit_tables import fit_grid, fit_pool
 from jaxtree.scenario.full_tree import FullTree
 from jaxtree.scenario.many_scenarios import match_scenarios
 from jaxtree.scenario.moment_loss import moment_error, moment_loss
 from jaxtree.scenario.stage_moments import StageMoments, correct, stage_moments
-from jaxtree.scenario.tables import fit_grid, fit_pool
 
 __all__ = [
     "American",

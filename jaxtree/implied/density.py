@@ -10,10 +10,10 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array
 
 from jaxtree.core.numerics import normal_cdf, normal_pdf
-from jaxtree.core.roots import bracketed_secant, implicit_root
 from jaxtree.core.types import Numbers
 from jaxtree.core.values import as_numbers
 from jaxtree.distributions.moments import Moments
+from jaxtree.solvers.roots import bracketed_secant, implicit_root
 
 Shape = tuple[Array, Array, Array, Array]
 """Mean, standard deviation, skewness and kurtosis."""

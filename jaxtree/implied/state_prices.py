@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxtree.core import quadratic
 from jaxtree.core.batches import each_element
 from jaxtree.core.numerics import matmul
 from jaxtree.core.precision import in_float64
@@ -17,6 +16,7 @@ from jaxtree.core.types import Numbers
 from jaxtree.core.values import as_numbers
 from jaxtree.implied.quotes import Quotes
 from jaxtree.implied.scenarios import Scenarios
+from jaxtree.solvers import quadratic
 
 WEIGHTS = ("spread", "relative")
 _LEAST_PRIOR = 1e-10

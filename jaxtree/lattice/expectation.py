@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxtree.contracts.payoffs import FunctionPayoff
-from jaxtree.core import factors
 from jaxtree.core.numerics import capped_exp, root
 from jaxtree.core.rules import Rule, enforce, on_host, rounding, whole_number
 from jaxtree.core.slices import Runner
@@ -16,6 +15,7 @@ from jaxtree.core.values import as_numbers
 from jaxtree.lattice import european
 from jaxtree.lattice.axes import BinomialAxis
 from jaxtree.method import Size, count, fits, too_large
+from jaxtree.solvers import factors
 
 
 def expectation(

@@ -11,7 +11,6 @@ from jaxtyping import Array
 
 from jaxtree.contracts import claims
 from jaxtree.contracts.option import Option
-from jaxtree.core import factors
 from jaxtree.core.numerics import capped_exp, divide, matmul, root
 from jaxtree.core.slices import Runner
 from jaxtree.lattice import european, smoothing
@@ -20,6 +19,7 @@ from jaxtree.lattice.grids import Correlated, Decoupled, Loadings
 from jaxtree.lattice.rollback import acts_at_every_step, dates_of, roll_back
 from jaxtree.markets.multi_black_scholes import MultiBlackScholes
 from jaxtree.method import Size, count
+from jaxtree.solvers import factors
 
 DECOUPLED = ("decoupled", "kyng")
 

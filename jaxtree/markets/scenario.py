@@ -13,7 +13,7 @@ from jaxtree.core.values import as_numbers, labelled_leaves
 from jaxtree.distributions.subtree import Subtree
 from jaxtree.markets.dependence import Dependence
 from jaxtree.markets.market import Market
-from jaxtree.markets.tables import SubtreeTable
+from jaxtree.markets.subtree_tables import SubtreeTable
 
 Law = Subtree | SubtreeTable
 

@@ -14,7 +14,6 @@ from jaxtree.analytic.black import european
 from jaxtree.contracts.option import Option
 from jaxtree.core.batches import length
 from jaxtree.core.numerics import divide, root
-from jaxtree.core.roots import bracketed_secant, implicit_root
 from jaxtree.core.rules import satisfied
 from jaxtree.core.slices import Progress, Runner
 from jaxtree.core.types import Numbers
@@ -22,6 +21,7 @@ from jaxtree.core.values import as_numbers
 from jaxtree.markets.black_scholes import BlackScholes
 from jaxtree.method import Method
 from jaxtree.pricing.tiling import evaluate
+from jaxtree.solvers.roots import bracketed_secant, implicit_root
 
 HIGHEST_VOL = 10.0
 _SURVEY = np.concatenate([[0.0], np.geomspace(0.01, HIGHEST_VOL, 31)])

@@ -10,9 +10,7 @@ import optax
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxtree.contracts.option import Option
-from jaxtree.core import manifold
 from jaxtree.core.batches import flatten, map_numbers, promote
-from jaxtree.core.manifold import Vector
 from jaxtree.core.rules import whole_number
 from jaxtree.core.values import batch_shape
 from jaxtree.distributions.subtree import Subtree
@@ -20,6 +18,8 @@ from jaxtree.markets.scenario import ScenarioMarket
 from jaxtree.method import Method
 from jaxtree.pricing.price import price
 from jaxtree.scenario.problem import Problem
+from jaxtree.solvers import manifold
+from jaxtree.solvers.manifold import Vector
 
 _CLIMBERS = 4
 

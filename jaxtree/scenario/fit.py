@@ -8,10 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxtree.core import manifold
 from jaxtree.core.batches import each_element, promote
 from jaxtree.core.functions import NodeFunction
-from jaxtree.core.manifold import Vector
 from jaxtree.core.rules import Rule, enforce, on_host, rounding, whole_number
 from jaxtree.core.values import typed_key
 from jaxtree.distributions.moments import Moments
@@ -19,6 +17,8 @@ from jaxtree.distributions.subtree import Subtree
 from jaxtree.scenario.copulas import Copula, GaussianCopula
 from jaxtree.scenario.moment_loss import verified
 from jaxtree.scenario.problem import Problem
+from jaxtree.solvers import manifold
+from jaxtree.solvers.manifold import Vector
 
 _STEPS = 500
 _ANCHOR = 1e-5

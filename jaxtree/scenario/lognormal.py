@@ -8,13 +8,13 @@ from jax.nn import logsumexp
 from jaxtyping import Array
 
 from jaxtree.contracts.option import Option
-from jaxtree.core import factors
 from jaxtree.core.numerics import einsum, normal_rule, root
 from jaxtree.distributions.subtree import Subtree
 from jaxtree.markets.black_scholes import BlackScholes
 from jaxtree.markets.multi_black_scholes import MultiBlackScholes
 from jaxtree.markets.scenario import ScenarioMarket
 from jaxtree.scenario.stages import ByStage, Stages, dated, even_times
+from jaxtree.solvers import factors
 
 Lognormal = BlackScholes | MultiBlackScholes
 _LEAVES, _MOST_POINTS, _MOST_PERIODS = 1e8, 400, 13

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxtree.core import factors
 from jaxtree.core.batches import each_element, promote
 from jaxtree.core.numerics import matmul
 from jaxtree.core.rules import Rule, enforce, whole_number
@@ -15,6 +14,7 @@ from jaxtree.distributions.moments import Moments
 from jaxtree.distributions.subtree import Subtree
 from jaxtree.scenario.cubic import cubic, fit_cubic
 from jaxtree.scenario.moment_loss import verified
+from jaxtree.solvers import factors
 
 
 def match_scenarios(

@@ -12,7 +12,7 @@ from jaxtree.core.numerics import divide, larger, root
 from jaxtree.distributions.subtree import Subtree
 from jaxtree.markets.dependence import Past, PerAsset
 from jaxtree.markets.scenario import ScenarioMarket
-from jaxtree.markets.tables import SubtreeTable, scramble
+from jaxtree.markets.subtree_tables import SubtreeTable, scramble
 
 
 class Node(NamedTuple):

@@ -10,13 +10,13 @@ import numpy as np
 import optax
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxtree.core import manifold
-from jaxtree.core.manifold import Vector
 from jaxtree.core.numerics import einsum
 from jaxtree.distributions.moments import Moments
 from jaxtree.distributions.subtree import Subtree
 from jaxtree.scenario.copulas import asset_pairs, feature_weights, features
 from jaxtree.scenario.moment_loss import moment_residuals
+from jaxtree.solvers import manifold
+from jaxtree.solvers.manifold import Vector
 
 _ADAM_STEPS, _POLISH_STEPS = 300, 150
 

@@ -13,7 +13,7 @@ from jaxtree.core.types import Numbers
 from jaxtree.core.values import as_numbers, batch_shape
 from jaxtree.distributions.moments import Moments
 from jaxtree.markets.dependence import Past
-from jaxtree.markets.tables import SubtreeGrid, SubtreePool
+from jaxtree.markets.subtree_tables import SubtreeGrid, SubtreePool
 from jaxtree.scenario.fit import fit_subtree
 
 

@@ -1,0 +1,1 @@
+"""Small solvers that know nothing of options: roots, factors and constrained minima."""
