@@ -16,7 +16,7 @@ from jaxtree.distributions.moments import Moments
 from jaxtree.distributions.subtree import Subtree
 from jaxtree.implied.fit import ChainFit
 from jaxtree.markets.scenario import ScenarioMarket
-from jaxtree.scenario.fit import fit_subtree
+from jaxtree.scenario.fit import fit_subtree, usual_branches
 
 _FREQUENCIES = 0.3 * (np.arange(20) + 0.5)
 _STRIKES = np.linspace(-1.5, 1.0, 6)
@@ -98,7 +98,7 @@ def fit_market(
     rows = [_characteristic(law, maturity) for law in laws]
     frequencies, centres, real, imaginary = jnp.asarray(np.stack(rows, axis=1))
     wishes = _Straddles(frequencies, centres, real, imaginary, periods) if chains else None
-    subtree = fit_subtree(target, branches or 4 + 3 * len(laws), key=key, wishes=wishes, **settings)
+    subtree = fit_subtree(target, branches or usual_branches(len(laws)), key=key, wishes=wishes, **settings)
     spot = [chain.market.spot.item() for chain in chains] if spot is None else spot
     rate = chains[0].parity.rate if rate is None else rate
     return JointFit(ScenarioMarket(spot, subtree, periods, rate), target)

@@ -89,6 +89,11 @@ def fit_subtree(
     return subtree
 
 
+def usual_branches(assets: int) -> int:
+    """Enough to meet the moments, with freedom left to come near a copula."""
+    return 4 + 3 * assets
+
+
 def _reachable(m: Moments, branches: int, equal_probs: bool) -> Iterator[Rule]:
     """Necessary conditions, which name the cause better than a failed search can."""
     xp, slack = m.corr.__array_namespace__(), rounding(m.kurt)

@@ -1,0 +1,150 @@
+from .analytic.closed_form import ClosedForm
+from .analytic.exercise_boundary import ExerciseBoundary
+from .binomial.method import Binomial
+from .contracts.barriers import Barrier
+from .contracts.exercise import American, Bermudan, European
+from .contracts.option import Option
+from .contracts.paths import Average, PathState, RunningMax, RunningMin
+from .contracts.payoffs import Call, DigitalCall, DigitalPut, Put, Vanilla
+from .contracts.underlyings import Basket, Max, Min
+from .distributions.moments import Moments
+from .distributions.subtree import Subtree
+from .implied.american import to_european
+from .implied.chain import Chain
+from .implied.density import Density, Normal
+from .implied.fit import ChainFit, fit_chain
+from .implied.history import History
+from .implied.joint import fit_market
+from .implied.mixture import MixtureDensity
+from .implied.parity import Parity, fit_parity
+from .implied.quotes import Quotes, Statistics
+from .implied.scenarios import Scenarios, binomial_scenarios, cover_strikes, stratify
+from .implied.shimko import ShimkoDensity
+from .implied.skewed_t import SkewedGeneralisedT, SkewedT
+from .implied.state_prices import fit_state_prices, rubinstein_state_prices
+from .io.chains import read_chain
+from .io.histories import read_history
+from .io.trees import load_tree, save_tree
+from .lattice.expectation import expectation
+from .lattice.method import Lattice
+from .markets.black_scholes import BlackScholes
+from .markets.curves import Curve
+from .markets.dependence import (
+    Autocorrelation,
+    Conditional,
+    MeanReversion,
+    Past,
+    VolatilityClustering,
+)
+from .markets.dividends import Dividends
+from .markets.multi_black_scholes import MultiBlackScholes
+from .markets.scenario import ScenarioMarket
+from .markets.subtree_tables import SubtreeGrid, SubtreePool
+from .method import TooLargeError
+from .pricing.boundary import exercise_boundary
+from .pricing.defaults import default_method
+from .pricing.greeks import Greeks, greeks
+from .pricing.implied_vol import ImpliedVol, Status, implied_vol
+from .pricing.on_dates import price_on_dates
+from .pricing.price import estimate, price
+from .pricing.price_range import PriceRange, price_range
+from .scenario.copulas import GaussianCopula, HistoricalCopula, StudentCopula
+from .scenario.count_lattice import CountLattice
+from .scenario.fit import fit_subtree
+from .scenario.fit_tables import fit_grid, fit_pool
+from .scenario.full_tree import FullTree
+from .scenario.many_scenarios import match_scenarios
+from .scenario.moment_loss import moment_error, moment_loss
+from .scenario.stage_moments import StageMoments, correct, stage_moments
+
+__all__ = [
+    "American",
+    "Autocorrelation",
+    "Average",
+    "Barrier",
+    "Basket",
+    "Bermudan",
+    "Binomial",
+    "BlackScholes",
+    "Call",
+    "Chain",
+    "ChainFit",
+    "ClosedForm",
+    "Conditional",
+    "CountLattice",
+    "Curve",
+    "Density",
+    "DigitalCall",
+    "DigitalPut",
+    "Dividends",
+    "European",
+    "ExerciseBoundary",
+    "FullTree",
+    "GaussianCopula",
+    "Greeks",
+    "HistoricalCopula",
+    "History",
+    "ImpliedVol",
+    "Lattice",
+    "Max",
+    "MeanReversion",
+    "Min",
+    "MixtureDensity",
+    "Moments",
+    "MultiBlackScholes",
+    "Normal",
+    "Option",
+    "Parity",
+    "Past",
+    "PathState",
+    "PriceRange",
+    "Put",
+    "Quotes",
+    "RunningMax",
+    "RunningMin",
+    "ScenarioMarket",
+    "Scenarios",
+    "ShimkoDensity",
+    "SkewedGeneralisedT",
+    "SkewedT",
+    "StageMoments",
+    "Statistics",
+    "Status",
+    "StudentCopula",
+    "Subtree",
+    "SubtreeGrid",
+    "SubtreePool",
+    "TooLargeError",
+    "Vanilla",
+    "VolatilityClustering",
+    "binomial_scenarios",
+    "correct",
+    "cover_strikes",
+    "default_method",
+    "estimate",
+    "exercise_boundary",
+    "expectation",
+    "fit_chain",
+    "fit_grid",
+    "fit_market",
+    "fit_parity",
+    "fit_pool",
+    "fit_state_prices",
+    "fit_subtree",
+    "greeks",
+    "implied_vol",
+    "load_tree",
+    "match_scenarios",
+    "moment_error",
+    "moment_loss",
+    "price",
+    "price_on_dates",
+    "price_range",
+    "read_chain",
+    "read_history",
+    "rubinstein_state_prices",
+    "save_tree",
+    "stage_moments",
+    "stratify",
+    "to_european",
+]
