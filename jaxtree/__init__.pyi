@@ -1,6 +1,7 @@
 from .analytic.closed_form import ClosedForm
 from .analytic.exercise_boundary import ExerciseBoundary
 from .binomial.method import Binomial
+from .compilation.cache import enable_cache
 from .contracts.barriers import Barrier
 from .contracts.exercise import American, Bermudan, European
 from .contracts.option import Option
@@ -121,6 +122,7 @@ __all__ = [
     "correct",
     "cover_strikes",
     "default_method",
+    "enable_cache",
     "estimate",
     "exercise_boundary",
     "expectation",
