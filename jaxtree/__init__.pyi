@@ -45,10 +45,11 @@ from .method import TooLargeError
 from .pricing.boundary import exercise_boundary
 from .pricing.defaults import default_method
 from .pricing.greeks import Greeks, greeks
-from .pricing.implied_vol import ImpliedVol, Status, implied_vol
+from .pricing.implied_vol import ImpliedVol, implied_vol
 from .pricing.on_dates import price_on_dates
 from .pricing.price import estimate, price
 from .pricing.price_range import PriceRange, price_range
+from .pricing.vol_search import Status
 from .scenario.copulas import GaussianCopula, HistoricalCopula, StudentCopula
 from .scenario.count_lattice import CountLattice
 from .scenario.fit import fit_subtree

@@ -3,8 +3,8 @@
 import abc
 import functools
 import math
-from collections.abc import Iterator
-from typing import ClassVar, Generic, NamedTuple, TypeVar
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -19,6 +19,9 @@ from jaxtree.core.slices import Runner
 from jaxtree.markets.market import Market
 
 M = TypeVar("M", bound=Market)
+
+Kernel = Callable[..., Any]
+"""`kernel(method, runner, option, market, *extras)` gives arrays that lead with the tile's axis."""
 
 MOST_NODES = 2e12
 """The most node visits that a method starts unforced: some minutes to an hour on one core."""
@@ -49,6 +52,17 @@ class Profile(NamedTuple):
     gamma: Array
 
 
+def traced_once(value: Callable[..., Array]) -> Any:
+    """For a method's `value`, so that price, estimate and Greeks share one trace of it."""
+    staged = jax.jit(value, static_argnums=(0, 3))
+
+    @functools.wraps(value)
+    def shared(method: "Method", option: Option, market: Market, runner: Runner) -> Array:
+        return (staged if runner.progress is None else value)(method, option, market, runner)
+
+    return shared
+
+
 class Method(eqx.Module, Generic[M]):
     """A way to compute an option's value. Its fields are static, so a new one recompiles.
 
@@ -59,6 +73,8 @@ class Method(eqx.Module, Generic[M]):
     follows_paths: ClassVar[bool] = False
     updates_in_place: ClassVar[bool] = False
     """If so, `vmap` turns its updates into scatters, and derivatives are best taken in turn."""
+    shares: ClassVar[tuple[str, ...]] = ()
+    """Fields that a tile holds once if the batch does, since much work depends on them alone."""
 
     def admit(self, option: Option, market: Market) -> None:
         """`check`, after what holds for every method."""
@@ -84,8 +100,16 @@ class Method(eqx.Module, Generic[M]):
         """How many options to value at once."""
         return max(1, working_bytes(2**19) // self.size(option, market).memory)
 
+    def pads_dates(self, option: Option, market: M) -> bool:
+        """Whether a date may be repeated, at little cost and with no effect on the price."""
+        return True
+
+    def routes(self, option: Option, market: M) -> list[tuple["Method", Any]]:
+        """For a batch of NumPy arrays: simpler methods, each with a mask of its own options."""
+        return [(self, True)]
+
     def narrowed(self, option: Option, market: M) -> "Method":
-        """A method that compiles sooner and gives the same results, by the concrete numbers."""
+        """A method that compiles sooner and gives the same results, by the untraced numbers."""
         return self
 
     def splits_one_option(self, option: Option, market: M) -> bool:
@@ -110,10 +134,10 @@ class Method(eqx.Module, Generic[M]):
         def with_slope(shift: Array) -> tuple[Array, Array]:
             return jax.jvp(value, (shift,), (jnp.ones_like(shift),))
 
-        if (bump := self.spot_bump(option, market)) is None:
+        if (bump := self.gamma_step(option, market)) is None:
             (price, delta), (_, gamma) = jax.jvp(with_slope, (zero,), (zero + 1,))
             return Profile(price, delta, gamma)
-        bump = jnp.clip(bump[:, 0], 1e-3, 0.2) * market.spot  # type: ignore[attr-defined]
+        bump = bump[:, 0]
         prices, deltas = jax.lax.map(with_slope, jnp.stack([0 * bump, bump, -bump]))
         return Profile(prices[0], deltas[0], (deltas[1] - deltas[2]) / (2 * bump))
 
@@ -123,6 +147,12 @@ class Method(eqx.Module, Generic[M]):
         None means that the value is smooth enough to differentiate twice.
         """
         return None
+
+    def gamma_step(self, option: Option, market: Any) -> Float[Array, "#options assets"] | None:
+        """`spot_bump` in price units, kept above rounding and below a change of regime."""
+        if (bump := self.spot_bump(option, market)) is None:
+            return None
+        return jnp.clip(bump, 1e-3, 0.2) * market.spot.reshape(len(market.spot), -1)
 
     def refuse(self, what: str, remedy: str = "pass method=None to get one that can") -> ValueError:
         return ValueError(f"{type(self).__name__} cannot price {what}: {remedy}")

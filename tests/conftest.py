@@ -1,14 +1,23 @@
 import json
 import os
+import tempfile
 
 import jax
 import pytest
+
+import jaxtree as jt
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 3)  # an odd number, so that most splits leave a remainder
 
 
-os.environ["JAXTREE_CACHE"] = ""  # the commands must not write to the user's cache
+def pytest_configure(config):
+    """The workers, and the commands that they start, share a cache that is not the user's."""
+    if not hasattr(config, "workerinput"):
+        folder = tempfile.TemporaryDirectory(prefix="jaxtree-tests-")
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAXTREE_CACHE"] = os.environ.get("JAXTREE_TEST_CACHE", folder.name)
+    jt.enable_cache()
 
 
 @pytest.fixture(autouse=True)

@@ -8,6 +8,7 @@ from jaxtyping import Array
 from jaxtree.analytic import fixed_point
 from jaxtree.analytic.fixed_point import Put, Resolution
 from jaxtree.contracts.option import Option
+from jaxtree.core.host import namespace
 from jaxtree.core.numerics import divide, root
 
 _CERTAIN = 1e-4
@@ -25,12 +26,13 @@ class AsPut(NamedTuple):
     def of(cls, option: Option, market: Any) -> "AsPut":
         threshold, life = option.plain_threshold, option.maturity
         assert threshold is not None
+        xp = namespace(option, market)
 
         def swapped(a: Array, b: Array) -> tuple[Array, Array]:
-            return jnp.where(threshold.side > 0, b, a), jnp.where(threshold.side > 0, a, b)
+            return xp.where(threshold.side > 0, b, a), xp.where(threshold.side > 0, a, b)
 
         rates = swapped(market.rate * life, market.div_yield * life)
-        put = Put(*jnp.broadcast_arrays(*rates, market.vol * root(life)))
+        put = Put(*xp.broadcast_arrays(*rates, market.vol * root(life)))
         return cls(*swapped(market.spot, threshold.strike), put)
 
     @property
@@ -39,9 +41,11 @@ class AsPut(NamedTuple):
 
     @property
     def certain(self) -> Array:
-        return (
-            self.put.deviation <= _CERTAIN * jnp.abs(self.put.interest - self.put.dividends) + 1e-9
-        )
+        return self.put.deviation <= _CERTAIN * abs(self.put.interest - self.put.dividends) + 1e-9
+
+    @property
+    def needs_a_tree(self) -> Array:
+        return self.two_boundaries & ~self.certain
 
     @property
     def has_boundary(self) -> Array:
@@ -54,10 +58,12 @@ class AsPut(NamedTuple):
         interest, dividends, deviation = self.put
         drift = interest - dividends
         strong = (drift > deviation) | (drift < -2 * deviation)
-        long = (jnp.maximum(interest, jnp.abs(dividends)) > 0.4) | (deviation > 2)
+        long = (interest > 0.4) | (abs(dividends) > 0.4) | (deviation > 2)
         return self.has_boundary & (strong | long)
 
-    def solve(self, resolution: Resolution, stiff: bool) -> tuple[Put, Array]:
+    def solve(
+        self, resolution: Resolution, stiff: bool, start: Array | None = None
+    ) -> tuple[Put, Array]:
         """A harmless put stands in where there is no boundary, to keep gradients finite."""
         put = Put(
             *(
@@ -65,7 +71,7 @@ class AsPut(NamedTuple):
                 for a, b in zip(self.put, (0.1, 0, 1), strict=True)
             )
         )
-        return put, fixed_point.boundary(put, resolution, stiff)
+        return put, fixed_point.boundary(put, resolution, stiff, start)
 
 
 def best_on_the_forward(terms: AsPut) -> Array:

@@ -16,7 +16,7 @@ from jaxtree.core.slices import Runner
 from jaxtree.markets.black_scholes import BlackScholes
 from jaxtree.markets.market import Market
 from jaxtree.markets.multi_black_scholes import MultiBlackScholes
-from jaxtree.method import Method, Size
+from jaxtree.method import Method, Size, traced_once
 
 
 class ClosedForm(Method[BlackScholes | MultiBlackScholes]):
@@ -56,6 +56,13 @@ class ClosedForm(Method[BlackScholes | MultiBlackScholes]):
             return "several barriers, or one watched on dates"
         return "a barrier with curves or dividends" if triggers and not market.flat else None
 
+    @classmethod
+    def suits(cls, option: Option, market: Market) -> bool:
+        """Whether a basket is an exchange option depends on its numbers, so it does not count."""
+        payoff = option.payoff.threshold
+        on = None if payoff is None else payoff.on
+        return (on is None or on.linear_weights is None) and cls.obstacle(option, market) is None
+
     def check(self, option: Option, market: Market) -> None:
         if obstacle := self.obstacle(option, market):
             raise self.refuse(obstacle)
@@ -73,6 +80,7 @@ class ClosedForm(Method[BlackScholes | MultiBlackScholes]):
     def size(self, option: Option, market: Market) -> Size:
         return Size(100, 128 * market.assets**4, "a formula")
 
+    @traced_once
     def value(
         self, option: Option, market: BlackScholes | MultiBlackScholes, runner: Runner
     ) -> Array:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -11,7 +12,7 @@ from jaxtyping import Array
 from jaxtree.analytic import fixed_point
 from jaxtree.analytic.as_put import AsPut, best_on_the_forward
 from jaxtree.analytic.black import european
-from jaxtree.analytic.fixed_point import Resolution
+from jaxtree.analytic.fixed_point import Depths, Resolution
 from jaxtree.contracts.option import Option
 from jaxtree.core.batches import replace_where
 from jaxtree.core.numerics import divide, larger
@@ -21,7 +22,7 @@ from jaxtree.markets.black_scholes import BlackScholes
 from jaxtree.markets.market import Market
 from jaxtree.method import Estimate, Method, Profile, Size
 
-_FINE = Resolution(nodes=24, quadrature=40, iterations=40, points=256)
+FINE = Resolution(nodes=24, quadrature=40, iterations=40, points=256)
 
 
 class _Solver(Method[BlackScholes]):
@@ -40,9 +41,23 @@ class _Solver(Method[BlackScholes]):
         )
 
     def value(self, option: Option, market: BlackScholes, runner: Runner) -> Array:
+        return self._solved(option, market, None)[0]
+
+    def estimate(self, option: Option, market: BlackScholes, runner: Runner) -> Estimate:
+        """The check refines the boundary that was found, in one step if that converges fast."""
+        finer = Resolution(*(3 * n // 2 + 1 for n in self.resolution))
+        finer = finer if self.stiff else finer._replace(iterations=1)
+        value, depths = self._solved(option, market, None)
+        check, _ = _Solver(finer, self.stiff)._solved(option, market, depths)
+        return Estimate(value, 3 * jnp.abs(value - check))
+
+    @jax.jit  # price, estimate and Greeks share one trace
+    def _solved(
+        self, option: Option, market: BlackScholes, start: Depths | None
+    ) -> tuple[Array, Depths]:
         assert option.plain_threshold is not None
         terms = AsPut.of(option, market)
-        put, depths = terms.solve(self.resolution, self.stiff)
+        put, depths = terms.solve(self.resolution, self.stiff, start)
         log_spot = jnp.log(divide(terms.spot, terms.strike) + (terms.spot * terms.strike == 0))
         premium = fixed_point.premium(put, depths, log_spot, self.resolution.points, self.stiff)
         held = european(option.plain_threshold, market, option.maturity)
@@ -50,12 +65,7 @@ class _Solver(Method[BlackScholes]):
         held = jnp.where(terms.certain, larger(best_on_the_forward(terms), held), held)
         now = terms.strike - terms.spot
         beyond = terms.has_boundary & (log_spot <= put.log_limit - depths[-1]) & (now > 0)
-        return jnp.where(beyond | (now >= held), now, held)
-
-    def estimate(self, option: Option, market: BlackScholes, runner: Runner) -> Estimate:
-        finer = _Solver(Resolution(*(3 * n // 2 + 1 for n in self.resolution)), self.stiff)
-        value = self.value(option, market, runner)
-        return Estimate(value, 3 * jnp.abs(value - finer.value(option, market, runner)))
+        return jnp.where(beyond | (now >= held), now, held), depths
 
 
 class ExerciseBoundary(Method[BlackScholes]):
@@ -130,6 +140,12 @@ class ExerciseBoundary(Method[BlackScholes]):
     def size(self, option: Option, market: BlackScholes) -> Size:
         return self._usual.size(option, market)
 
+    def routes(self, option: Option, market: BlackScholes) -> list[tuple[Method, Any]]:
+        terms = AsPut.of(option, market)
+        two = terms.two_boundaries if self.fallback is None else terms.needs_a_tree
+        usual = self._usual, ~(terms.stiff | two)
+        return [usual, (self._fine, terms.stiff), (self.fallback or self, two)]
+
     def narrowed(self, option: Option, market: BlackScholes) -> Method:
         """Two boundaries take both a negative rate and a negative yield."""
         known = [x for x in on_host((market.rate, market.div_yield)) if not is_traced(x)]
@@ -144,31 +160,13 @@ class ExerciseBoundary(Method[BlackScholes]):
     def profile(self, option: Option, market: BlackScholes, runner: Runner) -> Profile:
         return self._routed("profile", option, market)
 
-    def levels(self, option: Option, market: BlackScholes, times: Array) -> Array:
-        """The critical spot at `times`, of shape (options, dates)."""
-        threshold = option.plain_threshold
-        assert threshold is not None
-        terms = AsPut.of(option, market)
-        put, depths = terms.solve(self._fine.resolution, True)
-        remaining = jnp.clip(1 - divide(times.T, option.maturity), 0, 1)
-        ratio = jnp.exp(put.log_limit - fixed_point.depth_at(depths, remaining))
-        interest, dividends, _ = terms.put
-        on_the_forward = jnp.where(
-            dividends > interest, larger(0.0, divide(interest, dividends)), 1.0
-        )
-        ratio = jnp.where(
-            terms.has_boundary, ratio, terms.certain * (interest > 0) * on_the_forward
-        )
-        ratio = jnp.where(terms.two_boundaries, jnp.nan, ratio)
-        return (threshold.strike * ratio**-threshold.side).T
-
     @property
     def _usual(self) -> _Solver:
         return _Solver(self.resolution, stiff=False)
 
     @property
     def _fine(self) -> _Solver:
-        return _Solver(Resolution(*map(max, self.resolution, _FINE)), stiff=True)
+        return _Solver(Resolution(*map(max, self.resolution, FINE)), stiff=True)
 
     def _routed(self, verb: str, option: Option, market: BlackScholes) -> Any:
         def by(method: Method) -> Any:
@@ -178,6 +176,5 @@ class ExerciseBoundary(Method[BlackScholes]):
         results = by(self._usual)(option, market)
         results = replace_where(terms.stiff, by(self._fine), results, option, market)
         if self.fallback is not None:
-            needed = terms.two_boundaries & ~terms.certain
-            results = replace_where(needed, by(self.fallback), results, option, market)
+            results = replace_where(terms.needs_a_tree, by(self.fallback), results, option, market)
         return results

@@ -5,6 +5,7 @@ the interpolation between them are constants. The last axis of every array runs 
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev, legendre
-from scipy.special import erfcx
 
 from jaxtree.core.numerics import divide, larger, matmul, normal_cdf, normal_pdf, root, total
 
@@ -104,20 +104,31 @@ _cdf.defjvps(lambda dx, _, x: dx * normal_pdf(x))
 @functools.cache
 def _mills_polynomial() -> list[float]:
     def ratio(t: Any) -> Any:
-        return np.sqrt(np.pi / 2) * erfcx((8 / (t + 1) - 4) / np.sqrt(2))
+        return np.sqrt(np.pi / 2) * np.vectorize(_erfcx)((8 / (t + 1) - 4) / np.sqrt(2))
 
     return chebyshev.cheb2poly(chebyshev.chebinterpolate(ratio, 15))[::-1].tolist()
+
+
+def _erfcx(x: float) -> float:
+    """exp(x²) erfc(x); far out, by Laplace's continued fraction. SciPy is slow to import."""
+    if x < 10:
+        return math.exp(x * x) * math.erfc(x)
+    fraction = x
+    for k in range(20, 0, -1):
+        fraction = x + k / 2 / fraction
+    return 1 / (math.sqrt(math.pi) * fraction)
 
 
 def _sum(terms: Array) -> Array:
     return total(terms) if len(terms) <= 16 else terms.sum(0)  # unrolled, it fuses
 
 
-def boundary(put: Put, resolution: Resolution, stiff: bool) -> Depths:
+def boundary(put: Put, resolution: Resolution, stiff: bool, start: Depths | None = None) -> Depths:
     """The fixed point, with its derivative by the implicit function theorem.
 
     The paper's system A, from smooth pasting, converges in a few steps unless the drift is strong.
     Its system B, from value matching, is slower but steady, and serves `stiff` options.
+    `start` is a boundary on other nodes, to refine.
     """
     dtype = put.deviation.dtype
     times, (shares, weights) = _nodes(resolution.nodes)[0] ** 2, _rule(resolution.quadrature)
@@ -154,7 +165,8 @@ def boundary(put: Put, resolution: Resolution, stiff: bool) -> Depths:
             0, resolution.iterations, lambda _, d: d + share * (improved(d) - d), depths
         )
 
-    guess = _first_guess(jax.lax.stop_gradient(put), time)
+    fixed, start = jax.lax.stop_gradient((put, start))
+    guess = _first_guess(fixed, time) if start is None else _depth_at_fixed(start, times)
     return jax.lax.custom_root(lambda d: d - improved(d), guess, iterate, _solve_each_option)
 
 

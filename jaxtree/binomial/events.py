@@ -54,7 +54,7 @@ def events_of(tree: Tree) -> Event | None:
     repeated = (jnp.diff(time, prepend=-1.0) == 0) & (kind == jnp.roll(kind, 1))
     # The payoff stands for exercise at maturity, unless a dividend on that day comes between.
     final = (kind == _EXERCISE) & (time >= maturity) & ~((time >= maturity) & (dividend > 0)).any()
-    kind = jnp.where(repeated & (kind != _DIVIDEND) | final, NOTHING, kind)
+    kind = jnp.where(jnp.where(kind == _DIVIDEND, dividend == 0, repeated) | final, NOTHING, kind)
     time = jnp.where(time <= maturity, time, maturity)
     return jax.tree.map(jnp.flip, Event(time, kind, dividend, jnp.cumsum(dividend)))
 

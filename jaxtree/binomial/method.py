@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxtree.analytic.black import european
+from jaxtree.binomial.events import dates_by_kind
 from jaxtree.binomial.node_greeks import node_profile
 from jaxtree.binomial.rollback import needs_rollback, root_values
 from jaxtree.binomial.schemes import SCHEMES, Law
@@ -63,6 +64,15 @@ class Binomial(Method[BlackScholes]):
         self.steps = whole_number("steps", steps, 4 if extrapolate else 1)
         self.scheme = one_of("scheme", scheme, SCHEMES)
         self.smooth, self.extrapolate, self.force = bool(smooth), bool(extrapolate), bool(force)
+
+    @classmethod
+    def suited_to(cls, option: Option, market: BlackScholes) -> "Binomial":
+        """The default settings: more steps for a barrier or a date, and 16 between two dates."""
+        dates = max((t.shape[-1] for t in dates_by_kind(option, market).values()), default=0)
+        steps = 4096 if claims.triggers(option) else 2048 if dates else 1024
+        while steps < 16 * dates and steps < 2**15:
+            steps *= 2
+        return cls(steps, "kyng", smooth=True, extrapolate=True)
 
     def check(self, option: Option, market: Market) -> None:
         if not isinstance(market, BlackScholes):

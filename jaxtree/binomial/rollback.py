@@ -9,11 +9,11 @@ import functools
 import math
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from scipy.special import gammaln
 
 from jaxtree.binomial import barriers, events
 from jaxtree.binomial.events import Event
@@ -22,7 +22,7 @@ from jaxtree.binomial.tree import Row, Tree
 from jaxtree.contracts import claims
 from jaxtree.contracts.claims import Layers
 from jaxtree.contracts.option import Option
-from jaxtree.core.numerics import capped_exp
+from jaxtree.core.numerics import capped_exp, log_binomials
 from jaxtree.markets.black_scholes import BlackScholes
 
 AROUND_ROOT = (-2, -1, 0, 1, 2)
@@ -42,8 +42,8 @@ def root_values(tree: Tree) -> Float[Array, "options 5"]:
 def _sum_over_last_stage(tree: Tree) -> Array:
     n, up = tree.capacity - tree.integrated, tree.step.up
     ups = np.arange(n + 1)
-    log_ways = -gammaln(ups + 1) - gammaln(n - ups + 1)
-    log_ways, centred = jnp.asarray([log_ways - log_ways.max(), ups - n / 2], up.dtype)
+    log_ways = log_binomials(n)
+    log_ways, centred = jnp.asarray([log_ways, ups - n / 2], up.dtype)
     eps = jnp.finfo(up.dtype).eps
     probs = jax.nn.softmax(log_ways + centred * jax.scipy.special.logit(jnp.clip(up, eps, 1 - eps)))
     nodes = jnp.arange(AROUND_ROOT[0], n + AROUND_ROOT[-1] + 1)
@@ -62,6 +62,7 @@ class _Step(NamedTuple):
     crossings: list[barriers.Crossing]
 
 
+@eqx.filter_jit  # price, estimate and Greeks share one trace
 def _roll_back(tree: Tree) -> Array:
     """The loops run over the whole tile: under `vmap` their updates in place become scatters."""
     dates = events.dates_by_kind(tree.option, tree.market).values()

@@ -7,9 +7,9 @@ whole to keep its forward.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -54,8 +54,7 @@ class Row(NamedTuple):
     escrow: Array
 
 
-@dataclass(frozen=True)
-class Tree:
+class Tree(eqx.Module):
     """Holds a tile of options, or inside `each` a single one, to which the rest applies.
 
     `steps` may be traced, so that the coarse trees of an extrapolation reuse the fine tree's
@@ -64,8 +63,8 @@ class Tree:
 
     option: Option
     market: BlackScholes
-    capacity: int
-    smooth: bool
+    capacity: int = eqx.field(static=True)
+    smooth: bool = eqx.field(static=True)
     steps: Array | int
     step: Step
 

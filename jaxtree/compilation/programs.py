@@ -1,7 +1,7 @@
 """`jit` for functions that users call plainly.
 
-With concrete arguments, a program is looked up by their kinds and shapes: in memory, then on disk.
-Only if it is in neither is it traced and compiled. With traced arguments it is `jax.jit`.
+A program is looked up by its arguments' kinds and shapes: in memory, and then on disk.
+Only if it is in neither is it traced and compiled. Under a transformation it is a `jit`.
 """
 
 import contextlib
@@ -9,13 +9,16 @@ import functools
 import pickle
 import re
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar, cast
 
+import equinox as eqx
 import jax
-from jax.core import Tracer
+import numpy as np
 from jax.experimental import serialize_executable
 from jax.extend.backend import register_backend_cache
+from jax.extend.core import get_opaque_trace_state
 
 from jaxtree.compilation import keys
 from jaxtree.compilation.cache import PROGRAM_PREFIX, current_store
@@ -30,45 +33,60 @@ _cpu_options: dict[str, Any] = {
 }
 
 
-def program(static: int = 0) -> Callable[[Function], Function]:
-    """Compile a function whose first `static` arguments are hashable, and the others pytrees."""
+def program(function: Function) -> Function:
+    """Compile a function. As in `equinox.filter_jit`, arrays are traced and all else is static."""
+    staged = eqx.filter_jit(function)
 
-    def decorate(function: Function) -> Function:
-        staged = jax.jit(function, static_argnums=tuple(range(static)))
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+        arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
+        if jax.config.jax_disable_jit or under_transformation() or any(map(_is_placed, arrays)):
+            return staged(*arguments)
+        outline = tuple(_outline(leaf) if eqx.is_array(leaf) else leaf for leaf in leaves)
+        return _program_for(_Signature(function, structure, outline, keys.settings()))(arrays)
 
-        @functools.wraps(function)
-        def call(*arguments: Any) -> Any:
-            leaves, structure = jax.tree.flatten(arguments[static:])
-            if jax.config.jax_disable_jit or not all(map(_is_plain, leaves)):
-                return staged(*arguments)
-            types = tuple(map(jax.typeof, leaves))
-            signature = _Signature(function, arguments[:static], structure, types, keys.settings())
-            return _program_for(signature)(leaves)
-
-        return cast(Function, call)
-
-    return decorate
+    return cast(Function, call)
 
 
-def _is_plain(leaf: Any) -> bool:
-    """Neither traced, nor placed on a device that the caller chose."""
-    return not isinstance(leaf, Tracer) and not getattr(leaf, "committed", False)
+def under_transformation() -> bool:
+    """Whether a `jit`, `vmap` or `grad` is under way. A function may then close over a tracer."""
+    current = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return current != get_opaque_trace_state()
+
+
+def _is_placed(array: Any) -> bool:
+    """Whether the caller chose its devices."""
+    return getattr(array, "committed", False)
+
+
+def _outline(array: Any) -> jax.ShapeDtypeStruct:
+    kind = jax.typeof(array)
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
 
 
 class _Signature(NamedTuple):
+    """`leaves` are the arguments' static leaves, and the shapes of their arrays."""
+
     function: Callable[..., Any]
-    static: tuple
     structure: Any
-    types: tuple
+    leaves: tuple
     settings: tuple
 
     @property
-    def leaves(self) -> list[jax.ShapeDtypeStruct]:
-        return [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in self.types]
+    def shapes(self) -> list[jax.ShapeDtypeStruct]:
+        return [leaf for leaf in self.leaves if isinstance(leaf, jax.ShapeDtypeStruct)]
+
+    def arguments(self, arrays: Iterable[Any]) -> tuple:
+        rest = iter(arrays)
+        return self.structure.unflatten(
+            next(rest) if isinstance(leaf, jax.ShapeDtypeStruct) else leaf for leaf in self.leaves
+        )
 
     def key(self) -> str:
-        described = self.function, self.static, self.structure.unflatten(self.leaves)
-        return f"{keys.describe(described)} {self.settings} {keys.backend()}"
+        described = keys.describe((self.function, self.arguments(self.shapes)))
+        return f"{described} {self.settings} {keys.backend()}"
 
 
 class _Program:
@@ -78,12 +96,12 @@ class _Program:
         self._signature, self._lock = signature, threading.Lock()
         self._executable: _Executable | None = None
 
-    def __call__(self, leaves: list[Any]) -> Any:
+    def __call__(self, arrays: list[Any]) -> Any:
         with self._lock:
             if self._executable is None:
                 self._executable = _load_or_compile(self._signature)
         compiled, results = self._executable
-        return results.unflatten(compiled(*leaves))
+        return results.unflatten(compiled(*arrays))
 
 
 _program_for = functools.lru_cache(_MOST_IN_MEMORY)(_Program)
@@ -115,15 +133,14 @@ def _load_or_compile(signature: _Signature) -> _Executable:
 def _compile(signature: _Signature, prefix: str) -> _Executable:
     structures = []
 
-    def flat(*leaves: Any) -> list[Any]:
-        arguments = signature.structure.unflatten(leaves)
-        results, structure = jax.tree.flatten(signature.function(*signature.static, *arguments))
+    def flat(*arrays: Any) -> list[Any]:
+        results, structure = jax.tree.flatten(signature.function(*signature.arguments(arrays)))
         structures.append(structure)
         return results
 
     flat.__name__ = prefix + signature.function.__name__.strip("_")
     with jax.set_mesh(None):
-        lowered = jax.jit(flat).lower(*signature.leaves)
+        lowered = jax.jit(flat).lower(*signature.shapes)
     while True:
         try:
             options = dict(_cpu_options) if jax.default_backend() == "cpu" else None
@@ -144,12 +161,19 @@ def _pack(executable: _Executable) -> bytes:
 
 
 def _unpack(entry: bytes) -> _Executable:
-    if b"lapack_" in entry:
-        from jaxlib import lapack  # JAX links these routines only when it lowers a call to one
-
-        lapack.prepare_lapack_call("getrf_ffi", jax.numpy.float32)
     saved, ids, skeleton = pickle.loads(entry)
     by_id = {device.id: device for device in jax.devices()}
     devices = [by_id[i] for i in ids]
-    compiled = serialize_executable.deserialize_and_load(*saved, execution_devices=devices)
+    with ThreadPoolExecutor(1) as beside:
+        linked = beside.submit(_link_lapack) if b"lapack_" in entry else None
+        compiled = serialize_executable.deserialize_and_load(*saved, execution_devices=devices)
+        if linked is not None:
+            linked.result()
     return _Executable(compiled, jax.tree.structure(skeleton))
+
+
+def _link_lapack() -> None:
+    """JAX does this only when it lowers a call to a routine, which a loaded program has skipped."""
+    from jaxlib import lapack
+
+    lapack.prepare_lapack_call("getrf_ffi", np.float32)

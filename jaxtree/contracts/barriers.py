@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import equinox as eqx
 from jaxtyping import Array, Float
 
+from jaxtree.core.host import padded
 from jaxtree.core.rules import Rule, one_of, whole_number
 from jaxtree.core.types import Numbers
-from jaxtree.core.values import Value, as_numbers
+from jaxtree.core.values import Value, as_numbers, updated
 
 KINDS = ("up-in", "up-out", "down-in", "down-out")
 
@@ -60,3 +61,6 @@ class Barrier(Value):
         yield Rule("rebate", self.rebate, self.rebate >= 0, "give 0 or more")
         if self.times is not None:
             yield Rule("barrier time", self.times, self.times >= 0, "give years from now")
+
+    def standard(self, pad: bool) -> "Barrier":
+        return updated(self, times=padded(self.times)) if pad and self.times is not None else self

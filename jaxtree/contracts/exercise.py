@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxtree.core.host import padded
 from jaxtree.core.rules import Rule
 from jaxtree.core.types import Numbers
-from jaxtree.core.values import Value, as_numbers
+from jaxtree.core.values import Value, as_numbers, updated
 
 
 class Exercise(Value):
@@ -69,3 +70,6 @@ class Bermudan(Exercise):
     @property
     def dates(self) -> Float[Array, "*batch dates"] | None:
         return self.times if self.times.shape[-1] else None
+
+    def standard(self, pad: bool) -> Exercise:
+        return updated(self, times=padded(self.times)) if pad else self

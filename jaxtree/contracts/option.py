@@ -9,7 +9,7 @@ from jaxtree.contracts.exercise import European, Exercise
 from jaxtree.contracts.payoffs import FunctionPayoff, Payoff, Threshold
 from jaxtree.core.rules import Rule, rounding
 from jaxtree.core.types import Numbers
-from jaxtree.core.values import Value, as_numbers
+from jaxtree.core.values import Value, as_numbers, updated
 
 _AT_MATURITY = European()
 
@@ -61,6 +61,9 @@ class Option(Value):
         """Whether its value is known to jump at some price: it has a barrier, or is a digital."""
         threshold = self.payoff.threshold
         return bool(self.barriers) or (threshold is not None and threshold.jumps)
+
+    def standard(self, pad: bool) -> "Option":
+        return self if self.exercise.early else updated(self, payoff=self.payoff.at_maturity_only())
 
     def rules(self) -> Iterator[Rule]:
         yield Rule("maturity", self.maturity, self.maturity >= 0, "give years from now, 0 or more")

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtree.contracts.paths import Path
@@ -13,7 +14,7 @@ from jaxtree.core.functions import NodeFunction, at_each_node
 from jaxtree.core.numerics import larger
 from jaxtree.core.rules import Rule
 from jaxtree.core.types import Numbers
-from jaxtree.core.values import Value, as_numbers
+from jaxtree.core.values import Value, as_numbers, assembled
 
 
 class Threshold(NamedTuple):
@@ -54,6 +55,10 @@ class Payoff(Value):
         """What it needs to know of past prices. `amount` then takes that path's `view`."""
         return None
 
+    def at_maturity_only(self) -> "Payoff":
+        """The standard form where there is no early exercise, to which a side matters less."""
+        return self
+
     def __call__(self, prices: Numbers) -> Array:
         """The payment for prices of shape (..., assets)."""
         return self.amount(jnp.unstack(as_numbers("prices", prices, 1), axis=-1))
@@ -80,6 +85,10 @@ class _Struck(Payoff):
     def path(self) -> Path | None:
         return self.on if isinstance(self.on, Path) else None
 
+    def _as_vanilla(self, is_call: int) -> "Vanilla":
+        right = np.asarray(is_call, self.strike.dtype)
+        return assembled(Vanilla, strike=self.strike, on=self.on, is_call=right)
+
 
 class Call(_Struck):
     """Pays `level - strike` if positive, where the level is the price or what `on` makes of it."""
@@ -97,6 +106,9 @@ class Call(_Struck):
     def threshold(self) -> Threshold:
         return Threshold(self.strike, 1.0, 1.0, -self.strike, False, self.on)
 
+    def standard(self, pad: bool) -> Payoff:
+        return self._as_vanilla(1) if type(self) is Call else self
+
 
 class Put(_Struck):
     """Pays `strike - level` if positive, where the level is the price or what `on` makes of it."""
@@ -113,6 +125,9 @@ class Put(_Struck):
     @property
     def threshold(self) -> Threshold:
         return Threshold(self.strike, -1.0, -1.0, self.strike, False, self.on)
+
+    def standard(self, pad: bool) -> Payoff:
+        return self._as_vanilla(0) if type(self) is Put else self
 
 
 class Vanilla(_Struck):
@@ -152,6 +167,12 @@ class _Digital(_Struck):
         slack = 16 * jnp.finfo(self.strike.dtype).eps * jnp.abs(self.strike)
         return self.level(prices) >= self.strike - slack
 
+    def at_maturity_only(self) -> Payoff:
+        if type(self) not in (DigitalCall, DigitalPut):
+            return self
+        right = np.asarray(type(self) is DigitalCall, self.strike.dtype)
+        return assembled(Digital, strike=self.strike, on=self.on, cash=self.cash, is_call=right)
+
 
 class DigitalCall(_Digital):
     """Pays `cash` if the level is at or above the strike. With American exercise, a one-touch."""
@@ -179,6 +200,19 @@ class DigitalPut(_Digital):
     @property
     def threshold(self) -> Threshold:
         return Threshold(self.strike, -1.0, 0.0, self.cash, True, self.on)
+
+
+class Digital(_Digital):
+    """A digital call where `is_call` is 1 and a put elsewhere, for exercise at maturity alone."""
+
+    is_call: Float[Array, "*batch"]
+
+    def amount(self, prices: Prices) -> Array:
+        return jnp.where(self.in_the_money(prices) == (self.is_call > 0), self.cash, 0.0)
+
+    @property
+    def threshold(self) -> Threshold:
+        return Threshold(self.strike, 2 * self.is_call - 1, 0.0, self.cash, True, self.on)
 
 
 class FunctionPayoff(Payoff):

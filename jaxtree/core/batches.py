@@ -10,8 +10,11 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
+from jaxtree.core.host import namespace
+from jaxtree.core.rules import is_traced
 from jaxtree.core.values import batch_shape, labelled_leaves
 
 Tree = TypeVar("Tree")
@@ -37,15 +40,19 @@ def common_dtype(tree: Any) -> Any:
 
 
 def promote(tree: Tree) -> Tree:
-    """All numbers in one strong dtype, so that `100`, `100.0` and an array compile alike."""
+    """All numbers in one strong dtype, so that `100`, `100.0` and an array compile alike.
+
+    Concrete ones become NumPy arrays.
+    """
     dtype = common_dtype(tree)
 
     def convert(array: Array, _: int) -> Array:
-        ready = isinstance(array, jax.Array) and array.dtype == dtype and not array.weak_type
+        if not is_traced(array):
+            return np.asarray(array, dtype)  # type: ignore[return-value]
+        ready = array.dtype == dtype and not array.weak_type
         return array if ready else jax.lax.convert_element_type(array, dtype)
 
-    with jax.ensure_compile_time_eval():
-        return map_numbers(convert, tree)
+    return map_numbers(convert, tree)
 
 
 def flatten(tree: Tree) -> Tree:
@@ -56,7 +63,7 @@ def flatten(tree: Tree) -> Tree:
         own, core = array.shape[: array.ndim - rank], array.shape[array.ndim - rank :]
         if math.prod(own) == 1:
             return array.reshape(1, *core)
-        return jnp.broadcast_to(array, shape + core).reshape(math.prod(shape), *core)
+        return namespace(array).broadcast_to(array, shape + core).reshape(math.prod(shape), *core)
 
     return map_numbers(flat, tree)
 
@@ -65,11 +72,17 @@ def length(tile: Any) -> int:
     return math.prod(batch_shape(tile))
 
 
-def take(tile: Tree, indices: Array) -> Tree:
+def take(tile: Tree, indices: Any) -> Tree:
     """Some elements of a tile; shared numbers stay shared."""
-    return map_numbers(
-        lambda array, _: array if len(array) == 1 else array.at[indices].get(mode="clip"), tile
-    )
+
+    def chosen(array: Any, _: int) -> Any:
+        if len(array) == 1:
+            return array
+        return (
+            array[indices] if isinstance(array, np.ndarray) else array.at[indices].get(mode="clip")
+        )
+
+    return map_numbers(chosen, tile)
 
 
 def with_node_axes(tile: Tree, count: int = 1) -> Tree:
@@ -116,20 +129,20 @@ def replace_where(needed: Array, function: Callable[..., Tree], results: Tree, *
                 found = function(*take(tile, index[None]))
                 return jax.tree.map(lambda a, b: jnp.where(needed[index], a[0], b), found, old)
 
-            return jax.lax.cond(_anywhere(needed[index]), new, lambda: old)
+            return jax.lax.cond(anywhere(needed[index]), new, lambda: old)
 
         # Without the checkpoint, a gradient would fill room for the function in every tile.
         return jax.lax.map(jax.checkpoint(one, prevent_cse=False), jnp.arange(size))
 
-    return jax.lax.cond(_anywhere(needed), one_by_one, lambda results, _: results, results, tile)
+    return jax.lax.cond(anywhere(needed), one_by_one, lambda results, _: results, results, tile)
 
 
 @jax.custom_batching.custom_vmap
-def _anywhere(flags: Array) -> Array:
+def anywhere(flags: Array) -> Array:
     """`any`, also across `vmap`, which would otherwise make a `cond` run both its branches."""
     return flags.any()
 
 
-@_anywhere.def_vmap
+@anywhere.def_vmap
 def _(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
-    return _anywhere(flags), False
+    return anywhere(flags), False

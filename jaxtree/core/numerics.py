@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from jaxtree.core.host import namespace
+
 # Accelerators round matrix products to fewer bits unless asked not to.
 matmul = functools.partial(jnp.matmul, precision="highest")
 einsum = functools.partial(jnp.einsum, precision="highest")
@@ -51,13 +53,15 @@ def total(terms: Iterable[Array]) -> Array:
 
 def divide(top: ArrayLike, bottom: Array) -> Array:
     """`top / bottom`, and 0 where `bottom` is too small for the gradient to be finite."""
-    usable = jnp.abs(bottom) > jnp.finfo(bottom.dtype).tiny ** 0.4
-    return jnp.where(usable, top / jnp.where(usable, bottom, 1.0), 0.0)
+    xp = namespace(top, bottom)
+    usable = xp.abs(bottom) > xp.finfo(bottom.dtype).tiny ** 0.4
+    return xp.where(usable, top / xp.where(usable, bottom, 1.0), 0.0)
 
 
 def root(square: Array) -> Array:
     """The square root, with a value and a gradient of 0 at and below 0."""
-    return jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1.0)), 0.0)
+    xp = namespace(square)
+    return xp.where(square > 0, xp.sqrt(xp.where(square > 0, square, 1.0)), 0.0)
 
 
 def capped_exp(exponent: Array) -> Array:
@@ -76,6 +80,14 @@ def normal_pdf(x: Array) -> Array:
 
 def log_cosh(x: Array) -> Array:
     return jnp.log1p(2 * jnp.sinh(x / 2) ** 2)
+
+
+def log_binomials(n: int) -> np.ndarray:
+    """The log of each binomial coefficient of `n` over the largest."""
+    ups = np.arange(1, n + 1)
+    steps, middle = np.log((n + 1 - ups) / ups), n // 2
+    below = -np.cumsum(steps[:middle][::-1])[::-1]  # summed outwards, to keep the middle exact
+    return np.concatenate([below, [0.0], np.cumsum(steps[middle:])])
 
 
 GAUSS_HERMITE_POINTS = 21

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtree.core.host import on_device
 from jaxtree.core.rules import is_traced
 
 P = ParamSpec("P")
@@ -36,6 +37,8 @@ def in_float64(function: Callable[P, R]) -> Callable[P, R]:
 def _cast(tree: Any, dtype: Any) -> Any:
     def cast(leaf: Any) -> Any:
         floating = isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jnp.floating)
-        return leaf.astype(dtype) if floating and leaf.dtype != dtype else leaf
+        if not floating or leaf.dtype == dtype:
+            return leaf
+        return leaf.astype(dtype) if is_traced(leaf) else on_device(np.asarray(leaf, dtype))
 
     return jax.tree.map(cast, tree)

@@ -36,10 +36,16 @@ class Runner:
     def devices(self) -> int:
         return 1 if self.mesh is None else self.mesh.size
 
+    @property
+    def automatic_mesh(self) -> Mesh | None:
+        """The same devices, whatever kind of axis was given."""
+        return None if self.mesh is None else Mesh(self.mesh.devices, self.mesh.axis_names)
+
     def part(self, index: int, count: int) -> "Runner":
         """The runner for one of `count` equal parts of the work."""
-        report = self.progress
-        return Runner(self.mesh, report and (lambda done: report((index + done) / count)))
+        if (report := self.progress) is None:
+            return self
+        return Runner(self.mesh, lambda done: report((index + done) / count), self.tile)
 
     def partition(self, items: int, most: int) -> tuple[int, int]:
         """The number and size of even slices of at most `most` items that keep all devices busy."""
@@ -71,9 +77,8 @@ class Runner:
             one = jax.checkpoint(function, prevent_cse=False)
             return jax.lax.map(lambda index: one(shared, index), indices)
 
-        if self.mesh is None:
+        if (mesh := self.automatic_mesh) is None:
             return local(shared, indices)
-        mesh = Mesh(self.mesh.devices, self.mesh.axis_names)  # automatic axes, whatever was given
         whole, split = PartitionSpec(), PartitionSpec(*mesh.axis_names)
         results = jax.shard_map(
             local, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import typing
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,22 +12,31 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxtree.core.host import broadcast, on_device
 from jaxtree.core.rules import Rule, enforce, is_traced, on_host
 
 
 def as_numbers(name: str, value: Any, rank: int = 0) -> Array:
     """`value` as a floating array with at least `rank` axes. Python scalars stay weakly typed."""
-    with jax.ensure_compile_time_eval():  # constants stay concrete, and so checked, under jit
-        try:
-            ready = isinstance(value, jax.Array | int | float) or is_traced(value)
-            array = jnp.asarray(value if ready else np.asarray(value))
-        except (TypeError, ValueError, OverflowError):
-            array = None
-        if array is None or jnp.iscomplexobj(array):
-            raise TypeError(f"{name} is {value!r}: give a real number or a regular array of them")
-        if not jnp.issubdtype(array.dtype, jnp.floating):
-            array = array * 1.0
-        return array.reshape((1,) * (rank - array.ndim) + array.shape)
+    try:
+        array = jnp.asarray(value) if is_traced(value) else _concrete(value)
+    except (TypeError, ValueError, OverflowError):
+        array = None
+    if array is None or jnp.iscomplexobj(array):
+        raise TypeError(f"{name} is {value!r}: give a real number or a regular array of them")
+    if not jnp.issubdtype(array.dtype, jnp.floating):
+        array = array * 1.0
+    return broadcast(array, (1,) * (rank - array.ndim) + array.shape)
+
+
+def _concrete(value: Any) -> Array:
+    """Constants stay concrete, and so checked, under `jit`."""
+    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jnp.inexact):
+        return value
+    array = np.asarray(value)
+    if array.dtype.kind in "biu":
+        return on_device(array.astype(float), weak=True)
+    return on_device(array, weak=type(value) is float)
 
 
 def typed_key(key: Any) -> Array:
@@ -44,8 +53,7 @@ def per_asset(**arguments: Any) -> list[Array]:
     if any(array.shape[-1] not in (1, assets) or not assets for array in arrays.values()):
         sizes = ", ".join(f"{name} {array.shape[-1]}" for name, array in arrays.items())
         raise ValueError(f"the numbers of assets differ ({sizes}): give one entry for each asset")
-    with jax.ensure_compile_time_eval():
-        return [jnp.broadcast_to(array, (*array.shape[:-1], assets)) for array in arrays.values()]
+    return [broadcast(array, (*array.shape[:-1], assets)) for array in arrays.values()]
 
 
 class Value(eqx.Module):
@@ -58,9 +66,16 @@ class Value(eqx.Module):
         """Conditions on this value's own numbers, in operators that NumPy and JAX share."""
         yield from ()
 
+    def standard(self, pad: bool) -> "Value":
+        """An equivalent value that more batches have the kind and shape of; see `standard_form`."""
+        return self
+
     def __check_init__(self) -> None:
         batch_shape(self)
         enforce(_own_rules(on_host(self)))
+
+
+V = TypeVar("V", bound=Value)
 
 
 @functools.cache
@@ -91,6 +106,34 @@ def all_rules(tree: Any) -> Iterator[Rule]:
         if isinstance(value, Value):
             yield from all_rules([getattr(value, name) for name in ranks(type(value))])
             yield from _own_rules(value)
+
+
+def standard_form(tree: Any, pad: bool) -> Any:
+    """Values of NumPy arrays in the form that compiles least often. `pad` lengthens their lists."""
+    if isinstance(tree, tuple):
+        return tuple(standard_form(item, pad) for item in tree)
+    if not isinstance(tree, Value):
+        return tree
+    inner = {
+        name: standard_form(getattr(tree, name), pad)
+        for name in ranks(type(tree))
+        if isinstance(getattr(tree, name), Value | tuple)
+    }
+    return (updated(tree, **inner) if inner else tree).standard(pad)
+
+
+def assembled(kind: type[V], **fields: Any) -> V:
+    """A value of exactly these fields, which are neither converted nor checked."""
+    value = object.__new__(kind)
+    for name, field in fields.items():
+        object.__setattr__(value, name, field)
+    return value
+
+
+def updated(value: V, **fields: Any) -> V:
+    """`dataclasses.replace`, by way of `assembled`."""
+    kept = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    return assembled(type(value), **kept | fields)
 
 
 def labelled_leaves(

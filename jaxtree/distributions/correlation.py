@@ -2,11 +2,10 @@
 
 from collections.abc import Iterator
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxtree.core.host import rearranged
 from jaxtree.core.rules import Rule, rounding
 from jaxtree.core.types import Numbers
 from jaxtree.core.values import as_numbers
@@ -16,8 +15,7 @@ def as_correlation(corr: Numbers | None, assets: int) -> Float[Array, "*batch as
     """A full matrix from None (no correlation), one number (for every pair) or a matrix."""
     given = as_numbers("corr", 0.0 if corr is None else corr)
     if given.ndim == 0:
-        with jax.ensure_compile_time_eval():
-            return jnp.where(np.eye(assets, dtype=bool), 1.0, given)
+        return rearranged(lambda xp, pair: xp.where(np.eye(assets, dtype=bool), 1.0, pair), given)
     if given.shape[-2:] != (assets, assets):
         raise ValueError(
             f"corr has shape {given.shape}: give one number or a {assets}×{assets} matrix"

@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxtree.compilation.programs import program
 from jaxtree.core.rules import Rule, RuleError, enforce, on_host, one_of, rounding
 from jaxtree.core.types import Numbers
 from jaxtree.core.values import Value, as_numbers, per_asset
@@ -73,7 +73,7 @@ class Moments(Value):
         """
         count = _period_count(n)
         try:
-            return self._scaled(1 / count)
+            return self._scaled(count, split=True)
         except RuleError as error:
             raise ValueError(
                 f"these moments are not those of {n} independent periods; raise kurt or use fewer "
@@ -82,7 +82,7 @@ class Moments(Value):
 
     def compound(self, n: Numbers) -> "Moments":
         """Moments over `n` independent periods like this one: the inverse of `per_period`."""
-        return self._scaled(_period_count(n))
+        return self._scaled(_period_count(n), split=False)
 
     def risk_neutral(self, rate: Numbers, horizon: Numbers, div_yield: Numbers = 0.0) -> "Moments":
         """These moments with the mean at which each price grows at `rate - div_yield`.
@@ -91,39 +91,48 @@ class Moments(Value):
         mean is exact for discrete returns. Four moments of a log return do not fix its forward,
         so there it is right to fourth order; `Subtree.risk_neutral` is always exact.
         """
-        growth = log_growth(rate, horizon, div_yield)
-        if self.compounding == "discrete":
-            mean = jnp.expm1(growth)
-        else:
-            std = self.std
-            mean = growth - std**2 / 2 - self.skew * std**3 / 6 - (self.kurt - 3) * std**4 / 24
+        mean = _mean_for(self, log_growth(rate, horizon, div_yield))
         return Moments(mean, self.std, self.skew, self.kurt, self.corr, self.compounding)
 
-    def _scaled(self, factor: Array) -> "Moments":
-        scale = _multiply if self.compounding == "discrete" else _add
-        mean, std, skew, kurt, corr = scale(self, factor[..., None])
-        return Moments(mean, std, skew, kurt, corr, self.compounding)
+    def _scaled(self, count: Array, split: bool) -> "Moments":
+        return Moments(*_scale(split, self, count), self.compounding)
 
 
 def log_growth(rate: Numbers, horizon: Numbers, div_yield: Numbers) -> Array:
     """The log of forward over spot, of shape (..., assets)."""
-    carry = as_numbers("rate", rate)[..., None] - as_numbers("div_yield", div_yield, 1)
-    return carry * as_numbers("horizon", horizon)[..., None]
+    rate, horizon = as_numbers("rate", rate), as_numbers("horizon", horizon)
+    return _log_growth(rate, horizon, as_numbers("div_yield", div_yield, 1))
+
+
+@program
+def _log_growth(rate: Array, horizon: Array, div_yield: Array) -> Array:
+    return (rate[..., None] - div_yield) * horizon[..., None]
+
+
+@program
+def _mean_for(m: Moments, growth: Array) -> Array:
+    if m.compounding == "discrete":
+        return jnp.expm1(growth)
+    return growth - m.std**2 / 2 - m.skew * m.std**3 / 6 - (m.kurt - 3) * m.std**4 / 24
 
 
 def _period_count(n: Numbers) -> Array:
     count = as_numbers("n", n)
-    enforce([Rule("n", count, on_host(count) > 0, "give a positive number of periods")])
+    enforce([Rule("n", on_host(count), on_host(count) > 0, "give a positive number of periods")])
     return count
 
 
-@jax.jit
+@program
+def _scale(split: bool, m: Moments, count: Array) -> tuple[Array, Array, Array, Array, Array]:
+    scale = _multiply if m.compounding == "discrete" else _add
+    return scale(m, (1 / count if split else count)[..., None])
+
+
 def _add(m: Moments, n: Array) -> tuple[Array, Array, Array, Array, Array]:
     """Log returns add, and so do their cumulants."""
     return m.mean * n, m.std * jnp.sqrt(n), m.skew / jnp.sqrt(n), 3 + (m.kurt - 3) / n, m.corr
 
 
-@jax.jit
 def _multiply(m: Moments, n: Array) -> tuple[Array, Array, Array, Array, Array]:
     """Gross returns multiply, so their raw moments are raised to the power n.
 

@@ -1,43 +1,27 @@
 """A one-period discrete law of returns."""
 
 from collections.abc import Iterator
+from typing import Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxtree.compilation.programs import program
+from jaxtree.core.host import rearranged
 from jaxtree.core.numerics import einsum
 from jaxtree.core.rules import Rule, one_of, rounding
 from jaxtree.core.types import Numbers
-from jaxtree.core.values import Value, as_numbers
+from jaxtree.core.values import Value, as_numbers, updated
 from jaxtree.distributions.moments import COMPOUNDINGS, Moments, log_growth
 
 
-class Subtree(Value):
-    """The branches that leave a node: the returns of every asset on each, and its probability.
+class Branches(Value):
+    """Returns of shape (..., branches, assets), with a probability for each branch."""
 
-    Args:
-        returns: shape (..., branches, assets), or (branches,) for one asset.
-        probs: shape (..., branches), summing to 1.
-        compounding: "discrete" for returns S'/S - 1, "continuous" for log(S'/S).
-    """
-
-    returns: Float[Array, "*batch branches assets"]
-    probs: Float[Array, "*batch branches"]
-    compounding: str = eqx.field(static=True)
-
-    def __init__(self, returns: Numbers, probs: Numbers, compounding: str = "discrete") -> None:
-        returns = as_numbers("returns", returns, 1)
-        with jax.ensure_compile_time_eval():
-            self.returns = returns[:, None] if returns.ndim == 1 else returns
-        self.probs = as_numbers("probs", probs, 1)
-        self.compounding = one_of("compounding", compounding, COMPOUNDINGS)
-        if self.returns.shape[-2] != self.probs.shape[-1]:
-            raise ValueError(
-                f"returns has shape {self.returns.shape} and probs {self.probs.shape}: "
-                "give (branches, assets) and (branches,)"
-            )
+    returns: eqx.AbstractVar[Array]
+    probs: eqx.AbstractVar[Array]
+    compounding: eqx.AbstractVar[str]
 
     @property
     def branches(self) -> int:
@@ -56,8 +40,46 @@ class Subtree(Value):
     def log_growth(self) -> Float[Array, "*batch branches assets"]:
         return jnp.log1p(self.returns) if self.compounding == "discrete" else self.returns
 
+    def with_growth(self, growth: Array) -> Self:
+        """The inverse of `growth`."""
+        discrete = self.compounding == "discrete"
+        return updated(self, returns=growth - 1 if discrete else jnp.log(growth))
+
     def rules(self) -> Iterator[Rule]:
-        return branch_rules(self.returns, self.probs, self.compounding)
+        yield Rule("probs", self.probs, self.probs >= 0, "a probability cannot be negative")
+        mass = self.probs.sum(-1)
+        near_one = abs(mass - 1) <= max(1e-6, rounding(mass))
+        yield Rule("the sum of probs", mass, near_one, "divide probs by their sum")
+        if self.compounding == "discrete":
+            remedy = "a discrete return exceeds -1; for log returns pass compounding='continuous'"
+            yield Rule("returns", self.returns, self.returns > -1, remedy)
+
+
+class Subtree(Branches):
+    """The branches that leave a node: the returns of every asset on each, and its probability.
+
+    Args:
+        returns: shape (..., branches, assets), or (branches,) for one asset.
+        probs: shape (..., branches), summing to 1.
+        compounding: "discrete" for returns S'/S - 1, "continuous" for log(S'/S).
+    """
+
+    returns: Float[Array, "*batch branches assets"]
+    probs: Float[Array, "*batch branches"]
+    compounding: str = eqx.field(static=True)
+
+    def __init__(self, returns: Numbers, probs: Numbers, compounding: str = "discrete") -> None:
+        returns = as_numbers("returns", returns, 1)
+        self.returns = (
+            rearranged(lambda _, r: r[:, None], returns) if returns.ndim == 1 else returns
+        )
+        self.probs = as_numbers("probs", probs, 1)
+        self.compounding = one_of("compounding", compounding, COMPOUNDINGS)
+        if self.returns.shape[-2] != self.probs.shape[-1]:
+            raise ValueError(
+                f"returns has shape {self.returns.shape} and probs {self.probs.shape}: "
+                "give (branches, assets) and (branches,)"
+            )
 
     def moments(self) -> Moments:
         """The mean, standard deviation, skewness, kurtosis and correlations of the returns."""
@@ -69,24 +91,20 @@ class Subtree(Value):
 
         Rates are continuous and `horizon` is one period, in years. Only the means change.
         """
-        target = log_growth(rate, horizon, div_yield)
-        forward = einsum("...b,...ba->...a", self.probs, self.growth)
-        discrete = self.compounding == "discrete"
-        shift = jnp.exp(target) - forward if discrete else target - jnp.log(forward)
-        return Subtree(self.returns + shift[..., None, :], self.probs, self.compounding)
+        returns = _shifted(self, log_growth(rate, horizon, div_yield))
+        return Subtree(returns, self.probs, self.compounding)
 
 
-def branch_rules(returns: Array, probs: Array, compounding: str) -> Iterator[Rule]:
-    yield Rule("probs", probs, probs >= 0, "a probability cannot be negative")
-    mass = probs.sum(-1)
-    near_one = abs(mass - 1) <= max(1e-6, rounding(mass))
-    yield Rule("the sum of probs", mass, near_one, "divide probs by their sum")
-    if compounding == "discrete":
-        remedy = "a discrete return exceeds -1; for log returns pass compounding='continuous'"
-        yield Rule("returns", returns, returns > -1, remedy)
+@program
+def _shifted(subtree: Subtree, target: Array) -> Array:
+    """The returns that give each asset the log of forward over spot in `target`."""
+    forward = einsum("...b,...ba->...a", subtree.probs, subtree.growth)
+    discrete = subtree.compounding == "discrete"
+    shift = jnp.exp(target) - forward if discrete else target - jnp.log(forward)
+    return subtree.returns + shift[..., None, :]
 
 
-@jax.jit
+@program
 def _moments(returns: Array, probs: Array) -> tuple[Array, Array, Array, Array, Array]:
     def expect(values: Array) -> Array:
         return einsum("...b,...ba->...a", probs, values)

@@ -50,7 +50,7 @@ def to_european(
             raise ValueError(f"no quote has a volatility at the spot {spot:g}: check it (--spot)")
         vols = np.where(np.isfinite(vols), vols, np.interp(q.strike, q.strike[known], vols[known]))
         market = dataclasses.replace(market, vol=vols)
-        premium = np.clip(price(american, market) - price(european, market), 0, q.bid)
+        premium = np.clip(np.subtract(price(american, market), price(european, market)), 0, q.bid)
         quotes = Quotes(q.strike, q.is_call, q.bid - premium, q.ask - premium, q.used)
         parity = parity_of(quotes)
     return quotes, parity

@@ -9,6 +9,7 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array
 
+from jaxtree.compilation.programs import program
 from jaxtree.core.numerics import normal_cdf, normal_pdf
 from jaxtree.core.types import Numbers
 from jaxtree.core.values import as_numbers
@@ -42,11 +43,7 @@ class Density(eqx.Module):
 
     def moments(self, spot: Numbers | None = None) -> Moments:
         """The moments of the return X / spot - 1, or without a spot those of X itself."""
-        mean, std, skew, kurt = eqx.filter_jit(type(self).shape)(self)
-        if spot is None:
-            return Moments(mean, std, skew, kurt)
-        spot = as_numbers("spot", spot)
-        return Moments(mean / spot - 1, std / spot, skew, kurt)
+        return Moments(*_shape_of_return(self, None if spot is None else as_numbers("spot", spot)))
 
     def quantile(self, p: Numbers) -> Array:
         """The inverse of `cdf`; NaN unless 0 < p < 1."""
@@ -57,7 +54,26 @@ class Density(eqx.Module):
         return Shifted(self, as_numbers("mean", mean) - self.shape()[0])
 
 
-@eqx.filter_jit
+@program
+def _shape_of_return(density: Density, spot: Array | None) -> Shape:
+    mean, std, skew, kurt = density.shape()
+    return (mean, std, skew, kurt) if spot is None else (mean / spot - 1, std / spot, skew, kurt)
+
+
+@program
+def expected_puts(density: Density, strikes: Array) -> Array:
+    """E[max(strike - X, 0)] for each strike."""
+    return strikes * density.cdf(strikes) - density.partial_mean(strikes)
+
+
+def quantiles(density: Density, probs: Numbers) -> np.ndarray:
+    """`density.quantile` on the host, through one program however many are asked for."""
+    probs = np.asarray(probs, float)
+    whole = np.pad(probs, (0, -len(probs) % 512), constant_values=0.5)
+    return np.asarray(density.quantile(whole))[: len(probs)]
+
+
+@program
 def _quantile(density: Density, p: Array) -> Array:
     inside = (p > 0) & (p < 1)
     fixed = jax.lax.stop_gradient(density)

@@ -13,7 +13,7 @@ from jaxtree.distributions.moments import Moments
 from jaxtree.distributions.subtree import Subtree
 from jaxtree.implied.american import to_european
 from jaxtree.implied.chain import Chain, Day, Expiry
-from jaxtree.implied.density import Density
+from jaxtree.implied.density import Density, expected_puts
 from jaxtree.implied.mixture import MixtureDensity
 from jaxtree.implied.parity import Parity, fit_parity
 from jaxtree.implied.quotes import Quotes, Statistics
@@ -128,8 +128,8 @@ def fit_chain(
     prior, payoffs = Scenarios(levels, prior.probs), np.asarray(q.payoffs(levels))
     stale = np.zeros(len(q.bid), bool)
     if density == "mixture":
-        put = q.strike * law.cdf(q.strike) - law.partial_mean(q.strike)
-        misses = discount * (np.asarray(put) + q.is_call * (forward - q.strike)) - q.mid
+        puts = np.asarray(expected_puts(law, european.padded().strike))[: len(q.strike)]
+        misses = discount * (puts + q.is_call * (forward - q.strike)) - q.mid
         stale = (q.used > 0) & (np.abs(misses) > _STALE * q.half_spread)
     used = (q.used > 0) & ~stale
     padded = _using(european, used).padded()

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
 
 from jaxtree.core.rules import one_of
 from jaxtree.distributions.moments import COMPOUNDINGS, Moments
@@ -80,8 +79,9 @@ class History:
 
 
 def _shape(returns: np.ndarray, axis: int) -> tuple[np.ndarray, ...]:
-    skew, kurt = stats.skew(returns, axis), stats.kurtosis(returns, axis, fisher=False)
-    return returns.mean(axis), returns.std(axis), np.asarray(skew), np.asarray(kurt)
+    with np.errstate(all="ignore"):  # a constant price has no shape, which `Moments` reports
+        z = (returns - returns.mean(axis, keepdims=True)) / returns.std(axis, keepdims=True)
+    return returns.mean(axis), returns.std(axis), (z**3).mean(axis), (z**4).mean(axis)
 
 
 def _forecast(series: np.ndarray) -> float:

@@ -98,7 +98,9 @@ def fit_market(
     rows = [_characteristic(law, maturity) for law in laws]
     frequencies, centres, real, imaginary = jnp.asarray(np.stack(rows, axis=1))
     wishes = _Straddles(frequencies, centres, real, imaginary, periods) if chains else None
-    subtree = fit_subtree(target, branches or usual_branches(len(laws)), key=key, wishes=wishes, **settings)
+    subtree = fit_subtree(
+        target, branches or usual_branches(len(laws)), key=key, wishes=wishes, **settings
+    )
     spot = [chain.market.spot.item() for chain in chains] if spot is None else spot
     rate = chains[0].parity.rate if rate is None else rate
     return JointFit(ScenarioMarket(spot, subtree, periods, rate), target)

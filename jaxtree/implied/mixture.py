@@ -3,11 +3,12 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optimistix as optx
 from jaxtyping import Array, Float
 
 from jaxtree.analytic.black import black
+from jaxtree.compilation.programs import program
 from jaxtree.contracts.payoffs import Threshold
+from jaxtree.core.host import on_device
 from jaxtree.core.numerics import matmul, normal_cdf, normal_pdf, normal_rule
 from jaxtree.core.precision import in_float64
 from jaxtree.core.rules import on_host
@@ -60,12 +61,11 @@ class MixtureDensity(Density):
         grid = np.linspace(np.arcsinh(ends[0] / _CORE), np.arcsinh(ends[1] / _CORE), _COMPONENTS)
         forwards = forward * np.exp(_CORE * deviation * np.sinh(grid))
         deviations = _CORE * deviation * np.cosh(grid) * (grid[1] - grid[0])
-        weights = _weights(
-            quotes.padded(), forward, discount, forwards, deviations, grid, smoothing
-        )
+        numbers = forward, discount, forwards, deviations, grid, smoothing
+        weights = _weights(quotes.padded(), *(np.asarray(x, float) for x in numbers))
         forwards = forwards * forward / (np.asarray(weights) @ forwards)
-        ends = jnp.asarray(strikes.min()), jnp.asarray(strikes.max())
-        return MixtureDensity(weights, jnp.asarray(forwards), jnp.asarray(deviations), ends)
+        ends = on_device(strikes.min()), on_device(strikes.max())
+        return MixtureDensity(weights, on_device(forwards), on_device(deviations), ends)
 
     @property
     def quoted(self) -> tuple[Array, Array]:
@@ -94,7 +94,7 @@ class MixtureDensity(Density):
         return shape_of(x, w[:, None] * self.weights)
 
 
-@jax.jit
+@program
 def _weights(
     quotes: Quotes,
     forward: Array,
@@ -104,6 +104,8 @@ def _weights(
     grid: Array,
     smoothing: Array,
 ) -> Array:
+    import optimistix as optx  # only tracing needs it, which a cached fit skips
+
     side, strike = quotes.side[:, None], quotes.strike[:, None]
     prices = discount * black(
         Threshold(strike, side, side, -side * strike, False, None), forwards, deviations

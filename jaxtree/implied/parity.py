@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
 
 from jaxtree.core.rules import on_host
 from jaxtree.implied.quotes import Quotes
@@ -113,8 +112,11 @@ def _line(
 
 def median_line(strike: np.ndarray, gap: np.ndarray) -> tuple[float, float]:
     """The discounted forward and discount factor near the money, by Siegel's repeated medians."""
-    slope, level = stats.siegelslopes(gap[:_NEAR_THE_MONEY], strike[:_NEAR_THE_MONEY])
-    return float(level), -float(slope)  # type: ignore[arg-type]
+    x, y = strike[:_NEAR_THE_MONEY], gap[:_NEAR_THE_MONEY]
+    others = ~np.eye(len(x), dtype=bool)  # SciPy has this, but takes a second to import
+    slopes = ((y[:, None] - y)[others] / (x[:, None] - x)[others]).reshape(len(x), -1)
+    slope = np.median(np.median(slopes, axis=1))
+    return float(np.median(y - slope * x)), -float(slope)
 
 
 def _fresh(

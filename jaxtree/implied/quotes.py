@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxtree.core.host import broadcast
 from jaxtree.core.rules import Rule
 from jaxtree.core.types import Numbers
 from jaxtree.core.values import Value, as_numbers
@@ -32,7 +33,9 @@ class Quotes(Value):
     ) -> None:
         given = {"strike": strike, "is_call": is_call, "bid": bid, "ask": ask, "used": used}
         arrays = [as_numbers(name, value, 1) for name, value in given.items()]
-        self.strike, self.is_call, self.bid, self.ask, self.used = jnp.broadcast_arrays(*arrays)
+        shape = np.broadcast_shapes(*(array.shape for array in arrays))
+        arrays = [broadcast(array, shape) for array in arrays]
+        self.strike, self.is_call, self.bid, self.ask, self.used = arrays
 
     @classmethod
     def stack(cls, expiries: Sequence["Quotes"]) -> "Quotes":

@@ -3,19 +3,20 @@
 import heapq
 import itertools
 from collections.abc import Iterator
+from statistics import NormalDist
+from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from scipy import stats
 
-from jaxtree.core.numerics import divide
+from jaxtree.compilation.programs import program
+from jaxtree.core.numerics import divide, log_binomials
 from jaxtree.core.precision import in_float64
 from jaxtree.core.rules import Rule, whole_number
 from jaxtree.core.types import Numbers
 from jaxtree.core.values import Value, as_numbers
-from jaxtree.implied.density import Density
+from jaxtree.implied.density import Density, quantiles
 
 
 class Scenarios(Value):
@@ -51,8 +52,8 @@ def cover_strikes(density: Density, scenarios: int, strikes: Numbers) -> Scenari
     strikes = np.unique(np.asarray(strikes, float))
     most = min(len(strikes), max(2, 3 * (count - 1) // 4))
     cuts = strikes[np.linspace(0, len(strikes) - 1, most).round().astype(int)].tolist()
-    probs = stats.norm.cdf(np.linspace(-5, 5, 401))
-    table = np.asarray(density.quantile(probs))
+    probs = np.vectorize(NormalDist().cdf)(np.linspace(-5, 5, 401))
+    table = quantiles(density, probs)
 
     def entry(low: float, high: float) -> tuple[float, float, float]:
         below, up_to = np.interp([low, high], table, probs)
@@ -65,19 +66,20 @@ def cover_strikes(density: Density, scenarios: int, strikes: Numbers) -> Scenari
         cuts.append((low + high) / 2)
         heapq.heappush(heap, entry(low, cuts[-1]))
         heapq.heappush(heap, entry(cuts[-1], high))
-    return Scenarios(*_interval_means(density, jnp.asarray(sorted(cuts))))
+    return Scenarios(*_interval_means(density, np.sort(cuts)))
 
 
 def binomial_scenarios(forward: float, deviation: float, scenarios: int) -> Scenarios:
     """The leaves of a Cox-Ross-Rubinstein tree: Rubinstein's prior. `deviation` is vol × √time."""
     steps = whole_number("scenarios", scenarios, 2) - 1
     ups, jump = np.arange(steps + 1), deviation / steps**0.5
-    probs = stats.binom.pmf(ups, steps, 1 / (1 + np.exp(jump)))
-    return Scenarios(forward * np.exp(jump * (2 * ups - steps)), probs)
+    log_weights = log_binomials(steps) - jump * ups  # the odds of a move up are exp(-jump)
+    weights = np.exp(log_weights - log_weights.max())
+    return Scenarios(forward * np.exp(jump * (2 * ups - steps)), weights / weights.sum())
 
 
-@eqx.filter_jit
-def _interval_means(density: Density, cuts: Array) -> tuple[Array, Array]:
+@program
+def _interval_means(density: Density, cuts: Any) -> tuple[Array, Array]:
     probs = jnp.diff(density.cdf(cuts), prepend=0, append=1)
     means = divide(
         jnp.diff(density.partial_mean(cuts), prepend=0, append=density.shape()[0]), probs

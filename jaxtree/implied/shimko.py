@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
-from scipy import optimize, stats
 
 from jaxtree.analytic.black import black
 from jaxtree.contracts.payoffs import Threshold
@@ -138,6 +137,7 @@ class ShimkoDensity(Density):
 
 def _tail(edge: float, mass: float, option: float, pdf: float) -> _Tail:
     """The tail beyond `edge` begins z deviations from its normal's mean."""
+    from scipy import optimize, stats  # slow to import, and only this density needs them
 
     def hazard(z: float) -> float:
         return float(np.exp(stats.norm.logpdf(z) - stats.norm.logsf(z)))

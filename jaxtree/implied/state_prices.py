@@ -1,6 +1,5 @@
 """Arrow-Debreu prices of scenarios: models (11) and (12) of Schyns, Crama and Hübner."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxtree.compilation.programs import program
 from jaxtree.core.batches import each_element
 from jaxtree.core.numerics import matmul
 from jaxtree.core.precision import in_float64
-from jaxtree.core.rules import Rule, enforce, on_host, one_of
+from jaxtree.core.rules import Rule, enforce, is_traced, on_host, one_of
 from jaxtree.core.types import Numbers
 from jaxtree.core.values import as_numbers
 from jaxtree.implied.quotes import Quotes
@@ -94,10 +94,12 @@ def _fit(
         ]
     )
     prices, miss = _fit_batch(model, setting, (quotes, scenarios, forward, discount, weight))
-    return jnp.where((spanned & (d > 0) & (w >= 0))[..., None], prices, jnp.nan), miss
+    if is_traced(valid := spanned & (d > 0) & (w >= 0)):
+        prices = jnp.where(valid[..., None], prices, jnp.nan)
+    return prices, miss
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@program
 def _fit_batch(model: Callable[..., quadratic.Program], setting: Any, inputs: Any) -> Any:
     def one(inputs: Any) -> tuple[Array, Array]:
         program, (_, scenarios, _, discount, _) = model(setting, *inputs), inputs

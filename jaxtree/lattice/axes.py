@@ -14,9 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
-from scipy import special
 
-from jaxtree.core.numerics import GAUSS_HERMITE_POINTS, log_cosh, normal_rule
+from jaxtree.core.numerics import GAUSS_HERMITE_POINTS, log_binomials, log_cosh, normal_rule
 
 
 class Clock(NamedTuple):
@@ -75,8 +74,8 @@ class BinomialAxis:
 
     def final_law(self) -> tuple[np.ndarray, np.ndarray]:
         ups = np.arange(self.steps + 1)
-        log_ways = -special.gammaln(ups + 1) - special.gammaln(self.steps - ups + 1)
-        return (ups - self.steps / 2) * self.spacing, special.softmax(log_ways)
+        ways = np.exp(log_binomials(self.steps)[ups])
+        return (ups - self.steps / 2) * self.spacing, ways / ways.sum()
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxtree.contracts import claims
 from jaxtree.contracts.option import Option
-from jaxtree.core.batches import each_option, length
+from jaxtree.core.batches import each_option
 from jaxtree.core.numerics import divide, root
 from jaxtree.core.rules import Rule, is_traced, one_of, whole_number
 from jaxtree.core.slices import Runner
@@ -24,9 +25,17 @@ from jaxtree.lattice.plan import DECOUPLED, Plan
 from jaxtree.lattice.rollback import SAME_TIME, acts_at_every_step, dates_of
 from jaxtree.markets.market import Market
 from jaxtree.markets.multi_black_scholes import MultiBlackScholes
-from jaxtree.method import Estimate, Method, Size, fits, too_large
+from jaxtree.method import Estimate, Method, Size, fits, too_large, traced_once
 
 SCHEMES = (*DECOUPLED, "beg", "rendleman-bartter")
+
+# Default steps for 1, 2, 3, ... assets: as many as a second or a few allow.
+_EUROPEAN_STEPS = (10**6, 8192, 512, 72, 21, 12, 8, 6, 5, 4, 3, 3, 2)
+_BERMUDAN_STEPS = (2**14, 1024, 288, 72, 27, 10, 4, 2)
+_AMERICAN_STEPS = (1024, 400, 128, 48, 24, 10, 4, 2)
+_BARRIER_STEPS = (1024, 400, 64, 20, 8, 2)
+
+_MOST_BYTES_TO_PAD = 2**26
 
 
 class Lattice(Method[MultiBlackScholes]):
@@ -102,6 +111,18 @@ class Lattice(Method[MultiBlackScholes]):
         counts = np.ceil(steps * np.sqrt(shares / shares[0])) * (shares > max(drop_below, 1e-12))
         return cls([steps, *counts[1:].astype(int).tolist()], **settings)
 
+    @classmethod
+    def suited_to(cls, option: Option, market: MultiBlackScholes) -> "Lattice":
+        """The default settings for this kind of contract and number of assets."""
+        if any(map(claims.always_watched, claims.triggers(option))):
+            table = _BARRIER_STEPS
+        elif option.exercise.continuous:
+            table = _AMERICAN_STEPS
+        else:
+            table = _BERMUDAN_STEPS if dates_of(option) else _EUROPEAN_STEPS
+        steps = table[min(market.assets, len(table)) - 1]
+        return cls(steps, smooth=True, extrapolate=acts_at_every_step(option))
+
     def check(self, option: Option, market: Market) -> None:
         if not isinstance(market, MultiBlackScholes):
             raise self.refuse(f"a {type(market).__name__}")
@@ -133,14 +154,19 @@ class Lattice(Method[MultiBlackScholes]):
     def size(self, option: Option, market: MultiBlackScholes) -> Size:
         return self._plans(market)[0].size(option)
 
+    def pads_dates(self, option: Option, market: MultiBlackScholes) -> bool:
+        """Greeks keep the lattice at every date, which a large one has no room to repeat."""
+        return self.size(option, market).memory <= _MOST_BYTES_TO_PAD
+
     def splits_one_option(self, option: Option, market: MultiBlackScholes) -> bool:
         (plan,) = self._plans(market)
         large = plan.size(option).nodes > plan.chunk
-        return plan.sums(option) and large and length((option, market)) < 16
+        return plan.sums(option) and large
 
     def tile_length(self, option: Option, market: MultiBlackScholes) -> int:
         return 1 if self.splits_one_option(option, market) else super().tile_length(option, market)
 
+    @traced_once
     def value(self, option: Option, market: MultiBlackScholes, runner: Runner) -> Array:
         values, steps = self._levels(option, market, runner, 1 + self.extrapolate)
         return extrapolate(values, steps, self._order(option))

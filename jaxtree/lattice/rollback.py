@@ -9,6 +9,7 @@ from jaxtyping import Array
 from jaxtree.contracts import claims
 from jaxtree.contracts.claims import Layers
 from jaxtree.contracts.option import Option
+from jaxtree.core.batches import anywhere
 from jaxtree.core.numerics import divide, larger
 from jaxtree.lattice import smoothing
 from jaxtree.lattice.grids import Decoupled, Grid
@@ -21,6 +22,7 @@ SAME_TIME = 1e-6
 class _Stop(NamedTuple):
     clock: Any
     time: Array
+    fresh: Array
     exercisable: Array
     watched: list[Array]
 
@@ -58,11 +60,16 @@ def roll_back(
     def discount(start: Array | float, end: Array) -> Array:
         return jnp.exp(-market.rate * option.maturity * (end - start))
 
-    def back(layers: Layers, pair: tuple[_Stop, _Stop]) -> tuple[Layers, None]:
-        start, end = pair
+    def step(layers: Layers, start: _Stop, end: _Stop) -> Layers:
         factor = discount(start.time, end.time)
         held = [factor * grid.expect(layer, start.clock, end.clock) for layer in layers]
-        return settle(held, start, grid.prices(start.clock)), None
+        return settle(held, start, grid.prices(start.clock))
+
+    def back(layers: Layers, pair: tuple[_Stop, _Stop]) -> tuple[Layers, None]:
+        if not dates_of(option):
+            return step(layers, *pair), None
+        busy = anywhere(pair[0].fresh | (pair[0].time < pair[1].time))  # else a repeated date
+        return jax.lax.cond(busy, step, lambda layers, *_: layers, layers, *pair), None
 
     def pick(index: int | slice) -> Any:
         return jax.tree.map(lambda array: array[index], stops)
@@ -105,7 +112,7 @@ def _stops(option: Option, grid: Grid, steps: int) -> _Stop:
     watched = [
         exercisable if t.effect == "touch" else among(t.times) for t in claims.triggers(option)
     ]
-    return _Stop(grid.clocks(time), time, exercisable, watched)
+    return _Stop(grid.clocks(time), time, fresh, exercisable, watched)
 
 
 def _today(option: Option, held: Layers, spot: list[Array]) -> Array:

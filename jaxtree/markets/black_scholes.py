@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxtree.core.rules import Rule, is_traced
 from jaxtree.core.types import Numbers
-from jaxtree.core.values import as_numbers
+from jaxtree.core.values import as_numbers, batch_shape
 from jaxtree.markets.curves import Curve, as_term, integral
 from jaxtree.markets.dividends import Dividends
 from jaxtree.markets.market import Market
@@ -86,7 +86,8 @@ class BlackScholes(Market):
         """How much of today's spot pays each dividend; 0 for those after `maturity`."""
         assert self.dividends is not None
         times = self.dividends.times
-        carries = jnp.stack([self.carry(time) for time in jnp.unstack(times, axis=-1)], axis=-1)
+        first = jnp.moveaxis(jnp.broadcast_to(times, (*batch_shape(self), times.shape[-1])), -1, 0)
+        carries = jnp.moveaxis(self.carry(first), 0, -1)
         due = times <= maturity[..., None] * (1 + 4 * jnp.finfo(times.dtype).eps)
         return jnp.where(due, self.dividends.amounts * jnp.exp(-carries), 0.0)
 

@@ -6,9 +6,10 @@ from typing import TypeAlias
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxtree.core.host import padded
 from jaxtree.core.rules import Rule, enforce, on_host
 from jaxtree.core.types import Numbers
-from jaxtree.core.values import Value, as_numbers
+from jaxtree.core.values import Value, as_numbers, updated
 
 
 class Curve(Value):
@@ -51,6 +52,9 @@ class Curve(Value):
         yield Rule("a curve's time", times, times > 0, "give years from now, above 0")
         later = times[..., 1:]
         yield Rule("a curve's time", later, later > times[..., :-1], "times must increase")
+
+    def standard(self, pad: bool) -> "Curve":
+        return updated(self, times=padded(self.times), values=padded(self.values)) if pad else self
 
 
 Term: TypeAlias = Array | Curve

@@ -3,11 +3,13 @@
 from collections.abc import Iterator
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Float
 
+from jaxtree.core.host import padded
 from jaxtree.core.rules import Rule, one_of
 from jaxtree.core.types import Numbers
-from jaxtree.core.values import Value, as_numbers
+from jaxtree.core.values import Value, as_numbers, updated
 
 MODELS = ("spot", "escrowed")
 
@@ -39,3 +41,7 @@ class Dividends(Value):
     def rules(self) -> Iterator[Rule]:
         yield Rule("dividend time", self.times, self.times >= 0, "leave out past dividends")
         yield Rule("dividend amount", self.amounts, self.amounts >= 0, "give 0 or more")
+
+    def standard(self, pad: bool) -> "Dividends":
+        times, amounts = np.broadcast_arrays(self.times, self.amounts)
+        return updated(self, times=padded(times), amounts=padded(amounts, 0)) if pad else self

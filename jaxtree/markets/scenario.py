@@ -3,10 +3,9 @@
 from collections.abc import Iterator, Sequence
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxtree.core.host import broadcast
 from jaxtree.core.rules import Rule, whole_number
 from jaxtree.core.types import Numbers
 from jaxtree.core.values import as_numbers, labelled_leaves
@@ -62,8 +61,7 @@ class ScenarioMarket(Market):
                 f"spot has {spot.shape[-1]} assets and the subtrees "
                 f"{sorted({one.assets for one in given})}: the last axis runs over the same assets"
             )
-        with jax.ensure_compile_time_eval():
-            self.spot = jnp.broadcast_to(spot, (*spot.shape[:-1], assets))
+        self.spot = broadcast(spot, (*spot.shape[:-1], assets))
         self.rate = as_numbers("rate", rate)
         self.dependence = tuple(dependence) if isinstance(dependence, Sequence) else (dependence,)
         for rule in self.dependence:

@@ -1,7 +1,7 @@
 """Many subtrees, of which each node of a scenario tree takes one (Kaut and Wallace, 3.1 and 5)."""
 
 import abc
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -10,14 +10,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from jaxtree.core.functions import NodeFunction, at_each_node
-from jaxtree.core.rules import Rule
 from jaxtree.core.types import Numbers
-from jaxtree.core.values import Value, as_numbers
-from jaxtree.distributions.subtree import Subtree, branch_rules
+from jaxtree.core.values import as_numbers
+from jaxtree.distributions.subtree import Branches, Subtree
 from jaxtree.markets.dependence import Past
 
 
-class SubtreeTable(Value):
+class SubtreeTable(Branches):
     """Subtrees with the same means and deviations, and a way to choose among them."""
 
     returns: Float[Array, "*batch entries branches assets"]
@@ -31,17 +30,6 @@ class SubtreeTable(Value):
             )
         self.returns, self.compounding = subtrees.returns, subtrees.compounding
         self.probs = jnp.broadcast_to(subtrees.probs, subtrees.returns.shape[:-1])
-
-    @property
-    def branches(self) -> int:
-        return self.returns.shape[-2]
-
-    @property
-    def assets(self) -> int:
-        return self.returns.shape[-1]
-
-    def rules(self) -> Iterator[Rule]:
-        return branch_rules(self.returns, self.probs, self.compounding)
 
     @abc.abstractmethod
     def choose(self, past: Past, tag: UInt32[Array, "*nodes"]) -> Array:

@@ -1,15 +1,20 @@
 """The verb `exercise_boundary`."""
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxtree.analytic.exercise_boundary import ExerciseBoundary
+from jaxtree.analytic import fixed_point
+from jaxtree.analytic.as_put import AsPut
+from jaxtree.analytic.exercise_boundary import FINE, ExerciseBoundary
 from jaxtree.contracts.option import Option
+from jaxtree.core.numerics import divide, larger
 from jaxtree.core.slices import Runner
 from jaxtree.core.types import Numbers
 from jaxtree.core.values import Value, as_numbers
 from jaxtree.markets.black_scholes import BlackScholes
-from jaxtree.pricing.tiling import evaluate
+from jaxtree.method import Method
+from jaxtree.pricing.evaluate import evaluate
 
 
 class _Dates(Value):
@@ -31,6 +36,17 @@ def exercise_boundary(
 
 
 def _levels(
-    method: ExerciseBoundary, runner: Runner, option: Option, market: BlackScholes, dates: _Dates
+    method: Method, runner: Runner, option: Option, market: BlackScholes, dates: _Dates
 ) -> Array:
-    return method.levels(option, market, dates.times)
+    """The critical spot at each date, of shape (options, dates)."""
+    threshold = option.plain_threshold
+    assert threshold is not None
+    terms = AsPut.of(option, market)
+    put, depths = terms.solve(FINE, True)
+    remaining = jnp.clip(1 - divide(dates.times.T, option.maturity), 0, 1)
+    ratio = jnp.exp(put.log_limit - fixed_point.depth_at(depths, remaining))
+    interest, dividends, _ = terms.put
+    on_the_forward = jnp.where(dividends > interest, larger(0.0, divide(interest, dividends)), 1.0)
+    ratio = jnp.where(terms.has_boundary, ratio, terms.certain * (interest > 0) * on_the_forward)
+    ratio = jnp.where(terms.two_boundaries, jnp.nan, ratio)
+    return (threshold.strike * ratio**-threshold.side).T

@@ -16,8 +16,8 @@ from jaxtree.markets.black_scholes import BlackScholes
 from jaxtree.markets.market import Market
 from jaxtree.markets.multi_black_scholes import MultiBlackScholes
 from jaxtree.method import Method, Profile
+from jaxtree.pricing.evaluate import evaluate
 from jaxtree.pricing.shifts import Shifts, shifted, shifted_one_asset
-from jaxtree.pricing.tiling import evaluate
 
 
 class Greeks(eqx.Module):
@@ -86,11 +86,10 @@ def _several_assets(method: Method, runner: Runner, option: Option, market: Any)
         return jax.grad(value, has_aux=True)(zero._replace(spot=spot_shift))
 
     each_asset = zero.spot + jnp.eye(assets, dtype=zero.spot.dtype)[:, None]
-    if (bump := method.spot_bump(option, market)) is None:
+    if (bump := method.gamma_step(option, market)) is None:
         first, price = slopes(zero.spot)
         gamma = jax.vmap(lambda d: jax.jvp(slopes, (zero.spot,), (d,))[1][0].spot)(each_asset)
     else:
-        bump = jnp.clip(bump, 1e-3, 0.2) * market.spot
         moves = jnp.concatenate([zero.spot[None], each_asset * bump, -each_asset * bump])
         all_slopes, prices = jax.lax.map(slopes, moves)
         first, price = jax.tree.map(lambda array: array[0], (all_slopes, prices))

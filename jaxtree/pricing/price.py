@@ -7,7 +7,7 @@ from jaxtree.contracts.option import Option
 from jaxtree.core.slices import Progress, Runner
 from jaxtree.markets.market import Market
 from jaxtree.method import Estimate, Method
-from jaxtree.pricing.tiling import evaluate
+from jaxtree.pricing.evaluate import evaluate
 
 
 def price(
@@ -31,10 +31,10 @@ def price(
         tile: how many options to value at once; None suits the method and the backend.
         progress: called on the host with the fraction done; not under a transformation.
     """
-    return evaluate(_price_tile, method, Runner(mesh, progress, tile), option, market)
+    return evaluate(price_tile, method, Runner(mesh, progress, tile), option, market)
 
 
-def _price_tile(method: Method, runner: Runner, option: Option, market: Market) -> Array:
+def price_tile(method: Method, runner: Runner, option: Option, market: Market) -> Array:
     return method.value(option, market, runner)
 
 

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxtree.compilation.programs import program
 from jaxtree.contracts.option import Option
 from jaxtree.core.batches import flatten, map_numbers, promote
 from jaxtree.core.rules import whole_number
@@ -58,13 +58,15 @@ def price_range(
     price(option, market, method)  # raises for what cannot be priced
     option, market = map_numbers(lambda array, _: array[0], flatten(promote((option, market))))
     starts, steps = whole_number("starts", starts, _CLIMBERS), whole_number("steps", steps)
-    return _search(*jax.lax.stop_gradient((option, market)), key, method, starts, steps)
+    return _search(method, starts, steps, *jax.lax.stop_gradient((option, market)), key)
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5))
+@program
 def _search(
-    option: Option, market: Any, key: PRNGKeyArray, method: Method | None, starts: int, steps: int
+    method: Method | None, starts: int, steps: int, option: Option, market: Any, key: PRNGKeyArray
 ) -> PriceRange:
+    import optax  # only tracing needs it, which a cached search skips
+
     problem = Problem(market.subtree.moments(), market.subtree.branches)
 
     def value(x: Vector) -> Array:

@@ -58,16 +58,13 @@ def _shifted_scenarios(option: Option, market: ScenarioMarket, by: Shifts) -> tu
         def each(array: Array) -> Array:
             return array.reshape(len(array), *[1] * (subtree.returns.ndim - 2), -1)
 
-        discrete, probs = subtree.compounding == "discrete", subtree.probs[..., None]
-        growth = 1 + subtree.returns if discrete else jnp.exp(subtree.returns)
+        growth, probs = subtree.growth, subtree.probs[..., None]
         forward = (probs * growth).sum(-2, keepdims=True)
         noise = growth / forward - 1
         deviation = root((probs * noise**2).sum(-2, keepdims=True))
         wider = each(jnp.sqrt(left)) + divide(each(by.vol * root(period)[:, None]), deviation)
         growth = forward ** each(left) * each(jnp.exp(by.rate * period)) * (1 + wider * noise)
-        return eqx.tree_at(
-            lambda s: s.returns, subtree, growth - 1 if discrete else jnp.log(growth)
-        )
+        return subtree.with_growth(growth)
 
     laws = market.subtree
     laws = tuple(map(moved, laws)) if isinstance(laws, tuple) else moved(laws)

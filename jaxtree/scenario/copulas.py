@@ -2,14 +2,15 @@
 
 import abc
 import functools
+from statistics import NormalDist
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from scipy import special
 
+from jaxtree.core.host import on_device
 from jaxtree.core.numerics import einsum, matmul, normal_rule, root
 from jaxtree.core.rules import is_traced
 from jaxtree.core.types import Numbers
@@ -128,6 +129,8 @@ class StudentCopula(Copula):
 @functools.cache
 def _student_tables(df: float) -> tuple[np.ndarray, ...]:
     """A rule for √(df / χ²), and the normal score against the arcsinh of a t variable."""
+    from scipy import special  # slow to import
+
     nodes, weights = normal_rule(20)
     scales = np.sqrt(df / 2 / special.gammaincinv(df / 2, special.ndtr(nodes)))
     z = np.linspace(0, 7.5, 1501)
@@ -147,8 +150,8 @@ class HistoricalCopula(Copula):
             )
         if not np.isfinite(data).all():
             raise ValueError("returns has gaps: keep the dates on which every asset has a return")
-        scores = special.ndtri((data.argsort(0).argsort(0) + 0.5) / len(data))
-        self.scores = jnp.asarray((scores / scores.std(0)).T)
+        scores = np.vectorize(NormalDist().inv_cdf)((data.argsort(0).argsort(0) + 0.5) / len(data))
+        self.scores = on_device((scores / scores.std(0)).T)
 
     def check(self, assets: int) -> None:
         if len(self.scores) != assets:

@@ -22,7 +22,7 @@ from jaxtree.core.slices import Runner
 from jaxtree.distributions.subtree import Subtree
 from jaxtree.markets.market import Market
 from jaxtree.markets.scenario import ScenarioMarket
-from jaxtree.method import Size, count
+from jaxtree.method import Size, count, traced_once
 from jaxtree.scenario.method import ScenarioMethod, stages_of
 
 _UNROLLED_BRANCHES = 16
@@ -53,6 +53,12 @@ class CountLattice(ScenarioMethod):
         repeated = isinstance(market.subtree, Subtree) and not market.dependence
         return repeated and option.payoff.path is None
 
+    @classmethod
+    def suits(cls, option: Option, market: ScenarioMarket) -> bool:
+        """Over one or two periods next to nothing merges, and a wide subtree is dear to index."""
+        wide = market.periods <= 2 and market.subtrees[0].branches > 64
+        return cls.is_exact(option, market) and not wide
+
     def size(self, option: Option, market: ScenarioMarket) -> Size:
         branches, periods = market.subtrees[0].branches, market.periods
         last, parents = _nodes(periods, branches), _nodes(periods - 1, branches)
@@ -62,6 +68,7 @@ class CountLattice(ScenarioMethod):
             summary=f"{count(last)} final nodes",
         )
 
+    @traced_once
     def value(self, option: Option, market: ScenarioMarket, runner: Runner) -> Array:
         option, market = with_node_axes((option, market))
         stages, subtree, periods = stages_of(option, market), market.subtree, market.periods

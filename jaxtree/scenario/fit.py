@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxtree.compilation.programs import program, under_transformation
 from jaxtree.core.batches import each_element, promote
 from jaxtree.core.functions import NodeFunction
 from jaxtree.core.rules import Rule, enforce, on_host, rounding, whole_number
@@ -71,15 +72,9 @@ def fit_subtree(
         if not isinstance(copula, Copula):
             raise TypeError(f"copula is {copula!r}: give GaussianCopula(), another copula or None")
         copula.check(moments.assets)
-    subtree, error, matched = _fit_batch(
-        moments,
-        typed_key(key),
-        copula,
-        wishes and NodeFunction(wishes),
-        branches,
-        bool(equal_probs),
-        starts,
-    )
+    inputs = moments, typed_key(key), copula, wishes and NodeFunction(wishes)
+    settings = branches, bool(equal_probs), starts, under_transformation()
+    subtree, error, matched = _fit_batch(*settings, *inputs)
     advice = "add branches, " + ("free the probabilities, " if equal_probs else "")
     remedy = (
         f"{branches} branches are too few for these moments, or no distribution has them; "
@@ -132,26 +127,29 @@ def _reachable(m: Moments, branches: int, equal_probs: bool) -> Iterator[Rule]:
         )
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5, 6))
+@program
 def _fit_batch(
+    branches: int,
+    equal_probs: bool,
+    starts: int,
+    differentiable: bool,
     moments: Moments,
     keys: PRNGKeyArray,
     copula: Copula | None,
     wishes: NodeFunction | None,
-    branches: int,
-    equal_probs: bool,
-    starts: int,
 ) -> tuple[Subtree, Array, Array]:
     def fit(inputs: tuple[Moments, Array]) -> tuple[Subtree, Array, Array]:
         target, index = inputs
         co_moments = copula and copula.co_moments(target)
         problem = Problem(target, branches, equal_probs, co_moments, wishes)
-        return _fit(problem, keys.ravel()[index], starts)
+        return _fit(problem, keys.ravel()[index], starts, differentiable)
 
     return each_element(fit, (moments, jnp.arange(keys.size).reshape(keys.shape)))
 
 
-def _fit(problem: Problem, key: PRNGKeyArray, starts: int) -> tuple[Subtree, Array, Array]:
+def _fit(
+    problem: Problem, key: PRNGKeyArray, starts: int, differentiable: bool
+) -> tuple[Subtree, Array, Array]:
     fixed = jax.lax.stop_gradient(problem)
     origins = jax.vmap(fixed.start)(jax.random.split(key, starts))
     found = jax.vmap(fixed.search)(origins)
@@ -165,7 +163,8 @@ def _fit(problem: Problem, key: PRNGKeyArray, starts: int) -> tuple[Subtree, Arr
         return (problem.regret(x) + distance * (1 if plain else _ANCHOR)) / 2
 
     x = manifold.descend(functools.partial(objective, fixed), fixed.residuals, found[best], _STEPS)
-    x = manifold.with_implicit_derivative(
-        functools.partial(objective, problem), problem.residuals, x
-    )
+    if differentiable:
+        x = manifold.with_implicit_derivative(
+            functools.partial(objective, problem), problem.residuals, x
+        )
     return verified(problem.subtree(x), problem.target)

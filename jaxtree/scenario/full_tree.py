@@ -16,7 +16,7 @@ from jaxtree.core.slices import Runner
 from jaxtree.markets.black_scholes import BlackScholes
 from jaxtree.markets.market import Market
 from jaxtree.markets.scenario import ScenarioMarket
-from jaxtree.method import Estimate, Size, count
+from jaxtree.method import Estimate, Size, count, traced_once
 from jaxtree.scenario import lognormal
 from jaxtree.scenario.lognormal import Lognormal, Outline
 from jaxtree.scenario.method import ScenarioMethod, stages_of
@@ -85,12 +85,16 @@ class FullTree(ScenarioMethod):
         memory = 64 * (market.assets + 1) * (lanes * len(widths) + max(widths))
         return Size(leaves, memory, f"{count(leaves)} leaves")
 
+    def pads_dates(self, option: Option, market: Market) -> bool:
+        return isinstance(market, ScenarioMarket)  # elsewhere, each date makes a period
+
     def splits_one_option(self, option: Option, market: Market) -> bool:
         return True
 
     def tile_length(self, option: Option, market: Market) -> int:
         return 16
 
+    @traced_once
     def value(self, option: Option, market: ScenarioMarket | Lognormal, runner: Runner) -> Array:
         options = length((option, market))
         option, market = with_node_axes((option, market))

@@ -1,12 +1,11 @@
 """Large one-period trees by the heuristic of Høyland, Kaut and Wallace (2003)."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxtree.compilation.programs import program
 from jaxtree.core.batches import each_element, promote
 from jaxtree.core.numerics import matmul
 from jaxtree.core.rules import Rule, enforce, whole_number
@@ -29,7 +28,7 @@ def match_scenarios(
     if not isinstance(moments, Moments):
         raise TypeError(f"moments is a {type(moments).__name__}: give Moments(mean, std, ...)")
     count = whole_number("scenarios", scenarios, moments.assets + 4)
-    subtree, error, matched = _match(promote(moments), key, count, whole_number("rounds", rounds))
+    subtree, error, matched = _match(count, whole_number("rounds", rounds), promote(moments), key)
     if moments.compounding == "discrete":
         lowest = error[..., 1]
         remedy = "a price would fall below 0; use compounding='continuous' or a shorter horizon"
@@ -39,9 +38,9 @@ def match_scenarios(
     return subtree
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
+@program
 def _match(
-    moments: Moments, key: PRNGKeyArray, count: int, rounds: int
+    count: int, rounds: int, moments: Moments, key: PRNGKeyArray
 ) -> tuple[Subtree, Array, Array]:
     def one(m: Moments) -> tuple[Subtree, Array, Array]:
         probs, wanted = jnp.full(count, 1 / count, m.mean.dtype), factors.cholesky(m.corr)

@@ -1,7 +1,7 @@
 """What the two methods for scenario trees share."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jaxtree.scenario.stages import Stages, date_rules, even_times
 
 
 class ScenarioMethod(Method[Any]):
+    shares: ClassVar[tuple[str, ...]] = ("returns", "probs")
     force: bool = eqx.field(static=True, default=False, kw_only=True)
 
     def check_size(self, option: Option, market: Any) -> None:

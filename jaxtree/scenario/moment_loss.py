@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxtree.compilation.programs import program
 from jaxtree.core.numerics import einsum
 from jaxtree.distributions.moments import Moments
 from jaxtree.distributions.subtree import Subtree
@@ -25,6 +26,11 @@ def moment_loss(subtree: Subtree, target: Moments) -> Float[Array, "*batch"]:
 def moment_error(subtree: Subtree, target: Moments) -> Float[Array, "*batch"]:
     """The largest absolute miss in any mean, deviation, skewness, kurtosis or correlation."""
     _check_comparable(subtree, target)
+    return _largest_miss(subtree, target)
+
+
+@program
+def _largest_miss(subtree: Subtree, target: Moments) -> Array:
     got = subtree.moments()
     misses = [
         jnp.abs(getattr(got, name) - getattr(target, name)).max(-1)

@@ -102,7 +102,7 @@ def _period(subtree: Subtree | SubtreeTable) -> _Period:
     returns, probs = jnp.moveaxis(subtree.returns, -2, 0), jnp.moveaxis(subtree.probs, -1, 0)
     mean = (probs[..., None] * returns).sum(0)
     std = root((probs[..., None] * (returns - mean) ** 2).sum(0))
-    growth = 1 + returns if subtree.compounding == "discrete" else jnp.exp(returns)
+    growth = jnp.moveaxis(subtree.growth, -2, 0)
     score = divide(returns - mean, std)
     if isinstance(subtree, SubtreeTable):
         mean, std = mean.mean(-2), std.mean(-2)

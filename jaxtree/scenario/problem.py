@@ -7,7 +7,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxtree.core.numerics import einsum
@@ -69,6 +68,8 @@ class Problem(eqx.Module):
 
     def search(self, x: Vector) -> Vector:
         """From a start to a subtree that meets the target, if one is within reach."""
+        import optax  # only tracing needs it, which a cached fit skips
+
         adam = optax.adam(optax.cosine_decay_schedule(0.15, _ADAM_STEPS, 0.05), b2=0.95)
         gradient = jax.grad(
             lambda x: (self.residuals(x) ** 2).sum() + 0.01 * jnp.log1p(self.regret(x))

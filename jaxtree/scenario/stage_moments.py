@@ -1,19 +1,19 @@
 """The unconditional moments of a tree's stages, and their correction (Kaut and Wallace, 4.2)."""
 
 import dataclasses
-import functools
 import itertools
 import math
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array
 
+from jaxtree.compilation.programs import program
 from jaxtree.core.batches import flatten, promote, with_node_axes
+from jaxtree.core.host import broadcast
 from jaxtree.core.numerics import divide, root
 from jaxtree.core.rules import Rule, enforce, on_host
 from jaxtree.core.slices import Runner
@@ -41,7 +41,7 @@ def stage_moments(
     market: ScenarioMarket, *, mesh: Mesh | None = None, force: bool = False
 ) -> StageMoments:
     """The moments of every stage of one market, gathered in one walk over its leaves."""
-    return _stage_moments(_checked(market, force), Runner(mesh))
+    return _stage_moments(Runner(mesh), _checked(market, force))
 
 
 def correct(
@@ -62,12 +62,12 @@ def correct(
     """
     market, shape = _checked(market, force), (market.periods, market.assets)
     targets = [
-        None if value is None else jnp.broadcast_to(as_numbers(name, value), shape)
+        None if value is None else broadcast(as_numbers(name, value), shape)
         for name, value in (("mean", mean), ("std", std))
     ]
     if (spread := targets[1]) is not None:
         enforce([Rule("std", spread, on_host(spread) > 0, "give a positive standard deviation")])
-    correction = _correction(market, *targets, Runner(mesh))
+    correction = _correction(Runner(mesh), market, *targets)
     return dataclasses.replace(market, dependence=(*market.dependence, correction))
 
 
@@ -106,8 +106,8 @@ class _Powers(Visitor):
         return values
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _stage_moments(market: ScenarioMarket, runner: Runner) -> StageMoments:
+@program
+def _stage_moments(runner: Runner, market: ScenarioMarket) -> StageMoments:
     moves, assets = Moves(with_node_axes(flatten(market))), market.assets
     sums = Walk(moves, _Powers(moves), market.periods, 1).run(usual_lanes(), runner, fused=8)
 
@@ -150,9 +150,9 @@ class _NextReturn(Visitor):
         return mean
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@program
 def _correction(
-    market: ScenarioMarket, mean: Array | None, std: Array | None, runner: Runner
+    runner: Runner, market: ScenarioMarket, mean: Array | None, std: Array | None
 ) -> Correction:
     shape, dtype = (market.periods, market.assets), market.spot.dtype
     scale, shift = jnp.ones(shape, dtype), jnp.zeros(shape, dtype)

@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
+from jaxtree.core.host import namespace
 from jaxtree.core.numerics import divide
 
 _MOST_STEPS = 100
@@ -42,38 +44,50 @@ def bracketed_secant(
     Secant steps that leave the bracket or fail to halve give way to bisection, element by element.
     Optimistix offers open and bracketed solvers, but not the pair. The ends are never evaluated, so
     without a root `x` runs into one. See `implicit_root` for derivatives.
+
+    With NumPy arrays the loop runs on the host, and gives `function` NaN for finished elements.
     """
+
+    xp = namespace(bracket, guess)
 
     def step(s: _State) -> _State:
         x = s.root.x
-        value = function(x)
+        value = function(x if xp is jnp else np.where(s.done, np.nan, x))
         secant = divide(value - s.root.value, x - s.previous)
-        slope = jnp.where(s.steps == 0, s.root.slope, secant)
-        low, high = jnp.where(value < 0, x, s.low), jnp.where(value < 0, s.high, x)
+        slope = xp.where(s.steps == 0, s.root.slope, secant)
+        low, high = xp.where(value < 0, x, s.low), xp.where(value < 0, s.high, x)
         move = -value / slope
-        trusted = (x + move >= low) & (x + move <= high) & (2 * jnp.abs(move) < s.moves[0])
-        trusted &= jnp.isfinite(slope)
-        move = jnp.where(value == 0, 0.0, jnp.where(trusted, move, (low + high) / 2 - x))
-        done = (jnp.abs(move) <= tolerance) & (s.steps > 0) | (value == 0)
+        trusted = (x + move >= low) & (x + move <= high) & (2 * xp.abs(move) < s.moves[0])
+        trusted &= xp.isfinite(slope)
+        move = xp.where(value == 0, 0.0, xp.where(trusted, move, (low + high) / 2 - x))
+        done = (xp.abs(move) <= tolerance) & (s.steps > 0) | (value == 0)
         new = _State(
-            Root(x + move, value, slope), x, low, high, (s.moves[1], jnp.abs(move)), done, s.steps
+            Root(x + move, value, slope), x, low, high, (s.moves[1], xp.abs(move)), done, s.steps
         )
-        new = jax.tree.map(lambda old, new: jnp.where(s.done, old, new), s[:-1], new[:-1])
+        new = jax.tree.map(lambda old, new: xp.where(s.done, old, new), s[:-1], new[:-1])
         return _State(*new, steps=s.steps + 1)  # type: ignore[misc]
 
-    low, high, guess, slope = jnp.broadcast_arrays(*bracket, guess, slope)
-    x = jnp.where((guess > low) & (guess < high), guess, (low + high) / 2)
-    far = jnp.full_like(x, jnp.inf)
-    start = _State(
+    low, high, guess, slope = xp.broadcast_arrays(*bracket, guess, slope)
+    x = xp.where((guess > low) & (guess < high), guess, (low + high) / 2)
+    far = xp.full_like(x, xp.inf)
+    state = _State(
         Root(x, x, slope),
         x,
         low,
         high,
         (far, far),
         low >= high,
-        jnp.asarray(0),
+        xp.asarray(0),
     )
-    return jax.lax.while_loop(lambda s: ~s.done.all() & (s.steps < _MOST_STEPS), step, start).root
+
+    def unfinished(s: _State) -> Array:
+        return ~s.done.all() & (s.steps < _MOST_STEPS)
+
+    if xp is jnp:
+        return jax.lax.while_loop(unfinished, step, state).root
+    while unfinished(state):
+        state = step(state)
+    return state.root
 
 
 def implicit_root(function: Callable[[Array], Array], x: Array) -> Array:

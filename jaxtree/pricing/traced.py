@@ -1,7 +1,6 @@
-"""Running a method over a batch of any shape: in tiles, over devices, with bad elements masked."""
+"""Running a method under `jit`, `vmap` or `grad`: in tiles, with bad elements masked."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,54 +8,26 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxtree.contracts.option import Option
-from jaxtree.core.batches import flatten, length, map_numbers, promote, take
+from jaxtree.core.batches import flatten, length, map_numbers, take
 from jaxtree.core.rules import enforce, is_traced, on_host, satisfied
 from jaxtree.core.slices import Runner
 from jaxtree.core.values import all_rules, batch_shape
 from jaxtree.markets.market import Market
-from jaxtree.method import Method
-from jaxtree.pricing.defaults import default_method
-
-Kernel = Callable[..., Any]
-"""`kernel(method, runner, option, market, *extras)` gives arrays that lead with the tile's axis."""
+from jaxtree.method import Kernel, Method
 
 
-def evaluate(
-    kernel: Kernel,
-    method: Method | None,
-    runner: Runner,
-    option: Option,
-    market: Market,
-    *extras: Any,
-) -> Any:
-    """The kernel's results in the shape of the batch. A bad traced element gets NaN, or -1."""
-    if not isinstance(option, Option):
-        raise TypeError(f"option is a {type(option).__name__}: give Option(payoff, maturity)")
-    if not isinstance(market, Market):
-        raise TypeError(f"market is a {type(market).__name__}: give a market")
-    method = default_method(option, market) if method is None else method
-    if not isinstance(method, Method):
-        raise TypeError(f"method is {method!r}: give a method, such as FullTree(), or None")
-    batch_shape((option, market, *extras))
-    method.admit(option, market)
-    inputs = promote((option, market, *extras))
-    method = method.narrowed(*inputs[:2])
+def run_traced(kernel: Kernel, method: Method, runner: Runner, inputs: tuple) -> Any:
     if runner.progress is not None:
-        if is_traced(inputs):
-            raise ValueError("progress cannot be reported under jit, vmap or grad: leave it out")
-        _raise_if_bad(method, *inputs[:2])
-        return _evaluate(kernel, method, runner, inputs)[0]
-    results, valid = _compiled(kernel, method, runner, inputs)
-    if not is_traced(valid) and not valid:
-        _raise_if_bad(method, *inputs[:2])
+        raise ValueError("progress cannot be reported under jit, vmap or grad: leave it out")
+    method = method.narrowed(*inputs[:2])
+    results, valid = _evaluate(kernel, method, runner, inputs)
+    if not is_traced(valid) and not valid:  # under `grad` alone, the numbers are known
+        enforce(all_rules(on_host(inputs[:2])))
+        enforce(method.rules(*jax.lax.stop_gradient(jax.tree.map(jnp.asarray, inputs[:2]))))
     return results
 
 
-def _raise_if_bad(method: Method, option: Option, market: Market) -> None:
-    enforce(all_rules(on_host((option, market))))
-    enforce(method.rules(option, market))
-
-
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _evaluate(kernel: Kernel, method: Method, runner: Runner, inputs: tuple) -> tuple[Any, Array]:
     shape, whole = batch_shape(inputs), flatten(inputs)
     size = length(whole)
@@ -65,10 +36,6 @@ def _evaluate(kernel: Kernel, method: Method, runner: Runner, inputs: tuple) -> 
     return jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), results), valid.all()
 
 
-_compiled = jax.jit(_evaluate, static_argnums=(0, 1, 2))
-
-
-@functools.partial(jax.jit, static_argnums=0)
 def _valid(method: Method, option: Option, market: Market) -> Array:
     option, market = jax.lax.stop_gradient((option, market))
     return satisfied([*all_rules((option, market)), *method.rules(option, market)])
@@ -85,17 +52,13 @@ def _in_tiles(kernel: Kernel, method: Method, runner: Runner, whole: tuple, vali
     # A good element stands in for each bad one, whose NaNs would reach shared gradients.
     source = jnp.where(valid, jnp.arange(size), jnp.argmax(valid))
 
-    def one_tile(shared: tuple[tuple, Array], index: Array | int, inner: Runner = inner) -> Any:
+    def one_tile(shared: tuple[tuple, Array], index: Array) -> Any:
         whole, source = shared
         chosen = source.at[index * width + jnp.arange(width)].get(mode="clip")
         results = kernel(method, inner, *take(whole, chosen))
         return jax.tree.map(lambda a: jnp.broadcast_to(a, (width, *a.shape[1:])), results)
 
-    if inner.progress is None:
-        stacked = outer.map(one_tile, (whole, source), tiles)
-    else:
-        parts = [one_tile((whole, source), i, inner.part(i, tiles)) for i in range(tiles)]
-        stacked = jax.tree.map(lambda *arrays: jnp.stack(arrays), *parts)
+    stacked = outer.map(one_tile, (whole, source), tiles)
 
     def masked(array: Array) -> Array:
         array = array.reshape(tiles * width, *array.shape[2:])[:size]

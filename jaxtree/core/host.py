@@ -1,0 +1,48 @@
+"""Working on concrete numbers in NumPy. Each eager JAX operation compiles, for each new shape."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxtree.core.rules import is_traced
+
+
+def namespace(*values: Any) -> Any:
+    """`jax.numpy` if any of the values holds a JAX array, and else NumPy."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)) else np
+
+
+def on_device(array: Any, weak: bool = False) -> Array:
+    """A copy that is concrete even under `jit`. A `weak` one adapts its dtype as a scalar does."""
+    with jax.ensure_compile_time_eval(), jax.set_mesh(None):
+        placed = jax.device_put(np.array(array))
+    if not weak:
+        return placed
+    weak_type = jax.typeof(placed).update(weak_type=True)
+    return type(placed)(weak_type, placed.sharding, [placed], committed=False)  # type: ignore[call-arg]
+
+
+def rearranged(function: Callable[[Any, Any], Any], array: Array) -> Array:
+    """`function(xp, array)`, where `xp` is NumPy for a concrete array and else `jax.numpy`."""
+    if is_traced(array):
+        return function(jnp, array)
+    return on_device(function(np, np.asarray(array)), array.weak_type)
+
+
+def broadcast(array: Array, shape: tuple[int, ...]) -> Array:
+    if array.shape == shape:
+        return array
+    return rearranged(lambda xp, array: xp.broadcast_to(array, shape), array)
+
+
+def padded(entries: Any, fill: float | None = None) -> Any:
+    """The last axis at one of a few lengths: 16, 64, 128, 256 and so on. None repeats its end."""
+    count = entries.shape[-1]
+    wanted = 16 if count <= 16 else max(64, 1 << (count - 1).bit_length())
+    extra = entries[..., -1:] if fill is None else np.full(1, fill, entries.dtype)
+    extra = np.broadcast_to(extra, (*entries.shape[:-1], wanted - count if count else 0))
+    return np.concatenate([entries, extra], axis=-1)

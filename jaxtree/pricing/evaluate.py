@@ -1,0 +1,45 @@
+"""What every verb does with its arguments: check them, and run a kernel over their batch."""
+
+from typing import Any
+
+from jaxtree.compilation.programs import under_transformation
+from jaxtree.contracts.option import Option
+from jaxtree.core.batches import promote
+from jaxtree.core.slices import Runner
+from jaxtree.core.values import batch_shape
+from jaxtree.markets.market import Market
+from jaxtree.method import Kernel, Method
+from jaxtree.pricing.defaults import default_method
+from jaxtree.pricing.plain import PlainBatch
+from jaxtree.pricing.traced import run_traced
+
+
+def evaluate(
+    kernel: Kernel,
+    method: Method | None,
+    runner: Runner,
+    option: Option,
+    market: Market,
+    *extras: Any,
+) -> Any:
+    """The kernel's results in the shape of the batch. A bad traced element gets NaN, or -1."""
+    inputs = option, market, *extras
+    method = admitted(method, *inputs)
+    if under_transformation():
+        return run_traced(kernel, method, runner, promote(inputs))
+    batch = PlainBatch(method, runner, inputs)
+    return batch.shaped(batch.run(kernel))
+
+
+def admitted(method: Method | None, option: Option, market: Market, *extras: Any) -> Method:
+    """The method to use, once it is known to take arguments of these kinds and shapes."""
+    if not isinstance(option, Option):
+        raise TypeError(f"option is a {type(option).__name__}: give Option(payoff, maturity)")
+    if not isinstance(market, Market):
+        raise TypeError(f"market is a {type(market).__name__}: give a market")
+    method = default_method(option, market) if method is None else method
+    if not isinstance(method, Method):
+        raise TypeError(f"method is {method!r}: give a method, such as FullTree(), or None")
+    batch_shape((option, market, *extras))
+    method.admit(option, market)
+    return method

@@ -1,0 +1,229 @@
+"""Running a method on concrete numbers, with programs that do not depend on the batch.
+
+1. The values are checked, and put in a standard form: calls and puts alike, lists of dates padded.
+2. The method sends each option to the simplest method that gives its price.
+3. The host copies the options into *slabs* of a fixed shape, which hold some tiles for each device.
+4. One program loops over as many tiles of a slab as are filled.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array
+
+from jaxtree.compilation.programs import program
+from jaxtree.core.batches import flatten, length, map_numbers, promote, take
+from jaxtree.core.host import on_device
+from jaxtree.core.rules import enforce, on_host, satisfied
+from jaxtree.core.slices import Runner
+from jaxtree.core.values import all_rules, batch_shape, labelled_leaves, standard_form
+from jaxtree.method import Kernel, Method
+
+_SLAB_OPTIONS, _SLAB_TILES = 2**14, 64
+"""The most options, and the most tiles, that a slab holds for one device."""
+
+_IDLE_NODES = 2e7
+"""The work that may be spent on the padding of a tile: about ten milliseconds."""
+
+_DISPATCH_NODES, _LONG_NODES = 5e8, 2e9
+"""The work after which the host reports progress: between slabs, and within one tile."""
+
+_WIDER = 16
+_ALIGNMENT = 64
+
+
+class PlainBatch:
+    """A verb's concrete arguments, as one flat batch of NumPy arrays in `whole`."""
+
+    def __init__(self, method: Method, runner: Runner, inputs: tuple) -> None:
+        self.method, self.runner, self.shape = method, runner, batch_shape(inputs)
+        self._given = promote(inputs)
+        enforce(all_rules(on_host(inputs[:2])))
+        self.whole = flatten(standard_form(self._given, method.pads_dates(*inputs[:2])))
+
+    def run(self, kernel: Kernel) -> Any:
+        """The kernel's results on the host. Raises if an option breaks a rule of the method."""
+        results, valid = attempt(kernel, self.method, self.runner, self.whole)
+        if not valid.all():
+            self.refuse()
+        return results
+
+    def refuse(self) -> None:
+        """Raise for the first rule of the method that is broken, in the shape that was given."""
+        enforce(self.method.rules(*jax.tree.map(on_device, self._given[:2])))
+
+    def shaped(self, results: Any) -> Any:
+        return jax.tree.map(lambda a: on_device(a.reshape(self.shape + a.shape[1:])), results)
+
+
+def attempt(kernel: Kernel, method: Method, runner: Runner, whole: tuple) -> tuple[Any, np.ndarray]:
+    """The results for a flat batch, and which of its options meet the method's rules."""
+    size = length(whole)
+    routes = [(m, np.broadcast_to(mask, size)) for m, mask in method.routes(*whole[:2])]
+    routes = [route for route in routes if route[1].any()] or routes[:1]
+    if len(routes) == 1:
+        return _run(kernel, routes[0][0], runner, whole)
+    chosen = [np.flatnonzero(mask) for _, mask in routes]
+    parts = [
+        _run(kernel, method, runner.part(i, len(routes)), take(whole, chosen[i]))
+        for i, (method, _) in enumerate(routes)
+    ]
+    order = np.argsort(np.concatenate(chosen), kind="stable")
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays)[order], *parts)
+
+
+class _Layout(NamedTuple):
+    """A slab's options in each tile, and tiles for each of the devices that share them."""
+
+    width: int
+    slots: int
+    mesh: Mesh | None
+
+    @property
+    def devices(self) -> int:
+        return 1 if self.mesh is None else self.mesh.size
+
+    @property
+    def capacity(self) -> int:
+        return self.width * self.slots * self.devices
+
+
+def _run(kernel: Kernel, method: Method, runner: Runner, whole: tuple) -> tuple[Any, np.ndarray]:
+    size, nodes = length(whole), method.size(*whole[:2]).nodes
+    width = _width(method, runner, whole)
+    splits = method.splits_one_option(*whole[:2])
+    if splits and runner.progress is not None and nodes * width > _LONG_NODES and size:
+        return _run_reporting(kernel, method, runner, whole, width)
+    slots = min(_SLAB_TILES, max(1, _SLAB_OPTIONS // width))
+    layout = _Layout(width, slots, None if splits else runner.automatic_mesh)
+    inner = Runner(runner.automatic_mesh if splits else None)
+    stride = width * layout.devices * min(slots, max(1, int(_DISPATCH_NODES) // (nodes * width)))
+
+    def dispatch(start: int) -> tuple[Any, int]:
+        count = min(stride, size - start)
+        slab = _fill(whole, start, count, layout, method.shares)
+        return _run_slab(kernel, method, inner, layout, slab, np.int32(-(-count // width))), count
+
+    parts, done = [], 0
+    for results, count in _one_ahead(map(dispatch, range(0, max(size, 1), stride))):
+        parts.append(jax.tree.map(lambda a, count=count: _collect(a, count), results))
+        done += count
+        if runner.progress is not None:
+            runner.progress(done / size if size else 1.0)
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+
+
+def _width(method: Method, runner: Runner, whole: tuple) -> int:
+    """A whole tile, unless padding a short batch to it would be felt; then one of a few less."""
+    size = max(1, length(whole))
+    if runner.tile is not None:
+        return min(runner.tile, 1 << (size - 1).bit_length())
+    most = method.tile_length(*whole[:2])
+    width = min(most, max(1, int(_IDLE_NODES) // method.size(*whole[:2]).nodes))
+    while (wider := min(most, width * _WIDER)) > width and wider <= size:
+        width = wider
+    return width
+
+
+def _one_ahead(items: Iterator[Any]) -> Iterator[Any]:
+    """The devices work on the next slab while the host waits for this one."""
+    current = next(items)
+    for following in items:
+        yield current
+        current = following
+    yield current
+
+
+def _fill(whole: tuple, start: int, count: int, layout: _Layout, shares: tuple[str, ...]) -> tuple:
+    """The last option pads its tile. The slots beyond that are never read, nor written."""
+
+    def filled(array: np.ndarray) -> np.ndarray:
+        slab = _aligned((layout.capacity, *array.shape[1:]), array.dtype)
+        slab[:count] = array if len(array) == 1 else array[start : start + count]
+        if count:
+            slab[count : count + -count % layout.width] = slab[count - 1]
+        return slab
+
+    leaves = [
+        leaf if rank is None or (name in shares and len(leaf) == 1) else filled(leaf)
+        for name, leaf, rank in labelled_leaves(whole)
+    ]
+    return jax.tree.unflatten(jax.tree.structure(whole), leaves)
+
+
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An empty array that XLA can use on a CPU without copying it."""
+    size = math.prod(shape) * dtype.itemsize
+    raw = np.empty(size + _ALIGNMENT, np.uint8)
+    offset = -raw.ctypes.data % _ALIGNMENT
+    return raw[offset : offset + size].view(dtype).reshape(shape)
+
+
+def _collect(array: Array, count: int) -> np.ndarray:
+    """From (devices, slots, width, ...) to the options in their order."""
+    devices, _, width, *core = array.shape
+    used = np.asarray(array)[:, : -(-count // (devices * width))]
+    return used.swapaxes(0, 1).reshape(math.prod(used.shape[:3]), *core)[:count]
+
+
+@program
+def _run_slab(
+    kernel: Kernel, method: Method, inner: Runner, layout: _Layout, slab: tuple, tiles: Array
+) -> tuple[Any, Array]:
+    """Devices take the tiles in turn. None waits for another, and one with no tile does nothing."""
+    width, slots, mesh = layout
+
+    @jax.jit  # its results' shapes are needed before the loop
+    def one_tile(slab: tuple, index: Array) -> tuple[Any, Array]:
+        def cut(array: Array, _: int) -> Array:
+            shared = len(array) == 1
+            return array if shared else jax.lax.dynamic_slice_in_dim(array, index * width, width)
+
+        return _with_validity(kernel, method, inner, map_numbers(cut, slab), width)
+
+    def on_one_device(slab: tuple, tiles: Array) -> tuple[Any, Array]:
+        first = jnp.int32(0) if mesh is None else jax.lax.axis_index(mesh.axis_names[0])
+
+        def store(slot: Array, results: Any) -> Any:
+            found = one_tile(slab, first + slot * layout.devices)
+            update = jax.lax.dynamic_update_index_in_dim
+            return jax.tree.map(lambda a, new: update(a, new[None], slot, 1), results, found)
+
+        shapes = jax.eval_shape(one_tile, slab, first)
+        empty = jax.tree.map(lambda a: jnp.zeros((1, slots, *a.shape), a.dtype), shapes)
+        own = jax.lax.div(tiles - first + (layout.devices - 1), np.int32(layout.devices))
+        return jax.lax.fori_loop(np.int32(0), own, store, empty)
+
+    if mesh is None:
+        return on_one_device(slab, tiles)
+    everywhere, split = PartitionSpec(), PartitionSpec(*mesh.axis_names)
+    results = jax.shard_map(
+        on_one_device, mesh=mesh, in_specs=everywhere, out_specs=split, check_vma=False
+    )(slab, tiles)
+    if mesh.is_multi_process:  # each host needs all the results
+        return jax.lax.with_sharding_constraint(results, NamedSharding(mesh, everywhere))
+    return results
+
+
+def _with_validity(
+    kernel: Kernel, method: Method, runner: Runner, tile: tuple, width: int
+) -> tuple[Any, Array]:
+    results = kernel(method, runner, *tile), satisfied(method.rules(*tile[:2]))
+    return jax.tree.map(lambda a: jnp.broadcast_to(a, (width, *a.shape[1:])), results)
+
+
+def _run_reporting(
+    kernel: Kernel, method: Method, runner: Runner, whole: tuple, width: int
+) -> tuple[Any, np.ndarray]:
+    """A tile so long that the method itself must come back to the host to report."""
+    size, parts = length(whole), []
+    for index, start in enumerate(starts := range(0, size, width)):
+        chosen = np.arange(start, min(start + width, size))
+        tile, part = jax.tree.map(on_device, take(whole, chosen)), runner.part(index, len(starts))
+        parts.append(_with_validity(kernel, method, part, tile, len(chosen)))
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
