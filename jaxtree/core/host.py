@@ -18,7 +18,7 @@ def namespace(*values: Any) -> Any:
 
 def on_device(array: Any, weak: bool = False) -> Array:
     """A copy that is concrete even under `jit`. A `weak` one adapts its dtype as a scalar does."""
-    with jax.ensure_compile_time_eval(), jax.set_mesh(None):
+    with jax.core.eval_context():
         placed = jax.device_put(np.array(array))
     if not weak:
         return placed

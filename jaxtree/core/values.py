@@ -122,7 +122,7 @@ def standard_form(tree: Any, pad: bool) -> Any:
     return (updated(tree, **inner) if inner else tree).standard(pad)
 
 
-def assembled(kind: type[V], **fields: Any) -> V:
+def assembled(kind: type[V], /, **fields: Any) -> V:
     """A value of exactly these fields, which are neither converted nor checked."""
     value = object.__new__(kind)
     for name, field in fields.items():
@@ -130,7 +130,7 @@ def assembled(kind: type[V], **fields: Any) -> V:
     return value
 
 
-def updated(value: V, **fields: Any) -> V:
+def updated(value: V, /, **fields: Any) -> V:
     """`dataclasses.replace`, by way of `assembled`."""
     kept = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     return assembled(type(value), **kept | fields)
