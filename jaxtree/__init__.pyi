@@ -10,6 +10,7 @@ from .contracts.payoffs import Call, DigitalCall, DigitalPut, Put, Vanilla
 from .contracts.underlyings import Basket, Max, Min
 from .distributions.moments import Moments
 from .distributions.subtree import Subtree
+from .grid.method import Grid
 from .implied.american import to_european
 from .implied.chain import Chain
 from .implied.density import Density, Normal
@@ -28,7 +29,7 @@ from .io.histories import read_history
 from .io.trees import load_tree, save_tree
 from .lattice.expectation import expectation
 from .lattice.method import Lattice
-from .markets.black_scholes import BlackScholes
+from .markets.black_scholes import Black, BlackScholes
 from .markets.curves import Curve
 from .markets.dependence import (
     Autocorrelation,
@@ -67,6 +68,7 @@ __all__ = [
     "Basket",
     "Bermudan",
     "Binomial",
+    "Black",
     "BlackScholes",
     "Call",
     "Chain",
@@ -84,6 +86,7 @@ __all__ = [
     "FullTree",
     "GaussianCopula",
     "Greeks",
+    "Grid",
     "HistoricalCopula",
     "History",
     "ImpliedVol",

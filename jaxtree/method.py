@@ -1,6 +1,7 @@
 """What the verbs ask of a pricing method."""
 
 import abc
+import enum
 import functools
 import math
 from collections.abc import Callable, Iterator
@@ -52,6 +53,17 @@ class Profile(NamedTuple):
     gamma: Array
 
 
+class Theta(enum.Enum):
+    """How theta is found on one asset."""
+
+    SHIFT = enum.auto()
+    """By differentiating in the dates."""
+    EQUATION = enum.auto()
+    """From the price, delta and gamma, by Black and Scholes's equation."""
+    SCALING = enum.auto()
+    """From vega and the rhos, where the life matters only times the variance and the rates."""
+
+
 def traced_once(value: Callable[..., Array]) -> Any:
     """For a method's `value`, so that price, estimate and Greeks share one trace of it."""
     staged = jax.jit(value, static_argnums=(0, 3))
@@ -71,6 +83,8 @@ class Method(eqx.Module, Generic[M]):
 
     name: ClassVar[str]
     follows_paths: ClassVar[bool] = False
+    watches_windows: ClassVar[bool] = False
+    """Whether it takes barriers that are watched for a part of the life."""
     updates_in_place: ClassVar[bool] = False
     """If so, `vmap` turns its updates into scatters, and derivatives are best taken in turn."""
     shares: ClassVar[tuple[str, ...]] = ()
@@ -81,6 +95,8 @@ class Method(eqx.Module, Generic[M]):
         for barrier in option.barriers:
             if barrier.asset >= market.assets:
                 raise ValueError(f"asset is {barrier.asset}: give an index below {market.assets}")
+            if barrier.window and not self.watches_windows:
+                raise self.refuse("a barrier that is watched for a part of the life")
         if option.payoff.path is not None and not self.follows_paths:
             raise self.refuse("a payoff on the path", "use FullTree()")
         self.check(option, market)
@@ -104,9 +120,9 @@ class Method(eqx.Module, Generic[M]):
         """Whether a date may be repeated, at little cost and with no effect on the price."""
         return True
 
-    def routes(self, option: Option, market: M) -> list[tuple["Method", Any]]:
-        """For a batch of NumPy arrays: simpler methods, each with a mask of its own options."""
-        return [(self, True)]
+    def routes(self, option: Option, market: M, options: int) -> list[tuple["Method", Any]]:
+        """For a batch of NumPy arrays: simpler methods, each with an index of its own options."""
+        return [(self, slice(None))]
 
     def narrowed(self, option: Option, market: M) -> "Method":
         """A method that compiles sooner and gives the same results, by the untraced numbers."""
@@ -140,6 +156,9 @@ class Method(eqx.Module, Generic[M]):
         bump = bump[:, 0]
         prices, deltas = jax.lax.map(with_slope, jnp.stack([0 * bump, bump, -bump]))
         return Profile(prices[0], deltas[0], (deltas[1] - deltas[2]) / (2 * bump))
+
+    def theta_by(self, option: Option, market: M) -> Theta:
+        return Theta.SHIFT
 
     def spot_bump(self, option: Option, market: M) -> Float[Array, "#options assets"] | None:
         """The relative move over which gamma is taken as a change in delta.

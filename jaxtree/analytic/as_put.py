@@ -31,7 +31,7 @@ class AsPut(NamedTuple):
         def swapped(a: Array, b: Array) -> tuple[Array, Array]:
             return xp.where(threshold.side > 0, b, a), xp.where(threshold.side > 0, a, b)
 
-        rates = swapped(market.rate * life, market.div_yield * life)
+        rates = swapped(market.rate * life, market.payout * life)
         put = Put(*xp.broadcast_arrays(*rates, market.vol * root(life)))
         return cls(*swapped(market.spot, threshold.strike), put)
 

@@ -51,6 +51,8 @@ class ClosedForm(Method[BlackScholes | MultiBlackScholes]):
             return "early exercise"
         if not market.lognormal:
             return "cash dividends in the spot model"
+        if any(barrier.window for barrier in option.barriers):
+            return "a barrier that is watched for a part of the life"
         triggers = claims.triggers(option)
         if len(triggers) > 1 or not all(map(claims.always_watched, triggers)):
             return "several barriers, or one watched on dates"

@@ -20,7 +20,7 @@ from jaxtree.core.rules import Rule, is_traced, on_host, whole_number
 from jaxtree.core.slices import Runner
 from jaxtree.markets.black_scholes import BlackScholes
 from jaxtree.markets.market import Market
-from jaxtree.method import Estimate, Method, Profile, Size
+from jaxtree.method import Estimate, Method, Profile, Size, Theta
 
 FINE = Resolution(nodes=24, quadrature=40, iterations=40, points=256)
 
@@ -39,6 +39,9 @@ class _Solver(Method[BlackScholes]):
         return Size(
             100 * nodes * quadrature * iterations, 64 * nodes * quadrature, f"{nodes} nodes"
         )
+
+    def theta_by(self, option: Option, market: BlackScholes) -> Theta:
+        return Theta.SCALING
 
     def value(self, option: Option, market: BlackScholes, runner: Runner) -> Array:
         return self._solved(option, market, None)[0]
@@ -140,25 +143,31 @@ class ExerciseBoundary(Method[BlackScholes]):
     def size(self, option: Option, market: BlackScholes) -> Size:
         return self._usual.size(option, market)
 
-    def routes(self, option: Option, market: BlackScholes) -> list[tuple[Method, Any]]:
+    def routes(
+        self, option: Option, market: BlackScholes, options: int
+    ) -> list[tuple[Method, Any]]:
         terms = AsPut.of(option, market)
         two = terms.two_boundaries if self.fallback is None else terms.needs_a_tree
-        usual = self._usual, ~(terms.stiff | two)
-        return [usual, (self._fine, terms.stiff), (self.fallback or self, two)]
+        methods = self._usual, self._fine, self.fallback or self
+        masks = (np.broadcast_to(m, options) for m in (~(terms.stiff | two), terms.stiff, two))
+        return list(zip(methods, masks, strict=True))
+
+    def theta_by(self, option: Option, market: BlackScholes) -> Theta:
+        return Theta.SCALING
 
     def narrowed(self, option: Option, market: BlackScholes) -> Method:
         """Two boundaries take both a negative rate and a negative yield."""
-        known = [x for x in on_host((market.rate, market.div_yield)) if not is_traced(x)]
+        known = [x for x in on_host((market.rate, market.payout)) if not is_traced(x)]
         return ExerciseBoundary(*self.resolution) if any(np.all(x >= 0) for x in known) else self
 
     def value(self, option: Option, market: BlackScholes, runner: Runner) -> Array:
-        return self._routed("value", option, market)
+        return self._routed("value", option, market, runner)
 
     def estimate(self, option: Option, market: BlackScholes, runner: Runner) -> Estimate:
-        return self._routed("estimate", option, market)
+        return self._routed("estimate", option, market, runner)
 
     def profile(self, option: Option, market: BlackScholes, runner: Runner) -> Profile:
-        return self._routed("profile", option, market)
+        return self._routed("profile", option, market, runner)
 
     @property
     def _usual(self) -> _Solver:
@@ -168,9 +177,9 @@ class ExerciseBoundary(Method[BlackScholes]):
     def _fine(self) -> _Solver:
         return _Solver(Resolution(*map(max, self.resolution, FINE)), stiff=True)
 
-    def _routed(self, verb: str, option: Option, market: BlackScholes) -> Any:
+    def _routed(self, verb: str, option: Option, market: BlackScholes, runner: Runner) -> Any:
         def by(method: Method) -> Any:
-            return lambda option, market: getattr(method, verb)(option, market, Runner())
+            return lambda option, market: getattr(method, verb)(option, market, runner)
 
         terms = AsPut.of(option, market)
         results = by(self._usual)(option, market)

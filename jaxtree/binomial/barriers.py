@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxtree.binomial.tree import Row, Tree
-from jaxtree.contracts.claims import Layers, Trigger, is_one_touch
+from jaxtree.contracts.claims import Layers, Trigger, just_before
 from jaxtree.contracts.option import Option
-from jaxtree.core.numerics import divide, larger
+from jaxtree.core.numerics import divide
 
 
 class Crossing(NamedTuple):
@@ -27,16 +27,6 @@ def distance(trigger: Trigger, lognormal_part: Array, escrow: Array | float) -> 
     """The log distance to the trigger, which is negative beyond it."""
     level = jnp.maximum(trigger.level - escrow, 1e-12 * lognormal_part)
     return trigger.side * jnp.log(level / lognormal_part)
-
-
-def at_the_level(
-    option: Option, trigger: Trigger, layers: Layers, exercisable: Array | bool
-) -> Layers:
-    """The layers as the price reaches the trigger. One can exercise just before a knock-out."""
-    live, *rest = trigger.outcome(layers)
-    if trigger.effect == "out" and exercisable is not False and not is_one_touch(option):
-        live = jnp.where(exercisable, larger(option.payoff.amount([trigger.level]), live), live)
-    return [live, *rest]
 
 
 def crossing(tree: Tree, trigger: Trigger, parents: Row, children: Row) -> Crossing:
@@ -69,7 +59,9 @@ def stop_at_barrier(
     here = jnp.arange(len(downs[0])) == at.parent
     if trigger.effect == "touch":
         here &= exercisable
-    levels = [at_the_level(option, trigger, side, exercisable) for side in (inner, outer)]
+    levels = [
+        just_before(option, trigger, side, trigger.level, exercisable) for side in (inner, outer)
+    ]
     outer = [
         jnp.where(here, outer_level + at.factor * (inside - inner_level), outside)
         for inside, outside, inner_level, outer_level in zip(inner, outer, *levels, strict=True)

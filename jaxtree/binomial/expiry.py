@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxtree.analytic.black import black
-from jaxtree.binomial.barriers import at_the_level, distance
+from jaxtree.binomial.barriers import distance
 from jaxtree.binomial.tree import Row, Tree
 from jaxtree.contracts import claims
 from jaxtree.contracts.claims import Layers
@@ -54,6 +54,7 @@ def _over_last_step(tree: Tree, row: Row, ladder: Array) -> Layers:
         hit = jnp.where(variance > 0, bridge, before * after <= 0)
         exercisable = option.exercise.open_at(start)
         hit *= exercisable if trigger.effect == "touch" else 1
-        pairs = zip(layers, at_the_level(option, trigger, layers, exercisable), strict=True)
+        outcomes = claims.just_before(option, trigger, layers, trigger.level, exercisable)
+        pairs = zip(layers, outcomes, strict=True)
         layers = [value + hit * (outcome - value) for value, outcome in pairs]
     return [discount * (weights * layer).sum(0) for layer in layers]

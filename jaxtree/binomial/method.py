@@ -24,7 +24,7 @@ from jaxtree.core.slices import Runner
 from jaxtree.extrapolation import estimate_error, extrapolate
 from jaxtree.markets.black_scholes import BlackScholes
 from jaxtree.markets.market import Market
-from jaxtree.method import Estimate, Method, Profile, Size, count, fits, too_large
+from jaxtree.method import Estimate, Method, Profile, Size, Theta, count, fits, too_large
 
 _MOST_STEPS = 10**6
 
@@ -118,6 +118,11 @@ class Binomial(Method[BlackScholes]):
         counts, order = self._counts(len(roots)), self._order(option)
         delta, gamma = (extrapolate(values, counts, order) for values in (deltas, gammas))
         return Profile(self._combine(option, market, roots), delta, gamma)
+
+    def theta_by(self, option: Option, market: BlackScholes) -> Theta:
+        """Shifting a barrier's dates moves them among the stages, which is noisy."""
+        dated = any(barrier.times is not None for barrier in option.barriers)
+        return Theta.EQUATION if dated else Theta.SHIFT
 
     def _counts(self, levels: int) -> list[int]:
         return [SCHEMES[self.scheme].steps(max(1, self.steps >> level)) for level in range(levels)]

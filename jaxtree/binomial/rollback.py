@@ -22,11 +22,9 @@ from jaxtree.binomial.tree import Row, Tree
 from jaxtree.contracts import claims
 from jaxtree.contracts.claims import Layers
 from jaxtree.contracts.option import Option
+from jaxtree.contracts.stencil import AROUND_SPOT
 from jaxtree.core.numerics import capped_exp, log_binomials
 from jaxtree.markets.black_scholes import BlackScholes
-
-AROUND_ROOT = (-2, -1, 0, 1, 2)
-"""The nodes of stage 0 that are returned. The root's neighbours give delta and gamma."""
 
 
 def needs_rollback(option: Option, market: BlackScholes) -> bool:
@@ -46,10 +44,10 @@ def _sum_over_last_stage(tree: Tree) -> Array:
     log_ways, centred = jnp.asarray([log_ways, ups - n / 2], up.dtype)
     eps = jnp.finfo(up.dtype).eps
     probs = jax.nn.softmax(log_ways + centred * jax.scipy.special.logit(jnp.clip(up, eps, 1 - eps)))
-    nodes = jnp.arange(AROUND_ROOT[0], n + AROUND_ROOT[-1] + 1)
+    nodes = jnp.arange(AROUND_SPOT[0], n + AROUND_SPOT[-1] + 1)
     row = tree.forward(tree.time(n), tree.paid_by(n))
     (values,) = last_values(tree, row, capped_exp(tree.log_return(n, nodes)))
-    means = jnp.stack([(probs * values[k : k + n + 1]).sum() for k in range(len(AROUND_ROOT))])
+    means = jnp.stack([(probs * values[k : k + n + 1]).sum() for k in range(len(AROUND_SPOT))])
     return jnp.exp(tree.market.log_discount(tree.time(n))) * means
 
 
@@ -86,7 +84,7 @@ def _roll_back(tree: Tree) -> Array:
     blocks = jax.tree.map(jnp.transpose, tree.each(functools.partial(_blocks, length=length)))
     body = jax.checkpoint(unless_empty, prevent_cse=False)  # a gradient stores about √steps stages
     (layers, lowest, _), _ = jax.lax.scan(body, tree.each(_start, ladder), blocks)
-    return jnp.take_along_axis(layers[-1], jnp.asarray(AROUND_ROOT) - lowest[:, None], axis=1)
+    return jnp.take_along_axis(layers[-1], jnp.asarray(AROUND_SPOT) - lowest[:, None], axis=1)
 
 
 def _start(tree: Tree, ladder: Array) -> tuple[Layers, Array, Array]:

@@ -134,10 +134,14 @@ class Tree(eqx.Module):
             return node
         return node - (stage - self.position(time)) * (excess + (2 * up - 1) * jump)
 
+    @property
+    def _escrowed(self) -> bool:
+        return self.market.dividends is not None and self.market.dividends.model == "escrowed"
+
     def forward(self, time: Array, paid: Array | float) -> Row:
         """The lognormal part of the forward price, and the escrowed part."""
         market, growth = self.market, jnp.exp(self.market.carry(time))
-        if market.lognormal:
+        if self._escrowed:
             net = market.net_spot(self.option.maturity)
             return Row(net * growth, (market.spot - net - paid) * growth)
         return Row((market.spot - paid) * growth, jnp.zeros_like(growth))
@@ -153,8 +157,7 @@ class Tree(eqx.Module):
         return capped_exp(self.spacing * (jnp.arange(self.width) - self.width // 2))
 
     def prices(self, row: Row, ladder: Array) -> Array:
-        escrowed = self.market.dividends is not None and self.market.lognormal
-        return row.centre * ladder + row.escrow if escrowed else row.centre * ladder
+        return row.centre * ladder + row.escrow if self._escrowed else row.centre * ladder
 
     def lowest(self, start: Array | int, end: Array | int) -> Array:
         """Where to put the window at `start`, for it to be centred on the way back to `end`.

@@ -25,6 +25,7 @@ class Barrier(Value):
         asset: the index of the asset that is watched.
         rebate: paid at the hit for a knock-out, and at maturity for a knock-in that was never hit.
         times: the only times at which it is watched, shape (..., dates) in years; None for always.
+        start, end: without `times`, it is watched continuously only between these, in years.
     """
 
     kind: str = eqx.field(static=True)
@@ -32,6 +33,8 @@ class Barrier(Value):
     asset: int = eqx.field(static=True)
     rebate: Float[Array, "*batch"]
     times: Float[Array, "*batch dates"] | None
+    start: Float[Array, "*batch"] | None
+    end: Float[Array, "*batch"] | None
 
     def __init__(
         self,
@@ -40,12 +43,24 @@ class Barrier(Value):
         asset: int = 0,
         rebate: Numbers = 0.0,
         times: Numbers | None = None,
+        *,
+        start: Numbers | None = None,
+        end: Numbers | None = None,
     ) -> None:
         self.kind = one_of("barrier kind", kind, KINDS)
         self.level = as_numbers("level", level)
         self.asset = whole_number("asset", asset, 0)
         self.rebate = as_numbers("rebate", rebate)
         self.times = None if times is None else as_numbers("times", times, 1)
+        self.start = None if start is None else as_numbers("start", start)
+        self.end = None if end is None else as_numbers("end", end)
+        if self.times is not None and self.window:
+            raise ValueError("the barrier has times and a start or end: give dates or a window")
+
+    @property
+    def window(self) -> list[Float[Array, "*batch 1"]]:
+        """Whichever of the start and the end it has, as lists of one date."""
+        return [time[..., None] for time in (self.start, self.end) if time is not None]
 
     @property
     def side(self) -> int:
@@ -61,6 +76,11 @@ class Barrier(Value):
         yield Rule("rebate", self.rebate, self.rebate >= 0, "give 0 or more")
         if self.times is not None:
             yield Rule("barrier time", self.times, self.times >= 0, "give years from now")
+        for name, time in (("barrier start", self.start), ("barrier end", self.end)):
+            if time is not None:
+                yield Rule(name, time, time >= 0, "give years from now")
+        if self.start is not None and self.end is not None:
+            yield Rule("barrier end", self.end, self.end >= self.start, "it is before the start")
 
     def standard(self, pad: bool) -> "Barrier":
         return updated(self, times=padded(self.times)) if pad and self.times is not None else self

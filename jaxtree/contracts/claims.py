@@ -27,6 +27,20 @@ class Trigger(NamedTuple):
     level: Array
     cash: Array
     times: Array | None
+    start: Array | None = None
+    end: Array | None = None
+
+    def open_at(self, time: Array) -> Array | bool:
+        """Whether `time` lies in the window in which it is watched."""
+        slack = 8 * jnp.finfo(self.level.dtype).eps
+        begun = self.start is None or time >= self.start * (1 - slack)
+        return begun & (self.end is None or time <= self.end * (1 + slack))
+
+    @property
+    def watched_today(self) -> Array | bool:
+        if self.times is not None:
+            return (self.times <= 0).any(-1)
+        return self.start is None or self.start <= 0
 
     def is_hit(self, prices: Prices) -> Array:
         slack = 16 * jnp.finfo(self.level.dtype).eps * self.level  # for nodes meant to lie on it
@@ -57,12 +71,41 @@ def is_one_touch(option: Option) -> bool:
 def triggers(option: Option) -> list[Trigger]:
     """In the order in which to apply them, so that a knock-out has the last word."""
     found = [
-        Trigger("in" if b.knocks_in else "out", b.side, b.asset, b.level, b.rebate, b.times)
+        Trigger(
+            "in" if b.knocks_in else "out",
+            b.side,
+            b.asset,
+            b.level,
+            b.rebate,
+            b.times,
+            b.start,
+            b.end,
+        )
         for b in sorted(option.barriers, key=lambda barrier: not barrier.knocks_in)
     ]
     if is_one_touch(option) and (strike := option.plain_threshold) is not None:
-        found.insert(0, Trigger("touch", int(strike.side), 0, strike.strike, strike.cash, None))
+        start = None if option.exercise.dates is None else option.exercise.dates[..., 0]
+        found.insert(
+            0, Trigger("touch", int(strike.side), 0, strike.strike, strike.cash, None, start)
+        )
     return found
+
+
+def dates_of(option: Option) -> list[Array]:
+    """Every list of times at which a right or a barrier begins, ends or applies."""
+    dates = [option.exercise.dates, *(barrier.times for barrier in option.barriers)]
+    windows = [time for barrier in option.barriers for time in barrier.window]
+    return [times for times in dates if times is not None] + windows
+
+
+def just_before(
+    option: Option, trigger: Trigger, layers: Layers, price: Array, exercisable: Array | bool
+) -> Layers:
+    """The layers as the trigger is about to be hit. One can exercise just before a knock-out."""
+    live, *rest = trigger.outcome(layers)
+    if trigger.effect == "out" and exercisable is not False and not is_one_touch(option):
+        live = jnp.where(exercisable, larger(option.payoff.amount([price]), live), live)
+    return [live, *rest]
 
 
 def at_maturity(option: Option, amount: Array) -> Layers:
@@ -99,4 +142,5 @@ def settle(
 
 
 def always_watched(trigger: Trigger) -> bool:
+    """Whether it is watched continuously, if only within its window."""
     return trigger.times is None

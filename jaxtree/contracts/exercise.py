@@ -33,6 +33,10 @@ class Exercise(Value):
             return time >= self.dates[..., 0] * (1 - 8 * jnp.finfo(self.dates.dtype).eps)
         return self.continuous
 
+    @property
+    def allowed_today(self) -> Array | bool:
+        return self.continuous if self.dates is None else (self.dates <= 0).any(-1)
+
     def rules(self) -> Iterator[Rule]:
         if self.dates is not None:
             yield Rule("exercise time", self.dates, self.dates >= 0, "give years from now")

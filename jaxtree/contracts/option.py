@@ -69,6 +69,9 @@ class Option(Value):
         yield Rule("maturity", self.maturity, self.maturity >= 0, "give years from now, 0 or more")
         end = self.maturity[..., None] * (1 + rounding(self.maturity))
         watched = [("barrier time", barrier.times) for barrier in self.barriers]
+        watched += [
+            ("barrier start or end", t) for barrier in self.barriers for t in barrier.window
+        ]
         watched.append(("fixing time", self.payoff.path and self.payoff.path.dates))
         for name, dates in [("exercise time", self.exercise.dates), *watched]:
             if dates is not None:

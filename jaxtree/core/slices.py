@@ -1,5 +1,6 @@
 """Running one function over many independent slices of work."""
 
+import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -18,11 +19,15 @@ _REPORTS = 64
 
 @dataclass(frozen=True)
 class Runner:
-    """Where slices run, who hears of their progress, and how many options make a tile."""
+    """Where slices run, who hears of their progress, and how many options make a tile.
+
+    Work that is not `reversible` will not be differentiated in reverse, so its loops may end early.
+    """
 
     mesh: Mesh | None = None
     progress: Progress | None = None
     tile: int | None = None
+    reversible: bool = True
 
     def __post_init__(self) -> None:
         if self.tile is not None:
@@ -45,7 +50,7 @@ class Runner:
         """The runner for one of `count` equal parts of the work."""
         if (report := self.progress) is None:
             return self
-        return Runner(self.mesh, lambda done: report((index + done) / count), self.tile)
+        return dataclasses.replace(self, progress=lambda done: report((index + done) / count))
 
     def partition(self, items: int, most: int) -> tuple[int, int]:
         """The number and size of even slices of at most `most` items that keep all devices busy."""

@@ -12,9 +12,16 @@ from jaxtree.core.numerics import divide, larger
 
 def positive_part(gain: Array, slope: Array) -> Array:
     """`max(gain, 0)`, where `gain` changes by `slope` from one node to the next."""
-    slope = jnp.abs(slope)
-    hat = larger(0.0, 1 - divide(jnp.abs(gain), slope))
-    return larger(0.0, gain) + slope * (hat**3 / 6 - hat / 12)
+    return averaged_positive_part(gain, slope) - jnp.abs(slope) * _hat(gain, slope) / 12
+
+
+def averaged_positive_part(gain: Array, slope: Array) -> Array:
+    """Its mean over the two cells around a node: never less, and with an even error of slope²."""
+    return larger(0.0, gain) + jnp.abs(slope) * _hat(gain, slope) ** 3 / 6
+
+
+def _hat(gain: Array, slope: Array) -> Array:
+    return larger(0.0, 1 - divide(jnp.abs(gain), jnp.abs(slope)))
 
 
 def step(beyond: Array, spacing: Array) -> Array:

@@ -59,6 +59,7 @@ class Lattice(Method[MultiBlackScholes]):
     """
 
     name: ClassVar[str] = "lattice"
+    watches_windows: ClassVar[bool] = True
     steps: int | tuple[int, ...] = eqx.field(static=True)
     scheme: str = eqx.field(static=True)
     smooth: bool = eqx.field(static=True)

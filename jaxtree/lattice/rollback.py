@@ -33,7 +33,8 @@ def acts_at_every_step(option: Option) -> bool:
 
 def dates_of(option: Option) -> list[Array]:
     exercise = None if option.exercise.continuous else option.exercise.dates
-    return [d for d in (exercise, *(b.times for b in option.barriers)) if d is not None]
+    dates = [d for d in (exercise, *(b.times for b in option.barriers)) if d is not None]
+    return dates + [time for barrier in option.barriers for time in barrier.window]
 
 
 def roll_back(
@@ -110,7 +111,8 @@ def _stops(option: Option, grid: Grid, steps: int) -> _Stop:
     if exercise.early and not exercise.continuous:
         exercisable = among(exercise.dates)
     watched = [
-        exercisable if t.effect == "touch" else among(t.times) for t in claims.triggers(option)
+        exercisable if t.effect == "touch" else among(t.times) & t.open_at(time * option.maturity)
+        for t in claims.triggers(option)
     ]
     return _Stop(grid.clocks(time), time, fresh, exercisable, watched)
 
@@ -122,6 +124,10 @@ def _today(option: Option, held: Layers, spot: list[Array]) -> Array:
     dates = option.exercise.dates
     exercisable = option.exercise.continuous if dates is None else includes_now(dates)
     layers = claims.settle(
-        option, held, spot, exercisable, lambda t: t.times is None or includes_now(t.times)
+        option,
+        held,
+        spot,
+        exercisable,
+        lambda t: t.watched_today if t.times is None else includes_now(t.times),
     )
     return layers[-1]

@@ -4,10 +4,12 @@ from jaxtree.analytic.closed_form import ClosedForm
 from jaxtree.analytic.exercise_boundary import ExerciseBoundary
 from jaxtree.binomial.method import Binomial
 from jaxtree.contracts.option import Option
+from jaxtree.grid.method import Grid
 from jaxtree.lattice.method import Lattice
 from jaxtree.markets.black_scholes import BlackScholes
 from jaxtree.markets.market import Market
 from jaxtree.markets.multi_black_scholes import MultiBlackScholes
+from jaxtree.markets.one_asset import OneAsset
 from jaxtree.markets.scenario import ScenarioMarket
 from jaxtree.method import Method
 from jaxtree.scenario.count_lattice import CountLattice
@@ -25,12 +27,15 @@ def default_method(option: Option, market: Market) -> Method:
         return FullTree()
     if ClosedForm.suits(option, market):
         return ClosedForm()
-    tree = default_tree(option, market)
-    return tree if ExerciseBoundary.obstacle(option, market) else ExerciseBoundary(fallback=tree)
+    if not isinstance(market, OneAsset):
+        return default_tree(option, market)
+    if ExerciseBoundary.obstacle(option, market):
+        return Grid.suited_to(option, market)
+    return ExerciseBoundary(fallback=Grid(512, 256))
 
 
 def default_tree(option: Option, market: Market) -> Binomial | Lattice:
-    """The recombining tree for contracts that have no better method."""
+    """The tree of steps and schemes for this market, with its default settings."""
     if isinstance(market, BlackScholes):
         return Binomial.suited_to(option, market)
     if isinstance(market, MultiBlackScholes):

@@ -9,13 +9,16 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array
 
+from jaxtree.contracts import claims
 from jaxtree.contracts.option import Option
+from jaxtree.contracts.stencil import is_exercised
 from jaxtree.core.batches import length
+from jaxtree.core.numerics import divide
 from jaxtree.core.slices import Progress, Runner
-from jaxtree.markets.black_scholes import BlackScholes
 from jaxtree.markets.market import Market
 from jaxtree.markets.multi_black_scholes import MultiBlackScholes
-from jaxtree.method import Method, Profile
+from jaxtree.markets.one_asset import OneAsset
+from jaxtree.method import Method, Profile, Theta
 from jaxtree.pricing.evaluate import evaluate
 from jaxtree.pricing.shifts import Shifts, shifted, shifted_one_asset
 
@@ -28,10 +31,12 @@ class Greeks(eqx.Module):
         theta: the change as time passes, with every date coming nearer.
         vega, rho: derivatives in volatility and rate; for a `Curve`, in all its values at once.
         corr: the derivative in each pair's correlation, as a symmetric matrix.
+        div_rho: the derivative in the yield, which for a currency is the foreign rate. It is 0
+            for a future, whose rho holds the futures price fixed.
 
-    Where the market has an axis of assets, delta and vega have one too, and gamma has two. In a
-    `ScenarioMarket` they keep the shape of each subtree: vega widens its returns, rho also moves
-    their mean, theta shortens every period, and there is no `corr`.
+    Where the market has an axis of assets, delta, vega and div_rho have one too, and gamma has two.
+    In a `ScenarioMarket` they keep the shape of each subtree: vega widens its returns, the rhos
+    move their mean, theta shortens every period, and there is no `corr`.
     """
 
     price: Array
@@ -41,6 +46,7 @@ class Greeks(eqx.Module):
     vega: Array
     rho: Array
     corr: Array | None = None
+    div_rho: Array | None = None
 
 
 def greeks(
@@ -52,12 +58,12 @@ def greeks(
     tile: int | None = None,
     progress: Progress | None = None,
 ) -> Greeks:
-    """The price and five Greeks of a batch in one call. The arguments are those of `price`."""
-    kernel = _one_asset if isinstance(market, BlackScholes) else _several_assets
+    """The price and Greeks of a batch in one call. The arguments are those of `price`."""
+    kernel = _one_asset if isinstance(market, OneAsset) else _several_assets
     return evaluate(kernel, method, Runner(mesh, progress, tile), option, market)
 
 
-def _one_asset(method: Method, runner: Runner, option: Option, market: BlackScholes) -> Greeks:
+def _one_asset(method: Method, runner: Runner, option: Option, market: OneAsset) -> Greeks:
     def profile(shifts: Array) -> tuple[Array, Profile]:
         result = method.profile(*shifted_one_asset(option, market, *shifts), runner)
         return result.price, result
@@ -66,16 +72,43 @@ def _one_asset(method: Method, runner: Runner, option: Option, market: BlackScho
         return jax.jvp(profile, (jnp.zeros_like(direction),), (direction,), has_aux=True)[1:]
 
     # The options of a tile are independent, so one shift of them all gives each its derivative.
+    theta_by = method.theta_by(option, market)
     each = functools.partial(jax.lax.map, along) if method.updates_in_place else jax.vmap(along)
-    (theta, vega, rho), profiles = each(jnp.eye(3, dtype=market.spot.dtype))
-    price, delta, gamma = (values[0] for values in profiles)
-    return Greeks(price, delta, gamma, theta, vega, rho)
+    slopes, profiles = each(jnp.eye(3 + (theta_by is Theta.SHIFT), dtype=market.spot.dtype))
+    (vega, rho, div_rho), here = slopes[:3], Profile(*(values[0] for values in profiles))
+    if theta_by is Theta.EQUATION:
+        theta = _theta_by_equation(option, market, here)
+    elif theta_by is Theta.SCALING:
+        flat: Any = market
+        per_life = flat.vol * vega / 2 + flat.rate * rho + flat.div_yield * div_rho
+        theta = -divide(per_life, option.maturity)
+    else:
+        theta = slopes[3]
+    return Greeks(*here, theta, vega, rho, div_rho=div_rho)
+
+
+def _theta_by_equation(option: Option, market: OneAsset, here: Profile) -> Array:
+    """A hedged option earns the rate, unless it has just been exercised or knocked out."""
+    now, spot = jnp.zeros_like(option.maturity), market.spot
+
+    def accrued(time: Array) -> tuple[Array, Array, Array]:
+        variance = market.local_variance(now, time, spot[None]).reshape(-1)
+        return -market.log_discount(time), market.carry(time), variance
+
+    rate, growth, variance = jax.jvp(accrued, (now,), (jnp.ones_like(now),))[1]
+    noise = spot - market.frame(now, 0.0, option.maturity).floor
+    theta = rate * here.price - growth * spot * here.delta - variance * noise**2 * here.gamma / 2
+    over = is_exercised(option, spot, here.price)
+    for trigger in claims.triggers(option):
+        if trigger.effect == "out" or (trigger.effect == "touch" and not option.barriers):
+            over |= trigger.is_hit([spot]) & trigger.watched_today
+    return jnp.where(over, 0.0, theta)
 
 
 def _several_assets(method: Method, runner: Runner, option: Option, market: Any) -> Greeks:
     """One reverse pass gives every first derivative; gamma is the change in its deltas."""
     options, assets, runner = length((option, market)), market.assets, Runner(runner.mesh)
-    shapes = (assets,), (), (assets,), (), (assets, assets)
+    shapes = (assets,), (), (assets,), (), (assets, assets), (assets,)
     zero = Shifts(*(jnp.zeros((options, *shape), market.spot.dtype) for shape in shapes))
 
     def value(shifts: Shifts) -> tuple[Array, Array]:
@@ -101,6 +134,6 @@ def _several_assets(method: Method, runner: Runner, option: Option, market: Any)
     gamma = jnp.moveaxis(gamma, 0, 1)
     corr = jnp.where(jnp.eye(assets, dtype=bool), 0.0, first.corr + first.corr.mT)
     corr = corr if isinstance(market, MultiBlackScholes) else None
-    return Greeks(
-        price, first.spot, (gamma + gamma.mT) / 2, first.elapsed, first.vol, first.rate, corr
-    )
+    gamma = (gamma + gamma.mT) / 2
+    others = first.elapsed, first.vol, first.rate, corr, first.div_yield
+    return Greeks(price, first.spot, gamma, *others)

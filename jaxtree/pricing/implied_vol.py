@@ -1,6 +1,6 @@
 """The verb `implied_vol`."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -23,15 +23,36 @@ from jaxtree.pricing import plain
 from jaxtree.pricing.evaluate import admitted
 from jaxtree.pricing.price import price_tile
 from jaxtree.pricing.traced import run_traced
-from jaxtree.pricing.vol_search import Search, Start, Status, rises_with_vol, start_of
+from jaxtree.pricing.vol_search import Found, Search, Start, Status, rises_with_vol, start_of
 from jaxtree.solvers.roots import implicit_root
 
 
-class ImpliedVol(NamedTuple):
-    """`vol` is NaN wherever `status` is not `Status.SOLVED`."""
-
+class _Outcome(NamedTuple):
     vol: Float[Array, "*batch"]
     status: Int[Array, "*batch"]
+
+
+@jax.tree_util.register_pytree_node_class
+class ImpliedVol(_Outcome):
+    """A pair of `vol` and `status`, with a `bound` beside them.
+
+    `vol` is NaN wherever `status` is not `Status.SOLVED`. `bound` is the price that a quote which
+    is too low or too high fails to reach or exceeds, and NaN for the others.
+    """
+
+    bound: Float[Array, "*batch"] | None = None
+
+    def __new__(cls, vol: Array, status: Array, bound: Array | None = None) -> Self:
+        pair = super().__new__(cls, vol, status)
+        pair.bound = bound
+        return pair
+
+    def tree_flatten(self) -> tuple[tuple, None]:
+        return (*self, self.bound), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: tuple) -> Self:
+        return cls(*children)
 
     def labels(self) -> np.ndarray:
         """The statuses in words: "solved", "too low", "too high", "not identified" or "invalid"."""
@@ -91,7 +112,7 @@ def _invert_on_host(batch: plain.PlainBatch) -> ImpliedVol:
         found = search.surveyed()
     if report is not None:
         report(1.0)
-    return _result(*found, given)
+    return _result(found, given)
 
 
 def _start_tile(_: Method, __: Runner, option: Option, market: BlackScholes, quote: Array) -> Start:
@@ -107,19 +128,23 @@ def _invert_tile(
 
     def attempt(vol: Array) -> tuple[Array, Array]:
         tile = fixed[0], updated(fixed[1], vol=vol)
-        return method.value(*tile, Runner()), satisfied(method.rules(*tile))
+        return method.value(*tile, Runner(reversible=False)), satisfied(method.rules(*tile))
 
     def excess(vol: Array) -> Array:
         return method.value(option, updated(market, vol=vol), runner) - quote
 
     search = Search(attempt, fixed[1].spot, fixed[2])
     found = search.rising(start_of(*fixed)) if rises_with_vol(option) else search.surveyed()
-    vol, status = _result(*found, given)
-    vol = implicit_root(excess, jnp.where(status == Status.SOLVED, vol, 0.3))
-    return _result(vol, status, given)
+    result = _result(found, given)
+    solved = result.status == Status.SOLVED
+    return _result(
+        found._replace(vol=implicit_root(excess, jnp.where(solved, found.vol, 0.3))), given
+    )
 
 
-def _result(vol: Any, status: Any, quote: Any) -> ImpliedVol:
-    xp = namespace(vol)
-    status = xp.where(xp.isfinite(quote), status, Status.INVALID).astype(np.int32)
-    return ImpliedVol(xp.where(status == Status.SOLVED, vol, np.nan), status)
+def _result(found: Found, quote: Any) -> ImpliedVol:
+    xp = namespace(found)
+    status = xp.where(xp.isfinite(quote), found.status, Status.INVALID).astype(np.int32)
+    beyond = (status == Status.TOO_LOW) | (status == Status.TOO_HIGH)
+    vol = xp.where(status == Status.SOLVED, found.vol, np.nan)
+    return ImpliedVol(vol, status, xp.where(beyond, found.bound, np.nan))

@@ -3,11 +3,10 @@
 1. The values are checked, and put in a standard form: calls and puts alike, lists of dates padded.
 2. The method sends each option to the simplest method that gives its price.
 3. The host copies the options into *slabs* of a fixed shape, which hold some tiles for each device.
-4. One program loops over as many tiles of a slab as are filled.
+4. One program loops over as many tiles of a slab as are filled. On a CPU, each core runs slabs.
 """
 
 import math
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +20,7 @@ from jaxtree.core.batches import flatten, length, map_numbers, promote, take
 from jaxtree.core.host import on_device
 from jaxtree.core.rules import enforce, on_host, satisfied
 from jaxtree.core.slices import Runner
+from jaxtree.core.threads import cores, side_by_side
 from jaxtree.core.values import all_rules, batch_shape, labelled_leaves, standard_form
 from jaxtree.method import Kernel, Method
 
@@ -30,7 +30,7 @@ _SLAB_OPTIONS, _SLAB_TILES = 2**14, 64
 _IDLE_NODES = 2e7
 """The work that may be spent on the padding of a tile: about ten milliseconds."""
 
-_DISPATCH_NODES, _LONG_NODES = 5e8, 2e9
+_DISPATCH_NODES, _LONG_NODES = 2e8, 2e9
 """The work after which the host reports progress: between slabs, and within one tile."""
 
 _WIDER = 16
@@ -63,17 +63,19 @@ class PlainBatch:
 
 def attempt(kernel: Kernel, method: Method, runner: Runner, whole: tuple) -> tuple[Any, np.ndarray]:
     """The results for a flat batch, and which of its options meet the method's rules."""
-    size = length(whole)
-    routes = [(m, np.broadcast_to(mask, size)) for m, mask in method.routes(*whole[:2])]
-    routes = [route for route in routes if route[1].any()] or routes[:1]
-    if len(routes) == 1:
-        return _run(kernel, routes[0][0], runner, whole)
-    chosen = [np.flatnonzero(mask) for _, mask in routes]
-    parts = [
-        _run(kernel, method, runner.part(i, len(routes)), take(whole, chosen[i]))
-        for i, (method, _) in enumerate(routes)
+    everyone = np.arange(length(whole))
+    routes = [
+        (simpler, everyone[which]) for simpler, which in method.routes(*whole[:2], len(everyone))
     ]
-    order = np.argsort(np.concatenate(chosen), kind="stable")
+    routes = [route for route in routes if len(route[1])] or routes[:1]
+    if np.array_equal(routes[0][1], everyone):
+        return _run(kernel, routes[0][0], runner, whole)
+    parts = [
+        _run(kernel, simpler, runner.part(i, len(routes)), take(whole, chosen))
+        for i, (simpler, chosen) in enumerate(routes)
+    ]
+    order = np.empty_like(everyone)
+    order[np.concatenate([chosen for _, chosen in routes])] = everyone
     return jax.tree.map(lambda *arrays: np.concatenate(arrays)[order], *parts)
 
 
@@ -92,6 +94,13 @@ class _Layout(NamedTuple):
     def capacity(self) -> int:
         return self.width * self.slots * self.devices
 
+    def stride(self, size: int, nodes: int, workers: int) -> int:
+        """How many of `size` options to put in each slab, for every worker to get an even share."""
+        turn = self.width * self.devices
+        most = min(self.slots, max(1, int(_DISPATCH_NODES) // (nodes * self.width)))
+        slabs = workers * -(-max(size, 1) // (turn * most * workers))
+        return turn * -(-max(size, 1) // (turn * slabs))
+
 
 def _run(kernel: Kernel, method: Method, runner: Runner, whole: tuple) -> tuple[Any, np.ndarray]:
     size, nodes = length(whole), method.size(*whole[:2]).nodes
@@ -101,21 +110,31 @@ def _run(kernel: Kernel, method: Method, runner: Runner, whole: tuple) -> tuple[
         return _run_reporting(kernel, method, runner, whole, width)
     slots = min(_SLAB_TILES, max(1, _SLAB_OPTIONS // width))
     layout = _Layout(width, slots, None if splits else runner.automatic_mesh)
-    inner = Runner(runner.automatic_mesh if splits else None)
-    stride = width * layout.devices * min(slots, max(1, int(_DISPATCH_NODES) // (nodes * width)))
+    inner = Runner(runner.automatic_mesh if splits else None, reversible=False)
+    workers = _workers(layout, inner)
+    stride = layout.stride(size, nodes, workers)
 
-    def dispatch(start: int) -> tuple[Any, int]:
+    def one_slab(start: int) -> tuple[Any, np.ndarray]:
         count = min(stride, size - start)
         slab = _fill(whole, start, count, layout, method.shares)
-        return _run_slab(kernel, method, inner, layout, slab, np.int32(-(-count // width))), count
+        results = _run_slab(kernel, method, inner, layout, slab, np.int32(-(-count // width)))
+        return jax.tree.map(lambda array: _collect(array, count), results)
 
-    parts, done = [], 0
-    for results, count in _one_ahead(map(dispatch, range(0, max(size, 1), stride))):
-        parts.append(jax.tree.map(lambda a, count=count: _collect(a, count), results))
-        done += count
-        if runner.progress is not None:
-            runner.progress(done / size if size else 1.0)
+    parts, starts = [], range(0, max(size, 1), stride)
+    with side_by_side(one_slab, starts, workers) as slabs:
+        for part in slabs:
+            parts.append(part)
+            if runner.progress is not None:
+                runner.progress(len(parts) / len(starts))
     return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+
+
+def _workers(layout: _Layout, inner: Runner) -> int:
+    """Threads that run slabs. Programs whose devices exchange results must keep their order."""
+    if inner.mesh is not None or (layout.mesh is not None and layout.mesh.is_multi_process):
+        return 1
+    alone = layout.mesh is None and jax.default_backend() == "cpu"
+    return cores() if alone else 2  # the host fills one slab while the devices work on another
 
 
 def _width(method: Method, runner: Runner, whole: tuple) -> int:
@@ -128,15 +147,6 @@ def _width(method: Method, runner: Runner, whole: tuple) -> int:
     while (wider := min(most, width * _WIDER)) > width and wider <= size:
         width = wider
     return width
-
-
-def _one_ahead(items: Iterator[Any]) -> Iterator[Any]:
-    """The devices work on the next slab while the host waits for this one."""
-    current = next(items)
-    for following in items:
-        yield current
-        current = following
-    yield current
 
 
 def _fill(whole: tuple, start: int, count: int, layout: _Layout, shares: tuple[str, ...]) -> tuple:

@@ -2,32 +2,40 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxtree.contracts.option import Option
 from jaxtree.core.batches import map_named
 from jaxtree.core.numerics import divide, root
-from jaxtree.markets.black_scholes import BlackScholes
+from jaxtree.core.values import updated
 from jaxtree.markets.curves import Curve, Term
 from jaxtree.markets.market import Market
+from jaxtree.markets.one_asset import OneAsset
 from jaxtree.markets.scenario import ScenarioMarket
 
-_DATES = ("maturity", "start", "times", "fixings")
+_DATES = ("maturity", "start", "end", "times", "fixings")
 
 
 def shifted_one_asset(
-    option: Option, market: BlackScholes, elapsed: Array, vol: Array, rate: Array
-) -> tuple[Option, BlackScholes]:
-    option, market = map_named(lambda date: date - elapsed, _DATES, (option, market))
-    terms = _raised(market.vol, vol), _raised(market.rate, rate)
-    return option, eqx.tree_at(lambda m: (m.vol, m.rate), market, terms)
+    option: Option,
+    market: Any,
+    vol: Array,
+    rate: Array,
+    div_yield: Array,
+    elapsed: Array | None = None,
+) -> tuple[Option, OneAsset]:
+    if elapsed is not None:
+        option, market = map_named(lambda date: date - elapsed, _DATES, (option, market))
+    moves = {"vol": vol, "rate": rate, "div_yield": div_yield}
+    return option, updated(
+        market, **{k: _raised(getattr(market, k), by) for k, by in moves.items()}
+    )
 
 
 def _raised(term: Term, by: Array) -> Term:
     if isinstance(term, Curve):
-        return eqx.tree_at(lambda curve: curve.values, term, term.values + by)
+        return updated(term, values=term.values + by)
     return term + by
 
 
@@ -37,6 +45,7 @@ class Shifts(NamedTuple):
     vol: Array
     rate: Array
     corr: Array
+    div_yield: Array
 
 
 def shifted(option: Option, market: Any, by: Shifts) -> tuple[Option, Market]:
@@ -46,9 +55,9 @@ def shifted(option: Option, market: Any, by: Shifts) -> tuple[Option, Market]:
     def age(dates: Array) -> Array:
         return dates - jnp.expand_dims(by.elapsed, range(1, dates.ndim))
 
-    moved = market.spot + by.spot, market.vol + by.vol, market.corr + by.corr, market.rate + by.rate
-    market = eqx.tree_at(lambda m: (m.spot, m.vol, m.corr, m.rate), market, moved)
-    return map_named(age, _DATES, option), market
+    names = [name for name in by._fields if name != "elapsed"]
+    moved = {name: getattr(market, name) + getattr(by, name) for name in names}
+    return map_named(age, _DATES, option), updated(market, **moved)
 
 
 def _shifted_scenarios(option: Option, market: ScenarioMarket, by: Shifts) -> tuple[Option, Market]:
@@ -63,13 +72,15 @@ def _shifted_scenarios(option: Option, market: ScenarioMarket, by: Shifts) -> tu
         noise = growth / forward - 1
         deviation = root((probs * noise**2).sum(-2, keepdims=True))
         wider = each(jnp.sqrt(left)) + divide(each(by.vol * root(period)[:, None]), deviation)
-        growth = forward ** each(left) * each(jnp.exp(by.rate * period)) * (1 + wider * noise)
+        carry = (by.rate[:, None] - by.div_yield) * period[:, None]
+        growth = forward ** each(left) * each(jnp.exp(carry)) * (1 + wider * noise)
         return subtree.with_growth(growth)
 
     laws = market.subtree
     laws = tuple(map(moved, laws)) if isinstance(laws, tuple) else moved(laws)
-    parts = market.spot + by.spot, laws, market.rate + by.rate
     sooner = map_named(
         lambda dates: dates * jnp.expand_dims(left, range(1, dates.ndim)), _DATES, option
     )
-    return sooner, eqx.tree_at(lambda m: (m.spot, m.subtree, m.rate), market, parts)
+    return sooner, updated(
+        market, spot=market.spot + by.spot, subtree=laws, rate=market.rate + by.rate
+    )

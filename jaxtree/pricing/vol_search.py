@@ -51,6 +51,14 @@ class Start(NamedTuple):
     ceiling: Array
 
 
+class Found(NamedTuple):
+    """`bound` is the price that comes nearest to a quote that is too low or too high."""
+
+    vol: Array
+    status: Array
+    bound: Array
+
+
 def rises_with_vol(option: Option) -> bool:
     return option.plain_threshold is not None and not option.jumps
 
@@ -88,7 +96,7 @@ class Search(NamedTuple):
     spot: Array
     quote: Array
 
-    def rising(self, start: Start) -> tuple[Array, Array]:
+    def rising(self, start: Start) -> Found:
         """The root of the time value is nearly straight in the volatility, near exercise too."""
         xp, quote = namespace(self.quote), self.quote
         zero = xp.zeros_like(quote)
@@ -106,9 +114,13 @@ class Search(NamedTuple):
         sharp = self._is_sharp(found.value * 2 * wanted, found.slope * 2 * wanted, noise)
         conditions = [quote < floor - noise, quote <= floor + noise, too_high, sharp]
         outcomes = [Status.TOO_LOW, Status.NOT_IDENTIFIED, Status.TOO_HIGH, Status.SOLVED]
-        return found.x, xp.select(conditions, outcomes, Status.NOT_IDENTIFIED)
+        highest = xp.where(
+            quote >= start.ceiling, start.ceiling, floor + (found.value + wanted) ** 2
+        )
+        bound = xp.where(quote < floor, floor, highest)
+        return Found(found.x, xp.select(conditions, outcomes, Status.NOT_IDENTIFIED), bound)
 
-    def surveyed(self) -> tuple[Array, Array]:
+    def surveyed(self) -> Found:
         xp = namespace(self.quote)
         vols = xp.asarray(_SURVEY, self.quote.dtype)
 
@@ -133,7 +145,8 @@ class Search(NamedTuple):
         solved = unique & self._is_sharp(found.value, found.slope, noise)
         conditions = [solved, flat | (count > 0), misses[0] > 0]
         outcomes = [Status.SOLVED, Status.NOT_IDENTIFIED, Status.TOO_LOW]
-        return found.x, xp.select(conditions, outcomes, Status.TOO_HIGH)
+        bound = self.quote + xp.where(misses[0] > 0, misses.min(0), misses.max(0))
+        return Found(found.x, xp.select(conditions, outcomes, Status.TOO_HIGH), bound)
 
     def _price(self, vol: Array) -> Array:
         """A scheme's probabilities can fail at either end, which is then beyond the root."""

@@ -16,6 +16,7 @@ from jaxtree.scenario.stages import Stages, date_rules, even_times
 
 
 class ScenarioMethod(Method[Any]):
+    watches_windows: ClassVar[bool] = True
     shares: ClassVar[tuple[str, ...]] = ("returns", "probs")
     force: bool = eqx.field(static=True, default=False, kw_only=True)
 

@@ -45,6 +45,15 @@ def _on_stage(dates: Array, times: ByStage) -> Bool[Array, "*batch dates stages"
     return jnp.abs(dates[..., None] - times[..., None, :]) <= slack
 
 
+def _watched(trigger: claims.Trigger, times: ByStage) -> Array | None:
+    """The stages at which it is checked; None for all."""
+    if trigger.times is not None:
+        return _on_stage(trigger.times, times).any(-2)
+    if trigger.effect == "touch" or (trigger.start is None and trigger.end is None):
+        return None
+    return jnp.stack([trigger.open_at(time) for time in jnp.unstack(times, axis=-1)], axis=-1)
+
+
 class Stages(Visitor):
     """The discounting, rights and fixings of a tile of options, stage by stage.
 
@@ -71,10 +80,7 @@ class Stages(Visitor):
         if exercise.dates is not None:
             later = exercise.continuous & (times >= exercise.dates[..., :1])
             self.exercisable = _on_stage(exercise.dates, times).any(-2) | later
-        self.watched = [
-            None if trigger.times is None else _on_stage(trigger.times, times).any(-2)
-            for trigger in claims.triggers(option)
-        ]
+        self.watched = [_watched(trigger, times) for trigger in claims.triggers(option)]
         self.fixings = (
             None if path is None or path.dates is None else _fixings(path.dates, times, carry)
         )

@@ -1,0 +1,38 @@
+"""Host threads, in which XLA compiles and runs programs side by side."""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import jax
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def cores() -> int:
+    """How many this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextlib.contextmanager
+def side_by_side(
+    function: Callable[[Item], Result], items: Sequence[Item], workers: int
+) -> Iterator[Iterator[Result]]:
+    """The results in order. Leaving early drops the items that have not begun."""
+    if min(workers, len(items)) <= 1:
+        yield map(function, items)
+        return
+    wide, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
+
+    def with_the_callers_settings(item: Item) -> Result:
+        with jax.enable_x64(wide), jax.default_device(device):
+            return function(item)
+
+    pool = ThreadPoolExecutor(workers)
+    try:
+        yield pool.map(with_the_callers_settings, items)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)

@@ -1,0 +1,91 @@
+"""What happens to the values on a grid at one moment: the payoff, exercise, and barrier checks.
+
+A kink or a jump seldom lies on a node. Each is averaged over the two cells around a node, which
+leaves an error that is smooth in its place and that extrapolation removes. Today is not averaged.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxtree.contracts import claims
+from jaxtree.contracts.claims import Layers
+from jaxtree.contracts.option import Option
+from jaxtree.core import smoothing
+from jaxtree.core.numerics import larger
+from jaxtree.grid.nodes import Nodes
+
+_POINTS = 32
+"""Points at which a payoff of unknown shape is sampled around each node."""
+
+
+def at_maturity(option: Option, prices: Nodes) -> Layers:
+    soft, payoff = option.maturity > 0, option.payoff
+    amount = payoff.amount([prices])
+    if payoff.threshold is None:
+        offsets = (np.arange(_POINTS) + 0.5) * 2 / _POINTS - 1
+        weights = (1 - abs(offsets)) / (1 - abs(offsets)).sum()
+        offsets, weights = (jnp.asarray(a[:, None, None], prices.dtype) for a in (offsets, weights))
+        around = larger(0.0, prices + offsets * _change(prices))
+        amount = jnp.where(soft, (weights * payoff.amount([around])).sum(0), amount)
+    elif not claims.is_one_touch(option):
+        amount = _exercised(option, jnp.zeros_like(prices), prices, soft)
+    layers = [jnp.broadcast_to(layer, prices.shape) for layer in claims.at_maturity(option, amount)]
+    return _continuous_checks(option, layers, prices, option.maturity)
+
+
+def on_date(
+    option: Option,
+    layers: Layers,
+    prices: Nodes,
+    time: Array,
+    falls_now: Callable[[Array], Array],
+    prices_drop: Array,
+) -> Layers:
+    """The layers just before `time`, from those just after it. `prices` are before any dividend."""
+    exercise, soft = option.exercise, time > 0
+    is_open = exercise.open_at(time)
+    if exercise.early and not claims.is_one_touch(option):
+        allowed = is_open & prices_drop
+        if not exercise.continuous and exercise.dates is not None:
+            # The payoff stands for exercise at maturity, unless a dividend comes between.
+            allowed = falls_now(exercise.dates) & ((time < option.maturity) | prices_drop)
+        layers = [
+            jnp.where(allowed, _exercised(option, layers[0], prices, soft), layers[0]),
+            *layers[1:],
+        ]
+    for trigger in claims.triggers(option):
+        if trigger.times is None:
+            continue
+        beyond = trigger.side * (prices - trigger.level)
+        hit = jnp.where(soft, smoothing.step(beyond, _change(prices)), trigger.is_hit([prices]))
+        outcome = claims.just_before(option, trigger, layers, prices, is_open & soft)
+        hit *= falls_now(trigger.times)
+        layers = [old + hit * (new - old) for old, new in zip(layers, outcome, strict=True)]
+    return _continuous_checks(option, layers, prices, time)
+
+
+def _continuous_checks(option: Option, layers: Layers, prices: Nodes, time: Array) -> Layers:
+    for trigger in filter(claims.always_watched, claims.triggers(option)):
+        layers = trigger.apply(layers, trigger.is_hit([prices]) & trigger.open_at(time))
+    return layers
+
+
+def _exercised(option: Option, held: Nodes, prices: Nodes, soft: Array) -> Nodes:
+    """The better of holding and exercise."""
+    payoff, threshold = option.payoff, option.payoff.threshold
+    if threshold is not None and threshold.jumps:
+        beyond = threshold.side * (threshold.level([prices]) - threshold.strike)
+        weight = smoothing.step(beyond, _change(beyond))
+        blurred = held + weight * (larger(threshold.cash, held) - held)
+        return jnp.where(soft, blurred, larger(payoff.amount([prices]), held))
+    gain = payoff.gain([prices]) - held
+    return held + smoothing.averaged_positive_part(gain, soft * _change(gain))
+
+
+def _change(values: Nodes) -> Nodes:
+    """How much the values change from one node to the next."""
+    before, after = smoothing.neighbours(values, 0)
+    return jnp.abs(after - before) / 2

@@ -1,0 +1,158 @@
+"""The method `Grid`.
+
+1. The market gives a *level* of the asset that is a martingale, and that no dividend moves. Nodes
+   are fixed levels, gathered around the spot (`nodes.py`).
+2. From maturity, the values go back from date to date (`rollback.py`). On a date, the holder may
+   exercise and barriers are checked (`events.py`). Between two, they diffuse (`span.py`).
+3. A parabola through the middle nodes gives the price, delta and gamma. The same on half the nodes
+   and steps cancels the leading error.
+"""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxtree.contracts import claims
+from jaxtree.contracts.option import Option
+from jaxtree.contracts.stencil import AROUND_SPOT, is_exercised, parabola
+from jaxtree.core.batches import length
+from jaxtree.core.rules import Rule, whole_number
+from jaxtree.core.slices import Runner
+from jaxtree.core.values import updated
+from jaxtree.extrapolation import extrapolate
+from jaxtree.grid.nodes import levels_of
+from jaxtree.grid.rollback import Pace, roll_back
+from jaxtree.markets.market import Market
+from jaxtree.markets.one_asset import OneAsset
+from jaxtree.method import Estimate, Method, Size, Theta, count, fits, too_large, working_bytes
+
+_HALVINGS = 2
+"""The error estimate halves the nodes and the steps twice."""
+
+_NODE_COST = 10
+"""What a node of a solve counts for, beside one of an explicit tree."""
+
+
+class Grid(Method[OneAsset]):
+    """Any contract on the current price of one asset, with curves and every model of dividends.
+
+    It is a recombining tree whose steps are implicit, so that they may be long where nodes are
+    close. Every date is a step's end, barriers and kinks may lie between nodes, and the price is
+    twice differentiable in the spot. Early exercise follows Brennan and Schwartz (1977).
+
+    Args:
+        nodes: intervals between nodes; rounded up to a multiple of 8.
+        steps: for a life without dates; rounded up to a multiple of 4. A span between two dates
+            gets them in proportion to the root of its length, and at least 8.
+        force: start even a grid that would take hours.
+    """
+
+    name: ClassVar[str] = "grid"
+    watches_windows: ClassVar[bool] = True
+    nodes: int = eqx.field(static=True)
+    steps: int = eqx.field(static=True)
+    force: bool = eqx.field(static=True)
+
+    def __init__(self, nodes: int = 128, steps: int = 48, *, force: bool = False) -> None:
+        self.nodes = 8 * -(-whole_number("nodes", nodes, 16) // 8)
+        self.steps = 4 * -(-whole_number("steps", steps, 4) // 4)
+        self.force = bool(force)
+
+    @classmethod
+    def suited_to(cls, option: Option, market: OneAsset) -> "Grid":
+        """The default settings. A jump, or a payoff of unknown shape, needs more than a kink."""
+        dates = max((times.shape[-1] for times in claims.dates_of(option)), default=0)
+        if option.jumps or option.plain_threshold is None:
+            return cls(512 if dates <= 256 else 1024, 64)
+        return cls() if dates <= 16 else cls(256)
+
+    def check(self, option: Option, market: Market) -> None:
+        if not isinstance(market, OneAsset):
+            raise self.refuse(f"a {type(market).__name__}")
+        if not self.force and not fits(size := self.size(option, market)):
+            raise too_large(size, "use fewer nodes or steps")
+
+    def rules(self, option: Option, market: OneAsset) -> Iterator[Rule]:
+        return market.dividend_rules(option.maturity)
+
+    def size(self, option: Option, market: OneAsset) -> Size:
+        # Lists are padded to 16, and counted so that a short one gives the same size.
+        dates = sum(max(16, d.shape[-1]) for d in (*claims.dates_of(option), *market.dates))
+        steps = max(self.steps * int(1 + dates**0.5), 8 * dates)
+        return Size(
+            _NODE_COST * self.nodes * steps, 128 * self.nodes, f"{count(self.nodes + 1)} nodes"
+        )
+
+    def tile_length(self, option: Option, market: OneAsset) -> int:
+        """A solve goes row by row, and a short row costs nearly as much as a longer one."""
+        return max(16, working_bytes(2**20) // self.size(option, market).memory)
+
+    def routes(self, option: Option, market: OneAsset, options: int) -> list[tuple[Method, Any]]:
+        """A tile takes as long as its longest option, so those with as many dates go together."""
+        maturity = np.broadcast_to(option.maturity, options)
+        spans, last = np.zeros(len(maturity), int), np.zeros_like(maturity)
+        for times in (*claims.dates_of(option), *market.dates):
+            due = (times < maturity[:, None]) & (np.diff(times, prepend=0) != 0)
+            spans, last = spans + due.sum(1), np.maximum(last, (due * times).max(1, initial=0))
+        threshold = option.plain_threshold
+        side = np.broadcast_to(0 if threshold is None else threshold.side, options)
+        return [(self, np.lexsort((last / np.maximum(maturity, 1e-30), spans, side)))]
+
+    def value(self, option: Option, market: OneAsset, runner: Runner) -> Array:
+        return self._values(option, market, runner, 2)[0]
+
+    def estimate(self, option: Option, market: OneAsset, runner: Runner) -> Estimate:
+        value, (fine, coarse, coarsest) = self._values(option, market, runner, 1 + _HALVINGS)
+        # Two extrapolations can agree by chance, so a part of the correction itself is added.
+        change, coarse_change = fine - coarse, coarse - coarsest
+        return Estimate(value, jnp.abs(4 * change - coarse_change) / 12 + jnp.abs(change) / 30)
+
+    def theta_by(self, option: Option, market: OneAsset) -> Theta:
+        return Theta.EQUATION
+
+    def _values(
+        self, option: Option, market: OneAsset, runner: Runner, grids: int
+    ) -> tuple[Array, list[Array]]:
+        """The extrapolated price, and the price on each grid."""
+        spot = jax.lax.stop_gradient(market.spot)
+        fixed = updated(market, spot=spot)
+        found = [
+            _at_spot(
+                option,
+                fixed,
+                self.nodes >> level,
+                Pace(self.steps // 4, 4 >> level),
+                runner.reversible,
+            )
+            for level in range(grids)
+        ]
+        price, delta, gamma = (
+            extrapolate(pair, (2, 1), 2) for pair in zip(*found[:2], strict=True)
+        )
+        move = market.spot - spot  # 0, but it carries the derivatives
+        value = price + move * (delta + move * gamma / 2)
+        # Extrapolation must not take a price below zero, or below what exercise now would pay.
+        value = jnp.where((price < 0) & (found[0][0] >= 0), 0.0, value)
+        if option.exercise.early and not claims.is_one_touch(option):
+            taken = is_exercised(option, spot, found[0][0])
+            if not option.barriers:
+                taken |= option.exercise.open_at(0 * spot) & (price < option.payoff.amount([spot]))
+            value = jnp.where(taken, option.payoff.amount([market.spot]), value)
+        return value, [price for price, _, _ in found]
+
+
+@eqx.filter_jit  # price, estimate and Greeks share one trace
+def _at_spot(
+    option: Option, market: OneAsset, nodes: int, pace: Pace, reversible: bool
+) -> tuple[Array, Array, Array]:
+    levels = jnp.broadcast_to(
+        levels_of(option, market, nodes), (nodes + 1, length((option, market)))
+    )
+    values = roll_back(option, market, levels, pace, reversible)
+    middle = slice(nodes // 2 + AROUND_SPOT[0], nodes // 2 + AROUND_SPOT[-1] + 1)
+    return parabola(option, market.spot, levels[middle] - market.spot, values[middle])

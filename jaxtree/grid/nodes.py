@@ -1,0 +1,59 @@
+"""Where the nodes of a grid lie. Arrays have shape (nodes, options)."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxtree.contracts import claims
+from jaxtree.contracts.option import Option
+from jaxtree.core.numerics import root
+from jaxtree.markets.one_asset import OneAsset
+
+Nodes = Float[Array, "nodes options"]
+
+_REACH = 5.0
+"""Standard deviations on each side of the spot."""
+
+_CORE, _CORE_BY_DATE, _CORE_BY_BARRIER, _LEAST_CORE = 0.35, 4.0, 2.0, 0.01
+"""The nodes are evenly spaced within a core around the spot, and spread out beyond it. It is the
+least of these multiples of the life's deviation, the deviation up to the first date, and the
+distance to a barrier; but no less than the last share of the first. They were found by a sweep."""
+
+
+def levels_of(option: Option, market: OneAsset, intervals: int) -> Nodes:
+    """The market's level at each node. The spot is in the middle, and exercise towards the end.
+
+    Derivatives are taken on fixed nodes.
+    """
+    option, market = jax.lax.stop_gradient((option, market))
+    maturity, spot = option.maturity, market.spot
+    limits = jnp.finfo(spot.dtype)
+    least = max(1e-4, 5 * float(limits.eps) ** 0.5)  # nodes must differ by more than rounding
+    deviation = jnp.maximum(root(market.variance(maturity)), least)
+    reach = jnp.minimum(_REACH * deviation + deviation**2 / 2, 0.15 * math.log(limits.max))
+    core = jnp.maximum(_core(option, market, deviation), _LEAST_CORE * deviation)
+
+    threshold = option.plain_threshold
+    side = 1 if threshold is None else threshold.side
+    place = jnp.asarray(np.linspace(-1, 1, intervals + 1)[:, None], spot.dtype)
+    logs = side * core * jnp.sinh(place * jnp.arcsinh(reach / core))
+    floor = market.frame(0 * maturity, 0.0, maturity).floor
+    return jnp.where(logs == 0, spot, floor + (spot - floor) * jnp.exp(logs))
+
+
+def _core(option: Option, market: OneAsset, deviation: Array) -> Array:
+    """A kink that is made tomorrow, or a barrier next to the spot, needs nodes of its own size."""
+    core, maturity = _CORE * deviation, option.maturity
+    dates = claims.dates_of(option)
+    if market.dividends is not None and (option.exercise.early or option.barriers):
+        dates.append(market.dividends.times)
+    for times in dates:
+        first = jnp.minimum(jnp.where(times > 0, times, jnp.inf).min(-1), maturity)
+        core = jnp.minimum(core, _CORE_BY_DATE * root(market.variance(first)))
+    for trigger in filter(claims.always_watched, claims.triggers(option)):
+        distance = jnp.abs(jnp.log(trigger.level / market.spot))
+        core = jnp.minimum(core, _CORE_BY_BARRIER * distance)
+    return core

@@ -1,0 +1,85 @@
+"""Backward induction on a grid, from each date of the contract or the market to the one before."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxtree.contracts import claims
+from jaxtree.contracts.claims import Layers
+from jaxtree.contracts.option import Option
+from jaxtree.core.loops import repeat_while
+from jaxtree.core.numerics import divide, larger, root
+from jaxtree.grid import events
+from jaxtree.grid.nodes import Nodes
+from jaxtree.grid.span import Span
+from jaxtree.markets.one_asset import Frame, OneAsset
+
+
+class Pace(NamedTuple):
+    """A span that is the whole life has `steps` × `refinement` steps, and a shorter one fewer."""
+
+    steps: int
+    refinement: int
+
+    def over(self, share: Array, smooth: Array | bool) -> Array:
+        """An error of the same size in each span takes steps in proportion to its root."""
+        steps = jnp.where(smooth, self.steps / 2, self.steps).astype(share.dtype)
+        steps = jnp.maximum(jnp.ceil(steps * root(share) - 1e-3), min(2, self.steps))
+        return jax.lax.stop_gradient(jnp.where(share > 0, steps, 0)) * self.refinement
+
+
+class _Stop(NamedTuple):
+    """The layers just after `time`. It is negative for an option that has passed today."""
+
+    layers: Layers
+    time: Array
+
+
+def roll_back(
+    option: Option, market: OneAsset, levels: Nodes, pace: Pace, reversible: bool
+) -> Nodes:
+    """Today's value at each node."""
+    maturity = jnp.broadcast_to(option.maturity, levels.shape[1:])
+    slack = 8 * jnp.finfo(maturity.dtype).eps * maturity
+    lists = [jnp.zeros((1, 1), maturity.dtype), *claims.dates_of(option), *market.dates]
+    dates = jnp.concatenate([jnp.broadcast_to(d, (len(maturity), d.shape[1])) for d in lists], 1).T
+
+    def back(stop: _Stop) -> _Stop:
+        busy = stop.time >= 0
+        end = jnp.where(busy, stop.time, 0.0)
+
+        def falls_now(times: Array) -> Array:
+            return busy & (jnp.abs(jnp.minimum(times.T, maturity) - end) <= slack).any(0)
+
+        before = market.frame(end, end - slack, maturity)
+        drops = busy & market.pays_between(end - slack, end + slack, maturity)
+        layers = events.on_date(option, stop.layers, before.prices(levels), end, falls_now, drops)
+
+        start = jnp.where((dates < end - slack) & (dates > slack), dates, 0.0).max(0)
+        first = market.frame(start, end - slack, maturity)
+        noise = larger(0.0, levels - before.floor)
+        variance = noise**2 * market.local_variance(start, end, levels)
+        steps = pace.over(divide(end - start, maturity), _is_smooth(option, first, before))
+        span = Span(option, levels, variance, first, before, (start + end) / 2, steps)
+        layers = span.roll_back(layers, pace.steps * pace.refinement, reversible)
+        return _Stop(layers, jnp.where(end > 0, start, -1.0))
+
+    final = market.frame(maturity, jnp.inf, maturity).prices(levels)
+    stop = _Stop(events.at_maturity(option, final), maturity)
+    return repeat_while(lambda s: s.time >= 0, back, stop, len(dates) + 1, reversible).layers[-1]
+
+
+def _is_smooth(option: Option, start: Frame, end: Frame) -> Array | bool:
+    """Whether no boundary moves in a span, so that half the steps will do.
+
+    Between dividends, nobody exercises a call unless the asset has a yield or money a cost.
+    """
+    if any(map(claims.always_watched, claims.triggers(option))):
+        return False
+    if not option.exercise.continuous or (threshold := option.plain_threshold) is None:
+        return not option.exercise.continuous
+    interest = start.log_discount - end.log_discount
+    payout = interest - (end.log_scale - start.log_scale)
+    return (threshold.side > 0) & (interest >= 0) & (payout <= 1e-6)

@@ -1,0 +1,130 @@
+"""What markets of one diffusing asset share: rates, yields and dividends."""
+
+import abc
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxtree.core.numerics import larger
+from jaxtree.core.rules import Rule
+from jaxtree.core.values import batch_shape
+from jaxtree.markets.curves import Curve, Term, integral
+from jaxtree.markets.dividends import Dividends
+from jaxtree.markets.market import Market
+
+
+class Frame(NamedTuple):
+    """The price at one time as `exp(log_scale) * (level - offset)`.
+
+    The *level* starts at the spot, is a martingale, and is not moved by a dividend. Its noise is
+    the volatility times `level - floor`.
+    """
+
+    log_scale: Array
+    offset: Array
+    floor: Array
+    log_discount: Array
+
+    def prices(self, levels: Array) -> Array:
+        """A price that cannot pay a dividend stays at 0."""
+        return larger(0.0, jnp.exp(self.log_scale) * (levels - self.offset))
+
+    def level(self, price: Array) -> Array:
+        return price * jnp.exp(-self.log_scale) + self.offset
+
+    def towards(self, other: "Frame", share: Array) -> "Frame":
+        """The frame between two that have no date of the market between them."""
+        return self._replace(
+            log_scale=self.log_scale + share * (other.log_scale - self.log_scale),
+            log_discount=self.log_discount + share * (other.log_discount - self.log_discount),
+        )
+
+
+class OneAsset(Market):
+    """A price that diffuses, grows at the rate less the yield, and drops at its dividends."""
+
+    spot: eqx.AbstractVar[Array]
+    rate: eqx.AbstractVar[Term]
+    div_yield: eqx.AbstractVar[Term]
+    dividends: eqx.AbstractVar[Dividends | None]
+
+    @property
+    def assets(self) -> int:
+        return 1
+
+    @property
+    def payout(self) -> Term:
+        """By how much the price grows slower than money."""
+        return self.div_yield
+
+    @abc.abstractmethod
+    def variance(self, time: Array) -> Array:
+        """Of the log price up to `time`; a typical one, if the volatility depends on the price."""
+
+    def variances(self, time: Array) -> Float[Array, "*batch 1"]:
+        return self.variance(time)[..., None]
+
+    def local_variance(self, start: Array, end: Array, levels: Array) -> Array:
+        """Volatility² × time at each level, between two neighbours among `dates`."""
+        return self.variance(end) - self.variance(start)
+
+    @property
+    def dates(self) -> list[Float[Array, "*batch dates"]]:
+        """The times at which a parameter changes, or the price drops."""
+        curves = [term.times for term in vars(self).values() if isinstance(term, Curve)]
+        return curves if self.dividends is None else [*curves, self.dividends.times]
+
+    def carry(self, time: Array) -> Array:
+        """The log of forward over spot, before dividends."""
+        return integral(self.rate, time) - integral(self.payout, time)
+
+    def log_discount(self, time: Array) -> Array:
+        return -integral(self.rate, time)
+
+    def frame(self, time: Array, paid_before: Array | float, maturity: Array) -> Frame:
+        """The frame at `time`, once the dividends before `paid_before` are gone."""
+        carry, log_discount, zero = self.carry(time), self.log_discount(time), jnp.zeros_like(time)
+        if self.dividends is None:
+            return Frame(carry, zero, zero, log_discount)
+        values = self.dividend_values(maturity)
+        paid = jnp.where(self.dividends.times < jnp.asarray(paid_before)[..., None], values, 0).sum(
+            -1
+        )
+        if self.dividends.model == "proportional":
+            return Frame(carry + jnp.log1p(-paid / self.spot), zero, zero, log_discount)
+        return Frame(
+            carry, paid, paid if self.dividends.model == "spot" else values.sum(-1), log_discount
+        )
+
+    def pays_between(self, start: Array, end: Array, maturity: Array) -> Array:
+        if self.dividends is None:
+            return jnp.zeros(start.shape, bool)
+        within = (self.dividends.times >= start[..., None]) & (
+            self.dividends.times <= end[..., None]
+        )
+        return (within & (self.dividend_values(maturity) > 0)).any(-1)
+
+    def dividend_values(self, maturity: Array) -> Float[Array, "*batch dividends"]:
+        """How much of today's spot pays each dividend; 0 for those after `maturity`."""
+        assert self.dividends is not None
+        times = self.dividends.times
+        due = times <= maturity[..., None] * (1 + 4 * jnp.finfo(times.dtype).eps)
+        if self.dividends.model == "proportional":
+            return jnp.where(due, self.spot[..., None] * self.dividends.shares_of_spot, 0.0)
+        first = jnp.moveaxis(jnp.broadcast_to(times, (*batch_shape(self), times.shape[-1])), -1, 0)
+        carries = jnp.moveaxis(self.carry(first), 0, -1)
+        return jnp.where(due, self.dividends.amounts * jnp.exp(-carries), 0.0)
+
+    def net_spot(self, maturity: Array) -> Array:
+        """The spot less the value of the dividends up to `maturity`."""
+        if self.dividends is None:
+            return self.spot
+        return self.spot - self.dividend_values(maturity).sum(-1)
+
+    def dividend_rules(self, maturity: Array) -> Iterator[Rule]:
+        if self.dividends is not None:
+            net = self.net_spot(maturity)
+            yield Rule("the spot less the dividends", net, net > 0, "check the dividends' units")

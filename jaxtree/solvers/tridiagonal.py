@@ -1,0 +1,104 @@
+"""Implicit steps of a diffusion on a line of nodes, for many independent lines at once.
+
+The first axis runs over the nodes, and the others are vector lanes. JAX's `tridiagonal_solve` takes
+one line at a time, which is ten times slower on a CPU, and has no place for an obstacle.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxtree.core.loops import as_one_kernel
+from jaxtree.core.numerics import larger
+from jaxtree.core.smoothing import neighbours
+
+
+class System(NamedTuple):
+    """`keep * v + before * (v - v[i - 1]) + after * (v - v[i + 1]) = right` at each node i.
+
+    None of the coefficients is negative, and `before` and `after` are 0 where they lead nowhere.
+    `keep` is None for 1.
+    """
+
+    before: Array
+    after: Array
+    right: Array
+    keep: Array | None = None
+
+    def flipped(self) -> "System":
+        before, after, right, keep = jax.tree.map(lambda array: array[::-1], self)
+        return System(after, before, right, keep)
+
+    def transposed(self) -> "System":
+        before = jnp.concatenate([jnp.zeros_like(self.after[:1]), self.after[:-1]])
+        after = jnp.concatenate([self.before[1:], jnp.zeros_like(self.before[:1])])
+        keep = self._keep + (self.before - before) + (self.after - after)
+        return System(before, after, self.right, keep)
+
+    def left(self, values: Array) -> Array:
+        below, above = neighbours(values, 0)
+        return self._keep * values + self.before * (values - below) + self.after * (values - above)
+
+    @property
+    def _keep(self) -> Array | int:
+        return 1 if self.keep is None else self.keep
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def solve(system: System, floor: Array | None = None, both_ends: bool = False) -> Array:
+    """The values, by Thomas's algorithm in a form that never subtracts, and so suits float32.
+
+    With a `floor`, they are those of optimal stopping, provided that the nodes that rest on the
+    floor are the last ones (Brennan and Schwartz, 1977). With `both_ends`, they may lie anywhere.
+    """
+    values = _solve(system, floor)
+    if both_ends and floor is not None:
+        values = larger(_solve(system.flipped(), floor[::-1])[::-1], values)
+    return values
+
+
+@solve.defjvp
+def _(both_ends: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Nodes on the floor follow it, and the others their own equations."""
+    (system, floor), (change, floor_change) = primals, tangents
+    values = solve(system, floor, both_ends)
+    _, right = jax.jvp(lambda system: system.right - system.left(values), (system,), (change,))
+    if floor is not None:
+        free = values > floor
+        keep = None if system.keep is None else jnp.where(free, system.keep, 1.0)
+        system = System(free * system.before, free * system.after, system.right, keep)
+        right = jnp.where(free, right, floor_change)
+    transposed = system.transposed()
+    return values, jax.lax.custom_linear_solve(
+        system.left,
+        right,
+        solve=lambda _, right: _solve(system._replace(right=right), None),
+        transpose_solve=lambda _, right: _solve(transposed._replace(right=right), None),
+    )
+
+
+def _solve(system: System, floor: Array | None) -> Array:
+    arrays, structure = jax.tree.flatten((system, floor))
+    return as_one_kernel(lambda *arrays: _sweeps(*structure.unflatten(arrays)), *arrays)
+
+
+def _sweeps(system: System, floor: Array | None) -> Array:
+    def eliminate(state: tuple[Array, Array], row: System) -> tuple[tuple[Array, Array], tuple]:
+        loose, known = state  # the node before is worth known + (1 - loose) × this one
+        kept = row._keep + row.before * loose
+        inverse = 1 / (kept + row.after)
+        known = (row.right + row.before * known) * inverse
+        return (kept * inverse, known), (row.after * inverse, known)
+
+    def substitute(following: Array, row: tuple) -> tuple[Array, Array]:
+        share, known, floor = row
+        value = known + share * following
+        value = value if floor is None else larger(floor, value)
+        return value, value
+
+    start = jnp.zeros_like(system.before[0]), jnp.zeros_like(system.right[0])
+    _, (shares, known) = jax.lax.scan(eliminate, start, system)
+    return jax.lax.scan(substitute, start[1], (shares, known, floor), reverse=True)[1]
