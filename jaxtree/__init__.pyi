@@ -24,9 +24,9 @@ from .implied.scenarios import Scenarios, binomial_scenarios, cover_strikes, str
 from .implied.shimko import ShimkoDensity
 from .implied.skewed_t import SkewedGeneralisedT, SkewedT
 from .implied.state_prices import fit_state_prices, rubinstein_state_prices
-from .io.chains import read_chain
-from .io.histories import read_history
-from .io.trees import load_tree, save_tree
+from .io.market_data.chains import read_chain
+from .io.market_data.histories import read_history
+from .io.market_data.saved_trees import load_tree, save_tree
 from .lattice.expectation import expectation
 from .lattice.method import Lattice
 from .markets.black_scholes import Black, BlackScholes

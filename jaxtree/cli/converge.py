@@ -10,9 +10,9 @@ from jaxtree.cli import plots
 from jaxtree.cli.console import print_table, progress_bar, tell
 from jaxtree.cli.options import add_table_flags, load_deals
 from jaxtree.io import writers
-from jaxtree.io.batch import Batch
-from jaxtree.io.contracts import build_option
-from jaxtree.io.markets import build_market
+from jaxtree.io.deals.batch import Batch
+from jaxtree.io.deals.build_market import build_market
+from jaxtree.io.deals.build_option import build_option
 from jaxtree.pricing.defaults import default_tree
 from jaxtree.pricing.price import price
 

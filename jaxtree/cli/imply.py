@@ -13,9 +13,10 @@ from jaxtree.cli.console import print_table, tell
 from jaxtree.cli.options import add_table_flags, date_of, hints_of
 from jaxtree.core.rules import on_host
 from jaxtree.implied.fit import DENSITIES, ChainFit, fit_chain
-from jaxtree.io import readers, writers
-from jaxtree.io.chains import read_chain
-from jaxtree.io.trees import save_tree
+from jaxtree.io import writers
+from jaxtree.io.deals.value_readers import fraction
+from jaxtree.io.market_data.chains import read_chain
+from jaxtree.io.market_data.saved_trees import save_tree
 
 _QUANTILES = (0.001, 0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99, 0.999)
 _SAMPLES = ("in_sample", "out_of_sample", "overall")
@@ -53,7 +54,7 @@ def run(arguments: argparse.Namespace, mesh: Mesh | None) -> int:
     )
     fit = fit_chain(
         chain,
-        rate=None if arguments.rate is None else readers.fraction(1)("--rate", arguments.rate),
+        rate=None if arguments.rate is None else fraction(1)("--rate", arguments.rate),
         exercise=arguments.exercise,
         density=arguments.density,
         scenarios=arguments.scenarios,

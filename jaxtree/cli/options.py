@@ -4,11 +4,11 @@ import argparse
 import datetime
 
 from jaxtree.cli.console import tell
-from jaxtree.io.books import read_book
-from jaxtree.io.cells import Calendar
-from jaxtree.io.deals import DEAL_SUFFIXES, Deal, read_deals
-from jaxtree.io.tables import Hints, Table
-from jaxtree.io.text import FileError
+from jaxtree.io.deals.book_rows import read_book
+from jaxtree.io.deals.deal_files import DEAL_SUFFIXES, Deal, read_deals
+from jaxtree.io.files import FileError
+from jaxtree.io.tables.cells import Calendar
+from jaxtree.io.tables.reading import Hints, Table
 
 
 def add_table_flags(parser: argparse.ArgumentParser) -> None:

@@ -13,7 +13,7 @@ from jaxtree.core.rules import on_host
 from jaxtree.implied.fit import ChainFit
 from jaxtree.implied.smile import black_vols
 from jaxtree.io import writers
-from jaxtree.io.text import replacing
+from jaxtree.io.files import replacing
 
 
 def check_target(path: Path) -> None:

@@ -13,11 +13,11 @@ from jaxtree.cli.console import print_table, tell
 from jaxtree.cli.options import add_table_flags, load_deals
 from jaxtree.cli.valuation import Request, Result, value_deals
 from jaxtree.io import writers
-from jaxtree.io.deals import Deal
-from jaxtree.io.methods import METHODS
-from jaxtree.io.readers import normal_key
-from jaxtree.io.tables import Table
-from jaxtree.io.text import FileError
+from jaxtree.io.deals.build_method import METHODS
+from jaxtree.io.deals.deal_files import Deal
+from jaxtree.io.deals.value_readers import normal_key
+from jaxtree.io.files import FileError
+from jaxtree.io.tables.reading import Table
 
 _FORMATS = {"error_estimate": ".1e", "moment_error": ".1e", "seconds": ".3g"}
 _TEXT = ("id", "method", "size", "status", "implied_vol_status")

@@ -12,12 +12,12 @@ from jax.sharding import Mesh
 
 from jaxtree.cli.console import progress_bar, tell
 from jaxtree.core.rules import RuleError
-from jaxtree.io.batch import Batch, group
-from jaxtree.io.contracts import build_option
-from jaxtree.io.deals import Deal
-from jaxtree.io.markets import build_market
-from jaxtree.io.methods import build_method
-from jaxtree.io.vocabulary import Fields
+from jaxtree.io.deals.batch import Batch, group
+from jaxtree.io.deals.build_market import build_market
+from jaxtree.io.deals.build_method import build_method
+from jaxtree.io.deals.build_option import build_option
+from jaxtree.io.deals.deal_files import Deal
+from jaxtree.io.deals.vocabulary import Fields
 from jaxtree.markets.black_scholes import BlackScholes
 from jaxtree.pricing.greeks import greeks
 from jaxtree.pricing.implied_vol import implied_vol

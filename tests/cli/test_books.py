@@ -6,7 +6,7 @@ import openpyxl
 import pytest
 
 import jaxtree as jt
-from jaxtree.io.text import replacing
+from jaxtree.io.files import replacing
 
 CLEAN = """id,right,spot,strike,maturity,vol,rate,client
 a,call,1250.5,1200,1,0.2,0.05,Müller

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxtree as jt
-from jaxtree.io.symbols import parse_symbol
+from jaxtree.io.market_data.symbols import parse_symbol
 
 SYNTHETIC = Path(__file__).parents[2] / "examples" / "synthetic_chain.csv"
 LONG = pd.read_csv(SYNTHETIC, comment="#").query("expiry == '2026-02-04'").reset_index(drop=True)

@@ -10,9 +10,9 @@ from jaxtree.distributions.moments import Moments
 from jaxtree.implied.fit import ChainFit, fit_chain
 from jaxtree.implied.history import History
 from jaxtree.implied.joint import JointFit, fit_market
-from jaxtree.io.batch import Batch
-from jaxtree.io.chains import read_chain
-from jaxtree.io.histories import read_history
+from jaxtree.io.deals.batch import Batch
+from jaxtree.io.market_data.chains import read_chain
+from jaxtree.io.market_data.histories import read_history
 from jaxtree.scenario.copulas import Copula, GaussianCopula, HistoricalCopula, StudentCopula
 
 Asset = dict[str, Any]

@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from jaxtree.io.readers import normal_key
-from jaxtree.io.text import FileError, decode, read_bytes
-from jaxtree.io.vocabulary import FILE_KEYS, Fields, read_fields
+from jaxtree.io.deals.value_readers import normal_key
+from jaxtree.io.deals.vocabulary import FILE_KEYS, Fields, read_fields
+from jaxtree.io.files import FileError, decode, read_bytes
 
 DEAL_SUFFIXES = (".toml", ".json", ".jsonl", ".ndjson")
 

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from jaxtree.implied.history import History
-from jaxtree.io.cells import AmbiguityError, Calendar, Numerals, is_blank
-from jaxtree.io.columns import named_columns, words_of
-from jaxtree.io.tables import Hints, Sources, Table, read_tables
-from jaxtree.io.text import MOST_BYTES, FileError
+from jaxtree.io.files import MOST_BYTES, FileError
+from jaxtree.io.tables.cells import AmbiguityError, Calendar, Numerals, is_blank
+from jaxtree.io.tables.headers import named_columns, words_of
+from jaxtree.io.tables.reading import Hints, Sources, Table, read_tables
 
 _DATE = {"date", "time", "timestamp", "day", "month", "datum"}
 _BAR = {"open", "high", "volume", "close", "adj", "adjusted", "settle"}

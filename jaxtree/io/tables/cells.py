@@ -8,8 +8,8 @@ from typing import Any
 
 from dateutil import parser as date_parser
 
-from jaxtree.io.readers import brief
-from jaxtree.io.tables import Hints, Table, stripped
+from jaxtree.io.deals.value_readers import brief
+from jaxtree.io.tables.reading import Hints, Table, stripped
 
 _BLANKS = {"", "-", "--", "—", "–", "n/a", "na", "#n/a", "nan", "null", "none"}
 _NOISE = re.compile(r"[\s'’$€£¥₹]|^=|\"|^(?:USD|EUR|GBP)|(?:USD|EUR|GBP)$")

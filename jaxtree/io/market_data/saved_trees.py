@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxtree.distributions.subtree import Subtree
 from jaxtree.implied.fit import ChainFit
-from jaxtree.io.text import FileError, decode, read_bytes
+from jaxtree.io.files import FileError, decode, read_bytes
 from jaxtree.io.writers import write_json
 from jaxtree.markets.scenario import ScenarioMarket
 

@@ -10,11 +10,19 @@ from typing import Any
 import numpy as np
 
 from jaxtree.implied.chain import Chain, Day
-from jaxtree.io.cells import AmbiguityError, Calendar, Numerals, is_blank
-from jaxtree.io.chain_columns import FLAGS, RIGHTS, STYLES, Layout, Leg, find_layout, header_score
-from jaxtree.io.symbols import parse_symbol
-from jaxtree.io.tables import Hints, Sources, Table, read_tables
-from jaxtree.io.text import FileError
+from jaxtree.io.files import FileError
+from jaxtree.io.market_data.chain_columns import (
+    FLAGS,
+    RIGHTS,
+    STYLES,
+    Layout,
+    Leg,
+    find_layout,
+    header_score,
+)
+from jaxtree.io.market_data.symbols import parse_symbol
+from jaxtree.io.tables.cells import AmbiguityError, Calendar, Numerals, is_blank
+from jaxtree.io.tables.reading import Hints, Sources, Table, read_tables
 
 MOST_BYTES = 64 * 2**20
 """A full day of SPX quotes is about 5 MB."""

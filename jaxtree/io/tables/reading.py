@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxtree.io.text import MOST_BYTES, FileError, decode, read_bytes
+from jaxtree.io.files import MOST_BYTES, FileError, decode, read_bytes
 
 _HEADER_SEARCH = 60
 _DELIMITERS = ",;\t|"

@@ -8,7 +8,7 @@ from jaxtree.contracts.option import Option
 from jaxtree.contracts.paths import Average, RunningMax, RunningMin
 from jaxtree.contracts.payoffs import Call, DigitalCall, DigitalPut, Payoff, Put
 from jaxtree.contracts.underlyings import Basket, Max, Min, Underlying
-from jaxtree.io.batch import Batch
+from jaxtree.io.deals.batch import Batch
 
 
 def build_option(batch: Batch, assets: int, maturity: float | None = None) -> Option:

@@ -8,7 +8,7 @@ from typing import Any
 from jaxtree.contracts import barriers
 from jaxtree.core.rules import one_of
 from jaxtree.distributions.moments import COMPOUNDINGS
-from jaxtree.io.readers import (
+from jaxtree.io.deals.value_readers import (
     Reader,
     brief,
     count,

@@ -7,7 +7,7 @@ from jaxtree.analytic.exercise_boundary import ExerciseBoundary
 from jaxtree.binomial.method import Binomial
 from jaxtree.contracts.option import Option
 from jaxtree.core.rules import one_of
-from jaxtree.io.batch import Batch
+from jaxtree.io.deals.batch import Batch
 from jaxtree.lattice.method import Lattice
 from jaxtree.markets.market import Market
 from jaxtree.markets.scenario import ScenarioMarket

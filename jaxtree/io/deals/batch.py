@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxtree.io.vocabulary import Fields
+from jaxtree.io.deals.vocabulary import Fields
 
 _NOT_BATCHED = {"mean", "std", "skew", "kurt", "returns", "probs", "asset", "copula_df"}
 _FIT_KEYS = {"maturity", "rate", "div_yield", "corr"}

@@ -8,13 +8,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxtree.io.cells import AmbiguityError, Calendar, Numerals, is_blank
-from jaxtree.io.columns import named_columns
-from jaxtree.io.deals import Deal
-from jaxtree.io.readers import brief, normal_key
-from jaxtree.io.tables import Hints, Row, Table, read_table, stripped
-from jaxtree.io.text import FileError
-from jaxtree.io.vocabulary import DATE_KEYS, KEYS, WORD_KEYS
+from jaxtree.io.deals.deal_files import Deal
+from jaxtree.io.deals.value_readers import brief, normal_key
+from jaxtree.io.deals.vocabulary import DATE_KEYS, KEYS, WORD_KEYS
+from jaxtree.io.files import FileError
+from jaxtree.io.tables.cells import AmbiguityError, Calendar, Numerals, is_blank
+from jaxtree.io.tables.headers import named_columns
+from jaxtree.io.tables.reading import Hints, Row, Table, read_table, stripped
 
 _SYNONYMS = {
     "id": "trade_id deal_id",

@@ -4,9 +4,9 @@ import functools
 import re
 from collections.abc import Sequence
 
-from jaxtree.io.readers import normal_key
-from jaxtree.io.tables import Hints, Table
-from jaxtree.io.text import FileError
+from jaxtree.io.deals.value_readers import normal_key
+from jaxtree.io.files import FileError
+from jaxtree.io.tables.reading import Hints, Table
 
 
 def named_columns(table: Table, hints: Hints, roles: Sequence[str]) -> dict[str, int]:

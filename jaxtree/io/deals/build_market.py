@@ -10,9 +10,9 @@ from jaxtree.core.rules import Rule, enforce
 from jaxtree.core.values import per_asset
 from jaxtree.distributions.moments import Moments
 from jaxtree.distributions.subtree import Subtree
-from jaxtree.io.assets import fit_assets, fit_settings
-from jaxtree.io.batch import Batch
-from jaxtree.io.trees import load_tree
+from jaxtree.io.deals.batch import Batch
+from jaxtree.io.deals.fit_assets import fit_assets, fit_settings
+from jaxtree.io.market_data.saved_trees import load_tree
 from jaxtree.markets.black_scholes import BlackScholes
 from jaxtree.markets.curves import Curve
 from jaxtree.markets.dependence import Autocorrelation, MeanReversion, VolatilityClustering

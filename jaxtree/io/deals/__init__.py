@@ -1,0 +1,1 @@
+"""Deals: their vocabulary, their files, and the values that they describe."""

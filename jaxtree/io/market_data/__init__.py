@@ -1,0 +1,1 @@
+"""Market data: option chains, price histories and the trees fitted to them."""
