@@ -2,6 +2,7 @@ from .analytic.closed_form import ClosedForm
 from .analytic.exercise_boundary import ExerciseBoundary
 from .binomial.method import Binomial
 from .compilation.cache import enable_cache
+from .books.price_book import price_book
 from .contracts.barriers import Barrier
 from .contracts.exercise import American, Bermudan, European
 from .contracts.option import Option
@@ -144,6 +145,7 @@ __all__ = [
     "moment_error",
     "moment_loss",
     "price",
+    "price_book",
     "price_on_dates",
     "price_range",
     "read_chain",

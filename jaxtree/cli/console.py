@@ -2,14 +2,12 @@
 
 import contextlib
 import sys
-from collections.abc import Iterator, Sequence
+import threading
+import unicodedata
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-import rich.progress
-from rich.cells import cell_len
-from rich.console import Console
-
-from jaxtree.core.slices import Progress
+SECONDS_BEFORE_A_BAR = 2.0
 
 
 def printable(text: Any) -> str:
@@ -27,21 +25,52 @@ def tell(message: Any) -> None:
 def print_table(header: Sequence[str], rows: Sequence[Sequence[str]], left: Sequence[str]) -> None:
     """Aligned columns that are never cut or wrapped. Those not named in `left` align right."""
     lines = [[printable(cell) for cell in row] for row in (header, *rows)]
-    widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
+    widths = [max(map(_width, column)) for column in zip(*lines, strict=True)]
     for line in lines:
         cells = []
         for name, cell, width in zip(header, line, widths, strict=True):
-            gap = " " * (width - cell_len(cell))
+            gap = " " * (width - _width(cell))
             cells.append(cell + gap if name in left else gap + cell)
         print("  ".join(cells).rstrip())
 
 
+def _width(text: str) -> int:
+    """The terminal's cells that text fills: two for a wide character, none for an accent."""
+    if text.isascii():
+        return len(text)
+    letters = (c for c in text if unicodedata.category(c) not in ("Mn", "Me"))
+    return sum(2 if unicodedata.east_asian_width(c) in "WF" else 1 for c in letters)
+
+
 @contextlib.contextmanager
-def progress_bar(label: str, wanted: bool) -> Iterator[Progress | None]:
-    """A function that moves a bar to a fraction, or None if there is no terminal to show it on."""
-    if not (wanted and sys.stderr.isatty()):
-        yield None
-        return
-    with rich.progress.Progress(console=Console(stderr=True), transient=True) as bar:
-        task = bar.add_task(label, total=1)
-        yield lambda done: bar.update(task, completed=done)
+def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
+    """A function that moves a bar to a fraction. The bar shows on a terminal, if work lasts."""
+    done: float | None = None
+    over = threading.Event()
+
+    def move(fraction: float) -> None:
+        nonlocal done
+        done = fraction
+
+    def show() -> None:
+        if SECONDS_BEFORE_A_BAR and over.wait(SECONDS_BEFORE_A_BAR):
+            return
+        from rich.console import Console
+        from rich.progress import Progress
+
+        with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+            task, last = bar.add_task(label, total=None), False
+            while not last:
+                last = over.wait(0.1)
+                if done is not None:
+                    bar.update(task, total=1, completed=done)
+
+    drawer = threading.Thread(target=show, daemon=True)
+    if sys.stderr.isatty():
+        drawer.start()
+    try:
+        yield move
+    finally:
+        over.set()
+        if drawer.is_alive():
+            drawer.join()

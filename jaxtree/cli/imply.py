@@ -2,7 +2,6 @@
 
 import argparse
 import dataclasses
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,11 +9,12 @@ from jax.sharding import Mesh
 
 from jaxtree.cli import plots
 from jaxtree.cli.console import print_table, tell
-from jaxtree.cli.options import add_table_flags, date_of, hints_of
+from jaxtree.cli.options import date_of, hints_of
 from jaxtree.core.rules import on_host
-from jaxtree.implied.fit import DENSITIES, ChainFit, fit_chain
-from jaxtree.io import writers
+from jaxtree.implied.fit import ChainFit, fit_chain
 from jaxtree.io.deals.value_readers import fraction
+from jaxtree.io.files import check_target
+from jaxtree.io.json_text import as_json
 from jaxtree.io.market_data.chains import read_chain
 from jaxtree.io.market_data.saved_trees import save_tree
 
@@ -22,28 +22,11 @@ _QUANTILES = (0.001, 0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99, 0.999)
 _SAMPLES = ("in_sample", "out_of_sample", "overall")
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("files", type=Path, nargs="+", metavar="FILE", help="CSV or xlsx quotes")
-    parser.add_argument("--expiry", metavar="D", help="default: the one nearest 30 days")
-    parser.add_argument("--spot", type=float, metavar="X", help="the underlying's price")
-    parser.add_argument("--root", metavar="R", help="such as SPXW; default: the most quoted")
-    parser.add_argument("--rate", help="use this rate, such as 0.04 or 4%%, not parity's")
-    parser.add_argument("--exercise", choices=["european", "american"], help="of the quotes")
-    parser.add_argument("--scenarios", type=int, default=400, metavar="N", help="default: 400")
-    parser.add_argument("--density", choices=DENSITIES, default="mixture")
-    parser.add_argument("--json", action="store_true", help="print JSON, for scripts")
-    parser.add_argument("--plot", type=Path, metavar="OUT", help="draw smile, density and states")
-    parser.add_argument(
-        "--save", type=Path, metavar="OUT", help="save the tree, for a deal to name"
-    )
-    add_table_flags(parser)
-
-
 def run(arguments: argparse.Namespace, mesh: Mesh | None) -> int:
     if arguments.plot:
         plots.check_target(arguments.plot)
     if arguments.save:
-        writers.check_target(arguments.save, [".json"], *arguments.files)
+        check_target(arguments.save, [".json"], *arguments.files)
     chain = read_chain(
         arguments.files,
         date=date_of(arguments, "date"),
@@ -67,7 +50,7 @@ def run(arguments: argparse.Namespace, mesh: Mesh | None) -> int:
         save_tree(arguments.save, fit)
     summary = _summary(fit)
     if arguments.json:
-        print(writers.as_json(summary))
+        print(as_json(summary))
     else:
         _print(summary)
     return 0

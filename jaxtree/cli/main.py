@@ -1,55 +1,70 @@
-"""The entry point."""
+"""The entry point. JAX and a command's own code are imported once the flags are understood."""
 
 import argparse
-import importlib.metadata
+import contextlib
+import importlib
 import os
+import signal
 import sys
-from collections.abc import Sequence
-from typing import NoReturn
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
 
-import jax
-
-from jaxtree.cli import converge, imply, price, runtime
 from jaxtree.cli.console import tell
-
-_COMMANDS = {
-    "price": (price, "price the deals in a file"),
-    "imply": (imply, "turn an option chain into a density, scenarios and state prices"),
-    "converge": (converge, "price one deal against the steps, scheme by scheme"),
-}
-
-
-class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        raise ValueError(f"{message} (see {self.prog} --help)")
+from jaxtree.cli.flags import make_parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The exit code is 0, 1 if some deals failed, or 2 if nothing could be done."""
     try:
-        arguments = _parser().parse_args(argv)
-        return arguments.run(arguments, runtime.start(arguments))
+        arguments = make_parser().parse_args(argv)
+        with _sigterm_as_interrupt(), warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_: tell(message)
+            return _run(arguments)
     except ValueError as error:
         tell(error)
         return 2
-    except jax.errors.JaxRuntimeError as error:
-        return runtime.abandon(error)
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
-    except KeyboardInterrupt:
-        return 130
+    except KeyboardInterrupt as interrupt:
+        tell("interrupted; no file is left half written")
+        code = 128 + (signal.SIGTERM if isinstance(interrupt, _Terminated) else signal.SIGINT)
+        if argv is None:  # the process is the command's own, and need not wait for its workers
+            sys.stderr.flush()
+            os._exit(code)
+        return code
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="jaxtree", description="Price options on trees.")
-    parser.add_argument(
-        "--version", action="version", version=importlib.metadata.version("jaxtree")
-    )
-    commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for name, (module, summary) in _COMMANDS.items():
-        command = commands.add_parser(name, help=summary, description=summary)
-        module.add_arguments(command)
-        runtime.add_arguments(command, several_hosts=module is price)
-        command.set_defaults(run=module.run)
-    return parser
+def _run(arguments: argparse.Namespace) -> int:
+    from jax.errors import JaxRuntimeError
+
+    from jaxtree.cli import runtime
+
+    command = importlib.import_module(f"jaxtree.cli.{arguments.command}")
+    try:
+        return command.run(arguments, runtime.start(arguments))
+    except JaxRuntimeError as error:
+        runtime.abandon(error)
+
+
+class _Terminated(KeyboardInterrupt):
+    pass
+
+
+@contextlib.contextmanager
+def _sigterm_as_interrupt() -> Iterator[None]:
+    """SIGTERM then unwinds as Ctrl-C does, which removes the draft of an output."""
+
+    def terminate(*_: Any) -> None:
+        raise _Terminated
+
+    if threading.current_thread() is not threading.main_thread():  # only that one hears signals
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, terminate)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before or signal.SIG_DFL)

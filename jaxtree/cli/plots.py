@@ -12,14 +12,13 @@ from jaxtree.cli.console import printable
 from jaxtree.core.rules import on_host
 from jaxtree.implied.fit import ChainFit
 from jaxtree.implied.smile import black_vols
-from jaxtree.io import writers
-from jaxtree.io.files import replacing
+from jaxtree.io import files
 
 
 def check_target(path: Path) -> None:
     if importlib.util.find_spec("matplotlib") is None:
         raise ValueError("--plot needs matplotlib: install it, or jaxtree's extra [plot]")
-    writers.check_target(path, (".png", ".svg", ".pdf"))
+    files.check_target(path, (".png", ".svg", ".pdf"))
 
 
 @contextlib.contextmanager
@@ -29,7 +28,7 @@ def _figure(path: Path, title: str, size: tuple[float, float]) -> Iterator[Any]:
     figure = Figure(figsize=size, layout="constrained")
     figure.suptitle(printable(title), parse_math=False)
     yield figure
-    with replacing(path) as draft:
+    with files.replacing(path) as draft:
         figure.savefig(draft, dpi=110)
 
 

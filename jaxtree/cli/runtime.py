@@ -4,30 +4,20 @@ import argparse
 import contextlib
 import os
 import sys
-from pathlib import Path
 from typing import NoReturn
 
 import jax
-import platformdirs
 from jax.sharding import Mesh
 
 from jaxtree.cli.console import tell
+from jaxtree.compilation.cache import enable_cache
 
 _SECONDS_TO_JOIN, _SECONDS_OF_SILENCE = 120, 20
 
 
-def add_arguments(parser: argparse.ArgumentParser, several_hosts: bool) -> None:
-    parser.set_defaults(coordinator=None, processes=None, process_index=None)
-    if several_hosts:
-        group = parser.add_argument_group("on several hosts, each with the same file")
-        group.add_argument("--coordinator", metavar="HOST:PORT", help="the address of process 0")
-        group.add_argument("--processes", "--num-processes", type=int, metavar="N")
-        group.add_argument("--process-index", "--process-id", type=int, metavar="I")
-
-
 def start(arguments: argparse.Namespace) -> Mesh | None:
     jax.config.update("jax_enable_x64", True)
-    _keep_compilations()
+    enable_cache()
     if "device_count" not in os.environ.get("XLA_FLAGS", "") and (
         "JAX_NUM_CPU_DEVICES" not in os.environ
     ):
@@ -44,17 +34,6 @@ def abandon(error: Exception) -> NoReturn:
     tell(f"{cause}: {str(error).splitlines()[0]}")
     sys.stderr.flush()
     os._exit(3)
-
-
-def _keep_compilations() -> None:
-    folder = os.environ.get("JAXTREE_CACHE", platformdirs.user_cache_dir("jaxtree"))
-    if not folder or "JAX_COMPILATION_CACHE_DIR" in os.environ:
-        return
-    with contextlib.suppress(OSError):  # without a cache, the command is only slower
-        Path(folder).mkdir(mode=0o700, parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", folder)
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 
 
 def _join(coordinator: str | None, processes: int | None, index: int | None) -> None:

@@ -5,10 +5,8 @@ import contextlib
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-
-import charset_normalizer
 
 MOST_BYTES = 256 * 2**20
 
@@ -64,8 +62,20 @@ def _encoding_of(data: bytes) -> str:
         if b"\x80" * 4 not in data.translate(bytes(b & 0x80 for b in range(256))):
             data.decode("cp1252")
             return "cp1252"
+    import charset_normalizer  # few files get this far
+
     guess = charset_normalizer.from_bytes(data).best()
     return guess.encoding if guess else "latin-1"
+
+
+def check_target(path: Path, suffixes: Sequence[str], *sources: Path) -> None:
+    """Refuse before the work what would fail after it."""
+    if path.suffix.lower() not in suffixes:
+        raise FileError(f"cannot write {path}: end its name in one of {', '.join(suffixes)}")
+    if not path.resolve().parent.is_dir():
+        raise FileError(f"cannot write {path}: its folder does not exist")
+    if path.exists() and any(source.exists() and path.samefile(source) for source in sources):
+        raise FileError(f"cannot write {path}: it is the input, so choose another name")
 
 
 @contextlib.contextmanager

@@ -1,64 +1,72 @@
 """Deals of one structure, stacked so that they are priced in one call."""
 
-from collections import defaultdict
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
-from jaxtree.io.deals.vocabulary import Fields
+from jaxtree.io.deals.fields import Deals, Field, Numbers
 
-_NOT_BATCHED = {"mean", "std", "skew", "kurt", "returns", "probs", "asset", "copula_df"}
-_FIT_KEYS = {"maturity", "rate", "div_yield", "corr"}
-"""A subtree is fitted to these, so deals with a fit share a batch only if they agree."""
+ONE_SIDED_KINDS = ("digital", "asian", "lookback")
+"""The kinds whose calls and puts are different payoffs. The others are priced together."""
 
+_MOST_DEALS = 2**17
+"""A longer batch would be no faster, and would need more memory."""
+
+_LAW = {"mean", "std", "skew", "kurt", "returns", "probs", "copula_df"}
+_FITTED_TO = {"maturity", "rate", "div_yield", "corr"}
+_CORRECTED_FOR = {
+    *("spot", "autocorrelation", "reversion_speed", "reversion_level"),
+    *("clustering_alpha", "clustering_beta"),
+}
 _REQUIRED: Any = object()
-
-
-def group(deals: Iterable[tuple[int, Fields]]) -> list[list[int]]:
-    """The indices of the deals that can share a batch."""
-    groups = defaultdict(list)
-    for index, fields in deals:
-        fixed = (
-            _NOT_BATCHED | _FIT_KEYS if "asset" in fields or "correct" in fields else _NOT_BATCHED
-        )
-        structure = frozenset(
-            (key, value if key in fixed else _structure(value)) for key, value in fields.items()
-        )
-        groups[structure].append(index)
-    return list(groups.values())
-
-
-def _structure(value: Any) -> Hashable:
-    if isinstance(value, tuple):
-        return tuple(map(_structure, value))
-    return float if isinstance(value, float) else value
 
 
 class Batch:
     """The fields of like deals. It remembers what was read, so that no key is ignored unseen."""
 
-    def __init__(self, deals: Sequence[Fields]) -> None:
-        self._deals = deals
+    def __init__(self, fields: Mapping[str, Field], rows: np.ndarray) -> None:
+        self.rows = rows
+        self._fields = {key: field for key, field in fields.items() if field.codes[rows[0]]}
         self._read = {"version", "cash", "dividend_model"}  # harmless where they do not apply
 
+    def __len__(self) -> int:
+        return len(self.rows)
+
     def __contains__(self, key: str) -> bool:
-        return key in self._deals[0]
+        return key in self._fields
+
+    def part(self, chosen: np.ndarray | slice) -> "Batch":
+        return Batch(self._fields, self.rows[chosen])
+
+    @property
+    def shared(self) -> set[str]:
+        """The keys whose numbers make the subtree. The deals agree on them, and so share it."""
+        keys = _LAW | ({"corr"} if "std" in self else set())
+        if "asset" in self or "correct" in self or ("std" in self and "mean" not in self):
+            keys |= _FITTED_TO
+        if "correct" in self:
+            keys |= _CORRECTED_FOR
+        return keys & self._fields.keys()
 
     def setting(self, key: str, default: Any = _REQUIRED) -> Any:
-        """A word or a count, which all the deals share."""
+        """A word or a count, which all the deals share; or the first deal's numbers."""
         self._read.add(key)
-        if key not in self and default is _REQUIRED:
-            raise ValueError(f"{key} is missing")
-        return self._deals[0].get(key, default)
+        if key not in self:
+            if default is _REQUIRED:
+                raise ValueError(f"{key} is missing")
+            return default
+        form = self._fields[key].form(self.rows[0])
+        if isinstance(form, Numbers):
+            return self._fields[key].stacked(self.rows[:1])[0].tolist()
+        return form
 
     def numbers(self, key: str, default: Any = _REQUIRED) -> Any:
-        """An array that leads with the deals, or with an axis of 1 if they all agree."""
+        """An array that leads with the deals, or with an axis of 1 for a `shared` key."""
         first = self.setting(key, default)
         if key not in self:
             return first
-        values = [deal[key] for deal in self._deals]
-        return np.array([first] if values.count(first) == len(values) else values, float)
+        return self._fields[key].stacked(self.rows[:1] if key in self.shared else self.rows)
 
     def single(self, key: str, default: Any = _REQUIRED) -> Any:
         """Like `numbers`, for a key that may hold a list but here must hold one number."""
@@ -67,7 +75,39 @@ class Batch:
             raise ValueError(f"{key} has {values.shape[1]} values: give one")
         return values[:, 0] if key in self else values
 
+    def are_calls(self) -> np.ndarray:
+        self.setting("right")
+        return self._fields["right"].is_among("call", rows=self.rows)
+
     def check_all_read(self) -> None:
-        for key in self._deals[0]:
+        for key in self._fields:
             if key not in self._read:
                 raise ValueError(f"{key} does not apply to this kind of deal: remove it")
+
+
+def batches(deals: Deals, most: int = _MOST_DEALS) -> list[Batch]:
+    """The deals that have no error, in batches of at most `most`."""
+    fields, good = deals.fields, np.flatnonzero(~deals.errors.astype(bool))
+    codes = {key: field.codes[good] for key, field in fields.items()}
+    if "right" in fields:
+        one_sided = "kind" in fields and fields["kind"].is_among(*ONE_SIDED_KINDS, rows=good)
+        codes["right"] = np.where(one_sided, codes["right"], codes["right"] > 0)
+    found = []
+    for alike in _partition(good, codes.values()):
+        shared = [fields[key].stacked(alike) for key in Batch(fields, alike).shared]
+        columns = (column for array in shared for column in array.reshape(len(alike), -1).T)
+        for rows in _partition(alike, columns):
+            found += [Batch(fields, rows[at : at + most]) for at in range(0, len(rows), most)]
+    return found
+
+
+def _partition(rows: np.ndarray, columns: Iterable[np.ndarray]) -> list[np.ndarray]:
+    """The sets of rows that agree in every column, in the order of their first rows."""
+    if not len(rows):
+        return []
+    varying = [column for column in columns if (column != column[0]).any()]
+    if not varying:
+        return [rows]
+    order = np.lexsort(varying)
+    changes = np.any([np.diff(column[order]) != 0 for column in varying], axis=0)
+    return sorted(np.split(rows[order], np.flatnonzero(changes) + 1), key=lambda part: part[0])

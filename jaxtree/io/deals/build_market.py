@@ -1,8 +1,11 @@
-"""The market that a batch of deals describes."""
+"""The market that a batch of deals describes.
+
+The fits are slow to import, so each is imported by the deals that need it.
+"""
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,8 +14,7 @@ from jaxtree.core.values import per_asset
 from jaxtree.distributions.moments import Moments
 from jaxtree.distributions.subtree import Subtree
 from jaxtree.io.deals.batch import Batch
-from jaxtree.io.deals.fit_assets import fit_assets, fit_settings
-from jaxtree.io.market_data.saved_trees import load_tree
+from jaxtree.io.deals.fits import Fits, FitSettings
 from jaxtree.markets.black_scholes import BlackScholes
 from jaxtree.markets.curves import Curve
 from jaxtree.markets.dependence import Autocorrelation, MeanReversion, VolatilityClustering
@@ -20,9 +22,6 @@ from jaxtree.markets.dividends import Dividends
 from jaxtree.markets.market import Market
 from jaxtree.markets.multi_black_scholes import MultiBlackScholes
 from jaxtree.markets.scenario import ScenarioMarket
-from jaxtree.scenario.fit import fit_subtree
-from jaxtree.scenario.moment_loss import moment_error
-from jaxtree.scenario.stage_moments import correct
 
 
 class BuiltMarket(NamedTuple):
@@ -32,8 +31,8 @@ class BuiltMarket(NamedTuple):
     notes: Sequence[str] = ()
 
 
-def build_market(batch: Batch) -> BuiltMarket:
-    built = _independent(batch)
+def build_market(batch: Batch, fits: Fits) -> BuiltMarket:
+    built = _independent(batch, fits)
     if not isinstance(built.market, ScenarioMarket):
         return built
     rules = []
@@ -46,14 +45,16 @@ def build_market(batch: Batch) -> BuiltMarket:
         beta = batch.numbers("clustering_beta", 0.0)
         rules.append(VolatilityClustering(batch.numbers("clustering_alpha"), beta))
     market = dataclasses.replace(built.market, dependence=rules)
-    return built._replace(market=correct(market) if batch.setting("correct", False) else market)
+    if batch.setting("correct", False):
+        from jaxtree.scenario.stage_moments import correct
+
+        market = correct(market)
+    return built._replace(market=market)
 
 
-def _independent(batch: Batch) -> BuiltMarket:
+def _independent(batch: Batch, fits: Fits) -> BuiltMarket:
     if "asset" in batch:
-        corr = _correlation(batch, len(batch.setting("asset"))) if "corr" in batch else None
-        (market, target), notes = fit_assets(batch, corr)
-        return BuiltMarket(market, np.asarray(moment_error(market.subtree, target)), notes=notes)  # type: ignore[arg-type]
+        return _from_assets(batch, fits)
     if "tree" in batch:
         return _from_saved_tree(batch)
     if "returns" in batch or "probs" in batch:
@@ -61,7 +62,7 @@ def _independent(batch: Batch) -> BuiltMarket:
         subtree = Subtree(batch.setting("returns"), batch.setting("probs"), compounding)
         return BuiltMarket(_scenarios(batch, subtree))
     if "std" in batch or ("periods" in batch and "vol" not in batch):
-        return _from_moments(batch)
+        return _from_moments(batch, fits)
     assets = len(batch.setting("spot"))
     if assets == 1:
         return BuiltMarket(_one_asset(batch))
@@ -70,7 +71,17 @@ def _independent(batch: Batch) -> BuiltMarket:
     return BuiltMarket(MultiBlackScholes(spot, vol, corr, *carry))
 
 
+def _from_assets(batch: Batch, fits: Fits) -> BuiltMarket:
+    from jaxtree.io.deals.fit_assets import fit_assets
+
+    corr = _correlation(batch, len(batch.setting("asset"))) if "corr" in batch else None
+    (market, target), notes = fit_assets(batch, corr, fits)
+    return BuiltMarket(market, _moment_error(market.subtree, target), notes=notes)
+
+
 def _from_saved_tree(batch: Batch) -> BuiltMarket:
+    from jaxtree.io.market_data.saved_trees import load_tree
+
     market, maturity = load_tree(batch.setting("tree"))
     given = batch.numbers("maturity", np.array([maturity]))
     remedy = f"the tree was fitted for {maturity:.6g} years; leave the maturity out"
@@ -95,10 +106,12 @@ def _term(batch: Batch, key: str) -> np.ndarray | Curve:
     return batch.single(key)
 
 
-def _from_moments(batch: Batch) -> BuiltMarket:
+def _from_moments(batch: Batch, fits: Fits) -> BuiltMarket:
     """The moments are those of the whole life. Without a mean, it is the risk-neutral one."""
+    from jaxtree.scenario.fit import fit_subtree, usual_branches
+
     periods = batch.setting("periods")
-    _, std = per_asset(spot=batch.numbers("spot"), std=batch.numbers("std"))
+    _, std = per_asset(spot=batch.setting("spot"), std=batch.numbers("std"))
     life = Moments(
         batch.numbers("mean", 0.0),
         std,
@@ -112,14 +125,20 @@ def _from_moments(batch: Batch) -> BuiltMarket:
         carry = batch.single("rate", 0.0), batch.numbers("div_yield", 0.0)
         life = life.risk_neutral(carry[0], batch.numbers("maturity"), carry[1])
     target = life.per_period(periods)
-    subtree = fit_subtree(
-        target,
-        batch.setting("branches", 4 + 3 * life.assets),
-        **fit_settings(batch),
+    branches = batch.setting("branches", usual_branches(life.assets))
+    settings = FitSettings.of(batch)
+    subtree = fits.once(
+        lambda: fit_subtree(target, branches, **settings.keywords()), target, branches, settings
     )
     if carry is not None:
         subtree = subtree.risk_neutral(carry[0], batch.numbers("maturity") / periods, carry[1])
-    return BuiltMarket(_scenarios(batch, subtree), np.asarray(moment_error(subtree, target)))
+    return BuiltMarket(_scenarios(batch, subtree), _moment_error(subtree, target))
+
+
+def _moment_error(subtree: Any, target: Moments) -> np.ndarray:
+    from jaxtree.scenario.moment_loss import moment_error
+
+    return np.asarray(moment_error(subtree, target))
 
 
 def _scenarios(batch: Batch, subtree: Subtree) -> ScenarioMarket:

@@ -6,7 +6,7 @@ from jaxtree.contracts.barriers import Barrier
 from jaxtree.contracts.exercise import American, Bermudan, European, Exercise
 from jaxtree.contracts.option import Option
 from jaxtree.contracts.paths import Average, RunningMax, RunningMin
-from jaxtree.contracts.payoffs import Call, DigitalCall, DigitalPut, Payoff, Put
+from jaxtree.contracts.payoffs import Call, DigitalCall, DigitalPut, Payoff, Put, Vanilla
 from jaxtree.contracts.underlyings import Basket, Max, Min, Underlying
 from jaxtree.io.deals.batch import Batch
 
@@ -18,7 +18,8 @@ def build_option(batch: Batch, assets: int, maturity: float | None = None) -> Op
 
 
 def _payoff(batch: Batch, assets: int) -> Payoff:
-    kind, call = batch.setting("kind", "vanilla"), batch.setting("right") == "call"
+    kind, calls = batch.setting("kind", "vanilla"), batch.are_calls()
+    call = bool(calls[0])  # of them all, for the kinds that do not mix calls and puts
     floating = kind in ("asian", "lookback") and batch.setting("floating", False)
     optional = kind == "exchange" or floating
     strike = batch.numbers("strike", 0.0) if optional else batch.numbers("strike")
@@ -31,7 +32,7 @@ def _payoff(batch: Batch, assets: int) -> Payoff:
     if kind == "digital":
         digital = DigitalCall if call else DigitalPut
         return digital(strike, batch.numbers("cash", 1.0), _underlying(batch, kind, assets))
-    return (Call if call else Put)(strike, _underlying(batch, kind, assets))
+    return Vanilla(strike, calls, _underlying(batch, kind, assets))
 
 
 def _underlying(batch: Batch, kind: str, assets: int) -> Underlying | None:

@@ -8,15 +8,18 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from jaxtree.io.deals.value_readers import normal_key
-from jaxtree.io.deals.vocabulary import FILE_KEYS, Fields, read_fields
+import numpy as np
+
+from jaxtree.io.deals.fields import Deals, Field
+from jaxtree.io.deals.vocabulary import FILE_KEYS, Fields, located, read_fields
 from jaxtree.io.files import FileError, decode, read_bytes
+from jaxtree.io.words import normal_key
 
 DEAL_SUFFIXES = (".toml", ".json", ".jsonl", ".ndjson")
 
 
 @dataclass
-class Deal:
+class _Deal:
     """One deal of a file: its checked fields, or why it has none."""
 
     id: Any
@@ -31,7 +34,7 @@ class Deal:
         default_id: Any,
         line: int | None = None,
         date: datetime.date | None = None,
-    ) -> "Deal":
+    ) -> "_Deal":
         if not isinstance(record, Mapping):
             return cls(default_id, line, error="a deal is a table of keys and values")
         ids = [value for key, value in record.items() if normal_key(key) == "id"]
@@ -42,22 +45,28 @@ class Deal:
             deal.error = str(error)
         return deal
 
-    def find_files_from(self, folder: Path) -> None:
-        """A deal names other files relative to its own."""
 
-        def located(value: Any) -> Any:
-            if isinstance(value, tuple):
-                return tuple(map(located, value))
-            return folder / value if isinstance(value, Path) else value
-
-        for key in self.fields.keys() & FILE_KEYS:
-            self.fields[key] = located(self.fields[key])
-
-
-def read_deals(
-    path: Path, encoding: str | None = None, date: datetime.date | None = None
-) -> list[Deal]:
+def read_deals(path: Path, encoding: str | None = None, date: datetime.date | None = None) -> Deals:
     """The deals of a file. Those under the key `deal` inherit the keys beside it."""
+    listed = _parse_file(path, encoding, date)
+    fields = {}
+    for key in dict.fromkeys(key for deal in listed for key in deal.fields):
+        rows = [row for row, deal in enumerate(listed) if key in deal.fields]
+        values = [listed[row].fields[key] for row in rows]
+        if key in FILE_KEYS:
+            values = [located(value, path.parent) for value in values]
+        fields[key] = Field.absent(len(listed))
+        fields[key].put(np.array(rows), values, np.arange(len(rows)))
+    lines = [deal.line for deal in listed]
+    return Deals(
+        fields,
+        errors=np.array([deal.error for deal in listed], object),
+        lines=None if None in lines else np.array(lines),
+        ids=lambda: [deal.id for deal in listed],
+    )
+
+
+def _parse_file(path: Path, encoding: str | None, date: datetime.date | None) -> list[_Deal]:
     text = decode(read_bytes(path), path, encoding)
     suffix = path.suffix.lower()
     if suffix in (".jsonl", ".ndjson"):
@@ -71,15 +80,15 @@ def read_deals(
         shared = {key: value for key, value in content.items() if key != "deal"}
         content = [shared | d if isinstance(d, dict) else d for d in content["deal"]]
     if isinstance(content, list):
-        return [Deal.parse(record, number, None, date) for number, record in enumerate(content, 1)]
-    return [Deal.parse(content, path.stem, None, date)]
+        return [_Deal.parse(record, number, None, date) for number, record in enumerate(content, 1)]
+    return [_Deal.parse(content, path.stem, None, date)]
 
 
-def _parse_line(text: str, line: int, date: datetime.date | None) -> Deal:
+def _parse_line(text: str, line: int, date: datetime.date | None) -> _Deal:
     try:
-        return Deal.parse(_loads(text), line, line, date)
+        return _Deal.parse(_loads(text), line, line, date)
     except (ValueError, RecursionError) as error:
-        return Deal(line, line, error=f"not valid JSON: {getattr(error, 'msg', error)}")
+        return _Deal(line, line, error=f"not valid JSON: {getattr(error, 'msg', error)}")
 
 
 def _loads(text: str) -> Any:

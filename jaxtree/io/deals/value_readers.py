@@ -1,19 +1,43 @@
 """Checking one value of a deal. A reader takes its key, for messages, and the raw value."""
 
 import datetime
-import functools
 import math
 import re
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
 from jaxtree.core.rules import one_of
+from jaxtree.io.words import brief
 
 Reader = Callable[[str, Any], Any]
 
+MOST_YEARS = 150
 
+
+@dataclass(frozen=True)
+class Numeric:
+    """A reader of numbers that can also pass a whole column of them at once.
+
+    `passes(values, per_cent)` marks the finite values that `read` would take as they are, where
+    `per_cent` marks those that were written with %. A `listed` reader makes each a list of one.
+    """
+
+    read: Reader
+    passes: Callable[[Any, Any], Any]
+    listed: bool = False
+
+    def __call__(self, key: str, value: Any) -> Any:
+        return self.read(key, value)
+
+
+def numeric(passes: Callable[[Any, Any], Any]) -> Callable[[Reader], Numeric]:
+    return lambda read: Numeric(read, passes)
+
+
+@numeric(lambda values, per_cent: True)
 def number(key: str, value: Any) -> float:
     """A finite number, also from text such as "20%"."""
     result = math.nan
@@ -28,6 +52,7 @@ def number(key: str, value: Any) -> float:
     return result
 
 
+@numeric(lambda values, per_cent: ~per_cent)
 def money(key: str, value: Any) -> float:
     if str(value).rstrip().endswith("%"):
         raise ValueError(f"{key} is {brief(value)}: give a price, not a percentage")
@@ -37,6 +62,7 @@ def money(key: str, value: Any) -> float:
 def fraction(below: float) -> Reader:
     """A rate or volatility. A large bare number is most likely a percentage without its sign."""
 
+    @numeric(lambda values, per_cent: per_cent | (abs(values) < below))
     def read(key: str, value: Any) -> float:
         result = number(key, value)
         if abs(result) >= below and not str(value).rstrip().endswith("%"):
@@ -55,7 +81,7 @@ def several(read: Reader = number) -> Reader:
     def read_all(key: str, value: Any) -> tuple:
         return tuple(read(key, v) for v in (value if isinstance(value, list | tuple) else [value]))
 
-    return read_all
+    return replace(read, read=read_all, listed=True) if isinstance(read, Numeric) else read_all
 
 
 def matrix(key: str, value: Any) -> float | tuple:
@@ -99,9 +125,10 @@ def text(key: str, value: Any) -> str:
     return re.sub(r"[\s_]+", "-", str(value).strip().lower())
 
 
+@numeric(lambda values, per_cent: values <= MOST_YEARS)
 def years(key: str, value: Any) -> float:
     result = number(key, value)
-    if result > 150:
+    if result > MOST_YEARS:
         raise ValueError(f"{key} is {result:g}: the unit is years from now")
     return result
 
@@ -126,13 +153,3 @@ def file(key: str, value: Any) -> Path:
     if not isinstance(value, str) or "\0" in value:
         raise ValueError(f"{key} is {brief(value)}: give the name of a file")
     return Path(value)
-
-
-@functools.lru_cache(1024)
-def normal_key(name: str) -> str:
-    return re.sub(r"[\W_]+", "_", name.lower()).strip("_")
-
-
-def brief(value: Any) -> str:
-    shown = repr(value)
-    return shown if len(shown) <= 80 else shown[:77] + "..."

@@ -3,6 +3,7 @@
 import datetime
 import difflib
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from jaxtree.contracts import barriers
@@ -10,7 +11,6 @@ from jaxtree.core.rules import one_of
 from jaxtree.distributions.moments import COMPOUNDINGS
 from jaxtree.io.deals.value_readers import (
     Reader,
-    brief,
     count,
     date,
     file,
@@ -18,7 +18,6 @@ from jaxtree.io.deals.value_readers import (
     fraction,
     matrix,
     money,
-    normal_key,
     number,
     pairs,
     several,
@@ -26,6 +25,7 @@ from jaxtree.io.deals.value_readers import (
     word,
     years,
 )
+from jaxtree.io.words import brief, normal_key
 from jaxtree.markets import dividends
 
 VERSION = 1
@@ -40,10 +40,19 @@ def version(key: str, value: Any) -> int:
     return VERSION
 
 
-ASSET_KEYS: dict[str, Reader] = {
-    "spot": number,
+_PER_ASSET: dict[str, Reader] = {
+    "spot": money,
     "div_yield": fraction(1),
-    **dict.fromkeys(("mean", "std", "skew", "kurt", "chain_spot"), number),
+    "mean": fraction(2),
+    "std": fraction(5),
+    "skew": number,
+    "kurt": number,
+}
+"""An asset's table has one of each, and a deal a list of them."""
+
+ASSET_KEYS: dict[str, Reader] = {
+    **_PER_ASSET,
+    "chain_spot": money,
     "chain": several(file),
     **dict.fromkeys(("date", "expiry"), date),
     **dict.fromkeys(("root", "column"), lambda key, value: str(value)),
@@ -99,10 +108,10 @@ KEYS: dict[str, Reader] = {
     "floating": flag,
     "quote": money,
     # the market
-    "spot": several(money),
+    "spot": several(_PER_ASSET["spot"]),
     "vol": several(fraction(5)),
     "rate": several(fraction(1)),
-    "div_yield": several(fraction(1)),
+    "div_yield": several(_PER_ASSET["div_yield"]),
     "corr": matrix,
     "vol_times": several(),
     "rate_times": several(),
@@ -110,10 +119,10 @@ KEYS: dict[str, Reader] = {
     "cash_dividends": pairs,
     "dividend_model": word(*dividends.MODELS),
     # a market of scenarios
-    "mean": several(fraction(2)),
-    "std": several(fraction(5)),
-    "skew": several(),
-    "kurt": several(),
+    "mean": several(_PER_ASSET["mean"]),
+    "std": several(_PER_ASSET["std"]),
+    "skew": several(_PER_ASSET["skew"]),
+    "kurt": several(_PER_ASSET["kurt"]),
     "compounding": word(*COMPOUNDINGS),
     "periods": count(),
     "branches": count(2),
@@ -161,14 +170,14 @@ def read_fields(record: Mapping[str, Any], today: datetime.date | None = None) -
             raise ValueError(f"unknown key {brief(name)}{suggestion(key)}")
         if key in KEYS and value is not None and value != []:
             given[key] = value
-    given |= _barrier_keys(given.pop("barrier", []))
+    given |= barrier_keys(given.pop("barrier", []))
     fields = {key: KEYS[key](key, value) for key, value in given.items()}
     own_date = fields.pop("valuation_date", None)
     _count_years(fields, today or own_date)
     return fields
 
 
-def _barrier_keys(given: Any) -> dict[str, Any]:
+def barrier_keys(given: Any) -> dict[str, Any]:
     """The flat keys for a table such as {type, level, rebate}, or a list of them."""
     if isinstance(given, int | float):
         return {"barrier_level": given}
@@ -187,17 +196,38 @@ def _barrier_keys(given: Any) -> dict[str, Any]:
 
 
 def _count_years(fields: Fields, today: datetime.date | None) -> None:
-    """Turn an expiry date into a maturity, by actual days over 365."""
+    """Turn an expiry date into a maturity."""
     expiry = fields.pop("expiry", None)
     if expiry is None or ("maturity" in fields and today is None):
         return
+    life = years_until(expiry, today)
+    if disagree(fields.setdefault("maturity", life), life):
+        raise ValueError(disagreement(fields["maturity"], life))
+
+
+def years_until(expiry: datetime.date, today: datetime.date | None) -> float:
+    """Actual days over 365."""
     if today is None:
         raise ValueError("an expiry date needs a valuation_date, or --date")
     if expiry < today:
         raise ValueError(f"expiry is {expiry}, before the valuation date {today}")
-    maturity = (expiry - today).days / 365
-    if abs(fields.setdefault("maturity", maturity) - maturity) > 0.01 + 0.02 * maturity:
-        raise ValueError(f"maturity is {fields['maturity']:g} but expiry gives {maturity:g}")
+    return (expiry - today).days / 365
+
+
+def disagree(maturity: Any, life: Any) -> Any:
+    """Whether a maturity is further from an expiry's years than another day count would be."""
+    return abs(maturity - life) > 0.01 + 0.02 * life
+
+
+def disagreement(maturity: float, life: float) -> str:
+    return f"maturity is {maturity:g} but expiry gives {life:g}"
+
+
+def located(value: Any, folder: Path) -> Any:
+    """A deal names other files relative to its own."""
+    if isinstance(value, tuple):
+        return tuple(located(item, folder) for item in value)
+    return folder / value if isinstance(value, Path) else value
 
 
 def suggestion(key: str) -> str:

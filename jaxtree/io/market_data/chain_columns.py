@@ -5,12 +5,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from jaxtree.io.deals.value_readers import brief
 from jaxtree.io.files import FileError
 from jaxtree.io.market_data.symbols import parse_symbol
 from jaxtree.io.tables.cells import AmbiguityError, Calendar, is_blank
 from jaxtree.io.tables.headers import named_columns, words_of
-from jaxtree.io.tables.reading import Hints, Table
+from jaxtree.io.tables.table import Hints, Table
+from jaxtree.io.words import brief
 
 ROLES = (
     *("strike", "right", "bid", "ask", "call_bid", "call_ask", "put_bid", "put_ask", "symbol"),

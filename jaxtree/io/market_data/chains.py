@@ -22,7 +22,8 @@ from jaxtree.io.market_data.chain_columns import (
 )
 from jaxtree.io.market_data.symbols import parse_symbol
 from jaxtree.io.tables.cells import AmbiguityError, Calendar, Numerals, is_blank
-from jaxtree.io.tables.reading import Hints, Sources, Table, read_tables
+from jaxtree.io.tables.reading import Sources, read_tables
+from jaxtree.io.tables.table import Hints, Table
 
 MOST_BYTES = 64 * 2**20
 """A full day of SPX quotes is about 5 MB."""
@@ -87,7 +88,9 @@ class _Reader:
         prices = [i for leg in layout.legs for i in (leg.bid, leg.ask)]
         prices += [columns[role] for role in ("strike", "spot") if role in columns]
         days = [columns[role] for role in ("expiry", "date", "last_trade") if role in columns]
-        self.numerals = Numerals(table, (c for i in prices for c in table.column(i)), hints)
+        self.numerals = Numerals(
+            (c for i in prices for c in table.column(i)), table.delimiter, hints
+        )
         self.calendar = Calendar((c for i in days for c in table.column(i)), hints)
 
     def options(self, unread: Counter) -> list[Columns]:

@@ -11,7 +11,8 @@ from jaxtree.implied.history import History
 from jaxtree.io.files import MOST_BYTES, FileError
 from jaxtree.io.tables.cells import AmbiguityError, Calendar, Numerals, is_blank
 from jaxtree.io.tables.headers import named_columns, words_of
-from jaxtree.io.tables.reading import Hints, Sources, Table, read_tables
+from jaxtree.io.tables.reading import Sources, read_tables
+from jaxtree.io.tables.table import Hints, Table
 
 _DATE = {"date", "time", "timestamp", "day", "month", "datum"}
 _BAR = {"open", "high", "volume", "close", "adj", "adjusted", "settle"}
@@ -51,7 +52,7 @@ def _history(table: Table, hints: Hints) -> History:
     others = [i for i, name in enumerate(table.header) if name and i not in (when, ticker)]
     chosen = [roles["price"]] if "price" in roles else _price_columns(titles, others)
     calendar = Calendar(table.column(when), hints)
-    numerals = Numerals(table, (cell for i in chosen for cell in table.column(i)), hints)
+    numerals = Numerals((c for i in chosen for c in table.column(i)), table.delimiter, hints)
 
     names = [table.header[i] for i in chosen]
     if len(chosen) == 1 and chosen != others:

@@ -3,19 +3,22 @@
 import json
 import os
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxtree.distributions.subtree import Subtree
-from jaxtree.implied.fit import ChainFit
 from jaxtree.io.files import FileError, decode, read_bytes
-from jaxtree.io.writers import write_json
+from jaxtree.io.json_text import as_json, write_text
 from jaxtree.markets.scenario import ScenarioMarket
+
+if TYPE_CHECKING:  # loading a tree needs none of the fitting
+    from jaxtree.implied.fit import ChainFit
 
 FORMAT, VERSION = "jaxtree-tree", 1
 
 
-def save_tree(path: str | os.PathLike, fit: ChainFit) -> None:
+def save_tree(path: str | os.PathLike, fit: "ChainFit") -> None:
     """Write the fit's scenarios and state prices as JSON, for `load_tree` or a deal's `tree`."""
     content = {
         "format": FORMAT,
@@ -27,7 +30,7 @@ def save_tree(path: str | os.PathLike, fit: ChainFit) -> None:
         "scenarios": fit.scenarios.tolist(),
         "state_prices": fit.state_prices.tolist(),
     }
-    write_json(Path(path), content)
+    write_text(Path(path), [as_json(content), "\n"])
 
 
 def load_tree(path: str | os.PathLike) -> tuple[ScenarioMarket, float]:

@@ -6,14 +6,12 @@ import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
-from dateutil import parser as date_parser
-
-from jaxtree.io.deals.value_readers import brief
-from jaxtree.io.tables.reading import Hints, Table, stripped
+from jaxtree.io.tables.table import Hints, stripped
+from jaxtree.io.words import brief
 
 _BLANKS = {"", "-", "--", "—", "–", "n/a", "na", "#n/a", "nan", "null", "none"}
-_NOISE = re.compile(r"[\s'’$€£¥₹]|^=|\"|^(?:USD|EUR|GBP)|(?:USD|EUR|GBP)$")
-_GROUPED = {
+NOISE = re.compile(r"[\s'’$€£¥₹]|^=|\"|^(?:USD|EUR|GBP)|(?:USD|EUR|GBP)$")
+GROUPED = {
     ".": re.compile(r"[+-]?(?:\d*|[1-9]\d{0,2}(?:,\d{2,3})*,\d{3})(?:\.\d*)?(?:[eE][+-]?\d+)?"),
     ",": re.compile(r"[+-]?(?:\d*|[1-9]\d{0,2}(?:\.\d{3})+)(?:,\d*)?(?:[eE][+-]?\d+)?"),
 }
@@ -35,20 +33,20 @@ def is_blank(cell: Any) -> bool:
 class Numerals:
     """Reads numbers with the decimal mark that the given cells use."""
 
-    def __init__(self, table: Table, cells: Iterable[Any], hints: Hints) -> None:
+    def __init__(self, cells: Iterable[Any], delimiter: str | None, hints: Hints) -> None:
         self.mark = hints.decimal
         if self.mark is None:
             texts = {_bare(cell)[0] for cell in set(cells) if isinstance(cell, str)}
             readings = {
-                tuple(mark for mark, form in _GROUPED.items() if form.fullmatch(text))
+                tuple(mark for mark, form in GROUPED.items() if form.fullmatch(text))
                 for text in texts
             }
             marks = [reading[0] for reading in readings if len(reading) == 1]
             if len(marks) == 1:
                 self.mark = marks[0]
-            elif not marks and table.delimiter in (",", None):
+            elif not marks and delimiter in (",", None):
                 self.mark = "."
-        self._points_are_decimal = table.delimiter != ";"
+        self.points_are_decimal = delimiter != ";"
 
     def read(self, name: str, cell: Any) -> float:
         if isinstance(cell, int | float) and not isinstance(cell, bool):
@@ -57,11 +55,11 @@ class Numerals:
         values = {
             mark: float(text.replace("," if mark == "." else ".", "").replace(",", ".")) / scale
             for mark in (self.mark or ".,")
-            if _GROUPED[mark].fullmatch(text) and re.match(r"[+-]?[.,]?\d", text)
+            if GROUPED[mark].fullmatch(text) and re.match(r"[+-]?[.,]?\d", text)
         }
         if not values:
             raise ValueError(f"{name} is {brief(cell)}: give a number")
-        if len(set(values.values())) > 1 and not (self._points_are_decimal and "." in text):
+        if len(set(values.values())) > 1 and not (self.points_are_decimal and "." in text):
             raise AmbiguityError(
                 f"{name} is {brief(cell)}, which may be {values['.']:g} or {values[',']:g}: "
                 "give --decimal . or --decimal ,"
@@ -72,7 +70,7 @@ class Numerals:
 def _bare(text: str) -> tuple[str, float]:
     """A number's digits and marks, and what to divide it by."""
     text, scale = (
-        _NOISE.sub("", unicodedata.normalize("NFKC", stripped(text))).replace("−", "-"),
+        NOISE.sub("", unicodedata.normalize("NFKC", stripped(text))).replace("−", "-"),
         1.0,
     )
     if text.startswith("(") and text.endswith(")"):
@@ -125,6 +123,8 @@ class Calendar:
             return datetime.datetime.fromtimestamp(int(text[:10]), datetime.UTC).date()
         if not re.search(r"[A-Za-z]{3}", text):
             raise ValueError(text)
+        from dateutil import parser as date_parser  # few files spell their months
+
         # Two different defaults show whether the parser had to make up a part of the date.
         first, second = (
             date_parser.parse(
@@ -147,3 +147,8 @@ class Calendar:
                 )
             day_first = first > 12
         return datetime.date(year, *((second, first) if day_first else (first, second)))
+
+
+def read_date(name: str, given: Any, hints: Hints) -> datetime.date | None:
+    """A date that stands alone, as a flag or an argument, if it is given."""
+    return None if given is None else Calendar([given], hints).read(name, given)

@@ -3,13 +3,21 @@
 import functools
 import re
 from collections.abc import Sequence
+from typing import Protocol
 
-from jaxtree.io.deals.value_readers import normal_key
 from jaxtree.io.files import FileError
-from jaxtree.io.tables.reading import Hints, Table
+from jaxtree.io.tables.table import Hints
+from jaxtree.io.words import normal_key
 
 
-def named_columns(table: Table, hints: Hints, roles: Sequence[str]) -> dict[str, int]:
+class Headed(Protocol):
+    """A table, by rows or by columns."""
+
+    source: str
+    header: list[str]
+
+
+def named_columns(table: Headed, hints: Hints, roles: Sequence[str]) -> dict[str, int]:
     """The index of each column in `hints.columns`, given by its header or its number from 1."""
     columns = {}
     for role, name in hints.columns.items():

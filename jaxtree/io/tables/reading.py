@@ -1,77 +1,78 @@
-"""The one reader of tables, as people save them: CSV in any dialect and encoding, or xlsx."""
+"""Finding the table in a file as people save it: CSV in any dialect and encoding, or xlsx."""
 
 import csv
-import io
 import itertools
 import os
 import re
-import warnings
-import zipfile
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from jaxtree.io.files import MOST_BYTES, FileError, decode, read_bytes
+from jaxtree.io.tables.table import MOST_COLUMNS, HeaderScore, Hints, Row, Table, stripped
+from jaxtree.io.tables.workbooks import read_sheets
+
+LINE = r"[^\r\n]*(?:\r*\n|\r)|[^\r\n]+"
+"""A line of text with its end, as any system writes it."""
 
 _HEADER_SEARCH = 60
 _DELIMITERS = ",;\t|"
-_MOST_COLUMNS = 2000
 
 Sources = Any
 """A path or a pandas DataFrame, or a sequence of them."""
 
-HeaderScore = Callable[[list[str]], int]
-"""How many of a row's cells name a column that the caller knows."""
-
-
-@dataclass(frozen=True)
-class Hints:
-    """What a file cannot say of itself. Each has a command-line flag of the same name."""
-
-    encoding: str | None = None
-    sheet: str | None = None
-    decimal: str | None = None
-    day_first: bool | None = None
-    columns: Mapping[str, str] = field(default_factory=dict)
-
-
-class Row(NamedTuple):
-    """Cells are text, or from a workbook also numbers and dates. A blank is empty text."""
-
-    line: int
-    cells: list[Any]
-
 
 @dataclass
-class Table:
-    """Every row is at least as long as the header. `titles` are the rows above the header."""
+class Opened:
+    """A file whose header is found. `first` are a few rows under it, and `rest` is not yet read.
 
-    source: str
+    A workbook has no `delimiter` and no `text`.
+    """
+
+    path: Path
     header: list[str]
-    rows: list[Row]
-    titles: list[Row] = field(default_factory=list)
-    delimiter: str | None = None
+    titles: list[Row]
+    first: list[Row]
+    rest: Iterator[Row]
+    delimiter: str | None
+    text: str
 
-    def column(self, index: int) -> list[Any]:
-        return [row.cells[index] for row in self.rows]
+    def rows(self) -> Iterator[Row]:
+        return self.tidied(itertools.chain(self.first, self.rest))
+
+    def tidied(self, rows: Iterable[Row]) -> Iterator[Row]:
+        """Without blank rows and repeated headers, and at least as long as the header."""
+        width = len(self.header)
+        for row in filter(_is_filled, rows):
+            if [stripped(cell) for cell in row.cells[:width]] != self.header:
+                self._check_quotes(row)
+                yield Row(row.line, row.cells + [""] * (width - len(row.cells)))
+
+    def _check_quotes(self, row: Row) -> None:
+        """A stray quotation mark would swallow the rows after it into one cell."""
+        if self.delimiter is None:
+            return
+        as_in_a_row = max(2, len(self.header) - 1)
+        later = (line for cell in row.cells if "\n" in cell for line in cell.split("\n")[1:])
+        if any(line.count(self.delimiter) >= as_in_a_row for line in later):
+            raise FileError(f"{self.path}, line {row.line}: a quotation mark is not closed")
 
 
-def read_table(path: Path, score: HeaderScore, hints: Hints, most: int = MOST_BYTES) -> Table:
-    """The table under the row that `score` likes best, without blank rows or repeated headers."""
-    data = read_bytes(path, most)
+def open_table(data: bytes, path: Path, score: HeaderScore, hints: Hints, most: int) -> Opened:
+    """The header is the row that `score` likes best, with any delimiter or on any sheet."""
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise FileError(f"{path} is an old or encrypted Excel file: save it as xlsx or CSV")
     if data.startswith(b"PK\x03\x04"):
-        candidates = [(None, rows) for rows in _sheets(data, path, hints.sheet, most)]
+        text = ""
+        candidates = [(None, rows) for rows in read_sheets(data, path, hints.sheet, most)]
     else:
         text = decode(data, path, hints.encoding)
         candidates = [(mark, _csv_rows(text, mark, path)) for mark in _DELIMITERS]
 
     found = []
     for delimiter, rows in candidates:
-        rows = (row for row in rows if any(cell != "" for cell in map(stripped, row.cells)))
-        top = list(itertools.islice(rows, _HEADER_SEARCH))
+        top = list(itertools.islice(filter(_is_filled, rows), _HEADER_SEARCH))
         scores = [score(_names(row)) for row in top]
         if scores:
             at = scores.index(max(scores))
@@ -84,16 +85,15 @@ def read_table(path: Path, score: HeaderScore, hints: Hints, most: int = MOST_BY
     header = _names(top[at])
     while header and not header[-1]:
         header.pop()
-    if len(header) > _MOST_COLUMNS:
-        raise FileError(f"{path} has more than {_MOST_COLUMNS} columns")
-    rows = [
-        Row(line, cells + [""] * (len(header) - len(cells)))
-        for line, cells in itertools.chain(top[at + 1 :], rest)
-        if [stripped(cell) for cell in cells[: len(header)]] != header
-    ]
-    if delimiter is not None:
-        _check_quotes(rows, delimiter, len(header), path)
-    return Table(str(path), header, rows, top[:at], delimiter)
+    if len(header) > MOST_COLUMNS:
+        raise FileError(f"{path} has more than {MOST_COLUMNS} columns")
+    first = top[at + 1 :] or list(itertools.islice(rest, 1))
+    return Opened(path, header, top[:at], first, rest, delimiter, text)
+
+
+def read_table(path: Path, score: HeaderScore, hints: Hints, most: int = MOST_BYTES) -> Table:
+    file = open_table(read_bytes(path, most), path, score, hints, most)
+    return Table(str(path), file.header, list(file.rows()), file.titles, file.delimiter)
 
 
 def read_tables(sources: Sources, score: HeaderScore, hints: Hints, most: int) -> Iterator[Table]:
@@ -121,18 +121,22 @@ def _from_frame(frame: Any) -> Table:
     return Table("the DataFrame", header, list(itertools.starmap(Row, enumerate(cells, 1))))
 
 
-def stripped(cell: Any) -> Any:
-    return cell.strip().strip("\ufeff\u200b") if isinstance(cell, str) else cell
+def _is_filled(row: Row) -> bool:
+    return any(stripped(cell) != "" for cell in row.cells)
 
 
 def _names(row: Row) -> list[str]:
     return [stripped(str(cell)) for cell in row.cells]
 
 
+def split_cells(lines: Iterable[str], delimiter: str) -> Any:
+    """A reader of the `csv` module, in the one dialect that all files are read in."""
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+
 def _csv_rows(text: str, delimiter: str, path: Path) -> Iterator[Row]:
     csv.field_size_limit(max(csv.field_size_limit(), len(text)))
-    lines = (match[0] for match in re.finditer(r"[^\r\n]*(?:\r*\n|\r)|[^\r\n]+", text))
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    reader = split_cells((match[0] for match in re.finditer(LINE, text)), delimiter)
     line = 1
     try:
         for cells in reader:
@@ -140,43 +144,3 @@ def _csv_rows(text: str, delimiter: str, path: Path) -> Iterator[Row]:
             line = reader.line_num + 1
     except csv.Error as error:
         raise FileError(f"{path}, line {line}: {error}") from None
-
-
-def _check_quotes(rows: Iterable[Row], delimiter: str, width: int, path: Path) -> None:
-    """A stray quotation mark would swallow the rows after it into one cell."""
-    for row in rows:
-        for cell in row.cells:
-            if "\n" in cell and any(
-                line.count(delimiter) >= max(2, width - 1) for line in cell.split("\n")[1:]
-            ):
-                raise FileError(f"{path}, line {row.line}: a quotation mark is not closed")
-
-
-def _sheets(data: bytes, path: Path, name: str | None, most: int) -> list[Iterator[Row]]:
-    import openpyxl  # slow to import, and most files are CSV
-
-    def unreadable(error: Exception) -> FileError:
-        return FileError(f"{path} is not a readable xlsx workbook ({error}): save it again")
-
-    def rows(sheet: Any) -> Iterator[Row]:
-        sheet.reset_dimensions()  # some programs record them wrongly
-        try:
-            for line, cells in enumerate(sheet.iter_rows(values_only=True), 1):
-                yield Row(line, ["" if cell is None else cell for cell in cells])
-        except Exception as error:
-            raise unreadable(error) from None
-
-    try:
-        unpacked = sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(data)).infolist())
-        if unpacked > 4 * most:
-            raise ValueError(f"it unpacks to more than {4 * most >> 20} MB")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles and extensions, which play no part
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-    except Exception as error:  # a damaged workbook can raise nearly anything
-        raise unreadable(error) from None
-    if name is None:
-        return [rows(sheet) for sheet in book.worksheets if sheet.sheet_state == "visible"]
-    if name not in book.sheetnames:
-        raise FileError(f"{path} has no sheet {name!r}: it has {', '.join(book.sheetnames)}")
-    return [rows(book[name])]

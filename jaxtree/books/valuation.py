@@ -1,0 +1,125 @@
+"""The results of one batch of like deals."""
+
+import contextlib
+import dataclasses
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxtree.books.results import Priced
+from jaxtree.books.workers import Workers
+from jaxtree.core.slices import Progress
+from jaxtree.io.deals.batch import Batch
+from jaxtree.io.deals.build_market import build_market
+from jaxtree.io.deals.build_method import build_method
+from jaxtree.io.deals.build_option import build_option
+from jaxtree.io.deals.fits import Fits
+from jaxtree.markets.black_scholes import BlackScholes
+from jaxtree.method import device_memory
+from jaxtree.pricing.greeks import greeks
+from jaxtree.pricing.implied_vol import implied_vol
+from jaxtree.pricing.price import estimate
+
+_CROWDED = 1 / 8
+"""Trees that take more than this share of the memory run one at a time."""
+
+
+@dataclass(frozen=True)
+class Request:
+    greeks: bool = False
+    range: bool = False
+    force: bool = False
+    mesh: Mesh | None = None
+
+
+@dataclass(frozen=True)
+class Valuer:
+    """What the batches of one run share. `workers` run the verbs."""
+
+    request: Request
+    workers: Workers
+    fits: Fits = field(default_factory=Fits)
+    large_tree: threading.Lock = field(default_factory=threading.Lock)
+
+    def value(self, batch: Batch, progress: Progress | None) -> Priced:
+        """Raises `ValueError` if any of the deals cannot be priced."""
+        market, moment_error, maturity, notes = build_market(batch, self.fits)
+        option = build_option(batch, market.assets, maturity)
+        method = build_method(batch, option, market, self.request.force)
+        quote = batch.numbers("quote", None) if isinstance(market, BlackScholes) else None
+        batch.check_all_read()
+        method.admit(option, market)
+        size = method.size(option, market)
+        verbs = 1 + self.request.greeks + (quote is not None)
+        start = self._starter(size.memory > _CROWDED * device_memory(), progress, verbs)
+
+        began, errors = time.perf_counter(), np.full(len(batch), None, object)
+        inverted = None if quote is None else start(implied_vol, quote, option, market, method)
+        if inverted is not None and "vol" not in batch:  # price at the implied volatility
+            found = inverted.result()
+            unsolved = np.isnan(found.vol)
+            errors[unsolved] = "no volatility gives the quote: " + found.labels()[unsolved]
+            market = dataclasses.replace(market, vol=np.nan_to_num(found.vol))
+        estimated = start(estimate, option, market, method)
+        slopes = start(greeks, option, market, method) if self.request.greeks else None
+
+        implied = {} if inverted is None else _implied_columns(inverted.result())
+        columns = dict(zip(("price", "error_estimate"), estimated.result(), strict=True))
+        if slopes is not None:
+            columns |= _greek_columns(slopes.result(), errors.astype(bool))
+        if self.request.range:
+            columns |= _range_columns(option, market, method)
+        columns |= implied | {
+            "method": [method.name],
+            "size": [size.summary],
+            "seconds": [(time.perf_counter() - began) / len(batch)],
+        }
+        if moment_error is not None:
+            columns["moment_error"] = moment_error
+        infinite = np.broadcast_to(~np.isfinite(columns["price"]), len(batch))
+        errors[infinite] = "the price is not finite: check the units"
+        return Priced(batch.rows, columns, errors, notes)
+
+    def _starter(self, large: bool, progress: Progress | None, verbs: int) -> Callable[..., Future]:
+        """A function that starts a verb, whose results come as NumPy arrays."""
+        done: dict[Callable[..., Any], float] = {}
+
+        def run(verb: Callable[..., Any], *arguments: Any) -> Any:
+            def report(fraction: float) -> None:
+                done[verb] = fraction
+                if progress is not None:
+                    progress(sum(done.copy().values()) / verbs)
+
+            with self.large_tree if large else contextlib.nullcontext():
+                report(0.0)  # the run may have been stopped meanwhile
+                heard = None if progress is None else report
+                results = verb(*arguments, mesh=self.request.mesh, progress=heard)
+                return jax.tree.map(np.asarray, results)
+
+        return lambda verb, *arguments: self.workers.submit(run, verb, *arguments)
+
+
+def _implied_columns(found: Any) -> dict[str, Any]:
+    return {"implied_vol": found.vol, "implied_vol_status": found.labels()}
+
+
+def _greek_columns(slopes: Any, failed: np.ndarray) -> dict[str, Any]:
+    return {
+        name: np.where(np.expand_dims(failed, tuple(range(1, values.ndim))), np.nan, values)
+        for name, values in vars(slopes).items()
+        if name != "price" and values is not None
+    }
+
+
+def _range_columns(option: Any, market: Any, method: Any) -> dict[str, Any]:
+    from jaxtree.pricing.price_range import price_range  # brings in an optimiser
+
+    found = price_range(option, market, method, key=jax.random.key(0))
+    return {"low": np.asarray(found.low), "high": np.asarray(found.high)}

@@ -1,0 +1,113 @@
+"""The commands and their flags. Nothing here imports JAX, so help and usage errors come at once."""
+
+import argparse
+import importlib.metadata
+from pathlib import Path
+from typing import NoReturn
+
+# The library has these names too, but only beside JAX. A test keeps them the same.
+METHODS = ("binomial", "closed-form", "exercise-boundary", "count-lattice", "full-tree", "lattice")
+DENSITIES = ("mixture", "shimko")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message} (see {self.prog} --help)")
+
+
+def make_parser() -> argparse.ArgumentParser:
+    """What it parses has `command`, the name of the module that runs it."""
+    parser = _Parser(prog="jaxtree", description="Price options on trees.")
+    parser.add_argument(
+        "--version", action="version", version=importlib.metadata.version("jaxtree")
+    )
+    parser.set_defaults(coordinator=None, processes=None, process_index=None)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for name, add_flags, summary in (
+        ("price", _price_flags, "price the deals in a file"),
+        ("imply", _imply_flags, "turn an option chain into a density, scenarios and state prices"),
+        ("converge", _converge_flags, "price one deal against the steps, scheme by scheme"),
+    ):
+        command = commands.add_parser(name, help=summary, description=summary)
+        add_flags(command)
+        command.set_defaults(command=name)
+    return parser
+
+
+def _price_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "file",
+        type=Path,
+        help="a deal (.toml, .json), a deal a line (.jsonl) or a book (CSV, xlsx, Parquet)",
+    )
+    parser.add_argument("--json", action="store_true", help="print JSON, for scripts")
+    parser.add_argument("--greeks", action="store_true", help="add delta, gamma, theta, vega, rho")
+    parser.add_argument(
+        "--range", action="store_true", help="search for the prices that the same moments allow"
+    )
+    parser.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        metavar="OUT",
+        help="write .csv, .xlsx, .parquet, .json or .jsonl",
+    )
+    parser.add_argument(
+        "--method", action="append", choices=METHODS, help="use this method; repeat it to compare"
+    )
+    parser.add_argument("--steps", type=int, help="use a plain tree with this many steps")
+    parser.add_argument("--scheme", help="the tree's scheme")
+    parser.add_argument("--force", action="store_true", help="start even a tree that is too large")
+    _table_flags(parser)
+    hosts = parser.add_argument_group("on several hosts, each with the same file")
+    hosts.add_argument("--coordinator", metavar="HOST:PORT", help="the address of process 0")
+    hosts.add_argument("--processes", "--num-processes", type=int, metavar="N")
+    hosts.add_argument("--process-index", "--process-id", type=int, metavar="I")
+
+
+def _imply_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("files", type=Path, nargs="+", metavar="FILE", help="CSV or xlsx quotes")
+    parser.add_argument("--expiry", metavar="D", help="default: the one nearest 30 days")
+    parser.add_argument("--spot", type=float, metavar="X", help="the underlying's price")
+    parser.add_argument("--root", metavar="R", help="such as SPXW; default: the most quoted")
+    parser.add_argument("--rate", help="use this rate, such as 0.04 or 4%%, not parity's")
+    parser.add_argument("--exercise", choices=["european", "american"], help="of the quotes")
+    parser.add_argument("--scenarios", type=int, default=400, metavar="N", help="default: 400")
+    parser.add_argument("--density", choices=DENSITIES, default="mixture")
+    parser.add_argument("--json", action="store_true", help="print JSON, for scripts")
+    parser.add_argument("--plot", type=Path, metavar="OUT", help="draw smile, density and states")
+    parser.add_argument(
+        "--save", type=Path, metavar="OUT", help="save the tree, for a deal to name"
+    )
+    _table_flags(parser)
+
+
+def _converge_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", type=Path, help="a file with one deal")
+    parser.add_argument("--plot", type=Path, metavar="OUT", help="draw price against steps")
+    parser.add_argument("--json", action="store_true", help="print JSON, for scripts")
+    parser.add_argument(
+        "--steps", type=int, nargs=3, default=(20, 112, 4), metavar=("FROM", "TO", "BY")
+    )
+    parser.add_argument(
+        "--scheme",
+        action="append",
+        help="such as crr or decoupled+smooth+extrapolate; repeat it for each line",
+    )
+    _table_flags(parser)
+
+
+def _table_flags(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("for what a table leaves open")
+    group.add_argument("--date", metavar="D", help="the valuation date; it overrides a book's")
+    group.add_argument(
+        "--columns", action="append", metavar="ROLE=NAME,...", help="say which column is which"
+    )
+    order = group.add_mutually_exclusive_group()
+    order.add_argument("--day-first", action="store_true", default=None, help="01/02 is 1 February")
+    order.add_argument(
+        "--month-first", action="store_false", dest="day_first", help="01/02 is 2 January"
+    )
+    group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','")
+    group.add_argument("--encoding", help="such as cp1250")
+    group.add_argument("--sheet", help="the worksheet's name")

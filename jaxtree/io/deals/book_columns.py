@@ -1,0 +1,222 @@
+"""Checking a book column by column.
+
+Plain numbers pass a column at a time. Every other cell goes through the readers of single values,
+once for all the rows that have it, so a message is the same as for a deal on its own. A row keeps
+its first error: of the cells' spelling, then of their values, then of its dates.
+"""
+
+import datetime
+import functools
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from jaxtree.io.deals import vocabulary
+from jaxtree.io.deals.book_cells import SPELT_DATE, CellReader
+from jaxtree.io.deals.fields import Deals, Field
+from jaxtree.io.deals.value_readers import MOST_YEARS, Numeric, pairs
+from jaxtree.io.deals.vocabulary import DATE_KEYS, FILE_KEYS, KEYS, WORD_KEYS
+from jaxtree.io.files import FileError
+from jaxtree.io.tables.cells import AmbiguityError, Calendar, Numerals
+from jaxtree.io.tables.column_numbers import NumberColumn, hundredths, lists_of_pairs
+from jaxtree.io.tables.columns import ColumnTable, distinct, readable
+from jaxtree.io.tables.table import Hints, stripped
+
+
+class _Some(NamedTuple):
+    """A value for each of some rows: `values[choices[i]]` for `rows[i]`."""
+
+    rows: np.ndarray
+    values: list[Any]
+    choices: np.ndarray
+
+    def only(self, found: dict[int, Any]) -> "_Some":
+        """The rows whose value's index is in `found`, with what it has for them."""
+        places = np.full(len(self.values), -1)
+        places[list(found)] = np.arange(len(found))
+        choices = places[self.choices]
+        return _Some(self.rows[choices >= 0], list(found.values()), choices[choices >= 0])
+
+    def by_key(self, records: Callable[[Any], dict[str, Any]]) -> Iterator[tuple[str, "_Some"]]:
+        found = defaultdict(dict)
+        for index, value in enumerate(self.values):
+            for key, item in records(value).items():
+                if item is not None and item != []:
+                    found[key][index] = item
+        return ((key, self.only(items)) for key, items in found.items())
+
+
+def check_book(
+    table: ColumnTable,
+    columns: dict[str, int],
+    hints: Hints,
+    date: datetime.date | None,
+    folder: Path,
+) -> Deals:
+    """A deal for each row. `columns` has each key's index, and files are named from `folder`."""
+    checker = _Checker(table, columns, hints)
+    checker.check_values(checker.read_cells(), folder)
+    checker.count_years(date)
+
+    def ids() -> list[Any]:
+        if "id" not in columns:
+            return list(range(1, len(table) + 1))
+        return [stripped(cell) for cell in table.columns[columns["id"]].to_list()]
+
+    return Deals(dict(checker.fields), checker.errors, table.lines, ids, table.unit)
+
+
+class _Checker:
+    def __init__(self, table: ColumnTable, columns: dict[str, int], hints: Hints) -> None:
+        self.table = table
+        self.cells = {k: readable(table.columns[i]) for k, i in columns.items() if k != "id"}
+        self.in_per_cent = {key: "%" in table.header[index] for key, index in columns.items()}
+        self.numbers = {
+            key: NumberColumn(cells)
+            for key, cells in self.cells.items()
+            if key not in (*WORD_KEYS, *DATE_KEYS)
+        }
+        witnesses = (cell for column in self.numbers.values() for cell in column.witnesses())
+        numerals = Numerals(witnesses, table.delimiter, hints)
+        self.reader = CellReader(numerals, Calendar(self._dates(), hints), "expiry" in columns)
+
+        self.fields = defaultdict(lambda: Field.absent(len(table)))
+        self.fields.update({key: Field.absent(len(table)) for key in self.cells})
+        self.errors = np.full(len(table), None, object)
+        self.good = np.ones(len(table), bool)
+        self.ambiguous: set[str] = set()
+
+    def _dates(self) -> Iterator[Any]:
+        """The cells that may tell the order of day and month."""
+        for key in self.cells.keys() & {*DATE_KEYS, "maturity"}:
+            cells = self.cells[key]
+            if cells.dtype == pl.String:
+                yield from cells.filter(cells.str.contains(r"\d[./-] ?\d+[./-]")).unique()
+            elif cells.dtype == pl.Object:
+                yield from distinct(cells)[0]
+
+    def _fail(self, messages: _Some) -> None:
+        first = self.good[messages.rows]
+        rows = messages.rows[first]
+        self.errors[rows] = np.array(messages.values, object)[messages.choices[first]]
+        self.good[rows] = False
+
+    def _each(self, read: Callable[[Any], Any], given: _Some) -> _Some:
+        """What `read` makes of each value. The rows of those that it refuses fail."""
+        results, refusals = {}, {}
+        for index in np.unique(given.choices[self.good[given.rows]]).tolist():
+            try:
+                results[index] = read(given.values[index])
+            except ValueError as error:
+                refusals[index] = str(error)
+                if isinstance(error, AmbiguityError):
+                    self.ambiguous.add(str(error))
+        self._fail(given.only(refusals))
+        return given.only(results)
+
+    def read_cells(self) -> list[tuple[str, _Some]]:
+        """Store the plain numbers, and return the other values, which are yet to be checked."""
+        rows = np.flatnonzero(self.table.too_long())
+        message = "the row has more cells than the header: quote cells with commas"
+        self._fail(_Some(rows, [message], np.zeros_like(rows)))
+        unchecked = []
+        for key, cells in self.cells.items():
+            left = self.good.copy()
+            if KEYS[key] is pairs:
+                self._take_pairs(key, left)
+            elif key in self.numbers:
+                unchecked += self._take_numbers(key, left)
+            if left.any():
+                given = _Some(np.flatnonzero(left), *distinct(cells.filter(left)))
+                read = functools.partial(self.reader.read, key, in_per_cent=self.in_per_cent[key])
+                unchecked += self._each(read, given).by_key(lambda pair: dict([pair]))
+        self._refuse_ambiguity()
+        return unchecked
+
+    def _take_numbers(self, key: str, left: np.ndarray) -> list[tuple[str, _Some]]:
+        """Unmark in `left` the cells that are plain numbers, and return those that do not pass."""
+        cells, column = self.cells[key], self.numbers.pop(key)
+        target = "barrier_level" if key == "barrier" and "barrier_level" not in self.cells else key
+        check = KEYS[target]
+        if not isinstance(check, Numeric) or (self.in_per_cent[key] and cells.dtype != pl.String):
+            return []
+        values = column.values(self.reader.numerals)
+        per_cent = column.per_cent | self.in_per_cent[key]
+        if per_cent.any():
+            values[per_cent] = hundredths(values[per_cent])
+        plain = left & np.isfinite(values)
+        if self.reader.takes_dates(key) and plain.any() and not cells.dtype.is_float():
+            plain &= (
+                ~cells.cast(pl.String)
+                .str.contains(rf"^\s*(?:{SPELT_DATE})\s*$")
+                .fill_null(False)
+                .to_numpy()
+            )
+        passed = plain & check.passes(values, per_cent)
+        numbers = values[passed]
+        self.fields[target].put_numbers(
+            np.flatnonzero(passed), numbers[:, None] if check.listed else numbers
+        )
+        refused = plain & ~passed & ~per_cent
+        left &= ~(passed | refused)
+        numbers, choices = np.unique(values[refused], return_inverse=True)
+        return [(key, _Some(np.flatnonzero(refused), numbers.tolist(), choices))]
+
+    def _take_pairs(self, key: str, left: np.ndarray) -> None:
+        """Unmark in `left` the cells that are plain lists of times and amounts."""
+        for rows, numbers in lists_of_pairs(self.cells[key]):
+            passed = (np.isfinite(numbers).all(-1) & (numbers[..., 0] <= MOST_YEARS)).all(-1)
+            self.fields[key].put_numbers(rows[passed], numbers[passed])
+            left[rows[passed]] = False
+
+    def _refuse_ambiguity(self) -> None:
+        """What one cell leaves open is open in the whole table."""
+        if self.ambiguous:
+            row = next(row for row, error in enumerate(self.errors) if error in self.ambiguous)
+            place = f"{self.table.source}, {self.table.unit} {self.table.lines[row]}"
+            raise FileError(f"{place}: {self.errors[row]}")
+
+    def check_values(self, unchecked: list[tuple[str, _Some]], folder: Path) -> None:
+        """A `barrier` is spelt out into flat keys, which go before the columns of those names."""
+        spelt = []
+        for given in (given for key, given in unchecked if key == "barrier"):
+            spelt += self._each(vocabulary.barrier_keys, given).by_key(dict)
+        for key, given in unchecked:
+            for overriding in (other.rows for name, other in spelt if name == key):
+                own = ~np.isin(given.rows, overriding)
+                given = _Some(given.rows[own], given.values, given.choices[own])
+            if key != "barrier":
+                self._store(key, given, folder)
+        for key, given in spelt:
+            self._store(key, given, folder)
+
+    def _store(self, key: str, given: _Some, folder: Path) -> None:
+        rows, values, choices = self._each(functools.partial(KEYS[key], key), given)
+        if key in FILE_KEYS:
+            values = [vocabulary.located(value, folder) for value in values]
+        self.fields[key].put(rows, values, choices)
+
+    def count_years(self, date: datetime.date | None) -> None:
+        """Turn expiry dates into maturities. `date` overrides the rows' own valuation dates."""
+        expiry, today = (self.fields.pop(key, Field.absent(len(self.table))) for key in DATE_KEYS)
+        maturity = self.fields["maturity"]
+        rows = np.flatnonzero(expiry.given & (today.given | ~maturity.given | (date is not None)))
+        both = expiry.codes[rows].astype(np.int64) * len(today.forms) + today.codes[rows]
+        _, first, choices = np.unique(both, return_index=True, return_inverse=True)
+        spans = [(expiry.form(row), date or today.form(row)) for row in rows[first]]
+        found = self._each(lambda span: vocabulary.years_until(*span), _Some(rows, spans, choices))
+
+        lives, stated = np.array(found.values)[found.choices], maturity.given[found.rows]
+        maturity.put_numbers(found.rows[~stated], lives[~stated])
+        if stated.any():
+            rows, lives = found.rows[stated], lives[stated]
+            years = maturity.stacked(rows)
+            wrong = vocabulary.disagree(years, lives)
+            messages = list(
+                map(vocabulary.disagreement, years[wrong].tolist(), lives[wrong].tolist())
+            )
+            self._fail(_Some(rows[wrong], messages, np.arange(len(messages))))

@@ -1,0 +1,135 @@
+"""Many checked deals, held key by key."""
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Numbers:
+    """The form of a value that is a number, or a regular list of them."""
+
+    shape: tuple[int, ...]
+
+
+@dataclass
+class Field:
+    """What each deal has for one key.
+
+    The *form* of a value is what deals must share to be priced together: the shape of numbers,
+    and any other value itself. A deal without the key has the form None, whose code is 0.
+
+    Attributes:
+        codes: for each deal, the index of its form in `forms`.
+        starts: for each deal with numbers, where they begin in `numbers`.
+    """
+
+    codes: np.ndarray
+    starts: np.ndarray
+    forms: list[Hashable] = field(default_factory=lambda: [None])
+    numbers: np.ndarray = field(default_factory=lambda: np.empty(0))
+
+    @classmethod
+    def absent(cls, deals: int) -> "Field":
+        return cls(np.zeros(deals, np.int32), np.zeros(deals, np.int64))
+
+    @property
+    def given(self) -> np.ndarray:
+        return self.codes > 0
+
+    def put(self, rows: np.ndarray, values: Sequence[Any], choices: np.ndarray) -> None:
+        """Give the deal `rows[i]` the value `values[choices[i]]`."""
+        forms, starts, numbers = [], [], []
+        for value in values:
+            shape = _shape(value)
+            forms.append(value if shape is None else Numbers(shape))
+            starts.append(len(self.numbers) + len(numbers))
+            if shape is not None:
+                numbers += _flat(value)
+        self.codes[rows] = self._codes_of(forms)[choices]
+        self.starts[rows] = np.array(starts, np.int64)[choices]
+        self.numbers = np.append(self.numbers, numbers)
+
+    def put_numbers(self, rows: np.ndarray, numbers: np.ndarray) -> None:
+        """Give the deal `rows[i]` the value `numbers[i]`."""
+        shape = numbers.shape[1:]
+        self.codes[rows] = self._codes_of([Numbers(shape)])
+        self.starts[rows] = len(self.numbers) + math.prod(shape) * np.arange(len(rows))
+        self.numbers = np.append(self.numbers, numbers)
+
+    def _codes_of(self, forms: list[Hashable]) -> np.ndarray:
+        known = {form: code for code, form in enumerate(self.forms)}
+        codes = [known.setdefault(form, len(known)) for form in forms]
+        self.forms = list(known)
+        return np.array(codes, np.int32)
+
+    def form(self, row: int) -> Any:
+        return self.forms[self.codes[row]]
+
+    def stacked(self, rows: np.ndarray) -> np.ndarray:
+        """The numbers of some deals of one form, with the deals as the first axis."""
+        shape = self.form(rows[0]).shape
+        return self.numbers[self.starts[rows, None] + np.arange(math.prod(shape))].reshape(
+            len(rows), *shape
+        )
+
+    def is_among(self, *words: str, rows: np.ndarray) -> np.ndarray:
+        return np.array([form in words for form in self.forms])[self.codes[rows]]
+
+
+def _flat(value: Any) -> list[float]:
+    return [x for item in value for x in _flat(item)] if isinstance(value, tuple) else [value]
+
+
+def _shape(value: Any) -> tuple[int, ...] | None:
+    if not isinstance(value, tuple):
+        return () if isinstance(value, float) else None
+    shapes = set(map(_shape, value)) or {()}
+    inner = shapes.pop()
+    return None if shapes or inner is None else (len(value), *inner)
+
+
+@dataclass
+class Deals:
+    """The deals of a file or a frame.
+
+    Attributes:
+        errors: for each deal, None or what is wrong with it.
+        lines: where each deal stands, if its file has a deal to a line or row; `unit` says which.
+        ids: gives the deals' names, which a long book seldom needs.
+    """
+
+    fields: dict[str, Field]
+    errors: np.ndarray
+    lines: np.ndarray | None
+    ids: Callable[[], list[Any]]
+    unit: str = "line"
+
+    def __len__(self) -> int:
+        return len(self.errors)
+
+    def with_settings(self, methods: list[str], steps: int | None, scheme: str | None) -> "Deals":
+        """Each deal once for each method. What is given takes the place of the deals' own."""
+        deals = self._repeated(len(methods)) if len(methods) > 1 else self
+        fields, rows = dict(deals.fields), np.arange(len(deals))
+        for key, values in {"method": methods, "steps": [steps], "scheme": [scheme]}.items():
+            if values and None not in values:
+                fields[key] = Field.absent(len(rows))
+                fields[key].put(rows, values, rows % len(values))
+        return replace(deals, fields=fields)
+
+    def _repeated(self, times: int) -> "Deals":
+        fields = {
+            key: replace(own, codes=own.codes.repeat(times), starts=own.starts.repeat(times))
+            for key, own in self.fields.items()
+        }
+        return replace(
+            self,
+            fields=fields,
+            errors=self.errors.repeat(times),
+            lines=None if self.lines is None else self.lines.repeat(times),
+            ids=lambda: [name for name in self.ids() for _ in range(times)],
+        )

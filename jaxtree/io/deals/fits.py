@@ -1,0 +1,67 @@
+"""What the fits of one run share: their settings, and their results."""
+
+import math
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+from jaxtree.io.deals.batch import Batch
+
+Result = TypeVar("Result")
+
+
+class Fits:
+    """Each file is read once and each subtree fitted once, however many batches ask.
+
+    It lasts for one run, since files may change before the next.
+    """
+
+    def __init__(self) -> None:
+        self._locks: dict[Hashable, threading.Lock] = {}
+        self._results: dict[Hashable, Any] = {}
+
+    def once(self, compute: Callable[[], Result], *inputs: Any) -> Result:
+        """`compute()`, unless it was called for equal `inputs`, which may be any pytrees."""
+        leaves, structure = jax.tree.flatten(inputs)
+        key = structure, tuple(map(_hashable, leaves))
+        with self._locks.setdefault(key, threading.Lock()):
+            if key not in self._results:
+                self._results[key] = compute()
+        return self._results[key]
+
+
+def _hashable(leaf: Any) -> Hashable:
+    if isinstance(leaf, np.ndarray | jax.Array):
+        return leaf.shape, np.asarray(leaf).tobytes()
+    return leaf
+
+
+class FitSettings(NamedTuple):
+    copula: str
+    copula_df: float
+    seed: int
+    equal_probs: bool
+
+    @classmethod
+    def of(cls, batch: Batch) -> "FitSettings":
+        copula = batch.setting("copula", "gaussian")
+        df = batch.setting("copula_df", 4.0) if copula == "student" else math.inf
+        return cls(copula, df, batch.setting("seed", 0), batch.setting("equal_probs", False))
+
+    def keywords(self, past_returns: Any = None) -> dict[str, Any]:
+        """The settings as `fit_subtree` takes them."""
+        from jaxtree.scenario.copulas import GaussianCopula, HistoricalCopula, StudentCopula
+
+        if self.copula == "history" and past_returns is None:
+            raise ValueError("copula is 'history': give each asset a history")
+        makers = {
+            "gaussian": GaussianCopula,
+            "student": lambda: StudentCopula(self.copula_df),
+            "history": lambda: HistoricalCopula(past_returns),
+            "none": lambda: None,
+        }
+        copula = makers[self.copula]()
+        return {"key": jax.random.key(self.seed), "equal_probs": self.equal_probs, "copula": copula}

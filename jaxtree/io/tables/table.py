@@ -1,0 +1,46 @@
+"""A table as rows of cells, and what a user may have to say of it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+MOST_COLUMNS = 2000
+
+HeaderScore = Callable[[list[str]], int]
+"""How many of a row's cells name a column that the caller knows."""
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What a file cannot say of itself. Each has a command-line flag of the same name."""
+
+    encoding: str | None = None
+    sheet: str | None = None
+    decimal: str | None = None
+    day_first: bool | None = None
+    columns: Mapping[str, str] = field(default_factory=dict)
+
+
+class Row(NamedTuple):
+    """Cells are text, or from a workbook also numbers and dates. A blank is empty text."""
+
+    line: int
+    cells: list[Any]
+
+
+@dataclass
+class Table:
+    """Every row is at least as long as the header. `titles` are the rows above the header."""
+
+    source: str
+    header: list[str]
+    rows: list[Row]
+    titles: list[Row] = field(default_factory=list)
+    delimiter: str | None = None
+
+    def column(self, index: int) -> list[Any]:
+        return [row.cells[index] for row in self.rows]
+
+
+def stripped(cell: Any) -> Any:
+    return cell.strip().strip("\ufeff\u200b") if isinstance(cell, str) else cell

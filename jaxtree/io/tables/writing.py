@@ -1,0 +1,48 @@
+"""Writing a table row by row. Users' text stays text."""
+
+import csv
+import itertools
+import math
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import IO, Any
+
+from jaxtree.io.files import FileError, replacing
+from jaxtree.io.json_text import as_json
+from jaxtree.io.tables import workbooks
+
+FORMULA = r"^[\s\x1c-\x1f]*[=+@-]"
+"""A spreadsheet would run text that starts like this, unless it is a `SIGNED_NUMBER`."""
+
+SIGNED_NUMBER = r"^\s*[+-][\d.,]*(?:[eE][+-]?\d+)? ?%?\s*$"
+
+
+def write_rows(path: Path, header: list[str], rows: Iterable[Sequence[Any]], count: int) -> None:
+    """`count` rows as an xlsx workbook, or as CSV in UTF-8 with commas and decimal points."""
+    as_workbook = path.suffix.lower() == ".xlsx"
+    if as_workbook and count >= workbooks.MOST_ROWS:
+        raise FileError(f"a worksheet holds {workbooks.MOST_ROWS:,} rows: write CSV instead")
+    table = itertools.chain([header], rows)
+    with replacing(path) as draft:
+        if as_workbook:
+            workbooks.write_sheet(draft, (list(map(plain, row)) for row in table))
+        else:
+            with draft.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
+                write_csv(file, table)
+
+
+def write_csv(file: IO[str], rows: Iterable[Sequence[Any]]) -> None:
+    csv.writer(file).writerows([inert(plain(cell)) for cell in row] for row in rows)
+
+
+def plain(cell: Any) -> Any:
+    """A list as JSON, and nothing for a number that is not finite."""
+    if isinstance(cell, list | dict):
+        return as_json(cell, None)
+    return None if isinstance(cell, float) and not math.isfinite(cell) else cell
+
+
+def inert(cell: Any) -> Any:
+    risky = isinstance(cell, str) and re.match(FORMULA, cell) and not re.match(SIGNED_NUMBER, cell)
+    return "'" + cell if risky else cell
