@@ -44,3 +44,20 @@ def precise_american(call, strike, maturity, *market):
     scheme = ql.QdFpAmericanEngine.highPrecisionScheme()
     engine = ql.QdFpAmericanEngine(process(*map(float, market)), scheme)
     return value(ql.VanillaOption(payoff(call, strike), american(maturity)), engine)
+
+
+def with_dividends(call, strike, times, amounts, model):
+    """A one-year American at spot 100, volatility 0.3, rate 6% and yield 2%, extrapolated."""
+    engines = ql.FdBlackScholesVanillaEngine
+    schedule = ql.DividendVector([date(t) for t in times], amounts)
+    option = ql.VanillaOption(payoff(call, strike), american(1))
+    style, scheme = (
+        engines.Spot if model == "spot" else engines.Escrowed,
+        ql.FdmSchemeDesc.Douglas(),
+    )
+    market = process(100.0, 0.3, 0.06, 0.02)
+    coarse, fine = (
+        value(option, engines(market, schedule, steps, 1200, 0, scheme, False, -1.0, style))
+        for steps in (1460, 2920)
+    )
+    return 2 * fine - coarse

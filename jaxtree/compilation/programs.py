@@ -44,7 +44,8 @@ def program(function: Function) -> Function:
         if jax.config.jax_disable_jit or under_transformation() or any(map(_is_placed, arrays)):
             return staged(*arguments)
         outline = tuple(_outline(leaf) if eqx.is_array(leaf) else leaf for leaf in leaves)
-        return _program_for(_Signature(function, structure, outline, keys.settings()))(arrays)
+        with jax.set_mesh(None):  # a program names its own devices
+            return _program_for(_Signature(function, structure, outline, keys.settings()))(arrays)
 
     return cast(Function, call)
 
@@ -139,8 +140,7 @@ def _compile(signature: _Signature, prefix: str) -> _Executable:
         return results
 
     flat.__name__ = prefix + signature.function.__name__.strip("_")
-    with jax.set_mesh(None):
-        lowered = jax.jit(flat).lower(*signature.shapes)
+    lowered = jax.jit(flat).lower(*signature.shapes)
     while True:
         try:
             options = dict(_cpu_options) if jax.default_backend() == "cpu" else None

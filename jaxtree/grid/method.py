@@ -110,7 +110,7 @@ class Grid(Method[OneAsset]):
         value, (fine, coarse, coarsest) = self._values(option, market, runner, 1 + _HALVINGS)
         # Two extrapolations can agree by chance, so a part of the correction itself is added.
         change, coarse_change = fine - coarse, coarse - coarsest
-        return Estimate(value, jnp.abs(4 * change - coarse_change) / 12 + jnp.abs(change) / 30)
+        return Estimate(value, jnp.abs(4 * change - coarse_change) / 8 + jnp.abs(change) / 12)
 
     def theta_by(self, option: Option, market: OneAsset) -> Theta:
         return Theta.EQUATION

@@ -42,7 +42,7 @@ class PlainBatch:
 
     def __init__(self, method: Method, runner: Runner, inputs: tuple) -> None:
         self.method, self.runner, self.shape = method, runner, batch_shape(inputs)
-        self._given = promote(inputs)
+        self._given = on_host(promote(inputs))
         enforce(all_rules(on_host(inputs[:2])))
         self.whole = flatten(standard_form(self._given, method.pads_dates(*inputs[:2])))
 

@@ -1,10 +1,12 @@
 """Running a method under `jit`, `vmap` or `grad`: in tiles, with bad elements masked."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.sharding import PartitionSpec
 from jaxtyping import Array
 
 from jaxtree.contracts.option import Option
@@ -20,11 +22,23 @@ def run_traced(kernel: Kernel, method: Method, runner: Runner, inputs: tuple) ->
     if runner.progress is not None:
         raise ValueError("progress cannot be reported under jit, vmap or grad: leave it out")
     method = method.narrowed(*inputs[:2])
-    results, valid = _evaluate(kernel, method, runner, inputs)
+    results, valid = _on_automatic_axes(
+        functools.partial(_evaluate, kernel, method, runner), inputs
+    )
     if not is_traced(valid) and not valid:  # under `grad` alone, the numbers are known
         enforce(all_rules(on_host(inputs[:2])))
         enforce(method.rules(*jax.lax.stop_gradient(jax.tree.map(jnp.asarray, inputs[:2]))))
     return results
+
+
+def _on_automatic_axes(function: Callable[[tuple], Any], inputs: tuple) -> Any:
+    """On a mesh with explicit axes, JAX would ask for the sharding of every gather and loop."""
+    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(inputs)]
+    explicit = [mesh for mesh in (jax.sharding.get_abstract_mesh(), *meshes) if mesh.explicit_axes]
+    if not explicit:
+        return function(inputs)
+    with jax.sharding.use_abstract_mesh(explicit[0]):
+        return jax.sharding.auto_axes(function, out_sharding=PartitionSpec())(inputs)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
