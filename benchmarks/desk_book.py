@@ -1,5 +1,6 @@
 """A desk's book of listed stock options: American calls and puts, most with quarterly dividends."""
 
+import csv
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,17 @@ class Desk(NamedTuple):
         option = jt.Option(jt.Vanilla(self.strike, self.is_call), self.days / 365, jt.American())
         dividends = jt.Dividends(self.ex_days / 365, self.amount[:, None])
         return option, jt.BlackScholes(self.spot, self.vol, RATE, dividends=dividends)
+
+    def write_csv(self, path):
+        with open(path, "w", newline="") as file:
+            writer = csv.writer(file)
+            keys = "id right exercise spot strike maturity vol rate cash_dividends"
+            writer.writerow(keys.split())
+            rows = zip(*(column.tolist() for column in (*self, self.ex_days)), strict=True)
+            for index, (call, spot, strike, days, vol, _, amount, ex_days) in enumerate(rows):
+                due = [[day / 365, amount] for day in ex_days if amount and day <= days]
+                contract = index, "call" if call else "put", "american", spot, strike, days / 365
+                writer.writerow([*contract, vol, RATE, due or ""])
 
     def head(self, count):
         return Desk(*(column[:count] for column in self))

@@ -1,8 +1,8 @@
 from .analytic.closed_form import ClosedForm
 from .analytic.exercise_boundary import ExerciseBoundary
 from .binomial.method import Binomial
-from .compilation.cache import enable_cache
 from .books.price_book import price_book
+from .compilation.cache import enable_cache
 from .contracts.barriers import Barrier
 from .contracts.exercise import American, Bermudan, European
 from .contracts.option import Option

@@ -51,6 +51,7 @@ class Profile(NamedTuple):
     price: Array
     delta: Array
     gamma: Array
+    error: Array | None = None
 
 
 class Theta(enum.Enum):
@@ -87,6 +88,8 @@ class Method(eqx.Module, Generic[M]):
     """Whether it takes barriers that are watched for a part of the life."""
     updates_in_place: ClassVar[bool] = False
     """If so, `vmap` turns its updates into scatters, and derivatives are best taken in turn."""
+    free_lanes: ClassVar[int] = 1
+    """A tile of so many options takes about as long as one, so none is compiled shorter."""
     shares: ClassVar[tuple[str, ...]] = ()
     """Fields that a tile holds once if the batch does, since much work depends on them alone."""
 
@@ -140,22 +143,29 @@ class Method(eqx.Module, Generic[M]):
         value = self.value(option, market, runner)
         return Estimate(value, jnp.zeros_like(value))
 
-    def profile(self, option: Option, market: M, runner: Runner) -> Profile:
-        """Value, delta and gamma in a one-asset market; by default, by differentiation."""
-        zero = jnp.zeros((), common_dtype(market))
+    def profile(self, option: Option, market: M, runner: Runner, with_error: bool) -> Profile:
+        """Value, delta and gamma in a one-asset market; by default, by differentiation.
 
-        def value(shift: Array) -> Array:
-            return self.value(option, map_named(lambda x: x + shift, ["spot"], market), runner)
+        It has the error of `estimate` only if that is wanted, and can share the Greeks' work.
+        """
+        zero, bump = jnp.zeros((), common_dtype(market)), self.gamma_step(option, market)
 
-        def with_slope(shift: Array) -> tuple[Array, Array]:
-            return jax.jvp(value, (shift,), (jnp.ones_like(shift),))
+        def value(shift: Array) -> tuple[Array, Array | None]:
+            moved = map_named(lambda x: x + shift, ["spot"], market)
+            if with_error and bump is None:
+                return self.estimate(option, moved, runner)
+            return self.value(option, moved, runner), None
 
-        if (bump := self.gamma_step(option, market)) is None:
-            (price, delta), (_, gamma) = jax.jvp(with_slope, (zero,), (zero + 1,))
-            return Profile(price, delta, gamma)
-        bump = bump[:, 0]
-        prices, deltas = jax.lax.map(with_slope, jnp.stack([0 * bump, bump, -bump]))
-        return Profile(prices[0], deltas[0], (deltas[1] - deltas[2]) / (2 * bump))
+        def with_slope(shift: Array) -> tuple[tuple[Array, Array], Array | None]:
+            price, slope, error = jax.jvp(value, (shift,), (jnp.ones_like(shift),), has_aux=True)
+            return (price, slope), error
+
+        if bump is None:
+            (price, delta), (_, gamma), error = jax.jvp(with_slope, (zero,), (zero + 1,), True)
+            return Profile(price, delta, gamma, error)
+        move = bump[:, 0]
+        (prices, deltas), _ = jax.lax.map(with_slope, jnp.stack([0 * move, move, -move]))
+        return Profile(prices[0], deltas[0], (deltas[1] - deltas[2]) / (2 * move))
 
     def theta_by(self, option: Option, market: M) -> Theta:
         return Theta.SHIFT

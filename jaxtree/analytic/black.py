@@ -5,7 +5,7 @@ from jaxtyping import Array
 
 from jaxtree.contracts.payoffs import Threshold
 from jaxtree.core.numerics import normal_cdf, root
-from jaxtree.markets.black_scholes import BlackScholes
+from jaxtree.markets.one_asset import OneAsset
 
 
 def black(payoff: Threshold, forward: Array, deviation: Array) -> Array:
@@ -21,7 +21,7 @@ def black(payoff: Threshold, forward: Array, deviation: Array) -> Array:
     return payoff.units * forward * in_the_money(d2 + deviation) + payoff.cash * in_the_money(d2)
 
 
-def european(payoff: Threshold, market: BlackScholes, maturity: Array) -> Array:
+def european(payoff: Threshold, market: OneAsset, maturity: Array) -> Array:
     """Today's value of the payoff at maturity, in a lognormal market."""
     forward = market.net_spot(maturity) * jnp.exp(market.carry(maturity))
     mean = black(payoff, forward, root(market.variance(maturity)))

@@ -51,7 +51,9 @@ class _Solver(Method[BlackScholes]):
         finer = Resolution(*(3 * n // 2 + 1 for n in self.resolution))
         finer = finer if self.stiff else finer._replace(iterations=1)
         value, depths = self._solved(option, market, None)
-        check, _ = _Solver(finer, self.stiff)._solved(option, market, depths)
+        check, _ = _Solver(finer, self.stiff)._solved(
+            *jax.lax.stop_gradient((option, market, depths))
+        )
         return Estimate(value, 3 * jnp.abs(value - check))
 
     @jax.jit  # price, estimate and Greeks share one trace
@@ -166,8 +168,10 @@ class ExerciseBoundary(Method[BlackScholes]):
     def estimate(self, option: Option, market: BlackScholes, runner: Runner) -> Estimate:
         return self._routed("estimate", option, market, runner)
 
-    def profile(self, option: Option, market: BlackScholes, runner: Runner) -> Profile:
-        return self._routed("profile", option, market, runner)
+    def profile(
+        self, option: Option, market: BlackScholes, runner: Runner, with_error: bool
+    ) -> Profile:
+        return self._routed("profile", option, market, runner, with_error)
 
     @property
     def _usual(self) -> _Solver:
@@ -177,9 +181,9 @@ class ExerciseBoundary(Method[BlackScholes]):
     def _fine(self) -> _Solver:
         return _Solver(Resolution(*map(max, self.resolution, FINE)), stiff=True)
 
-    def _routed(self, verb: str, option: Option, market: BlackScholes, runner: Runner) -> Any:
+    def _routed(self, verb: str, option: Option, market: BlackScholes, *settings: Any) -> Any:
         def by(method: Method) -> Any:
-            return lambda option, market: getattr(method, verb)(option, market, runner)
+            return lambda option, market: getattr(method, verb)(option, market, *settings)
 
         terms = AsPut.of(option, market)
         results = by(self._usual)(option, market)

@@ -15,7 +15,16 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev, legendre
 
-from jaxtree.core.numerics import divide, larger, matmul, normal_cdf, normal_pdf, root, total
+from jaxtree.core.numerics import (
+    computed_once,
+    divide,
+    larger,
+    matmul,
+    normal_cdf,
+    normal_pdf,
+    root,
+    total,
+)
 
 
 class Resolution(NamedTuple):
@@ -95,7 +104,7 @@ def _cdf(x: Array) -> Array:
     for coefficient in _mills_polynomial():
         ratio = ratio * t + coefficient
     tail = normal_pdf(x) * ratio
-    return jnp.where(x < 0, tail, 1 - tail)
+    return computed_once(jnp.where(x < 0, tail, 1 - tail))
 
 
 _cdf.defjvps(lambda dx, _, x: dx * normal_pdf(x))
@@ -120,7 +129,7 @@ def _erfcx(x: float) -> float:
 
 
 def _sum(terms: Array) -> Array:
-    return total(terms) if len(terms) <= 16 else terms.sum(0)  # unrolled, it fuses
+    return computed_once(total(terms)) if len(terms) <= 16 else terms.sum(0)  # unrolled, it fuses
 
 
 def boundary(put: Put, resolution: Resolution, stiff: bool, start: Depths | None = None) -> Depths:
@@ -198,7 +207,7 @@ def _solve_each_option(linear: Callable[[Depths], Depths], right: Depths) -> Dep
 
     jacobian = jnp.swapaxes(jax.vmap(linear)(identity), 0, 1)
     matrix, _ = jax.lax.scan(eliminate, jnp.concatenate([jacobian, identity], 1), jnp.arange(size))
-    return _sum(jnp.swapaxes(matrix[:, size:] * right, 0, 1))
+    return (matrix[:, size:] * right).sum(1)
 
 
 def premium(put: Put, depths: Depths, log_spot: Array, points: int, stiff: bool) -> Array:

@@ -110,11 +110,13 @@ class Binomial(Method[BlackScholes]):
         error = estimate_error(roots, self._counts(3), self._order(option), self.extrapolate)
         return Estimate(self._combine(option, market, roots), error)
 
-    def profile(self, option: Option, market: BlackScholes, runner: Runner) -> Profile:
+    def profile(
+        self, option: Option, market: BlackScholes, runner: Runner, with_error: bool
+    ) -> Profile:
         """A tree's price is piecewise linear in the spot, so delta and gamma come from nodes."""
         if option.jumps and not self.smooth:
             raise self.refuse("the Greeks of a jump between its nodes", "use smooth=True")
-        roots, deltas, gammas = self._on_trees(node_profile, option, market)
+        roots, deltas, gammas, _ = self._on_trees(node_profile, option, market)
         counts, order = self._counts(len(roots)), self._order(option)
         delta, gamma = (extrapolate(values, counts, order) for values in (deltas, gammas))
         return Profile(self._combine(option, market, roots), delta, gamma)

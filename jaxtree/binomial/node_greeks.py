@@ -22,7 +22,7 @@ def node_profile(tree: Tree) -> Profile:
     spread = drift + (2 * up - 1) * jump - lean * least, least, (1 + lean) / 2
     step = Step(*(jnp.where(apart, a, b) for a, b in zip(tree.step, spread, strict=True)))
     tree = dataclasses.replace(tree, step=step)
-    price, delta, gamma = tree.each(_at_root, root_values(tree))
+    price, delta, gamma, _ = tree.each(_at_root, root_values(tree))
     now = tree.option.maturity == 0
     price = jnp.where(
         now & (not tree.option.barriers), tree.option.payoff.amount([tree.market.spot]), price

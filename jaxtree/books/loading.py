@@ -39,6 +39,8 @@ def load_book(
         book = Book(check_book(table, columns, hints, date, path.parent if path else Path()), table)
         for assumed in assumptions(table.header, columns):
             note(f"{table.source}: {assumed}")
+    for assumed in book.deals.notes:
+        note(f"{path}: {assumed}" if path else assumed)
     if path is not None and not len(book.deals):
         raise FileError(f"{path} holds no deals")
     return book

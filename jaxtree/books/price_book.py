@@ -19,7 +19,8 @@ from jaxtree.core.rules import one_of, whole_number
 from jaxtree.core.slices import Progress, Runner
 from jaxtree.io.deals.build_method import METHODS
 from jaxtree.io.files import FileError, check_target
-from jaxtree.io.tables.cells import AmbiguityError, read_date
+from jaxtree.io.tables.cells import AmbiguityError
+from jaxtree.io.tables.dates import read_date
 from jaxtree.io.tables.frames import to_pandas, to_polars
 from jaxtree.io.tables.table import Hints
 

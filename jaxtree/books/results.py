@@ -43,7 +43,7 @@ class Results:
     @classmethod
     def gathered(cls, deals: Deals, parts: list[Priced]) -> "Results":
         errors, layout_of = deals.errors.copy(), np.zeros(len(deals), np.int32)
-        layouts = {_ALWAYS: 0}
+        layouts: dict[tuple[str, ...], int] = {_ALWAYS: 0}
         for part in parts:
             errors[part.rows] = part.errors
             layout_of[part.rows] = layouts.setdefault(tuple(part.columns) or _ALWAYS, len(layouts))

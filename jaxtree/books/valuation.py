@@ -1,7 +1,6 @@
 """The results of one batch of like deals."""
 
 import contextlib
-import dataclasses
 import threading
 import time
 from collections.abc import Callable
@@ -16,6 +15,7 @@ from jax.sharding import Mesh
 from jaxtree.books.results import Priced
 from jaxtree.books.workers import Workers
 from jaxtree.core.slices import Progress
+from jaxtree.core.values import as_numbers, updated
 from jaxtree.io.deals.batch import Batch
 from jaxtree.io.deals.build_market import build_market
 from jaxtree.io.deals.build_method import build_method
@@ -23,7 +23,7 @@ from jaxtree.io.deals.build_option import build_option
 from jaxtree.io.deals.fits import Fits
 from jaxtree.markets.black_scholes import BlackScholes
 from jaxtree.method import device_memory
-from jaxtree.pricing.greeks import greeks
+from jaxtree.pricing.greeks import greeks_and_error
 from jaxtree.pricing.implied_vol import implied_vol
 from jaxtree.pricing.price import estimate
 
@@ -57,7 +57,7 @@ class Valuer:
         batch.check_all_read()
         method.admit(option, market)
         size = method.size(option, market)
-        verbs = 1 + self.request.greeks + (quote is not None)
+        verbs = 1 + (quote is not None)
         start = self._starter(size.memory > _CROWDED * device_memory(), progress, verbs)
 
         began, errors = time.perf_counter(), np.full(len(batch), None, object)
@@ -66,14 +66,16 @@ class Valuer:
             found = inverted.result()
             unsolved = np.isnan(found.vol)
             errors[unsolved] = "no volatility gives the quote: " + found.labels()[unsolved]
-            market = dataclasses.replace(market, vol=np.nan_to_num(found.vol))
-        estimated = start(estimate, option, market, method)
-        slopes = start(greeks, option, market, method) if self.request.greeks else None
+            market = updated(market, vol=as_numbers("vol", np.nan_to_num(found.vol)))
+        valued = start(
+            greeks_and_error if self.request.greeks else estimate, option, market, method
+        )
 
         implied = {} if inverted is None else _implied_columns(inverted.result())
-        columns = dict(zip(("price", "error_estimate"), estimated.result(), strict=True))
-        if slopes is not None:
-            columns |= _greek_columns(slopes.result(), errors.astype(bool))
+        found, error = valued.result()
+        columns = {"price": found.price if self.request.greeks else found, "error_estimate": error}
+        if self.request.greeks:
+            columns |= _greek_columns(found, errors.astype(bool))
         if self.request.range:
             columns |= _range_columns(option, market, method)
         columns |= implied | {
@@ -107,7 +109,11 @@ class Valuer:
 
 
 def _implied_columns(found: Any) -> dict[str, Any]:
-    return {"implied_vol": found.vol, "implied_vol_status": found.labels()}
+    return {
+        "implied_vol": found.vol,
+        "implied_vol_status": found.labels(),
+        "quote_bound": found.bound,
+    }
 
 
 def _greek_columns(slopes: Any, failed: np.ndarray) -> dict[str, Any]:

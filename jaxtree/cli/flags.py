@@ -6,7 +6,15 @@ from pathlib import Path
 from typing import NoReturn
 
 # The library has these names too, but only beside JAX. A test keeps them the same.
-METHODS = ("binomial", "closed-form", "exercise-boundary", "count-lattice", "full-tree", "lattice")
+METHODS = (
+    "binomial",
+    "closed-form",
+    "exercise-boundary",
+    "count-lattice",
+    "full-tree",
+    "lattice",
+    "grid",
+)
 DENSITIES = ("mixture", "shimko")
 
 
@@ -41,7 +49,9 @@ def _price_flags(parser: argparse.ArgumentParser) -> None:
         help="a deal (.toml, .json), a deal a line (.jsonl) or a book (CSV, xlsx, Parquet)",
     )
     parser.add_argument("--json", action="store_true", help="print JSON, for scripts")
-    parser.add_argument("--greeks", action="store_true", help="add delta, gamma, theta, vega, rho")
+    parser.add_argument(
+        "--greeks", action="store_true", help="add delta, gamma, theta, vega, the rhos"
+    )
     parser.add_argument(
         "--range", action="store_true", help="search for the prices that the same moments allow"
     )
@@ -99,7 +109,9 @@ def _converge_flags(parser: argparse.ArgumentParser) -> None:
 
 def _table_flags(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("for what a table leaves open")
-    group.add_argument("--date", metavar="D", help="the valuation date; it overrides a book's")
+    group.add_argument(
+        "--date", metavar="D", help="the valuation date, and any time; it overrides a book's"
+    )
     group.add_argument(
         "--columns", action="append", metavar="ROLE=NAME,...", help="say which column is which"
     )

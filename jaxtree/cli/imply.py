@@ -11,6 +11,7 @@ from jaxtree.cli import plots
 from jaxtree.cli.console import print_table, tell
 from jaxtree.cli.options import date_of, hints_of
 from jaxtree.core.rules import on_host
+from jaxtree.implied.density import quantiles
 from jaxtree.implied.fit import ChainFit, fit_chain
 from jaxtree.io.deals.value_readers import fraction
 from jaxtree.io.files import check_target
@@ -59,7 +60,7 @@ def run(arguments: argparse.Namespace, mesh: Mesh | None) -> int:
 def _summary(fit: ChainFit) -> dict[str, Any]:
     q, parity = on_host(fit.quotes), fit.parity
     low, high = map(float, fit.density.quoted or (-np.inf, np.inf))
-    levels = fit.density.quantile(_QUANTILES).tolist()
+    levels = quantiles(fit.density, _QUANTILES).tolist()
     rows = np.stack([q.is_call, q.strike, q.bid, q.ask, fit.model, q.used], axis=1).tolist()
     return {
         "date": fit.date,

@@ -1,7 +1,9 @@
 """The entry point. JAX and a command's own code are imported once the flags are understood."""
 
 import argparse
+import atexit
 import contextlib
+import gc
 import importlib
 import os
 import signal
@@ -17,6 +19,10 @@ from jaxtree.cli.flags import make_parser
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The exit code is 0, 1 if some deals failed, or 2 if nothing could be done."""
+    owns_process = argv is None
+    if owns_process:  # importing and tracing make millions of objects, and next to no garbage
+        gc.set_threshold(10**6)
+        atexit.register(gc.freeze)
     try:
         arguments = make_parser().parse_args(argv)
         with _sigterm_as_interrupt(), warnings.catch_warnings():
@@ -31,7 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt as interrupt:
         tell("interrupted; no file is left half written")
         code = 128 + (signal.SIGTERM if isinstance(interrupt, _Terminated) else signal.SIGINT)
-        if argv is None:  # the process is the command's own, and need not wait for its workers
+        if owns_process:  # it need not wait for its workers
             sys.stderr.flush()
             os._exit(code)
         return code

@@ -3,7 +3,7 @@
 import argparse
 import datetime
 
-from jaxtree.io.tables.cells import read_date
+from jaxtree.io.tables.dates import read_date
 from jaxtree.io.tables.table import Hints
 
 

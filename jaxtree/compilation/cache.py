@@ -38,7 +38,7 @@ def enable_cache(
     if folder is None:
         folder = os.environ.get("JAXTREE_CACHE", platformdirs.user_cache_dir("jaxtree"))
     limit = _limit(megabytes)
-    if jax.config.jax_compilation_cache_dir not in (None, "", _store and str(_store.folder)):
+    if _folder_of_jax() not in (None, "", _store and str(_store.folder)):
         return None
     entries = _private_folder(Path(folder).expanduser().absolute()) if folder else None
     _use(None if entries is None else Store(entries, keys.installation(), limit))
@@ -47,8 +47,12 @@ def enable_cache(
 
 def current_store() -> Store | None:
     """Processes on several hosts must all compile alike, so none of them loads a program."""
-    ours = _store is not None and jax.config.jax_compilation_cache_dir == str(_store.folder)
+    ours = _store is not None and _folder_of_jax() == str(_store.folder)
     return _store if ours and jax.process_count() == 1 else None
+
+
+def _folder_of_jax() -> str | None:
+    return jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
 
 
 def _limit(megabytes: float | None) -> int:

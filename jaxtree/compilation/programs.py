@@ -16,6 +16,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 import equinox as eqx
 import jax
 import numpy as np
+from jax.core import eval_context
 from jax.experimental import serialize_executable
 from jax.extend.backend import register_backend_cache
 from jax.extend.core import get_opaque_trace_state
@@ -28,6 +29,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _MOST_IN_MEMORY = 256
 _cpu_options: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,  # the older emitters take a third less time
+    "xla_backend_optimization_level": 1,  # the loops come ready to vectorise, and run as fast
     "xla_cpu_parallel_codegen_split_count": 2,  # each part has a fixed cost; the default is 32
     "xla_cpu_prefer_vector_width": 512,
 }
@@ -41,7 +43,8 @@ def program(function: Function) -> Function:
     def call(*arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
         arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
-        if jax.config.jax_disable_jit or under_transformation() or any(map(_is_placed, arrays)):
+        eager = jax.config.jax_disable_jit  # type: ignore[attr-defined]
+        if eager or under_transformation() or any(map(_is_placed, arrays)):
             return staged(*arguments)
         outline = tuple(_outline(leaf) if eqx.is_array(leaf) else leaf for leaf in leaves)
         with jax.set_mesh(None):  # a program names its own devices
@@ -53,7 +56,7 @@ def program(function: Function) -> Function:
 def under_transformation() -> bool:
     """Whether a `jit`, `vmap` or `grad` is under way. A function may then close over a tracer."""
     current = get_opaque_trace_state()
-    with jax.core.eval_context():
+    with eval_context():
         return current != get_opaque_trace_state()
 
 

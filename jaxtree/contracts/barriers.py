@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from jaxtree.core.host import padded
+from jaxtree.core.host import padded, unless_traced
 from jaxtree.core.rules import Rule, one_of, whole_number
 from jaxtree.core.types import Numbers
 from jaxtree.core.values import Value, as_numbers, updated
@@ -60,7 +60,7 @@ class Barrier(Value):
     @property
     def window(self) -> list[Float[Array, "*batch 1"]]:
         """Whichever of the start and the end it has, as lists of one date."""
-        return [time[..., None] for time in (self.start, self.end) if time is not None]
+        return [unless_traced(t)[..., None] for t in (self.start, self.end) if t is not None]
 
     @property
     def side(self) -> int:

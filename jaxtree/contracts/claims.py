@@ -122,14 +122,16 @@ def settle(
     prices: Prices,
     exercisable: Array | bool,
     watched: Callable[[Trigger], Array | bool],
-    view: Prices | None = None,
+    gain: Array | None = None,
+    hit: Callable[[Trigger], Array] | None = None,
 ) -> Layers:
     """The layers at nodes where the holder may exercise and then the triggers are checked.
 
-    `view` is what a payoff on the path sees in place of the prices.
+    `gain` is what exercise pays, if not the payoff of these prices. `hit` gives a trigger's weight
+    at each node, if it is not simply hit or not.
     """
     if exercisable is not False and not is_one_touch(option):
-        best = larger(option.payoff.gain(view or prices), layers[0])
+        best = larger(option.payoff.gain(prices) if gain is None else gain, layers[0])
         layers = [
             best if exercisable is True else jnp.where(exercisable, best, layers[0]),
             *layers[1:],
@@ -137,7 +139,9 @@ def settle(
     for trigger in triggers(option):
         armed = watched(trigger) & (exercisable if trigger.effect == "touch" else True)
         if armed is not False:
-            layers = trigger.apply(layers, trigger.is_hit(prices) & armed)
+            layers = trigger.apply(
+                layers, trigger.is_hit(prices) & armed if hit is None else hit(trigger) * armed
+            )
     return layers
 
 

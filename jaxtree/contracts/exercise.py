@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxtree.core.host import padded
+from jaxtree.core.host import padded, unless_traced
 from jaxtree.core.rules import Rule
 from jaxtree.core.types import Numbers
 from jaxtree.core.values import Value, as_numbers, updated
@@ -60,7 +60,7 @@ class American(Exercise):
 
     @property
     def dates(self) -> Float[Array, "*batch 1"] | None:
-        return None if self.start is None else self.start[..., None]
+        return None if self.start is None else unless_traced(self.start)[..., None]
 
 
 class Bermudan(Exercise):

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from jaxtree.contracts.paths import Path
 from jaxtree.contracts.underlyings import Prices, Underlying, level_of
 from jaxtree.core.functions import NodeFunction, at_each_node
+from jaxtree.core.host import unless_traced
 from jaxtree.core.numerics import larger
 from jaxtree.core.rules import Rule
 from jaxtree.core.types import Numbers
@@ -104,7 +105,7 @@ class Call(_Struck):
 
     @property
     def threshold(self) -> Threshold:
-        return Threshold(self.strike, 1.0, 1.0, -self.strike, False, self.on)
+        return Threshold(self.strike, 1.0, 1.0, -unless_traced(self.strike), False, self.on)
 
     def standard(self, pad: bool) -> Payoff:
         return self._as_vanilla(1) if type(self) is Call else self
@@ -151,8 +152,9 @@ class Vanilla(_Struck):
 
     @property
     def threshold(self) -> Threshold:
-        side = 2 * self.is_call - 1
-        return Threshold(self.strike, side, side, -side * self.strike, False, self.on)
+        side = 2 * unless_traced(self.is_call) - 1
+        cash = -side * unless_traced(self.strike)
+        return Threshold(self.strike, side, side, cash, False, self.on)
 
 
 class _Digital(_Struck):
@@ -212,7 +214,8 @@ class Digital(_Digital):
 
     @property
     def threshold(self) -> Threshold:
-        return Threshold(self.strike, 2 * self.is_call - 1, 0.0, self.cash, True, self.on)
+        side = 2 * unless_traced(self.is_call) - 1
+        return Threshold(self.strike, side, 0.0, self.cash, True, self.on)
 
 
 class FunctionPayoff(Payoff):

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import eval_context
 from jaxtyping import Array
 
 from jaxtree.core.rules import is_traced
@@ -16,9 +17,14 @@ def namespace(*values: Any) -> Any:
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)) else np
 
 
+def unless_traced(array: Array) -> Any:
+    """The array in NumPy if it is concrete, so that arithmetic on it compiles nothing."""
+    return array if is_traced(array) else np.asarray(array)
+
+
 def on_device(array: Any, weak: bool = False) -> Array:
     """A copy that is concrete even under `jit`. A `weak` one adapts its dtype as a scalar does."""
-    with jax.core.eval_context():
+    with eval_context():
         placed = jax.device_put(np.array(array))
     if not weak:
         return placed

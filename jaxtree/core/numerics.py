@@ -51,6 +51,15 @@ def total(terms: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, terms)
 
 
+@jax.custom_jvp
+def computed_once(x: Array) -> Array:
+    """`x`. XLA copies a long chain of cheap operations into each of its users, but no division."""
+    return x / jnp.where(x == x, 1, x)
+
+
+computed_once.defjvps(lambda dx, *_: dx)
+
+
 def divide(top: ArrayLike, bottom: Array) -> Array:
     """`top / bottom`, and 0 where `bottom` is too small for the gradient to be finite."""
     xp = namespace(top, bottom)
@@ -71,7 +80,7 @@ def capped_exp(exponent: Array) -> Array:
 
 def normal_cdf(x: Array) -> Array:
     """Accurate in the lower tail, and one special function where `ndtr` evaluates two."""
-    return jax.lax.erfc(-x * math.sqrt(0.5)) / 2
+    return computed_once(jax.lax.erfc(-x * math.sqrt(0.5)) / 2)
 
 
 def normal_pdf(x: Array) -> Array:

@@ -17,10 +17,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxtree.analytic.black import european
 from jaxtree.contracts import claims
 from jaxtree.contracts.option import Option
 from jaxtree.contracts.stencil import AROUND_SPOT, is_exercised, parabola
 from jaxtree.core.batches import length
+from jaxtree.core.numerics import larger
 from jaxtree.core.rules import Rule, whole_number
 from jaxtree.core.slices import Runner
 from jaxtree.core.values import updated
@@ -48,12 +50,13 @@ class Grid(Method[OneAsset]):
     Args:
         nodes: intervals between nodes; rounded up to a multiple of 8.
         steps: for a life without dates; rounded up to a multiple of 4. A span between two dates
-            gets them in proportion to the root of its length, and at least 8.
+            gets them in proportion to the root of its length, and at least a sixth, or 8.
         force: start even a grid that would take hours.
     """
 
     name: ClassVar[str] = "grid"
     watches_windows: ClassVar[bool] = True
+    free_lanes: ClassVar[int] = 32
     nodes: int = eqx.field(static=True)
     steps: int = eqx.field(static=True)
     force: bool = eqx.field(static=True)
@@ -68,8 +71,8 @@ class Grid(Method[OneAsset]):
         """The default settings. A jump, or a payoff of unknown shape, needs more than a kink."""
         dates = max((times.shape[-1] for times in claims.dates_of(option)), default=0)
         if option.jumps or option.plain_threshold is None:
-            return cls(512 if dates <= 256 else 1024, 64)
-        return cls() if dates <= 16 else cls(256)
+            return cls(512 if dates <= 256 else 1024, 96)
+        return cls() if option.exercise.continuous else cls(256, 96)
 
     def check(self, option: Option, market: Market) -> None:
         if not isinstance(market, OneAsset):
@@ -83,7 +86,7 @@ class Grid(Method[OneAsset]):
     def size(self, option: Option, market: OneAsset) -> Size:
         # Lists are padded to 16, and counted so that a short one gives the same size.
         dates = sum(max(16, d.shape[-1]) for d in (*claims.dates_of(option), *market.dates))
-        steps = max(self.steps * int(1 + dates**0.5), 8 * dates)
+        steps = max(self.steps * int(1 + dates**0.5), max(8, self.steps // 6) * dates)
         return Size(
             _NODE_COST * self.nodes * steps, 128 * self.nodes, f"{count(self.nodes + 1)} nodes"
         )
@@ -123,8 +126,7 @@ class Grid(Method[OneAsset]):
         fixed = updated(market, spot=spot)
         found = [
             _at_spot(
-                option,
-                fixed,
+                *((option, fixed) if level < 2 else jax.lax.stop_gradient((option, fixed))),
                 self.nodes >> level,
                 Pace(self.steps // 4, 4 >> level),
                 runner.reversible,
@@ -132,13 +134,15 @@ class Grid(Method[OneAsset]):
             for level in range(grids)
         ]
         price, delta, gamma = (
-            extrapolate(pair, (2, 1), 2) for pair in zip(*found[:2], strict=True)
+            extrapolate(jnp.stack(pair), (2, 1), 2) for pair in zip(*found[:2], strict=True)
         )
         move = market.spot - spot  # 0, but it carries the derivatives
         value = price + move * (delta + move * gamma / 2)
-        # Extrapolation must not take a price below zero, or below what exercise now would pay.
+        # Extrapolation must not take a price below zero, or below what lesser rights are worth.
         value = jnp.where((price < 0) & (found[0][0] >= 0), 0.0, value)
         if option.exercise.early and not claims.is_one_touch(option):
+            if option.plain_threshold is not None and market.lognormal and not option.barriers:
+                value = larger(european(option.plain_threshold, market, option.maturity), value)
             taken = is_exercised(option, spot, found[0][0])
             if not option.barriers:
                 taken |= option.exercise.open_at(0 * spot) & (price < option.payoff.amount([spot]))

@@ -26,7 +26,8 @@ class Pace(NamedTuple):
     def over(self, share: Array, smooth: Array | bool) -> Array:
         """An error of the same size in each span takes steps in proportion to its root."""
         steps = jnp.where(smooth, self.steps / 2, self.steps).astype(share.dtype)
-        steps = jnp.maximum(jnp.ceil(steps * root(share) - 1e-3), min(2, self.steps))
+        least = max(min(2, self.steps), self.steps // 6)
+        steps = jnp.maximum(jnp.ceil(steps * root(share) - 1e-3), least)
         return jax.lax.stop_gradient(jnp.where(share > 0, steps, 0)) * self.refinement
 
 
@@ -61,7 +62,10 @@ def roll_back(
         first = market.frame(start, end - slack, maturity)
         noise = larger(0.0, levels - before.floor)
         variance = noise**2 * market.local_variance(start, end, levels)
-        steps = pace.over(divide(end - start, maturity), _is_smooth(option, first, before))
+        share = divide(end - start, maturity)
+        if option.jumps:  # no later span smooths what a jump leaves in today's gamma
+            share = jnp.where((start == 0) & (share > 0), 1.0, share)
+        steps = pace.over(share, _is_smooth(option, first, before))
         span = Span(option, levels, variance, first, before, (start + end) / 2, steps)
         layers = span.roll_back(layers, pace.steps * pace.refinement, reversible)
         return _Stop(layers, jnp.where(end > 0, start, -1.0))

@@ -62,7 +62,7 @@ class MixtureDensity(Density):
         forwards = forward * np.exp(_CORE * deviation * np.sinh(grid))
         deviations = _CORE * deviation * np.cosh(grid) * (grid[1] - grid[0])
         numbers = forward, discount, forwards, deviations, grid, smoothing
-        weights = _weights(quotes.padded(), *(np.asarray(x, float) for x in numbers))
+        weights = _weights(quotes.padded(), *(on_device(np.asarray(x, float)) for x in numbers))
         forwards = forwards * forward / (np.asarray(weights) @ forwards)
         ends = on_device(strikes.min()), on_device(strikes.max())
         return MixtureDensity(weights, on_device(forwards), on_device(deviations), ends)

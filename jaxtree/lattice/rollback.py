@@ -10,7 +10,7 @@ from jaxtree.contracts import claims
 from jaxtree.contracts.claims import Layers
 from jaxtree.contracts.option import Option
 from jaxtree.core.batches import anywhere
-from jaxtree.core.numerics import divide, larger
+from jaxtree.core.numerics import divide
 from jaxtree.lattice import smoothing
 from jaxtree.lattice.grids import Decoupled, Grid
 from jaxtree.markets.multi_black_scholes import MultiBlackScholes
@@ -47,16 +47,16 @@ def roll_back(
     step_deviation = market.vol * jnp.sqrt(jnp.maximum(option.maturity, 1e-30) / steps)
 
     def settle(layers: Layers, stop: _Stop, prices: Any) -> Layers:
-        if option.exercise.early and not claims.is_one_touch(option):
-            best = larger(smoothing.amount(option.payoff, prices, strides), layers[0])
-            layers = [jnp.where(stop.exercisable, best, layers[0]), *layers[1:]]
-        for trigger, watched in zip(claims.triggers(option), stop.watched, strict=True):
-            if strides is None:
-                layers = trigger.apply(layers, trigger.is_hit(prices) & watched)
-            else:
-                hit = smoothing.hit(trigger, prices, strides, step_deviation)
-                layers = trigger.apply(layers, hit * watched)
-        return layers
+        def weight(trigger: claims.Trigger) -> Array:
+            assert strides is not None
+            return smoothing.hit(trigger, prices, strides, step_deviation)
+
+        flags, exercisable = iter(stop.watched), option.exercise.early and stop.exercisable
+        gain, hit = (
+            smoothing.amount(option.payoff, prices, strides),
+            None if strides is None else weight,
+        )
+        return claims.settle(option, layers, prices, exercisable, lambda _: next(flags), gain, hit)
 
     def discount(start: Array | float, end: Array) -> Array:
         return jnp.exp(-market.rate * option.maturity * (end - start))

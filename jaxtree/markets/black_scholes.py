@@ -50,7 +50,6 @@ class BlackScholes(OneAsset):
 
     @property
     def lognormal(self) -> bool:
-        """Whether the price at maturity is lognormal."""
         return self.dividends is None or self.dividends.model != "spot"
 
     def rules(self) -> Iterator[Rule]:

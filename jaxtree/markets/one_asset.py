@@ -60,6 +60,11 @@ class OneAsset(Market):
         """By how much the price grows slower than money."""
         return self.div_yield
 
+    @property
+    def lognormal(self) -> bool:
+        """Whether the price at maturity is lognormal."""
+        return False
+
     @abc.abstractmethod
     def variance(self, time: Array) -> Array:
         """Of the log price up to `time`; a typical one, if the volatility depends on the price."""

@@ -59,13 +59,37 @@ def greeks(
     progress: Progress | None = None,
 ) -> Greeks:
     """The price and Greeks of a batch in one call. The arguments are those of `price`."""
-    kernel = _one_asset if isinstance(market, OneAsset) else _several_assets
-    return evaluate(kernel, method, Runner(mesh, progress, tile), option, market)
+    return evaluate(_greeks_tile, method, Runner(mesh, progress, tile), option, market)
 
 
-def _one_asset(method: Method, runner: Runner, option: Option, market: OneAsset) -> Greeks:
+def greeks_and_error(
+    option: Option, market: Market, method: Method, *, mesh: Mesh | None, progress: Progress | None
+) -> tuple[Greeks, Array]:
+    """`greeks` and the error of `estimate`, from one program that prices once for both."""
+    return evaluate(_greeks_and_error_tile, method, Runner(mesh, progress), option, market)
+
+
+def _greeks_tile(method: Method, runner: Runner, option: Option, market: Market) -> Greeks:
+    if isinstance(market, OneAsset):
+        return _one_asset(method, runner, option, market, False)[0]
+    return _several_assets(method, runner, option, market)
+
+
+def _greeks_and_error_tile(
+    method: Method, runner: Runner, option: Option, market: Market
+) -> tuple[Greeks, Array]:
+    if isinstance(market, OneAsset):
+        found, error = _one_asset(method, runner, option, market, True)
+    else:
+        found, error = _several_assets(method, runner, option, market), None
+    return found, method.estimate(option, market, runner).error if error is None else error
+
+
+def _one_asset(
+    method: Method, runner: Runner, option: Option, market: OneAsset, with_error: bool
+) -> tuple[Greeks, Array | None]:
     def profile(shifts: Array) -> tuple[Array, Profile]:
-        result = method.profile(*shifted_one_asset(option, market, *shifts), runner)
+        result = method.profile(*shifted_one_asset(option, market, *shifts), runner, with_error)
         return result.price, result
 
     def along(direction: Array) -> tuple[Array, Profile]:
@@ -75,7 +99,7 @@ def _one_asset(method: Method, runner: Runner, option: Option, market: OneAsset)
     theta_by = method.theta_by(option, market)
     each = functools.partial(jax.lax.map, along) if method.updates_in_place else jax.vmap(along)
     slopes, profiles = each(jnp.eye(3 + (theta_by is Theta.SHIFT), dtype=market.spot.dtype))
-    (vega, rho, div_rho), here = slopes[:3], Profile(*(values[0] for values in profiles))
+    (vega, rho, div_rho), here = slopes[:3], jax.tree.map(lambda values: values[0], profiles)
     if theta_by is Theta.EQUATION:
         theta = _theta_by_equation(option, market, here)
     elif theta_by is Theta.SCALING:
@@ -84,7 +108,7 @@ def _one_asset(method: Method, runner: Runner, option: Option, market: OneAsset)
         theta = -divide(per_life, option.maturity)
     else:
         theta = slopes[3]
-    return Greeks(*here, theta, vega, rho, div_rho=div_rho)
+    return Greeks(here.price, here.delta, here.gamma, theta, vega, rho, div_rho=div_rho), here.error
 
 
 def _theta_by_equation(option: Option, market: OneAsset, here: Profile) -> Array:

@@ -63,9 +63,10 @@ class PlainBatch:
 
 def attempt(kernel: Kernel, method: Method, runner: Runner, whole: tuple) -> tuple[Any, np.ndarray]:
     """The results for a flat batch, and which of its options meet the method's rules."""
-    everyone = np.arange(length(whole))
+    everyone, (option, market, *_) = np.arange(length(whole)), whole
     routes = [
-        (simpler, everyone[which]) for simpler, which in method.routes(*whole[:2], len(everyone))
+        (simpler, everyone[which])
+        for simpler, which in method.routes(option, market, len(everyone))
     ]
     routes = [route for route in routes if len(route[1])] or routes[:1]
     if np.array_equal(routes[0][1], everyone):
@@ -143,7 +144,7 @@ def _width(method: Method, runner: Runner, whole: tuple) -> int:
     if runner.tile is not None:
         return min(runner.tile, 1 << (size - 1).bit_length())
     most = method.tile_length(*whole[:2])
-    width = min(most, max(1, int(_IDLE_NODES) // method.size(*whole[:2]).nodes))
+    width = min(most, max(method.free_lanes, int(_IDLE_NODES) // method.size(*whole[:2]).nodes))
     while (wider := min(most, width * _WIDER)) > width and wider <= size:
         width = wider
     return width
@@ -183,7 +184,7 @@ def _collect(array: Array, count: int) -> np.ndarray:
 
 @program
 def _run_slab(
-    kernel: Kernel, method: Method, inner: Runner, layout: _Layout, slab: tuple, tiles: Array
+    kernel: Kernel, method: Method, inner: Runner, layout: _Layout, slab: tuple, tiles: Any
 ) -> tuple[Any, Array]:
     """Devices take the tiles in turn. None waits for another, and one with no tile does nothing."""
     width, slots, mesh = layout

@@ -19,7 +19,7 @@ from jaxtree.method import Method
 from jaxtree.pricing.price import price
 from jaxtree.scenario.problem import Problem
 from jaxtree.solvers import manifold
-from jaxtree.solvers.manifold import Vector
+from jaxtree.solvers.manifold import Root, Vector
 
 _CLIMBERS = 4
 
@@ -73,28 +73,27 @@ def _search(
         return price(option, dataclasses.replace(market, subtree=problem.subtree(x)), method)
 
     found = jax.vmap(lambda key: problem.search(problem.start(key)))(jax.random.split(key, starts))
-    values = jnp.where(jax.vmap(problem.is_exact)(found), jax.lax.map(value, found), jnp.nan)
+    values = jnp.where(found.is_exact, jax.lax.map(value, found.x), jnp.nan)
     adam = optax.adam(optax.cosine_decay_schedule(0.2, steps, 0.02), b1=0.7)
 
-    def climb(start: tuple[Vector, Array]) -> tuple[Array, Vector]:
-        x, sign = start
+    def climb(start: tuple[Root, Array]) -> tuple[Array, Vector]:
+        root, sign = start
 
-        def step(state: tuple[Vector, Any], _: None) -> tuple[Any, tuple[Array, Vector]]:
-            x, adam_state = state
-            height, slope = jax.value_and_grad(lambda x: sign * value(x))(x)
-            update, adam_state = adam.update(
-                -manifold.along(problem.residuals, x, slope), adam_state
-            )
-            trial = manifold.project(problem.residuals, x + update, 30)  # type: ignore[operator]
-            height = jnp.where(problem.is_exact(x) & jnp.isfinite(height), height, -jnp.inf)
-            return (jnp.where(problem.is_exact(trial), trial, x), adam_state), (height, x)
+        def step(state: tuple[Root, Any], _: None) -> tuple[Any, tuple[Array, Vector]]:
+            root, adam_state = state
+            height, slope = jax.value_and_grad(lambda x: sign * value(x))(root.x)
+            update, adam_state = adam.update(-manifold.along(problem, root.x, slope), adam_state)
+            trial = manifold.project(problem, root.x + update, 30)  # type: ignore[operator]
+            height = jnp.where(root.is_exact & jnp.isfinite(height), height, -jnp.inf)
+            kept = jax.tree.map(functools.partial(jnp.where, trial.is_exact), trial, root)
+            return (kept, adam_state), (height, root.x)
 
-        _, (heights, points) = jax.lax.scan(step, (x, adam.init(x)), length=steps)
+        _, (heights, points) = jax.lax.scan(step, (root, adam.init(root.x)), length=steps)
         return heights.max(), points[heights.argmax()]
 
     signs = jnp.repeat(jnp.array([-1, 1], values.dtype), _CLIMBERS)
     chosen = jnp.concatenate([jnp.argsort(sign * values)[:_CLIMBERS] for sign in (1, -1)])
-    heights, points = jax.lax.map(climb, (found[chosen], signs))
+    heights, points = jax.lax.map(climb, (jax.tree.map(lambda array: array[chosen], found), signs))
 
     own_price = price(option, market, method)
 

@@ -94,7 +94,7 @@ class Search(NamedTuple):
 
     attempt: Callable[[Any], tuple[Any, Any]]
     spot: Array
-    quote: Array
+    quote: Any
 
     def rising(self, start: Start) -> Found:
         """The root of the time value is nearly straight in the volatility, near exercise too."""

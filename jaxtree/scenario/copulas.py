@@ -11,19 +11,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtree.core.host import on_device
-from jaxtree.core.numerics import einsum, matmul, normal_rule, root
+from jaxtree.core.numerics import matmul, normal_rule, root
 from jaxtree.core.rules import is_traced
 from jaxtree.core.types import Numbers
 from jaxtree.distributions.moments import Moments
 from jaxtree.scenario.cubic import cubic, fit_cubic
+from jaxtree.scenario.features import asset_pairs, pair_features
 
 _LINK_STEPS = 6
-
-_POWERS = np.array([(a, n - a) for n in (3, 4, 5) for a in range(n + 1) if n == 5 or 0 < a < n]).T
-"""The powers of a pair, up to order 5, that four moments and a correlation leave open."""
-
-_BELLS = np.array([(1, 0), (0, 1), (1, 1), (1, -1), (2, -2), (1, -2), (2, -1)]).T * 0.7
-"""Directions of bell curves. Tails rule the co-moments; these tell the shape of the body."""
 
 Sample = tuple[Array, Array, Array]
 """Two variables with normal margins, and the weight of each point."""
@@ -40,7 +35,7 @@ class Copula(eqx.Module):
         """Raise if it is not for this many assets."""
 
     def co_moments(self, m: Moments) -> Float[Array, "pairs features"]:
-        """The means of `features` for each pair in `asset_pairs`.
+        """The means of `pair_features` for each pair.
 
         Each margin is the cubic of a normal with its four moments, and the link is set so that the
         pair has its correlation.
@@ -62,31 +57,9 @@ class Copula(eqx.Module):
                 return jnp.clip(link + corr - matmul(weights, shaped(link).prod(0)), -1, 1), None
 
             link, _ = jax.lax.scan(closer, corr, length=_LINK_STEPS)
-            return matmul(weights, features(shaped(link).T))
+            return matmul(weights, pair_features(2)(shaped(link).T))
 
-        return jax.vmap(of_pair)(*map(jnp.asarray, asset_pairs(m.assets)))
-
-
-def asset_pairs(assets: int) -> tuple[np.ndarray, np.ndarray]:
-    """Every pair of different assets; one asset is paired with itself."""
-    first, second = np.triu_indices(assets, assets > 1)
-    return first, second
-
-
-def features(pair: Float[Array, "*points 2"]) -> Float[Array, "*points features"]:
-    """The products xᵃ yᵇ of two standardised returns, then a few bounded functions of them."""
-    # Picked from a table: a power with an array of exponents has no second derivative at 0.
-    table = jnp.stack([pair**power for power in range(6)], axis=-1)
-    picks = jnp.asarray(_POWERS[:, None] == np.arange(6)[:, None], pair.dtype)
-    x, y = jnp.unstack(einsum("...ip,ipf->...if", table, picks), axis=-2)
-    bells = jnp.exp(-(matmul(pair, jnp.asarray(_BELLS, pair.dtype)) ** 2))
-    return jnp.concatenate([x * y, bells], axis=-1)
-
-
-def feature_weights(kurt: Float[Array, "pairs 2"]) -> Float[Array, "pairs features"]:
-    """One over the usual size of each."""
-    products = 10 * jnp.exp(-matmul(jnp.log(kurt), jnp.asarray(_POWERS / 3, kurt.dtype)))
-    return jnp.pad(products, ((0, 0), (0, _BELLS.shape[1])), constant_values=3)
+        return jax.vmap(of_pair)(*jnp.asarray(asset_pairs(m.assets).T))
 
 
 def _linked(x: Array, noise: Array, link: Array) -> Array:

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtree.core.numerics import einsum, matmul
+from jaxtree.solvers.factors import solve_positive
 
 _NEWTON_STEPS = 24
 
@@ -30,10 +31,8 @@ def fit_cubic(x: Array, weights: Array, skew: Array, kurt: Array) -> Float[Array
         jacobian = (scale * jnp.arange(1, 5))[:, None] * rows
         gram = matmul(jacobian.T, jacobian)
         damping = 0.3 * (misses**2).sum() + 64 * jnp.finfo(x.dtype).eps
-        move = jnp.linalg.solve(
-            gram + damping * jnp.diag(jnp.diag(gram)) ** 0.5, matmul(misses, jacobian)
-        )
-        return coefficients - move, None
+        system = gram + damping * jnp.diag(jnp.sqrt((jacobian**2).sum(0)))
+        return coefficients - solve_positive(system, matmul(misses, jacobian)), None
 
     # A start on the branch of cubics that rise, near the target's kurtosis if x is normal
     excess = jnp.maximum(kurt - raw[4], 0)

@@ -1,6 +1,5 @@
 """Finding a subtree with given moments."""
 
-import functools
 from collections.abc import Callable, Iterator
 
 import jax
@@ -19,7 +18,6 @@ from jaxtree.scenario.copulas import Copula, GaussianCopula
 from jaxtree.scenario.moment_loss import verified
 from jaxtree.scenario.problem import Problem
 from jaxtree.solvers import manifold
-from jaxtree.solvers.manifold import Vector
 
 _STEPS = 500
 _ANCHOR = 1e-5
@@ -153,18 +151,12 @@ def _fit(
     fixed = jax.lax.stop_gradient(problem)
     origins = jax.vmap(fixed.start)(jax.random.split(key, starts))
     found = jax.vmap(fixed.search)(origins)
-    misses = jnp.linalg.norm(jax.vmap(fixed.residuals)(found), axis=-1)
-    regrets = jnp.tanh(jax.vmap(fixed.regret)(found) / 1e3) - 1  # below every miss
-    best = jnp.nanargmin(jnp.where(jax.vmap(fixed.is_exact)(found), regrets, misses))
+    regrets = jax.vmap(lambda x: fixed.regret(fixed.misses(x)))(found.x)
+    ranks = jnp.where(found.is_exact, jnp.tanh(regrets / 1e3) - 1, found.miss)  # the exact first
+    origin, root = jax.tree.map(lambda array: array[jnp.nanargmin(ranks)], (origins, found))
     plain = problem.co_moments is None and problem.wishes is None
-
-    def objective(problem: Problem, x: Vector) -> Array:
-        distance = ((x - origins[best]) ** 2).sum()
-        return (problem.regret(x) + distance * (1 if plain else _ANCHOR)) / 2
-
-    x = manifold.descend(functools.partial(objective, fixed), fixed.residuals, found[best], _STEPS)
+    anchor = manifold.Anchor(origin, 1.0 if plain else _ANCHOR)
+    x = manifold.descend(fixed, anchor, root, _STEPS)
     if differentiable:
-        x = manifold.with_implicit_derivative(
-            functools.partial(objective, problem), problem.residuals, x
-        )
+        x = manifold.with_implicit_derivative(problem, anchor, x)
     return verified(problem.subtree(x), problem.target)

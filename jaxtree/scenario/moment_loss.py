@@ -2,13 +2,13 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtree.compilation.programs import program
 from jaxtree.core.numerics import einsum
 from jaxtree.distributions.moments import Moments
 from jaxtree.distributions.subtree import Subtree
+from jaxtree.scenario.features import moment_features, moment_means
 
 
 def moment_loss(subtree: Subtree, target: Moments) -> Float[Array, "*batch"]:
@@ -20,7 +20,9 @@ def moment_loss(subtree: Subtree, target: Moments) -> Float[Array, "*batch"]:
     """
     _check_comparable(subtree, target)
     z = (subtree.returns - target.mean[..., None, :]) / target.std[..., None, :]
-    return (moment_residuals(z, subtree.probs, target) ** 2).sum(-1)
+    got = einsum("...b,...bf->...f", subtree.probs, moment_features(target.assets)(z))
+    means, weights = moment_means(target)
+    return ((weights * (got - means)) ** 2).sum(-1)
 
 
 def moment_error(subtree: Subtree, target: Moments) -> Float[Array, "*batch"]:
@@ -48,23 +50,6 @@ def verified(subtree: Subtree, target: Moments) -> tuple[Subtree, Array, Array]:
     matched &= (fixed.growth > 0).all()
     poison = jnp.where(matched, 1, jnp.nan).astype(error.dtype)
     return jax.tree.map(lambda array: array * poison, subtree), error, matched
-
-
-def moment_residuals(
-    z: Float[Array, "*batch branches assets"], probs: Float[Array, "*batch branches"], m: Moments
-) -> Float[Array, "*batch conditions"]:
-    def expect(values: Array) -> Array:
-        return einsum("...b,...ba->...a", probs, values)
-
-    row, column = np.triu_indices(m.assets)
-    parts = [
-        expect(z),
-        expect(z[..., row] * z[..., column]) - m.corr[..., row, column],
-        (expect(z**3) - m.skew) / jnp.sqrt(m.kurt),
-        expect(z**4) / m.kurt - 1,
-    ]
-    batch = jnp.broadcast_shapes(*(part.shape[:-1] for part in parts))
-    return jnp.concatenate([jnp.broadcast_to(p, (*batch, p.shape[-1])) for p in parts], axis=-1)
 
 
 def _check_comparable(subtree: Subtree, target: Moments) -> None:

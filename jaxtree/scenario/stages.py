@@ -131,7 +131,8 @@ class Stages(Visitor):
         exercisable: Array | bool,
     ) -> Layers:
         flags = iter([True if flags is None else flags[..., stage] for flags in self.watched])
-        return claims.settle(self.option, layers, prices, exercisable, lambda _: next(flags), view)
+        gain = None if exercisable is False else self.option.payoff.gain(view)
+        return claims.settle(self.option, layers, prices, exercisable, lambda _: next(flags), gain)
 
     def _fixing(self, stage: int) -> Fixing:
         if self.fixings is None:

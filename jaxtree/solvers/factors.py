@@ -27,6 +27,12 @@ def cholesky(matrix: Matrix) -> Matrix:
     return jax.lax.scan(eliminate, rest, rows)[1].T
 
 
+def solve_positive(matrix: Matrix, right: Array) -> Array:
+    """The solution for a symmetric matrix, or NaN if that is not positive definite."""
+    factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    return jax.scipy.linalg.cho_solve((factor, True), right)
+
+
 def spectral(matrix: Matrix) -> Matrix:
     """Eigenvectors times the roots of their eigenvalues, the largest first.
 

@@ -52,7 +52,7 @@ def bracketed_secant(
 
     def step(s: _State) -> _State:
         x = s.root.x
-        value = function(x if xp is jnp else np.where(s.done, np.nan, x))
+        value = function(x if xp is jnp else xp.where(s.done, np.nan, x))
         secant = divide(value - s.root.value, x - s.previous)
         slope = xp.where(s.steps == 0, s.root.slope, secant)
         low, high = xp.where(value < 0, x, s.low), xp.where(value < 0, s.high, x)

@@ -56,6 +56,7 @@ def test_a_terminal_gets_a_progress_bar(command, tmp_path, monkeypatch):
     path = tmp_path / "deal.json"
     path.write_text(json.dumps(DEAL | {"periods": 14, "method": "full-tree"}))
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setattr("jaxtree.cli.console.SECONDS_BEFORE_A_BAR", 0)
     monkeypatch.setenv("TERM", "xterm")
     code, out, err = command("price", path)
     assert code == 0 and "100%" in err and "6,103,515,625 leaves" in out

@@ -12,7 +12,7 @@ import jaxtree as jt
 from tests import quantlib
 
 TREE = jt.Binomial(1000, "kyng", smooth=True, extrapolate=True)
-METHODS = pytest.mark.parametrize("method", [TREE, jt.Grid(512, 64)], ids=["tree", "grid"])
+METHODS = pytest.mark.parametrize("method", [TREE, jt.Grid(512, 96)], ids=["tree", "grid"])
 MARKET = jt.BlackScholes(100.0, 0.3, 0.06, 0.02)
 PROCESS = quantlib.process(100.0, 0.3, 0.06, 0.02)
 

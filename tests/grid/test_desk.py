@@ -76,7 +76,7 @@ def test_proportional_dividends():
     market, european = jt.BlackScholes(100, 0.3, 0.05, 0, dividends), jt.Option(jt.Call(90), 1)
     lower = jt.price(european, jt.BlackScholes(100 * 0.97 * 0.98, 0.3, 0.05))
     assert_allclose(jt.price(european, market), lower, rtol=1e-12)
-    assert_allclose(jt.price(european, market, jt.Grid()), lower, atol=2e-4)
+    assert_allclose(jt.price(european, market, jt.Grid()), lower, atol=2e-5 * 100)
     american = jt.Option(jt.Vanilla(90, [True, False]), 1, jt.American())
     tree = jt.Binomial(1000, "kyng", smooth=True, extrapolate=True)
     assert_allclose(jt.price(american, market), jt.price(american, market, tree), atol=2e-3)

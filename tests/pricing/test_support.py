@@ -26,6 +26,7 @@ METHODS = {
     "ClosedForm": jt.ClosedForm(),
     "ExerciseBoundary": jt.ExerciseBoundary(),
     "Binomial": jt.Binomial(128, smooth=True),
+    "Grid": jt.Grid(),
     "Lattice": jt.Lattice(128, smooth=True),
     "FullTree": jt.FullTree(),
     "CountLattice": jt.CountLattice(),

@@ -8,6 +8,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose
 
 import jaxtree as jt
+from tests import finite_differences
 
 KEY, PUT = jax.random.key(0), jt.Option(jt.Put(100), 1, jt.American())
 RETURNS, PROBS = [[-0.1], [0.0], [0.12]], [0.3, 0.4, 0.3]
@@ -147,7 +148,8 @@ def test_constant_dividends_under_jit_and_the_true_gamma_by_differentiating_twic
     plain = jt.greeks(PUT, market_of(100.0, 0.25))
     price, gamma = jax.jit(lambda s: (value(s), jax.grad(jax.grad(value))(s)))(100.0)
     assert_allclose([price, gamma], [plain.price, plain.gamma], rtol=1e-9)
-    assert gamma == pytest.approx(0.0168, rel=0.02)
+    true = finite_differences.american(False, 100, 100, 1, 0.25, 0.05, [(0.3, 1.5)], 200)[2]
+    assert gamma == pytest.approx(true, rel=0.002)
 
 
 @pytest.mark.parametrize("shared", [False, True], ids=["alone", "mesh"])

@@ -7,11 +7,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from jaxtree.io.deals.vocabulary import DATE_KEYS, WORD_KEYS
-from jaxtree.io.tables.cells import Calendar, Numerals, is_blank
+from jaxtree.io.tables.cells import Numerals, is_blank
+from jaxtree.io.tables.dates import Calendar
 from jaxtree.io.tables.table import stripped
 from jaxtree.io.words import brief
 
-SPELT_DATE = r"(?:\d+\.\w+\.\d+|\d+/\w+/\d+|\d+-\w+-\d+).*|.*[A-Za-z]{3}.*\d.*|\d{8}"
+SPELT_DATE = r"(?:\d+\.\w+\.\d+|\d+/\w+/\d+|\d+-\w+-\d+).*|.*[A-Za-z]{3}.*\d.*|\d{8}(?:[T ].*)?"
 """What makes a maturity a date, and not a number of years."""
 
 
@@ -41,7 +42,7 @@ class CellReader:
 
     def _value(self, key: str, cell: Any, in_per_cent: bool) -> Any:
         if key in DATE_KEYS:
-            return self.calendar.read(key, cell)
+            return self.calendar.read_with_time(key, cell)
         if isinstance(cell, str) and cell[0] in "[{":
             try:
                 return json.loads(cell)

@@ -5,6 +5,7 @@ once for all the rows that have it, so a message is the same as for a deal on it
 its first error: of the cells' spelling, then of their values, then of its dates.
 """
 
+import contextlib
 import datetime
 import functools
 from collections import defaultdict
@@ -18,13 +19,16 @@ import polars as pl
 from jaxtree.io.deals import vocabulary
 from jaxtree.io.deals.book_cells import SPELT_DATE, CellReader
 from jaxtree.io.deals.fields import Deals, Field
+from jaxtree.io.deals.later_keys import LATER_KEYS
 from jaxtree.io.deals.value_readers import MOST_YEARS, Numeric, pairs
 from jaxtree.io.deals.vocabulary import DATE_KEYS, FILE_KEYS, KEYS, WORD_KEYS
 from jaxtree.io.files import FileError
-from jaxtree.io.tables.cells import AmbiguityError, Calendar, Numerals
+from jaxtree.io.tables.cells import AmbiguityError, Numerals, is_blank
 from jaxtree.io.tables.column_numbers import NumberColumn, hundredths, lists_of_pairs
 from jaxtree.io.tables.columns import ColumnTable, distinct, readable
+from jaxtree.io.tables.dates import Calendar
 from jaxtree.io.tables.table import Hints, stripped
+from jaxtree.io.words import brief, normal_key
 
 
 class _Some(NamedTuple):
@@ -58,8 +62,10 @@ def check_book(
     folder: Path,
 ) -> Deals:
     """A deal for each row. `columns` has each key's index, and files are named from `folder`."""
-    checker = _Checker(table, columns, hints)
+    checker = _Checker(table, {k: i for k, i in columns.items() if k not in LATER_KEYS}, hints)
     checker.check_values(checker.read_cells(), folder)
+    for key in sorted(columns.keys() & LATER_KEYS.keys()):
+        checker.take_later(key, columns[key], folder, named=key in map(normal_key, hints.columns))
     checker.count_years(date)
 
     def ids() -> list[Any]:
@@ -67,7 +73,9 @@ def check_book(
             return list(range(1, len(table) + 1))
         return [stripped(cell) for cell in table.columns[columns["id"]].to_list()]
 
-    return Deals(dict(checker.fields), checker.errors, table.lines, ids, table.unit)
+    return Deals(
+        dict(checker.fields), checker.errors, table.lines, ids, table.unit, sorted(checker.notes)
+    )
 
 
 class _Checker:
@@ -89,6 +97,7 @@ class _Checker:
         self.errors = np.full(len(table), None, object)
         self.good = np.ones(len(table), bool)
         self.ambiguous: set[str] = set()
+        self.notes: set[str] = set()
 
     def _dates(self) -> Iterator[Any]:
         """The cells that may tell the order of day and month."""
@@ -200,6 +209,29 @@ class _Checker:
             values = [vocabulary.located(value, folder) for value in values]
         self.fields[key].put(rows, values, choices)
 
+    def take_later(self, key: str, index: int, folder: Path, named: bool) -> None:
+        """Read a column of one of the `LATER_KEYS`, unless it is the user's own."""
+        applies, header = self.good & LATER_KEYS[key](self.fields), self.table.header[index]
+        cells = distinct(readable(self.table.columns[index]).filter(applies))
+
+        def read(cell: Any) -> Any:
+            return self.reader.read(key, cell, "%" in header)[1]
+
+        def is_a_value(cell: Any) -> bool:
+            with contextlib.suppress(ValueError):
+                return KEYS[key](key, read(cell)) is not None
+            return False
+
+        filled = [cell for cell in cells[0] if not is_blank(cell)]
+        if filled and not named and not any(map(is_a_value, filled)):
+            self.notes.add(
+                f"took the column {header!r} as your own: {brief(filled[0])} is no {key}"
+            )
+            return
+        values = self._each(read, _Some(np.flatnonzero(applies), *cells))
+        for _, given in values.by_key(lambda value: {key: value}):
+            self._store(key, given, folder)
+
     def count_years(self, date: datetime.date | None) -> None:
         """Turn expiry dates into maturities. `date` overrides the rows' own valuation dates."""
         expiry, today = (self.fields.pop(key, Field.absent(len(self.table))) for key in DATE_KEYS)
@@ -208,7 +240,10 @@ class _Checker:
         both = expiry.codes[rows].astype(np.int64) * len(today.forms) + today.codes[rows]
         _, first, choices = np.unique(both, return_index=True, return_inverse=True)
         spans = [(expiry.form(row), date or today.form(row)) for row in rows[first]]
-        found = self._each(lambda span: vocabulary.years_until(*span), _Some(rows, spans, choices))
+        found = self._each(
+            lambda span: vocabulary.years_until(span[0], span[1], self.notes),
+            _Some(rows, spans, choices),
+        )
 
         lives, stated = np.array(found.values)[found.choices], maturity.given[found.rows]
         maturity.put_numbers(found.rows[~stated], lives[~stated])

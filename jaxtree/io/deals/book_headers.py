@@ -2,6 +2,7 @@
 
 import difflib
 
+from jaxtree.io.deals.later_keys import LATER_KEYS
 from jaxtree.io.deals.vocabulary import KEYS
 from jaxtree.io.files import FileError
 from jaxtree.io.tables.headers import Headed, named_columns
@@ -54,7 +55,7 @@ def find_columns(table: Headed, hints: Hints) -> dict[str, int]:
                     f"{table.header[index]!r} both give {key}: rename one, or use --columns"
                 )
             columns[key] = index
-    absent = [key for key in _KEYS if key not in columns and len(key) > 3]
+    absent = [key for key in _KEYS if key not in (*columns, *LATER_KEYS) and len(key) > 3]
     for index, name in free.items():
         close = difflib.get_close_matches(name, absent, 1, 0.87)
         if close and index not in columns.values():

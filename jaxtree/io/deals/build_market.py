@@ -15,7 +15,7 @@ from jaxtree.distributions.moments import Moments
 from jaxtree.distributions.subtree import Subtree
 from jaxtree.io.deals.batch import Batch
 from jaxtree.io.deals.fits import Fits, FitSettings
-from jaxtree.markets.black_scholes import BlackScholes
+from jaxtree.markets.black_scholes import Black, BlackScholes
 from jaxtree.markets.curves import Curve
 from jaxtree.markets.dependence import Autocorrelation, MeanReversion, VolatilityClustering
 from jaxtree.markets.dividends import Dividends
@@ -33,6 +33,10 @@ class BuiltMarket(NamedTuple):
 
 def build_market(batch: Batch, fits: Fits) -> BuiltMarket:
     built = _independent(batch, fits)
+    if batch.setting("on_future", False) and not isinstance(built.market, Black):
+        raise ValueError(
+            "on_future applies to one asset with a vol: set each div_yield to the rate"
+        )
     if not isinstance(built.market, ScenarioMarket):
         return built
     rules = []
@@ -97,6 +101,17 @@ def _one_asset(batch: Batch) -> BlackScholes:
     vol = _term(batch, "vol") if "vol" in batch or "quote" not in batch else 0.0
     rate, div_yield = (_term(batch, key) if key in batch else 0.0 for key in ("rate", "div_yield"))
     _correlation(batch, 1)
+    if batch.setting("on_future", False):
+        paid = [
+            batch.numbers("div_yield", 0.0),
+            batch.numbers("cash_dividends", np.zeros(2))[..., 1],
+        ]
+        remedy = "a future pays nothing; leave it out"
+        enforce(
+            Rule(k, v, v == 0, remedy)
+            for k, v in zip(("div_yield", "a dividend"), paid, strict=True)
+        )
+        return Black(batch.single("spot"), vol, rate)
     return BlackScholes(batch.single("spot"), vol, rate, div_yield, dividends)
 
 

@@ -7,6 +7,7 @@ from jaxtree.analytic.exercise_boundary import ExerciseBoundary
 from jaxtree.binomial.method import Binomial
 from jaxtree.contracts.option import Option
 from jaxtree.core.rules import one_of
+from jaxtree.grid.method import Grid
 from jaxtree.io.deals.batch import Batch
 from jaxtree.lattice.method import Lattice
 from jaxtree.markets.market import Market
@@ -18,7 +19,7 @@ from jaxtree.scenario.full_tree import FullTree
 
 METHODS: dict[str, type[Method]] = {
     method.name: method
-    for method in (Binomial, ClosedForm, ExerciseBoundary, CountLattice, FullTree, Lattice)
+    for method in (Binomial, ClosedForm, ExerciseBoundary, CountLattice, FullTree, Lattice, Grid)
 }
 _TREE_SETTINGS = ("steps", "scheme", "smooth", "extrapolate")
 

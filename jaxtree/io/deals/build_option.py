@@ -65,6 +65,8 @@ def _barriers(batch: Batch) -> list[Barrier]:
     if not len(kinds) == levels.shape[1] == rebates.shape[1] == len(assets):
         raise ValueError("give each barrier one type and level, and one rebate or asset if any")
     times = batch.numbers("barrier_times", None)
+    window = {key: batch.numbers(f"barrier_{key}", None) for key in ("start", "end")}
     return [
-        Barrier(kind, levels[:, i], assets[i], rebates[:, i], times) for i, kind in enumerate(kinds)
+        Barrier(kind, levels[:, i], assets[i], rebates[:, i], times, **window)
+        for i, kind in enumerate(kinds)
     ]

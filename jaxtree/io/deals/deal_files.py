@@ -26,6 +26,7 @@ class _Deal:
     line: int | None = None
     fields: Fields = field(default_factory=dict)
     error: str | None = None
+    notes: set[str] = field(default_factory=set)
 
     @classmethod
     def parse(
@@ -40,7 +41,7 @@ class _Deal:
         ids = [value for key, value in record.items() if normal_key(key) == "id"]
         deal = cls(ids[0] if ids else default_id, line)
         try:
-            deal.fields = read_fields(record, date)
+            deal.fields = read_fields(record, date, deal.notes)
         except ValueError as error:
             deal.error = str(error)
         return deal
@@ -63,6 +64,7 @@ def read_deals(path: Path, encoding: str | None = None, date: datetime.date | No
         errors=np.array([deal.error for deal in listed], object),
         lines=None if None in lines else np.array(lines),
         ids=lambda: [deal.id for deal in listed],
+        notes=sorted({note for deal in listed for note in deal.notes}),
     )
 
 

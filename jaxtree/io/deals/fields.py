@@ -100,6 +100,7 @@ class Deals:
         errors: for each deal, None or what is wrong with it.
         lines: where each deal stands, if its file has a deal to a line or row; `unit` says which.
         ids: gives the deals' names, which a long book seldom needs.
+        notes: what was assumed.
     """
 
     fields: dict[str, Field]
@@ -107,6 +108,7 @@ class Deals:
     lines: np.ndarray | None
     ids: Callable[[], list[Any]]
     unit: str = "line"
+    notes: Sequence[str] = ()
 
     def __len__(self) -> int:
         return len(self.errors)

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxtree.core.rules import one_of
+from jaxtree.io.times_of_day import When, with_time
 from jaxtree.io.words import brief
 
 Reader = Callable[[str, Any], Any]
@@ -138,6 +139,14 @@ def date(key: str, value: Any) -> datetime.date:
         return datetime.date.fromisoformat(str(value)[:10])
     except ValueError:
         raise ValueError(f"{key} is {brief(value)}: give a date such as 2025-06-20") from None
+
+
+def date_and_time(key: str, value: Any) -> When:
+    if isinstance(value, datetime.date):
+        return with_time(key, value, value, "")
+    compact = str(value)[:8].isdecimal()
+    day, clock = str(value)[: 8 if compact else 10], str(value)[8 if compact else 10 :]
+    return with_time(key, value, date(key, day if clock else value), clock)
 
 
 def pairs(key: str, value: Any) -> tuple:

@@ -1,6 +1,5 @@
 """The keys that describe a deal, in every file format, and what each may hold."""
 
-import datetime
 import difflib
 from collections.abc import Mapping
 from pathlib import Path
@@ -13,6 +12,7 @@ from jaxtree.io.deals.value_readers import (
     Reader,
     count,
     date,
+    date_and_time,
     file,
     flag,
     fraction,
@@ -25,6 +25,7 @@ from jaxtree.io.deals.value_readers import (
     word,
     years,
 )
+from jaxtree.io.times_of_day import When, has_time, years_between
 from jaxtree.io.words import brief, normal_key
 from jaxtree.markets import dividends
 
@@ -92,23 +93,26 @@ KEYS: dict[str, Reader] = {
     "exercise": word("european", "american", "bermudan", e="european", a="american", b="bermudan"),
     "strike": money,
     "maturity": years,
-    "expiry": date,
-    "valuation_date": date,
+    "expiry": date_and_time,
+    "valuation_date": date_and_time,
     "cash": number,
     "weights": several(),
     "exercise_times": several(),
     "exercise_start": number,
-    "barrier": lambda key, value: value,  # spelt out into the five keys below
+    "barrier": lambda key, value: value,  # spelt out into the keys below
     "barrier_type": several(word(*barriers.KINDS)),
     "barrier_level": several(money),
     "barrier_rebate": several(),
     "barrier_asset": several(count(0)),
     "barrier_times": several(),
+    "barrier_start": years,
+    "barrier_end": years,
     "fixings": several(),
     "floating": flag,
     "quote": money,
     # the market
     "spot": several(_PER_ASSET["spot"]),
+    "on_future": flag,
     "vol": several(fraction(5)),
     "rate": several(fraction(1)),
     "div_yield": several(_PER_ASSET["div_yield"]),
@@ -152,14 +156,14 @@ DATE_KEYS = ("expiry", "valuation_date")
 WORD_KEYS = (
     *("kind", "right", "exercise", "barrier_type", "dividend_model", "compounding"),
     *("equal_probs", "method", "scheme", "smooth", "extrapolate", "tree"),
-    *("floating", "copula", "correct"),
+    *("floating", "copula", "correct", "on_future"),
 )
 
 REMARKS = ("id", "value", "tol", "source", "note")
 """Keys that may hold anything, and do not affect the price."""
 
 
-def read_fields(record: Mapping[str, Any], today: datetime.date | None = None) -> Fields:
+def read_fields(record: Mapping[str, Any], today: When | None, notes: set[str]) -> Fields:
     """Check every key and value of one deal. Keys may be in any letter case."""
     given = {}
     for name, value in record.items():
@@ -173,7 +177,7 @@ def read_fields(record: Mapping[str, Any], today: datetime.date | None = None) -
     given |= barrier_keys(given.pop("barrier", []))
     fields = {key: KEYS[key](key, value) for key, value in given.items()}
     own_date = fields.pop("valuation_date", None)
-    _count_years(fields, today or own_date)
+    _count_years(fields, today or own_date, notes)
     return fields
 
 
@@ -182,36 +186,44 @@ def barrier_keys(given: Any) -> dict[str, Any]:
     if isinstance(given, int | float):
         return {"barrier_level": given}
     tables = given if isinstance(given, list) else [given]
-    allowed = {"type", "level", "rebate", "asset", "times"}
+    shared = ("times", "start", "end")
+    allowed = {"type", "level", "rebate", "asset", *shared}
     if not all(isinstance(t, dict) and {"type", "level"} <= set(t) <= allowed for t in tables):
         raise ValueError(
-            f"barrier is {brief(given)}: give its type and level, and perhaps rebate, asset, times"
+            f"barrier is {brief(given)}: give its type and level, and perhaps rebate, asset, "
+            "times, start, end"
         )
     if not tables:
         return {}
-    if any(table.get("times") != tables[0].get("times") for table in tables):
+    if any(table.get(key) != tables[0].get(key) for table in tables for key in shared):
         raise ValueError("the barriers of one deal must have the same times")
-    keys = {f"barrier_{k}": [t.get(k, 0) for t in tables] for k in sorted(allowed - {"times"})}
-    return keys | ({"barrier_times": tables[0]["times"]} if tables[0].get("times") else {})
+    keys = {k: [t.get(k, 0) for t in tables] for k in sorted(allowed - set(shared))}
+    keys |= {k: tables[0][k] for k in shared if tables[0].get(k) not in (None, [])}
+    return {f"barrier_{key}": value for key, value in keys.items()}
 
 
-def _count_years(fields: Fields, today: datetime.date | None) -> None:
+def _count_years(fields: Fields, today: When | None, notes: set[str]) -> None:
     """Turn an expiry date into a maturity."""
     expiry = fields.pop("expiry", None)
     if expiry is None or ("maturity" in fields and today is None):
         return
-    life = years_until(expiry, today)
+    life = years_until(expiry, today, notes)
     if disagree(fields.setdefault("maturity", life), life):
         raise ValueError(disagreement(fields["maturity"], life))
 
 
-def years_until(expiry: datetime.date, today: datetime.date | None) -> float:
-    """Actual days over 365."""
+def years_until(expiry: When, today: When | None, notes: set[str]) -> float:
+    """Actual time over 365 days. What is assumed is added to `notes`."""
     if today is None:
         raise ValueError("an expiry date needs a valuation_date, or --date")
-    if expiry < today:
-        raise ValueError(f"expiry is {expiry}, before the valuation date {today}")
-    return (expiry - today).days / 365
+    if (life := years_between(today, expiry)) < 0:
+        same_day = not has_time(expiry) and str(today).startswith(str(expiry))
+        remedy = ": give the expiry's time of day too" if same_day else ""
+        raise ValueError(f"expiry is {expiry}, before the valuation date {today}{remedy}")
+    if has_time(expiry) != has_time(today):
+        bare, timed = ("valuation date", "expiry")[:: 1 if has_time(expiry) else -1]
+        notes.add(f"took the {bare} at 00:00 where only the {timed} has a time of day")
+    return life
 
 
 def disagree(maturity: Any, life: Any) -> Any:

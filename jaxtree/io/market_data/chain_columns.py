@@ -7,7 +7,8 @@ from typing import Any
 
 from jaxtree.io.files import FileError
 from jaxtree.io.market_data.symbols import parse_symbol
-from jaxtree.io.tables.cells import AmbiguityError, Calendar, is_blank
+from jaxtree.io.tables.cells import AmbiguityError, is_blank
+from jaxtree.io.tables.dates import Calendar
 from jaxtree.io.tables.headers import named_columns, words_of
 from jaxtree.io.tables.table import Hints, Table
 from jaxtree.io.words import brief

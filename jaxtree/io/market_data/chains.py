@@ -21,7 +21,8 @@ from jaxtree.io.market_data.chain_columns import (
     header_score,
 )
 from jaxtree.io.market_data.symbols import parse_symbol
-from jaxtree.io.tables.cells import AmbiguityError, Calendar, Numerals, is_blank
+from jaxtree.io.tables.cells import AmbiguityError, Numerals, is_blank
+from jaxtree.io.tables.dates import Calendar
 from jaxtree.io.tables.reading import Sources, read_tables
 from jaxtree.io.tables.table import Hints, Table
 

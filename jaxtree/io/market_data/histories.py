@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxtree.implied.history import History
 from jaxtree.io.files import MOST_BYTES, FileError
-from jaxtree.io.tables.cells import AmbiguityError, Calendar, Numerals, is_blank
+from jaxtree.io.tables.cells import AmbiguityError, Numerals, is_blank
+from jaxtree.io.tables.dates import Calendar
 from jaxtree.io.tables.headers import named_columns, words_of
 from jaxtree.io.tables.reading import Sources, read_tables
 from jaxtree.io.tables.table import Hints, Table

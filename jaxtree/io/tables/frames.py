@@ -33,9 +33,9 @@ def _table(source: str, names: list[str], columns: list[pl.Series], rows: int) -
 def _from_pandas(column: Any) -> pl.Series:
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
         return pl.Series(column.to_numpy(), nan_to_null=True)
-    if column.dtype.kind == "M":  # a time keeps the day of its own zone
-        return pl.Series(column.dt.tz_localize(None).to_numpy("datetime64[us]"))
-    return column_of(np.where(column.isna(), None, column.astype(object)).tolist())
+    if column.dtype.kind == "M" and column.dt.tz is None:  # one with a zone stays an object
+        return pl.Series(column.to_numpy("datetime64[us]"))
+    return column_of(column.astype(object).where(column.notna(), None).tolist())
 
 
 def to_pandas(names: Sequence[str], columns: Sequence[pl.Series | np.ndarray]) -> Any:

@@ -1,0 +1,29 @@
+"""The keys that came after release 0.1.0, whose books may have columns of those names as their own.
+
+Such a column counts only in the rows that the key applies to. It is the user's own, with a note, if
+nothing in those rows is a value of the key.
+"""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from jaxtree.io.deals.fields import Field
+
+Fields = Mapping[str, Field]
+
+
+def _with_barriers(fields: Fields) -> np.ndarray:
+    return fields["barrier_type"].given
+
+
+def _with_a_spot(fields: Fields) -> np.ndarray:
+    return fields["spot"].given
+
+
+LATER_KEYS: dict[str, Callable[[Fields], np.ndarray]] = {
+    "on_future": _with_a_spot,
+    "barrier_start": _with_barriers,
+    "barrier_end": _with_barriers,
+}
+"""Each key, and the rows that it applies to."""
