@@ -88,6 +88,8 @@ class Method(eqx.Module, Generic[M]):
     """Whether it takes barriers that are watched for a part of the life."""
     updates_in_place: ClassVar[bool] = False
     """If so, `vmap` turns its updates into scatters, and derivatives are best taken in turn."""
+    noise: ClassVar[float] = 0.0
+    """The share of the spot by which a price without time value may fall as volatility rises."""
     free_lanes: ClassVar[int] = 1
     """A tile of so many options takes about as long as one, so none is compiled shorter."""
     shares: ClassVar[tuple[str, ...]] = ()

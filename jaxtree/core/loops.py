@@ -30,7 +30,7 @@ def as_one_kernel(function: Callable[..., State], *arguments: Any) -> State:
     def kernel(*packed: Array) -> State:
         return function(*(unpack(array) for unpack, array in zip(unpackers, packed, strict=True)))
 
-    results = kernel(*jax.lax.optimization_barrier(packed))
+    results = kernel(*map(jax.lax.optimization_barrier, packed))
     return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")  # type: ignore[return-value]
 
 

@@ -56,6 +56,7 @@ class Grid(Method[OneAsset]):
 
     name: ClassVar[str] = "grid"
     watches_windows: ClassVar[bool] = True
+    noise: ClassVar[float] = 5e-8
     free_lanes: ClassVar[int] = 32
     nodes: int = eqx.field(static=True)
     steps: int = eqx.field(static=True)

@@ -22,7 +22,7 @@ from jaxtree.contracts.option import Option
 from jaxtree.core import smoothing
 from jaxtree.core.functions import has_functions
 from jaxtree.core.loops import as_one_kernel, repeat_while
-from jaxtree.core.numerics import divide, larger
+from jaxtree.core.numerics import computed_once, divide, larger
 from jaxtree.grid.nodes import Nodes
 from jaxtree.markets.one_asset import Frame
 from jaxtree.solvers import tridiagonal
@@ -76,9 +76,9 @@ class Span(eqx.Module):
         ).layers
 
     def _rates(self, gaps: Pair) -> Pair:
-        """Of moves to each neighbour, with the level's mean and variance. The two ends stay put."""
+        """Of moves to each neighbour, for a unit of variance. The two ends stay put."""
         inside = (gaps.before > 0) & (gaps.after > 0)
-        spread = jnp.where(inside, divide(self.variance, gaps.before + gaps.after), 0.0)
+        spread = jnp.where(inside, divide(1.0, gaps.before + gaps.after), 0.0)
         return Pair(*(spread / jnp.where(inside, gap, 1.0) for gap in gaps))
 
     def _step(self, gaps: Pair, rates: Pair, walk: _Walk) -> _Walk:
@@ -86,7 +86,7 @@ class Span(eqx.Module):
 
         def share(steps: Array) -> Array:
             even = jnp.clip(steps / count, 0, 1)
-            return even * (1 - _GRADING + _GRADING * even)
+            return computed_once(even * (1 - _GRADING + _GRADING * even))
 
         length = jnp.where(self.steps > 0, share(k + 1) - share(k), 0.0)
         ratio = divide(length, share(k) - share(k - 1))
@@ -96,28 +96,31 @@ class Span(eqx.Module):
 
         layers = []
         for now, change in zip(walk.layers, walk.changes, strict=True):
-            system = System(weight * rates.before, weight * rates.after, now + momentum * change)
-            pinned = False
+            system = System(*rates, now + momentum * change)
+            scale, pinned = weight * self.variance, False
             if triggers := self._walls(waiting=bool(layers)):
                 walls = [self._wall(t, gaps, frame, money, layers) for t in triggers]
-                system, pinned = self._enclosed(system, gaps, weight, walls)
+                system, pinned = self._enclosed(system, gaps, scale, walls)
+                scale = jnp.ones_like(scale)
             layers.append(
-                self._solved(system, frame, money, pinned)
+                self._solved(system, scale, frame, money, pinned)
                 if not layers
-                else tridiagonal.solve(system)
+                else tridiagonal.solve(system, scale)
             )
         changes = [new - old for new, old in zip(layers, walk.layers, strict=True)]
         return _Walk(layers, changes, walk.done + 1)
 
-    def _solved(self, system: System, frame: Frame, money: Array, pinned: Array | bool) -> Nodes:
+    def _solved(
+        self, system: System, scale: Array, frame: Frame, money: Array, pinned: Array | bool
+    ) -> Nodes:
         """The live layer, whose holder may exercise."""
         option = self.option
         if not option.exercise.continuous or claims.is_one_touch(option):
-            return tridiagonal.solve(system)
+            return tridiagonal.solve(system, scale)
         gain = money * option.payoff.gain([frame.prices(self.levels)])
         floor = jnp.where(self._exercisable & ~jnp.asarray(pinned), gain, -jnp.inf)
         plain = option.plain_threshold is not None and not option.jumps
-        return tridiagonal.solve(system, floor, not plain)
+        return tridiagonal.solve(system, scale, floor, not plain)
 
     @property
     def _exercisable(self) -> Array:
@@ -146,7 +149,7 @@ class Span(eqx.Module):
         return _Wall(hit, inside, money * cash, Pair(money * on_it, money * on_it))
 
     def _enclosed(
-        self, system: System, gaps: Pair, weight: Array, walls: list["_Wall"]
+        self, system: System, gaps: Pair, scale: Array, walls: list["_Wall"]
     ) -> tuple[System, Array]:
         """A move that would cross a barrier stops on it (Shortley and Weller, 1938)."""
         least = jnp.finfo(self.levels.dtype).eps ** 0.5
@@ -158,7 +161,7 @@ class Span(eqx.Module):
                 reach[i] = jnp.where(meets, larger(least * gaps[i], wall.distance), reach[i])
                 stops[i], values[i] = stops[i] | meets, jnp.where(meets, wall.on_it[i], values[i])
             pinned, beyond = pinned | wall.hit, jnp.where(wall.hit, wall.beyond, beyond)
-        moves = [jnp.where(pinned, 0.0, weight * rate) for rate in self._rates(Pair(*reach))]
+        moves = [jnp.where(pinned, 0.0, scale * rate) for rate in self._rates(Pair(*reach))]
         leaks = [jnp.where(stop, move, 0.0) for stop, move in zip(stops, moves, strict=True)]
         right = beyond + leaks[0] * values[0] + leaks[1] * values[1]
         before, after = (move - leak for move, leak in zip(moves, leaks, strict=True))

@@ -95,6 +95,7 @@ class Search(NamedTuple):
     attempt: Callable[[Any], tuple[Any, Any]]
     spot: Array
     quote: Any
+    method_noise: float
 
     def rising(self, start: Start) -> Found:
         """The root of the time value is nearly straight in the volatility, near exercise too."""
@@ -160,7 +161,10 @@ class Search(NamedTuple):
 
     def _noise(self, floor: Array) -> Array:
         """What rounding does to a price. Out of the money, even a tiny one keeps its digits."""
-        return 32 * np.finfo(self.quote.dtype).eps * (abs(self.quote) + self.spot * (floor != 0))
+        rounding = 32 * float(np.finfo(self.quote.dtype).eps)
+        return rounding * abs(self.quote) + max(rounding, self.method_noise) * self.spot * (
+            floor != 0
+        )
 
     def _is_sharp(self, miss: Array, vega: Array, noise: Array) -> Array:
         """Whether the price is met, and rounding leaves the volatility known to 0.01 or better."""

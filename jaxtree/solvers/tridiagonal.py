@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
 from jaxtree.core.loops import as_one_kernel
-from jaxtree.core.numerics import larger
+from jaxtree.core.numerics import divide, larger
 from jaxtree.core.smoothing import neighbours
 
 
@@ -27,6 +28,9 @@ class System(NamedTuple):
     after: Array
     right: Array
     keep: Array | None = None
+
+    def scaled(self, scale: Array) -> "System":
+        return self._replace(before=scale * self.before, after=scale * self.after)
 
     def flipped(self) -> "System":
         before, after, right, keep = jax.tree.map(lambda array: array[::-1], self)
@@ -47,25 +51,39 @@ class System(NamedTuple):
         return 1 if self.keep is None else self.keep
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def solve(system: System, floor: Array | None = None, both_ends: bool = False) -> Array:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
+def solve(
+    system: System, scale: Array, floor: Array | None = None, both_ends: bool = False
+) -> Array:
     """The values, by Thomas's algorithm in a form that never subtracts, and so suits float32.
+
+    `scale` multiplies `before` and `after`. A derivative in it is much cheaper than one in them.
 
     With a `floor`, they are those of optimal stopping, provided that the nodes that rest on the
     floor are the last ones (Brennan and Schwartz, 1977). With `both_ends`, they may lie anywhere.
     """
+    system = system.scaled(scale)
     values = _solve(system, floor)
     if both_ends and floor is not None:
         values = larger(_solve(system.flipped(), floor[::-1])[::-1], values)
     return values
 
 
-@solve.defjvp
+@functools.partial(solve.defjvp, symbolic_zeros=True)
 def _(both_ends: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
     """Nodes on the floor follow it, and the others their own equations."""
-    (system, floor), (change, floor_change) = primals, tangents
-    values = solve(system, floor, both_ends)
-    _, right = jax.jvp(lambda system: system.right - system.left(values), (system,), (change,))
+    (system, scale, floor), values = primals, solve(*primals, both_ends)
+    only_scaled = all(isinstance(t, SymbolicZero) for t in tangents[0][:2]) and system.keep is None
+    change, scale_change, floor_change = jax.tree.map(_dense, tangents)
+
+    def residual(system: System, scale: Array) -> Array:
+        return system.right - system.scaled(scale).left(values)
+
+    if only_scaled:  # the moves make up the difference between the two sides
+        right = change.right + scale_change * divide(values - system.right, scale)
+    else:
+        _, right = jax.jvp(residual, (system, scale), (change, scale_change))
+    system = system.scaled(scale)
     if floor is not None:
         free = values > floor
         keep = None if system.keep is None else jnp.where(free, system.keep, 1.0)
@@ -78,6 +96,10 @@ def _(both_ends: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
         solve=lambda _, right: _solve(system._replace(right=right), None),
         transpose_solve=lambda _, right: _solve(transposed._replace(right=right), None),
     )
+
+
+def _dense(tangent: Any) -> Array:
+    return jnp.zeros(tangent.shape, tangent.dtype) if isinstance(tangent, SymbolicZero) else tangent
 
 
 def _solve(system: System, floor: Array | None) -> Array:
