@@ -82,6 +82,8 @@ class Method(eqx.Module, Generic[M]):
     `value` and `rules` receive a tile of options (see `jaxtree.core.batches`).
     """
 
+    __getattribute__ = object.__getattribute__  # as in `Value`
+
     name: ClassVar[str]
     follows_paths: ClassVar[bool] = False
     watches_windows: ClassVar[bool] = False
@@ -90,6 +92,8 @@ class Method(eqx.Module, Generic[M]):
     """If so, `vmap` turns its updates into scatters, and derivatives are best taken in turn."""
     noise: ClassVar[float] = 0.0
     """The share of the spot by which a price without time value may fall as volatility rises."""
+    unrolled: ClassVar[bool] = False
+    """Whether its inner loop is so long that it must be compiled the slower way; see `program`."""
     free_lanes: ClassVar[int] = 1
     """A tile of so many options takes about as long as one, so none is compiled shorter."""
     shares: ClassVar[tuple[str, ...]] = ()

@@ -35,8 +35,11 @@ _cpu_options: dict[str, Any] = {
 }
 
 
-def program(function: Function) -> Function:
-    """Compile a function. As in `equinox.filter_jit`, arrays are traced and all else is static."""
+def program(function: Function, unrolled: bool = False) -> Function:
+    """Compile a function. As in `equinox.filter_jit`, arrays are traced and all else is static.
+
+    An `unrolled` one has loops with hundreds of operations, and needs the newer emitters.
+    """
     staged = eqx.filter_jit(function)
 
     @functools.wraps(function)
@@ -48,7 +51,8 @@ def program(function: Function) -> Function:
             return staged(*arguments)
         outline = tuple(_outline(leaf) if eqx.is_array(leaf) else leaf for leaf in leaves)
         with jax.set_mesh(None):  # a program names its own devices
-            return _program_for(_Signature(function, structure, outline, keys.settings()))(arrays)
+            signature = _Signature(function, unrolled, structure, outline, keys.settings())
+            return _program_for(signature)(arrays)
 
     return cast(Function, call)
 
@@ -74,6 +78,7 @@ class _Signature(NamedTuple):
     """`leaves` are the arguments' static leaves, and the shapes of their arrays."""
 
     function: Callable[..., Any]
+    unrolled: bool
     structure: Any
     leaves: tuple
     settings: tuple
@@ -89,7 +94,7 @@ class _Signature(NamedTuple):
         )
 
     def key(self) -> str:
-        described = keys.describe((self.function, self.arguments(self.shapes)))
+        described = keys.describe((self.function, self.unrolled, self.arguments(self.shapes)))
         return f"{described} {self.settings} {keys.backend()}"
 
 
@@ -146,7 +151,9 @@ def _compile(signature: _Signature, prefix: str) -> _Executable:
     lowered = jax.jit(flat).lower(*signature.shapes)
     while True:
         try:
-            options = dict(_cpu_options) if jax.default_backend() == "cpu" else None
+            options = dict(_cpu_options) if jax.default_backend() == "cpu" else {}
+            if signature.unrolled:
+                options.pop("xla_cpu_use_fusion_emitters", None)
             return _Executable(lowered.compile(options), structures[0])
         except jax.errors.JaxRuntimeError as error:  # XLA's options come and go
             if not (unknown := re.search(r"No such compile option: '(\w+)'", str(error))):

@@ -62,6 +62,9 @@ class Value(eqx.Module):
     Annotations say which axes broadcast: in `Float[Array, "*batch assets"]`, all but the last.
     """
 
+    # Equinox's own makes a module of each bound method, which doubles the time of a short call.
+    __getattribute__ = object.__getattribute__
+
     def rules(self) -> Iterator[Rule]:
         """Conditions on this value's own numbers, in operators that NumPy and JAX share."""
         yield from ()

@@ -24,7 +24,7 @@ from jaxtree.core.threads import cores, side_by_side
 from jaxtree.core.values import all_rules, batch_shape, labelled_leaves, standard_form
 from jaxtree.method import Kernel, Method
 
-_SLAB_OPTIONS, _SLAB_TILES = 2**14, 64
+_SLAB_OPTIONS, _SLAB_TILES = 2**15, 64
 """The most options, and the most tiles, that a slab holds for one device."""
 
 _IDLE_NODES = 2e7
@@ -118,7 +118,9 @@ def _run(kernel: Kernel, method: Method, runner: Runner, whole: tuple) -> tuple[
     def one_slab(start: int) -> tuple[Any, np.ndarray]:
         count = min(stride, size - start)
         slab = _fill(whole, start, count, layout, method.shares)
-        results = _run_slab(kernel, method, inner, layout, slab, np.int32(-(-count // width)))
+        results = _SLAB_PROGRAMS[method.unrolled](
+            kernel, method, inner, layout, slab, np.int32(-(-count // width))
+        )
         return jax.tree.map(lambda array: _collect(array, count), results)
 
     parts, starts = [], range(0, max(size, 1), stride)
@@ -182,7 +184,6 @@ def _collect(array: Array, count: int) -> np.ndarray:
     return used.swapaxes(0, 1).reshape(math.prod(used.shape[:3]), *core)[:count]
 
 
-@program
 def _run_slab(
     kernel: Kernel, method: Method, inner: Runner, layout: _Layout, slab: tuple, tiles: Any
 ) -> tuple[Any, Array]:
@@ -219,6 +220,9 @@ def _run_slab(
     if mesh.is_multi_process:  # each host needs all the results
         return jax.lax.with_sharding_constraint(results, NamedSharding(mesh, everywhere))
     return results
+
+
+_SLAB_PROGRAMS = {unrolled: program(_run_slab, unrolled) for unrolled in (False, True)}
 
 
 def _with_validity(

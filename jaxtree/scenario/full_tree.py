@@ -42,6 +42,7 @@ class FullTree(ScenarioMethod):
 
     name: ClassVar[str] = "full-tree"
     follows_paths: ClassVar[bool] = True
+    unrolled: ClassVar[bool] = True
     lanes: int | None = eqx.field(static=True, default=None)
     periods: int | None = eqx.field(static=True, default=None, kw_only=True)
     branches: int | None = eqx.field(static=True, default=None, kw_only=True)

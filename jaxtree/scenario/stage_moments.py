@@ -1,6 +1,7 @@
 """The unconditional moments of a tree's stages, and their correction (Kaut and Wallace, 4.2)."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from typing import NamedTuple
@@ -106,7 +107,7 @@ class _Powers(Visitor):
         return values
 
 
-@program
+@functools.partial(program, unrolled=True)
 def _stage_moments(runner: Runner, market: ScenarioMarket) -> StageMoments:
     moves, assets = Moves(with_node_axes(flatten(market))), market.assets
     sums = Walk(moves, _Powers(moves), market.periods, 1).run(usual_lanes(), runner, fused=8)
@@ -150,7 +151,7 @@ class _NextReturn(Visitor):
         return mean
 
 
-@program
+@functools.partial(program, unrolled=True)
 def _correction(
     runner: Runner, market: ScenarioMarket, mean: Array | None, std: Array | None
 ) -> Correction:
