@@ -6,33 +6,24 @@ Only if it is in neither is it traced and compiled. Under a transformation it is
 
 import contextlib
 import functools
-import pickle
-import re
 import threading
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import jax
-import numpy as np
 from jax.core import eval_context
-from jax.experimental import serialize_executable
 from jax.extend.backend import register_backend_cache
 from jax.extend.core import get_opaque_trace_state
 
 from jaxtree.compilation import keys
 from jaxtree.compilation.cache import PROGRAM_PREFIX, current_store
+from jaxtree.compilation.executables import Executable, compiled, pack, unpack
+from jaxtree.core.threads import side_by_side
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _MOST_IN_MEMORY = 256
-_cpu_options: dict[str, Any] = {
-    "xla_cpu_use_fusion_emitters": False,  # the older emitters take a third less time
-    "xla_backend_optimization_level": 1,  # the loops come ready to vectorise, and run as fast
-    "xla_cpu_parallel_codegen_split_count": 2,  # each part has a fixed cost; the default is 32
-    "xla_cpu_prefer_vector_width": 512,
-}
 
 
 def program(function: Function, unrolled: bool = False) -> Function:
@@ -44,17 +35,39 @@ def program(function: Function, unrolled: bool = False) -> Function:
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        leaves, structure = jax.tree.flatten(arguments)
-        arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
-        eager = jax.config.jax_disable_jit  # type: ignore[attr-defined]
-        if eager or under_transformation() or any(map(_is_placed, arrays)):
+        if not _is_plain(arguments):
             return staged(*arguments)
-        outline = tuple(_outline(leaf) if eqx.is_array(leaf) else leaf for leaf in leaves)
         with jax.set_mesh(None):  # a program names its own devices
-            signature = _Signature(function, unrolled, structure, outline, keys.settings())
-            return _program_for(signature)(arrays)
+            arrays = filter(eqx.is_array, jax.tree.leaves(arguments))
+            return _program_for(_Signature.of(function, unrolled, arguments))(arrays)
 
     return cast(Function, call)
+
+
+def in_stages(*functions: Callable[..., tuple]) -> Callable[..., Any]:
+    """Programs of which each takes the results of the one before. They compile side by side."""
+    stages = [program(function) for function in functions]
+
+    def call(*arguments: Any) -> Any:
+        def traced(shapes: tuple) -> Iterator[_Program]:
+            for function in functions:
+                stage = _program_for(_Signature.of(function, False, shapes))
+                shapes = stage.result_shapes()
+                yield stage
+
+        if _is_plain(arguments):
+            with jax.set_mesh(None), side_by_side(_Program.ready, traced(arguments), 2) as done:
+                list(done)
+        return functools.reduce(lambda results, stage: stage(*results), stages, arguments)
+
+    return call
+
+
+def _is_plain(arguments: tuple) -> bool:
+    """Whether no transformation is under way, and the caller chose no array's devices."""
+    if jax.config.jax_disable_jit or under_transformation():  # type: ignore[attr-defined]
+        return False
+    return not any(getattr(leaf, "committed", False) for leaf in jax.tree.leaves(arguments))
 
 
 def under_transformation() -> bool:
@@ -62,11 +75,6 @@ def under_transformation() -> bool:
     current = get_opaque_trace_state()
     with eval_context():
         return current != get_opaque_trace_state()
-
-
-def _is_placed(array: Any) -> bool:
-    """Whether the caller chose its devices."""
-    return getattr(array, "committed", False)
 
 
 def _outline(array: Any) -> jax.ShapeDtypeStruct:
@@ -82,6 +90,12 @@ class _Signature(NamedTuple):
     structure: Any
     leaves: tuple
     settings: tuple
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], unrolled: bool, arguments: tuple) -> "_Signature":
+        leaves, structure = jax.tree.flatten(arguments)
+        outline = tuple(_outline(leaf) if eqx.is_array(leaf) else leaf for leaf in leaves)
+        return cls(function, unrolled, structure, outline, keys.settings())
 
     @property
     def shapes(self) -> list[jax.ShapeDtypeStruct]:
@@ -102,88 +116,56 @@ class _Program:
     """Threads that want the same program wait for one compilation."""
 
     def __init__(self, signature: _Signature) -> None:
-        self._signature, self._lock = signature, threading.Lock()
-        self._executable: _Executable | None = None
+        self._signature, self._lock = signature, threading.RLock()
+        self._found: Executable | None = None
+        self._store, self._key = None, ""
 
-    def __call__(self, arrays: list[Any]) -> Any:
+    def __call__(self, arrays: Iterable[Any]) -> Any:
+        code, results = self.ready()
+        return results.unflatten(code(*arrays))
+
+    def result_shapes(self) -> Any:
+        code, results = self._loaded_or_traced()
+        return results.unflatten(
+            jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in code.out_info
+        )
+
+    def ready(self) -> Executable:
         with self._lock:
-            if self._executable is None:
-                self._executable = _load_or_compile(self._signature)
-        compiled, results = self._executable
-        return results.unflatten(compiled(*arrays))
+            found = self._loaded_or_traced()
+            if isinstance(found.code, jax.stages.Lowered):
+                found = self._found = compiled(found, self._signature.unrolled)
+                if self._store is not None:
+                    with contextlib.suppress(ValueError, NotImplementedError):  # by some backends
+                        self._store.put(self._key, pack(found))
+            return found
+
+    def _loaded_or_traced(self) -> Executable:
+        with self._lock:
+            self._found = self._found or self._load() or self._trace()
+            return self._found
+
+    def _load(self) -> Executable | None:
+        with contextlib.suppress(keys.ForeignCodeError):
+            if (store := current_store()) is not None:
+                self._key, self._store = self._signature.key(), store
+        if self._store is not None and (entry := self._store.get(self._key)) is not None:
+            with contextlib.suppress(Exception):  # however an entry fails, a new one replaces it
+                return unpack(entry)
+        return None
+
+    def _trace(self) -> Executable:
+        signature, structures = self._signature, []
+
+        def flat(*arrays: Any) -> list[Any]:
+            results, structure = jax.tree.flatten(signature.function(*signature.arguments(arrays)))
+            structures.append(structure)
+            return results
+
+        prefix = "" if self._store is None else PROGRAM_PREFIX
+        flat.__name__ = prefix + signature.function.__name__.strip("_")
+        return Executable(jax.jit(flat).lower(*signature.shapes), structures[0])
 
 
 _program_for = functools.lru_cache(_MOST_IN_MEMORY)(_Program)
 register_backend_cache(_program_for, "jaxtree's programs")  # for `jax.clear_caches`
-
-
-class _Executable(NamedTuple):
-    """A function from leaves to leaves, and the structure of its results."""
-
-    compiled: Any
-    results: Any
-
-
-def _load_or_compile(signature: _Signature) -> _Executable:
-    store, key = current_store(), None
-    with contextlib.suppress(keys.ForeignCodeError):
-        key = store and signature.key()
-    if store is None or key is None:
-        return _compile(signature, "")
-    if (entry := store.get(key)) is not None:
-        with contextlib.suppress(Exception):  # however an entry fails, a new one replaces it
-            return _unpack(entry)
-    executable = _compile(signature, PROGRAM_PREFIX)
-    with contextlib.suppress(ValueError, NotImplementedError):  # not every backend can save one
-        store.put(key, _pack(executable))
-    return executable
-
-
-def _compile(signature: _Signature, prefix: str) -> _Executable:
-    structures = []
-
-    def flat(*arrays: Any) -> list[Any]:
-        results, structure = jax.tree.flatten(signature.function(*signature.arguments(arrays)))
-        structures.append(structure)
-        return results
-
-    flat.__name__ = prefix + signature.function.__name__.strip("_")
-    lowered = jax.jit(flat).lower(*signature.shapes)
-    while True:
-        try:
-            options = dict(_cpu_options) if jax.default_backend() == "cpu" else {}
-            if signature.unrolled:
-                options.pop("xla_cpu_use_fusion_emitters", None)
-            return _Executable(lowered.compile(options), structures[0])
-        except jax.errors.JaxRuntimeError as error:  # XLA's options come and go
-            if not (unknown := re.search(r"No such compile option: '(\w+)'", str(error))):
-                raise
-            _cpu_options.pop(unknown[1], None)
-
-
-def _pack(executable: _Executable) -> bytes:
-    compiled, results = executable
-    shardings = jax.tree.leaves((compiled.input_shardings, compiled.output_shardings))
-    meshes = [s.mesh.device_ids.ravel().tolist() for s in shardings if hasattr(s, "mesh")]
-    devices = meshes[0] if meshes else [device.id for device in shardings[0].device_set]
-    skeleton = results.unflatten(range(results.num_leaves))
-    return pickle.dumps((serialize_executable.serialize(compiled), devices, skeleton))
-
-
-def _unpack(entry: bytes) -> _Executable:
-    saved, ids, skeleton = pickle.loads(entry)
-    by_id = {device.id: device for device in jax.devices()}
-    devices = [by_id[i] for i in ids]
-    with ThreadPoolExecutor(1) as beside:
-        linked = beside.submit(_link_lapack) if b"lapack_" in entry else None
-        compiled = serialize_executable.deserialize_and_load(*saved, execution_devices=devices)
-        if linked is not None:
-            linked.result()
-    return _Executable(compiled, jax.tree.structure(skeleton))
-
-
-def _link_lapack() -> None:
-    """JAX does this only when it lowers a call to a routine, which a loaded program has skipped."""
-    from jaxlib import lapack
-
-    lapack.prepare_lapack_call("getrf_ffi", np.float32)

@@ -124,7 +124,7 @@ def _run(kernel: Kernel, method: Method, runner: Runner, whole: tuple) -> tuple[
         return jax.tree.map(lambda array: _collect(array, count), results)
 
     parts, starts = [], range(0, max(size, 1), stride)
-    with side_by_side(one_slab, starts, workers) as slabs:
+    with side_by_side(one_slab, starts, min(workers, len(starts))) as slabs:
         for part in slabs:
             parts.append(part)
             if runner.progress is not None:

@@ -1,23 +1,26 @@
 """Finding a subtree with given moments."""
 
 from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxtree.compilation.programs import program, under_transformation
-from jaxtree.core.batches import each_element, promote
+from jaxtree.compilation.programs import in_stages, under_transformation
+from jaxtree.core.batches import flatten, map_numbers, promote
 from jaxtree.core.functions import NodeFunction
 from jaxtree.core.rules import Rule, enforce, on_host, rounding, whole_number
-from jaxtree.core.values import typed_key
+from jaxtree.core.values import batch_shape, typed_key
 from jaxtree.distributions.moments import Moments
 from jaxtree.distributions.subtree import Subtree
 from jaxtree.scenario.copulas import Copula, GaussianCopula
 from jaxtree.scenario.moment_loss import verified
 from jaxtree.scenario.problem import Problem
 from jaxtree.solvers import manifold
+from jaxtree.solvers.manifold import Root, Vector
 
 _STEPS = 500
 _ANCHOR = 1e-5
@@ -70,9 +73,10 @@ def fit_subtree(
         if not isinstance(copula, Copula):
             raise TypeError(f"copula is {copula!r}: give GaussianCopula(), another copula or None")
         copula.check(moments.assets)
-    inputs = moments, typed_key(key), copula, wishes and NodeFunction(wishes)
-    settings = branches, bool(equal_probs), starts, under_transformation()
-    subtree, error, matched = _fit_batch(*settings, *inputs)
+    settings = _Settings(
+        branches, bool(equal_probs), starts, under_transformation(), wishes and NodeFunction(wishes)
+    )
+    subtree, error, matched = _fit_batch(_Batch(settings, moments, typed_key(key)), copula)
     advice = "add branches, " + ("free the probabilities, " if equal_probs else "")
     remedy = (
         f"{branches} branches are too few for these moments, or no distribution has them; "
@@ -125,38 +129,69 @@ def _reachable(m: Moments, branches: int, equal_probs: bool) -> Iterator[Rule]:
         )
 
 
-@program
-def _fit_batch(
-    branches: int,
-    equal_probs: bool,
-    starts: int,
-    differentiable: bool,
-    moments: Moments,
-    keys: PRNGKeyArray,
-    copula: Copula | None,
-    wishes: NodeFunction | None,
-) -> tuple[Subtree, Array, Array]:
-    def fit(inputs: tuple[Moments, Array]) -> tuple[Subtree, Array, Array]:
-        target, index = inputs
-        co_moments = copula and copula.co_moments(target)
-        problem = Problem(target, branches, equal_probs, co_moments, wishes)
-        return _fit(problem, keys.ravel()[index], starts, differentiable)
-
-    return each_element(fit, (moments, jnp.arange(keys.size).reshape(keys.shape)))
+class _Settings(eqx.Module):
+    branches: int = eqx.field(static=True)
+    equal_probs: bool = eqx.field(static=True)
+    starts: int = eqx.field(static=True)
+    differentiable: bool = eqx.field(static=True)
+    wishes: NodeFunction | None
 
 
-def _fit(
-    problem: Problem, key: PRNGKeyArray, starts: int, differentiable: bool
-) -> tuple[Subtree, Array, Array]:
-    fixed = jax.lax.stop_gradient(problem)
-    origins = jax.vmap(fixed.start)(jax.random.split(key, starts))
-    found = jax.vmap(fixed.search)(origins)
-    regrets = jax.vmap(lambda x: fixed.regret(fixed.misses(x)))(found.x)
-    ranks = jnp.where(found.is_exact, jnp.tanh(regrets / 1e3) - 1, found.miss)  # the exact first
-    origin, root = jax.tree.map(lambda array: array[jnp.nanargmin(ranks)], (origins, found))
-    plain = problem.co_moments is None and problem.wishes is None
-    anchor = manifold.Anchor(origin, 1.0 if plain else _ANCHOR)
-    x = manifold.descend(fixed, anchor, root, _STEPS)
-    if differentiable:
-        x = manifold.with_implicit_derivative(problem, anchor, x)
-    return verified(problem.subtree(x), problem.target)
+class _Batch(NamedTuple):
+    """The targets of a batch of fits. `co_moments` has a row for each, in their flat order."""
+
+    settings: _Settings
+    moments: Moments
+    keys: PRNGKeyArray
+    co_moments: Array | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return np.broadcast_shapes(batch_shape(self.moments), self.keys.shape)
+
+    def each(self, function: Callable[..., Any], *rows: Any) -> Any:
+        """`function(problem, key, *row)` for each fit, with the results in rows."""
+        keys, settings = jnp.broadcast_to(self.keys, self.shape).ravel(), self.settings
+        targets, _ = flatten((self.moments, jnp.zeros(self.shape)))
+
+        def one(index: Array) -> Any:
+            target = map_numbers(lambda array, _: array[index % len(array)], targets)
+            co_moments, *row = jax.tree.map(lambda a: a[index], (self.co_moments, *rows))
+            conditions = settings.branches, settings.equal_probs, co_moments, settings.wishes
+            return function(Problem(target, *conditions), keys[index], *row)
+
+        return jax.lax.map(one, jnp.arange(len(keys)))
+
+
+def _find_co_moments(batch: _Batch, copula: Copula | None) -> tuple[_Batch]:
+    found = copula and batch.each(lambda problem, _: copula.co_moments(problem.target))
+    return (batch._replace(co_moments=found),)
+
+
+def _search(batch: _Batch) -> tuple[_Batch, tuple[Vector, Root]]:
+    """For each fit, its best start and the root that it leads to."""
+
+    def search(problem: Problem, key: PRNGKeyArray) -> tuple[Vector, Root]:
+        origins = jax.vmap(problem.start)(jax.random.split(key, batch.settings.starts))
+        found = jax.vmap(problem.search)(origins)
+        regrets = jax.vmap(lambda x: problem.regret(problem.misses(x)))(found.x)
+        ranks = jnp.where(found.is_exact, jnp.tanh(regrets / 1e3) - 1, found.miss)  # exact first
+        return jax.tree.map(lambda array: array[jnp.nanargmin(ranks)], (origins, found))
+
+    return batch, jax.lax.stop_gradient(batch).each(search)
+
+
+def _refine(batch: _Batch, found: tuple[Vector, Root]) -> tuple[Subtree, Array, Array]:
+    def refine(problem: Problem, _: PRNGKeyArray, origin: Vector, root: Root) -> Any:
+        plain = problem.co_moments is None and problem.wishes is None
+        anchor = manifold.Anchor(origin, 1.0 if plain else _ANCHOR)
+        x = manifold.descend(jax.lax.stop_gradient(problem), anchor, root, _STEPS)
+        if batch.settings.differentiable:
+            x = manifold.with_implicit_derivative(problem, anchor, x)
+        return verified(problem.subtree(x), problem.target)
+
+    rows = batch.each(refine, *found)
+    return jax.tree.map(lambda array: array.reshape(batch.shape + array.shape[1:]), rows)
+
+
+_fit_batch = in_stages(_find_co_moments, _search, _refine)

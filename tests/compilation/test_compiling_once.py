@@ -23,7 +23,7 @@ def no_new_program(monkeypatch):
         if event.startswith("/jax/core/compile"):
             events.append((event, details))
 
-    monkeypatch.setattr("jaxtree.compilation.programs._load_or_compile", events.append)
+    monkeypatch.setattr("jaxtree.compilation.programs._Program._load", lambda p: events.append(p))
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
         yield
