@@ -6,8 +6,9 @@ from .compilation.cache import enable_cache
 from .contracts.barriers import Barrier
 from .contracts.exercise import American, Bermudan, European
 from .contracts.option import Option
-from .contracts.paths import Average, PathState, RunningMax, RunningMin
+from .contracts.paths import PathState
 from .contracts.payoffs import Call, DigitalCall, DigitalPut, Put, Vanilla
+from .contracts.statistics import Average, RunningMax, RunningMin
 from .contracts.underlyings import Basket, Max, Min
 from .distributions.moments import Moments
 from .distributions.subtree import Subtree
@@ -44,6 +45,9 @@ from .markets.multi_black_scholes import MultiBlackScholes
 from .markets.scenario import ScenarioMarket
 from .markets.subtree_tables import SubtreeGrid, SubtreePool
 from .method import TooLargeError
+from .montecarlo.method import MonteCarlo
+from .path_grid.asian import AsianGrid
+from .path_grid.method import PathGrid
 from .pricing.boundary import exercise_boundary
 from .pricing.defaults import default_method
 from .pricing.greeks import Greeks, greeks
@@ -63,6 +67,7 @@ from .scenario.stage_moments import StageMoments, correct, stage_moments
 
 __all__ = [
     "American",
+    "AsianGrid",
     "Autocorrelation",
     "Average",
     "Barrier",
@@ -97,11 +102,13 @@ __all__ = [
     "Min",
     "MixtureDensity",
     "Moments",
+    "MonteCarlo",
     "MultiBlackScholes",
     "Normal",
     "Option",
     "Parity",
     "Past",
+    "PathGrid",
     "PathState",
     "PriceRange",
     "Put",

@@ -67,7 +67,7 @@ class Theta(enum.Enum):
 
 def traced_once(value: Callable[..., Array]) -> Any:
     """For a method's `value`, so that price, estimate and Greeks share one trace of it."""
-    staged = jax.jit(value, static_argnums=(0, 3))
+    staged = jax.jit(value, static_argnums=3)
 
     @functools.wraps(value)
     def shared(method: "Method", option: Option, market: Market, runner: Runner) -> Array:
@@ -107,7 +107,9 @@ class Method(eqx.Module, Generic[M]):
             if barrier.window and not self.watches_windows:
                 raise self.refuse("a barrier that is watched for a part of the life")
         if option.payoff.path is not None and not self.follows_paths:
-            raise self.refuse("a payoff on the path", "use FullTree()")
+            raise self.refuse("a payoff on the path")
+        if (path := option.payoff.path) is not None and not market.has_periods:
+            path.check_without_periods()
         self.check(option, market)
 
     @abc.abstractmethod
@@ -183,6 +185,10 @@ class Method(eqx.Module, Generic[M]):
         """
         return None
 
+    def for_gamma(self, option: Option, market: M) -> "Method":
+        """The method for the bumped deltas of several assets, of which there are many."""
+        return self
+
     def gamma_step(self, option: Option, market: Any) -> Float[Array, "#options assets"] | None:
         """`spot_bump` in price units, kept above rounding and below a change of regime."""
         if (bump := self.spot_bump(option, market)) is None:
@@ -217,7 +223,7 @@ def too_large(size: Size, remedy: str) -> TooLargeError:
     else:
         cost = "would take hours"
     return TooLargeError(
-        f"a tree of {size.summary} {cost}: {remedy}, or override with force=True (--force)"
+        f"{'' if 'paths' in size.summary else 'a tree of '}{size.summary} {cost}: {remedy}, or override with force=True (--force)"
     )
 
 

@@ -42,7 +42,7 @@ def barrier_value(
         jnp.array([[low, low, 0 * low - _FAR], [high, high, 0 * low + _FAR]]), barrier
     )
     drifts = jnp.stack([shares, drifts, drifts])
-    reflected = _scaled_cdf(2 * drifts * barrier, bounds - 2 * barrier - drifts)
+    reflected = scaled_cdf(2 * drifts * barrier, bounds - 2 * barrier - drifts)
     below = normal_cdf(bounds - drifts) - reflected
     in_shares, in_cash, survival = jnp.where(hit, 0.0, below[1] - below[0])
     if_never_hit = payoff.units * forward * in_shares + payoff.cash * in_cash
@@ -54,7 +54,7 @@ def barrier_value(
     return jnp.exp(-interest) * if_never_hit + trigger.cash * at_hit
 
 
-def _scaled_cdf(exponent: Array, x: Array) -> Array:
+def scaled_cdf(exponent: Array, x: Array) -> Array:
     """exp(exponent) Φ(x), for factors that would overflow and underflow apart."""
     return jnp.exp(jnp.minimum(exponent + _log_cdf(x), 50.0))
 
@@ -85,7 +85,7 @@ def _discount_at_hit(barrier: Array, drift: Array, interest: Array) -> Array:
     speed = jnp.sqrt(jnp.where(real, square, 1.0))
     lag = jnp.where(drift > 0, -2 * interest / (jnp.abs(drift) + speed), drift - speed)
     exponents = jnp.stack([barrier * lag, barrier * (drift + speed)])
-    formula = _scaled_cdf(exponents, jnp.stack([speed - barrier, -speed - barrier])).sum(0)
+    formula = scaled_cdf(exponents, jnp.stack([speed - barrier, -speed - barrier])).sum(0)
 
     # Negative rates can make the speed imaginary. The value is a power series in its square,
     # whose coefficients are the moments of the driftless hitting time.

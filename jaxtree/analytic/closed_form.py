@@ -4,14 +4,15 @@ from collections.abc import Iterator
 from typing import ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from jaxtree.analytic import two_assets
+from jaxtree.analytic import on_the_path, two_assets
 from jaxtree.analytic.barrier import barrier_value
 from jaxtree.analytic.black import european
 from jaxtree.contracts import claims
 from jaxtree.contracts.option import Option
-from jaxtree.core.rules import Rule
+from jaxtree.core.rules import Rule, is_traced
 from jaxtree.core.slices import Runner
 from jaxtree.markets.black_scholes import BlackScholes
 from jaxtree.markets.market import Market
@@ -23,11 +24,13 @@ class ClosedForm(Method[BlackScholes | MultiBlackScholes]):
     """Exact formulas, for the contracts that have one.
 
     On `BlackScholes`: European calls, puts and digitals, also with curves and escrowed dividends;
-    and, with flat parameters, one continuously watched barrier on them, and one-touches. On two
-    assets: European options on the maximum or minimum (Stulz), and exchange options (Margrabe).
+    geometric Asians; and, with flat parameters, one continuously watched barrier, one-touches and
+    continuous lookbacks. On two assets:
+    European options on the maximum or minimum (Stulz), and exchange options (Margrabe).
     """
 
     name: ClassVar[str] = "closed-form"
+    follows_paths: ClassVar[bool] = True
 
     @staticmethod
     def obstacle(option: Option, market: Market) -> str | None:
@@ -36,13 +39,15 @@ class ClosedForm(Method[BlackScholes | MultiBlackScholes]):
             payoff = option.payoff.threshold
             if market.assets != 2 or option.exercise.early or option.barriers:
                 return "anything but a European option on two assets here"
-            if payoff is None or payoff.on is None:
+            if payoff is None or payoff.on is None or option.payoff.path is not None:
                 return "this payoff"
             weights = payoff.on.linear_weights
             is_spread = weights is not None and weights.shape[-1] == 2 and not payoff.jumps
             return None if payoff.on.extremum or is_spread else "this payoff"
         if not isinstance(market, BlackScholes):
             return f"a {type(market).__name__}"
+        if option.payoff.path is not None:
+            return on_the_path.obstacle(option, market)
         if option.plain_threshold is None:
             return "this payoff"
         if option.exercise.dates is not None or (
@@ -60,9 +65,13 @@ class ClosedForm(Method[BlackScholes | MultiBlackScholes]):
 
     @classmethod
     def suits(cls, option: Option, market: Market) -> bool:
-        """Whether a basket is an exchange option depends on its numbers, so it does not count."""
+        """A basket never does, though some are exchange options; a floating strike if it is 0."""
         payoff = option.payoff.threshold
         on = None if payoff is None else payoff.on
+        if option.statistic is not None and option.statistic.floating:
+            assert payoff is not None
+            if is_traced(payoff.strike) or np.any(np.asarray(payoff.strike) != 0):
+                return False
         return (on is None or on.linear_weights is None) and cls.obstacle(option, market) is None
 
     def check(self, option: Option, market: Market) -> None:
@@ -73,6 +82,9 @@ class ClosedForm(Method[BlackScholes | MultiBlackScholes]):
         payoff = option.payoff.threshold
         if isinstance(market, BlackScholes):
             yield from market.dividend_rules(option.maturity)
+            if payoff and option.statistic and option.statistic.floating:
+                remedy = "a floating strike has a formula only without another; use PathGrid()"
+                yield Rule("strike", payoff.strike, payoff.strike == 0, remedy)
         elif payoff and payoff.on and (weights := payoff.on.linear_weights) is not None:
             remedy = "Margrabe's formula needs strike 0 and weights of both signs; use a Lattice"
             yield Rule("strike", payoff.strike, payoff.strike == 0, remedy)
@@ -80,6 +92,10 @@ class ClosedForm(Method[BlackScholes | MultiBlackScholes]):
             yield Rule("the product of the weights", product, product < 0, remedy)
 
     def size(self, option: Option, market: Market) -> Size:
+        if option.statistic is not None and not option.statistic.side:
+            fixings = option.statistic.fixings
+            dates = on_the_path.PIECES if fixings is None else max(16, fixings.shape[-1])
+            return Size(100 * dates, 128 * dates, "a formula")
         return Size(100, 128 * market.assets**4, "a formula")
 
     @traced_once
@@ -93,6 +109,8 @@ class ClosedForm(Method[BlackScholes | MultiBlackScholes]):
             if (weights := payoff.on.linear_weights) is not None:
                 return two_assets.exchange(payoff, weights, market, maturity)
             return two_assets.extremum(payoff, payoff.on.extremum, market, maturity)
+        if option.statistic is not None:
+            return on_the_path.value(payoff, option.statistic, market, maturity)
         if triggers := claims.triggers(option):
             return barrier_value(payoff, triggers[0], market, maturity)
         return european(payoff, market, maturity)

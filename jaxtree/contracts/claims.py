@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxtree.contracts.option import Option
-from jaxtree.contracts.underlyings import Prices
+from jaxtree.contracts.underlyings import Prices, Underlying
 from jaxtree.core.numerics import larger
 
 Layers = list[Array]
@@ -23,7 +23,7 @@ class Trigger(NamedTuple):
 
     effect: str
     side: int
-    asset: int
+    on: int | Underlying
     level: Array
     cash: Array
     times: Array | None
@@ -42,9 +42,13 @@ class Trigger(NamedTuple):
             return (self.times <= 0).any(-1)
         return self.start is None or self.start <= 0
 
+    def level_of(self, prices: Prices) -> Array:
+        """What is watched: one asset's price, or a function of them all."""
+        return prices[self.on] if isinstance(self.on, int) else self.on.level(prices)
+
     def is_hit(self, prices: Prices) -> Array:
         slack = 16 * jnp.finfo(self.level.dtype).eps * self.level  # for nodes meant to lie on it
-        return self.side * (prices[self.asset] - self.level) >= -slack
+        return self.side * (self.level_of(prices) - self.level) >= -slack
 
     def outcome(self, layers: Layers) -> Layers:
         """What the layers are worth once it is hit."""
@@ -83,12 +87,15 @@ def triggers(option: Option) -> list[Trigger]:
         )
         for b in sorted(option.barriers, key=lambda barrier: not barrier.knocks_in)
     ]
-    if is_one_touch(option) and (strike := option.plain_threshold) is not None:
-        start = None if option.exercise.dates is None else option.exercise.dates[..., 0]
-        found.insert(
-            0, Trigger("touch", int(strike.side), 0, strike.strike, strike.cash, None, start)
-        )
-    return found
+    return [touch_of(option), *found] if is_one_touch(option) else found
+
+
+def touch_of(option: Option) -> Trigger:
+    """The strike of an American digital."""
+    payoff, dates = option.payoff.threshold, option.exercise.dates
+    assert payoff is not None
+    start, on = None if dates is None else dates[..., 0], 0 if payoff.on is None else payoff.on
+    return Trigger("touch", int(payoff.side), on, payoff.strike, payoff.cash, None, start)
 
 
 def dates_of(option: Option) -> list[Array]:

@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 from jaxtree.contracts.barriers import Barrier
 from jaxtree.contracts.exercise import European, Exercise
 from jaxtree.contracts.payoffs import FunctionPayoff, Payoff, Threshold
+from jaxtree.contracts.statistics import Statistic
 from jaxtree.core.rules import Rule, rounding
 from jaxtree.core.types import Numbers
 from jaxtree.core.values import Value, as_numbers, updated
@@ -55,6 +56,13 @@ class Option(Value):
         """The payoff's threshold, if it is on the price of a single asset."""
         threshold = self.payoff.threshold
         return threshold if threshold is not None and threshold.on is None else None
+
+    @property
+    def statistic(self) -> Statistic | None:
+        """The average or extreme of a single asset, if this is a plain call or put on one."""
+        path = self.payoff.path
+        plain = isinstance(path, Statistic) and path.of is None and not self.jumps
+        return path if plain else None  # type: ignore[return-value]
 
     @property
     def jumps(self) -> bool:

@@ -16,11 +16,14 @@ def parabola(
     spot: Array,
     moves: Float[Array, "nodes options"],
     values: Float[Array, "nodes options"],
+    ex_dividend: Float[Array, "nodes options"] | None = None,
 ) -> tuple[Array, Array, Array]:
     """Value, slope and curvature, through two neighbours on the spot's own side of any boundary."""
     prices = spot + moves
     regimes = [
-        trigger.is_hit([prices]) & trigger.watched_today for trigger in claims.triggers(option)
+        trigger.is_hit([today]) & trigger.watched_today
+        for trigger in claims.triggers(option)
+        for today in ([prices] if ex_dividend is None else [prices, ex_dividend])
     ]
     if option.exercise.early:
         regimes.append(is_exercised(option, prices, values))

@@ -100,6 +100,14 @@ def each_option(function: Callable[..., Any], *tile: Any) -> Any:
     return jax.vmap(lambda *leaves: function(*structure.unflatten(leaves)), axes)(*leaves)
 
 
+def one_at_a_time(function: Callable[..., Any], *tile: Any) -> Any:
+    """Apply a function of a tile of one option to each option of a tile in turn."""
+    if (size := length(tile)) == 1:
+        return function(*tile)
+    results = jax.lax.map(lambda index: function(*take(tile, index[None])), jnp.arange(size))
+    return jax.tree.map(lambda array: array[:, 0], results)
+
+
 def each_element(function: Callable[[Tree], Any], tree: Tree) -> Any:
     """Apply a function of unbatched values to a batch of any shape, one element at a time."""
     shape, size = batch_shape(tree), length(tree)

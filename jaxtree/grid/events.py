@@ -17,29 +17,30 @@ from jaxtree.core import smoothing
 from jaxtree.core.numerics import larger
 from jaxtree.grid.nodes import Nodes
 
-_POINTS = 32
+_POINTS = 256
 """Points at which a payoff of unknown shape is sampled around each node."""
 
 
-def at_maturity(option: Option, prices: Nodes) -> Layers:
+def at_maturity(option: Option, prices: Nodes, prices_drop: Array) -> Layers:
     soft, payoff = option.maturity > 0, option.payoff
     amount = payoff.amount([prices])
     if payoff.threshold is None:
         offsets = (np.arange(_POINTS) + 0.5) * 2 / _POINTS - 1
         weights = (1 - abs(offsets)) / (1 - abs(offsets)).sum()
         offsets, weights = (jnp.asarray(a[:, None, None], prices.dtype) for a in (offsets, weights))
-        around = larger(0.0, prices + offsets * _change(prices))
+        around = larger(prices / 8, prices + offsets * _change(prices))
         amount = jnp.where(soft, (weights * payoff.amount([around])).sum(0), amount)
     elif not claims.is_one_touch(option):
         amount = _exercised(option, jnp.zeros_like(prices), prices, soft)
     layers = [jnp.broadcast_to(layer, prices.shape) for layer in claims.at_maturity(option, amount)]
-    return _continuous_checks(option, layers, prices, option.maturity)
+    return _continuous_checks(option, layers, prices, option.maturity, soft & prices_drop)
 
 
 def on_date(
     option: Option,
     layers: Layers,
     prices: Nodes,
+    ex_dividend: Nodes,
     time: Array,
     falls_now: Callable[[Array], Array],
     prices_drop: Array,
@@ -47,6 +48,8 @@ def on_date(
     """The layers just before `time`, from those just after it. `prices` are before any dividend."""
     exercise, soft = option.exercise, time > 0
     is_open = exercise.open_at(time)
+    if exercise.continuous:  # beyond a barrier, a span leaves what exercise on it would pay
+        layers = _continuous_checks(option, layers, ex_dividend, time)
     if exercise.early and not claims.is_one_touch(option):
         allowed = is_open & prices_drop
         if not exercise.continuous and exercise.dates is not None:
@@ -67,9 +70,16 @@ def on_date(
     return _continuous_checks(option, layers, prices, time)
 
 
-def _continuous_checks(option: Option, layers: Layers, prices: Nodes, time: Array) -> Layers:
+def _continuous_checks(
+    option: Option, layers: Layers, prices: Nodes, time: Array, soft: Array | None = None
+) -> Layers:
+    """Hard ones, since a span stops moves on the barrier; `soft` where a dividend crosses it."""
     for trigger in filter(claims.always_watched, claims.triggers(option)):
-        layers = trigger.apply(layers, trigger.is_hit([prices]) & trigger.open_at(time))
+        hit = trigger.is_hit([prices])
+        if soft is not None:
+            blurred = smoothing.step(trigger.side * (prices - trigger.level), _change(prices))
+            hit = jnp.where(soft & (trigger.side < 0), blurred, hit)
+        layers = trigger.apply(layers, hit * trigger.open_at(time))
     return layers
 
 

@@ -26,15 +26,19 @@ from jaxtree.core.numerics import larger
 from jaxtree.core.rules import Rule, whole_number
 from jaxtree.core.slices import Runner
 from jaxtree.core.values import updated
-from jaxtree.extrapolation import extrapolate
+from jaxtree.extrapolation import extrapolate, second_order_estimate
 from jaxtree.grid.nodes import levels_of
 from jaxtree.grid.rollback import Pace, roll_back
 from jaxtree.markets.market import Market
 from jaxtree.markets.one_asset import OneAsset
 from jaxtree.method import Estimate, Method, Size, Theta, count, fits, too_large, working_bytes
+from jaxtree.refined import Refined
 
 _HALVINGS = 2
 """The error estimate halves the nodes and the steps twice."""
+
+_FINE_NODES = 256
+"""From so many nodes on, a grid looks for two exercise boundaries, as negative rates can give."""
 
 _NODE_COST = 10
 """What a node of a solve counts for, beside one of an explicit tree."""
@@ -68,12 +72,14 @@ class Grid(Method[OneAsset]):
         self.force = bool(force)
 
     @classmethod
-    def suited_to(cls, option: Option, market: OneAsset) -> "Grid":
+    def suited_to(cls, option: Option, market: OneAsset) -> Method:
         """The default settings. A jump, or a payoff of unknown shape, needs more than a kink."""
         dates = max((times.shape[-1] for times in claims.dates_of(option)), default=0)
         if option.jumps or option.plain_threshold is None:
-            return cls(512 if dates <= 256 else 1024, 96)
-        return cls() if option.exercise.continuous else cls(256, 96)
+            grid = cls(512 if dates <= 256 else 1024, 96)
+        else:
+            grid = cls() if option.exercise.continuous else cls(256, 96)
+        return Refined(grid, cls(1024, 256), _is_hard)
 
     def check(self, option: Option, market: Market) -> None:
         if not isinstance(market, OneAsset):
@@ -111,10 +117,8 @@ class Grid(Method[OneAsset]):
         return self._values(option, market, runner, 2)[0]
 
     def estimate(self, option: Option, market: OneAsset, runner: Runner) -> Estimate:
-        value, (fine, coarse, coarsest) = self._values(option, market, runner, 1 + _HALVINGS)
-        # Two extrapolations can agree by chance, so a part of the correction itself is added.
-        change, coarse_change = fine - coarse, coarse - coarsest
-        return Estimate(value, jnp.abs(4 * change - coarse_change) / 8 + jnp.abs(change) / 12)
+        value, prices = self._values(option, market, runner, 1 + _HALVINGS)
+        return Estimate(value, second_order_estimate(prices)[1])
 
     def theta_by(self, option: Option, market: OneAsset) -> Theta:
         return Theta.EQUATION
@@ -129,7 +133,7 @@ class Grid(Method[OneAsset]):
             _at_spot(
                 *((option, fixed) if level < 2 else jax.lax.stop_gradient((option, fixed))),
                 self.nodes >> level,
-                Pace(self.steps // 4, 4 >> level),
+                Pace(self.steps // 4, 4 >> level, self.nodes >= _FINE_NODES),
                 runner.reversible,
             )
             for level in range(grids)
@@ -151,6 +155,14 @@ class Grid(Method[OneAsset]):
         return value, [price for price, _, _ in found]
 
 
+def _is_hard(option: Option, market: OneAsset) -> Array:
+    """A large variance, a drift beyond the deviation, or a yield below a negative rate."""
+    variance, carry = market.variance(option.maturity), market.carry(option.maturity)
+    hard = (variance > 1) | (carry**2 > variance / 2)
+    interest = -market.log_discount(option.maturity)
+    return hard | ((interest < 0) & (carry > interest) & option.exercise.early)
+
+
 @eqx.filter_jit  # price, estimate and Greeks share one trace
 def _at_spot(
     option: Option, market: OneAsset, nodes: int, pace: Pace, reversible: bool
@@ -160,4 +172,5 @@ def _at_spot(
     )
     values = roll_back(option, market, levels, pace, reversible)
     middle = slice(nodes // 2 + AROUND_SPOT[0], nodes // 2 + AROUND_SPOT[-1] + 1)
-    return parabola(option, market.spot, levels[middle] - market.spot, values[middle])
+    after = market.ex_dividend_frame(0 * option.maturity, option.maturity).prices(levels[middle])
+    return parabola(option, market.spot, levels[middle] - market.spot, values[middle], after)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxtree.contracts import claims
 from jaxtree.contracts.option import Option
-from jaxtree.core.numerics import root
+from jaxtree.core.numerics import divide, root
 from jaxtree.markets.one_asset import OneAsset
 
 Nodes = Float[Array, "nodes options"]
@@ -44,9 +44,22 @@ def levels_of(option: Option, market: OneAsset, intervals: int) -> Nodes:
     return jnp.where(logs == 0, spot, floor + (spot - floor) * jnp.exp(logs))
 
 
+def drift_time(option: Option, market: OneAsset) -> Array:
+    """When the drift overtakes the noise, or the maturity if it does not.
+
+    A barrier or an exercise boundary then leaves the spot behind, so only this time matters much.
+    """
+    maturity = option.maturity
+    if not (option.exercise.continuous or any(map(claims.always_watched, claims.triggers(option)))):
+        return maturity
+    share = divide(market.variance(maturity), market.carry(maturity) ** 2 + 1e-12)
+    return jax.lax.stop_gradient(maturity * jnp.clip(share, 1e-4, 1))
+
+
 def _core(option: Option, market: OneAsset, deviation: Array) -> Array:
     """A kink that is made tomorrow, or a barrier next to the spot, needs nodes of its own size."""
-    core, maturity = _CORE * deviation, option.maturity
+    maturity = option.maturity
+    core = _CORE * deviation * root(divide(drift_time(option, market), maturity))
     dates = claims.dates_of(option)
     if market.dividends is not None and (option.exercise.early or option.barriers):
         dates.append(market.dividends.times)
@@ -54,6 +67,9 @@ def _core(option: Option, market: OneAsset, deviation: Array) -> Array:
         first = jnp.minimum(jnp.where(times > 0, times, jnp.inf).min(-1), maturity)
         core = jnp.minimum(core, _CORE_BY_DATE * root(market.variance(first)))
     for trigger in filter(claims.always_watched, claims.triggers(option)):
-        distance = jnp.abs(jnp.log(trigger.level / market.spot))
-        core = jnp.minimum(core, _CORE_BY_BARRIER * distance)
+        for spot in (
+            market.spot,
+            market.ex_dividend_frame(0 * maturity, maturity).prices(market.spot),
+        ):
+            core = jnp.minimum(core, _CORE_BY_BARRIER * jnp.abs(jnp.log(trigger.level / spot)))
     return core

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxtree.contracts import claims
@@ -12,16 +13,23 @@ from jaxtree.contracts.option import Option
 from jaxtree.core.loops import repeat_while
 from jaxtree.core.numerics import divide, larger, root
 from jaxtree.grid import events
-from jaxtree.grid.nodes import Nodes
+from jaxtree.grid.nodes import Nodes, drift_time
 from jaxtree.grid.span import Span
 from jaxtree.markets.one_asset import Frame, OneAsset
 
+_CUTS = (0.25, 1.0, 4.0, 16.0)
+"""With a strong drift, spans also end at these multiples of the `drift_time`."""
+
 
 class Pace(NamedTuple):
-    """A span that is the whole life has `steps` × `refinement` steps, and a shorter one fewer."""
+    """A span that is the whole life has `steps` × `refinement` steps, and a shorter one fewer.
+
+    `both_ends` lets the holder of a plain call or put exercise between two boundaries.
+    """
 
     steps: int
     refinement: int
+    both_ends: bool
 
     def over(self, share: Array, smooth: Array | bool) -> Array:
         """An error of the same size in each span takes steps in proportion to its root."""
@@ -43,8 +51,10 @@ def roll_back(
 ) -> Nodes:
     """Today's value at each node."""
     maturity = jnp.broadcast_to(option.maturity, levels.shape[1:])
-    slack = 8 * jnp.finfo(maturity.dtype).eps * maturity
-    lists = [jnp.zeros((1, 1), maturity.dtype), *claims.dates_of(option), *market.dates]
+    slack = max(1e-8, 8 * float(jnp.finfo(maturity.dtype).eps)) * maturity
+    brief = drift_time(option, market)
+    cuts = jnp.where(brief < maturity, brief, 0)[:, None] * np.array(_CUTS, maturity.dtype)
+    lists = [cuts, *claims.dates_of(option), *market.dates]
     dates = jnp.concatenate([jnp.broadcast_to(d, (len(maturity), d.shape[1])) for d in lists], 1).T
 
     def back(stop: _Stop) -> _Stop:
@@ -55,23 +65,33 @@ def roll_back(
             return busy & (jnp.abs(jnp.minimum(times.T, maturity) - end) <= slack).any(0)
 
         before = market.frame(end, end - slack, maturity)
+        after = market.frame(end, end + slack, maturity)
         drops = busy & market.pays_between(end - slack, end + slack, maturity)
-        layers = events.on_date(option, stop.layers, before.prices(levels), end, falls_now, drops)
+        layers = events.on_date(
+            option, stop.layers, before.prices(levels), after.prices(levels), end, falls_now, drops
+        )
 
         start = jnp.where((dates < end - slack) & (dates > slack), dates, 0.0).max(0)
         first = market.frame(start, end - slack, maturity)
         noise = larger(0.0, levels - before.floor)
         variance = noise**2 * market.local_variance(start, end, levels)
-        share = divide(end - start, maturity)
+        share = divide(end - start, jnp.where(brief < maturity, larger(brief, end), maturity))
         if option.jumps:  # no later span smooths what a jump leaves in today's gamma
             share = jnp.where((start == 0) & (share > 0), 1.0, share)
         steps = pace.over(share, _is_smooth(option, first, before))
-        span = Span(option, levels, variance, first, before, (start + end) / 2, steps)
+        span = Span(
+            option, levels, variance, first, before, (start + end) / 2, steps, pace.both_ends
+        )
         layers = span.roll_back(layers, pace.steps * pace.refinement, reversible)
         return _Stop(layers, jnp.where(end > 0, start, -1.0))
 
     final = market.frame(maturity, jnp.inf, maturity).prices(levels)
-    stop = _Stop(events.at_maturity(option, final), maturity)
+    stop = _Stop(
+        events.at_maturity(
+            option, final, market.pays_between(maturity - slack, maturity + slack, maturity)
+        ),
+        maturity,
+    )
     return repeat_while(lambda s: s.time >= 0, back, stop, len(dates) + 1, reversible).layers[-1]
 
 

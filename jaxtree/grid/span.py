@@ -57,6 +57,7 @@ class Span(eqx.Module):
     end: Frame
     middle: Array
     steps: Array
+    both_ends: bool = eqx.field(static=True)
 
     def roll_back(self, layers: Layers, most_steps: int, reversible: bool) -> Layers:
         if has_functions(self.option):  # which may call a library, or close over a tracer
@@ -120,7 +121,7 @@ class Span(eqx.Module):
         gain = money * option.payoff.gain([frame.prices(self.levels)])
         floor = jnp.where(self._exercisable & ~jnp.asarray(pinned), gain, -jnp.inf)
         plain = option.plain_threshold is not None and not option.jumps
-        return tridiagonal.solve(system, scale, floor, not plain)
+        return tridiagonal.solve(system, scale, floor, self.both_ends or not plain)
 
     @property
     def _exercisable(self) -> Array:
@@ -141,12 +142,12 @@ class Span(eqx.Module):
             around = zip(smoothing.neighbours(live, 0), gaps, strict=True)
             on_it = Pair(*(live + (other - live) * divide(inside, gap) for other, gap in around))
             return _Wall(hit, inside, live, on_it)
-        cash = on_it = trigger.cash
+        on_it = trigger.cash
         if not solved:
             (on_it,) = claims.just_before(
-                self.option, trigger, [cash], trigger.level, self._exercisable
+                self.option, trigger, [on_it], trigger.level, self._exercisable
             )
-        return _Wall(hit, inside, money * cash, Pair(money * on_it, money * on_it))
+        return _Wall(hit, inside, money * on_it, Pair(money * on_it, money * on_it))
 
     def _enclosed(
         self, system: System, gaps: Pair, scale: Array, walls: list["_Wall"]

@@ -35,9 +35,11 @@ def amount(payoff: Payoff, prices: Prices, strides: Strides | None) -> Array:
 def hit(trigger: Trigger, prices: Prices, strides: Strides, step_deviation: Array) -> Array:
     """The weight of a hit. A barrier that is always watched is checked at each step, and moved in
     by the mean overshoot to make up for it (Broadie, Glasserman and Kou, 1997)."""
-    beyond = trigger.side * jnp.log(prices[trigger.asset] / trigger.level)
-    spacing = jax.lax.stop_gradient(root((strides[trigger.asset] ** 2).sum()))
+    asset = trigger.on
+    assert isinstance(asset, int)
+    beyond = trigger.side * jnp.log(prices[asset] / trigger.level)
+    spacing = jax.lax.stop_gradient(root((strides[asset] ** 2).sum()))
     if trigger.times is None:
-        deviation = step_deviation[trigger.asset]
+        deviation = step_deviation[asset]
         beyond += (_OVERSHOOT + _SOFT_OVERSHOOT * divide(spacing, deviation) ** 4) * deviation
     return smoothing.step(beyond, spacing)

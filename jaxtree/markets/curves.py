@@ -4,9 +4,10 @@ from collections.abc import Iterator
 from typing import TypeAlias
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtree.core.host import padded
+from jaxtree.core.host import namespace, padded
 from jaxtree.core.rules import Rule, enforce, on_host
 from jaxtree.core.types import Numbers
 from jaxtree.core.values import Value, as_numbers, updated
@@ -87,11 +88,11 @@ def share_of_variance(vol: Term, time: Array, maturity: Array) -> Array:
 
 
 def _increments(values: Array) -> Array:
-    return jnp.diff(values, axis=-1, prepend=jnp.zeros_like(values[..., :1]))
+    return namespace(values).diff(values, axis=-1, prepend=0 * values[..., :1])
 
 
 def _overlap(end: Array, knots: Array) -> Array:
     """How much of [0, end] lies before each knot and after the one before; the last has no end."""
-    end = jnp.asarray(end)[..., None]
-    last = jnp.arange(knots.shape[-1]) == knots.shape[-1] - 1
-    return _increments(jnp.where(last | (end <= knots), end, knots))
+    xp = namespace(end, knots)
+    end, last = xp.asarray(end)[..., None], np.arange(knots.shape[-1]) == knots.shape[-1] - 1
+    return _increments(xp.where(last | (end <= knots), end, knots))

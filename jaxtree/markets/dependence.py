@@ -62,9 +62,7 @@ class Autocorrelation(Dependence):
         yield Rule("rho", self.rho, abs(self.rho) < 1, "give a correlation between -1 and 1")
 
     def conditional(self, past: Past, mean: PerAsset, std: PerAsset) -> tuple[PerAsset, PerAsset]:
-        if past.stage == 0:
-            return mean, std
-        rho = [_of(self.rho, i) for i in range(len(mean))]
+        rho = [_of(self.rho, i) * (past.stage > 0) for i in range(len(mean))]
         means = [m + s * r * y for m, s, r, y in zip(mean, std, rho, past.last_score, strict=True)]
         return means, [s * jnp.sqrt(1 - r**2) for s, r in zip(std, rho, strict=True)]
 
@@ -118,7 +116,7 @@ class VolatilityClustering(Dependence):
                 (1 - alpha - beta) * std[i] ** 2 + recent + beta * past.last_std[i] ** 2
             )
 
-        return mean, [deviation(i) for i in range(len(std))] if past.stage else std
+        return mean, [jnp.where(past.stage > 0, deviation(i), own) for i, own in enumerate(std)]
 
 
 class Conditional(Dependence):

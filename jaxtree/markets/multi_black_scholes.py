@@ -6,12 +6,13 @@ from jaxtyping import Array, Float
 
 from jaxtree.core.rules import Rule
 from jaxtree.core.types import Numbers
-from jaxtree.core.values import as_numbers, per_asset
+from jaxtree.core.values import as_numbers, assembled, per_asset
 from jaxtree.distributions.correlation import as_correlation, correlation_rules
-from jaxtree.markets.market import Market
+from jaxtree.markets.black_scholes import BlackScholes
+from jaxtree.markets.diffusing import Diffusing
 
 
-class MultiBlackScholes(Market):
+class MultiBlackScholes(Diffusing):
     """Correlated geometric Brownian motions. The last axis runs over the assets.
 
     Args:
@@ -44,6 +45,19 @@ class MultiBlackScholes(Market):
     @property
     def assets(self) -> int:
         return self.spot.shape[-1]
+
+    @property
+    def legs(self) -> list[BlackScholes]:
+        each = {"spot": self.spot[0], "vol": self.vol[0], "div_yield": self.div_yield[0]}
+        return [assembled(BlackScholes, **each, rate=self.rate, dividends=None)]
+
+    @property
+    def spots(self) -> Float[Array, "*batch assets"]:
+        return self.spot
+
+    @property
+    def correlation(self) -> Float[Array, "*batch assets assets"]:
+        return self.corr
 
     @property
     def growth_rate(self) -> Float[Array, "*batch assets"]:

@@ -8,12 +8,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxtree.core.numerics import larger
+from jaxtree.core.numerics import larger, root
 from jaxtree.core.rules import Rule
 from jaxtree.core.values import batch_shape
 from jaxtree.markets.curves import Curve, Term, integral
+from jaxtree.markets.diffusing import Diffusing
 from jaxtree.markets.dividends import Dividends
-from jaxtree.markets.market import Market
 
 
 class Frame(NamedTuple):
@@ -43,7 +43,7 @@ class Frame(NamedTuple):
         )
 
 
-class OneAsset(Market):
+class OneAsset(Diffusing):
     """A price that diffuses, grows at the rate less the yield, and drops at its dividends."""
 
     spot: eqx.AbstractVar[Array]
@@ -54,6 +54,18 @@ class OneAsset(Market):
     @property
     def assets(self) -> int:
         return 1
+
+    @property
+    def legs(self) -> list["OneAsset"]:
+        return [self]
+
+    @property
+    def spots(self) -> Float[Array, "*batch 1"]:
+        return self.spot[..., None]
+
+    @property
+    def correlation(self) -> Float[Array, "*batch 1 1"]:
+        return jnp.ones_like(self.spot)[..., None, None]
 
     @property
     def payout(self) -> Term:
@@ -78,9 +90,18 @@ class OneAsset(Market):
 
     @property
     def dates(self) -> list[Float[Array, "*batch dates"]]:
-        """The times at which a parameter changes, or the price drops."""
         curves = [term.times for term in vars(self).values() if isinstance(term, Curve)]
         return curves if self.dividends is None else [*curves, self.dividends.times]
+
+    def diffused(
+        self, start: Array, end: Array, levels: Array, floor: Array, scores: Array
+    ) -> tuple[Array, Array]:
+        """Levels of shape (batch, paths) after a step with these normal scores, and its deviation."""
+        deviation = root(self.variance(end) - self.variance(start))[:, None]
+        growth = jnp.exp(deviation * (scores - deviation / 2))
+        if self.dividends is None:
+            return levels * growth, deviation
+        return levels + larger(0.0, levels - floor) * (growth - 1), deviation
 
     def carry(self, time: Array) -> Array:
         """The log of forward over spot, before dividends."""
@@ -103,6 +124,10 @@ class OneAsset(Market):
         return Frame(
             carry, paid, paid if self.dividends.model == "spot" else values.sum(-1), log_discount
         )
+
+    def ex_dividend_frame(self, time: Array, maturity: Array) -> Frame:
+        """The frame at `time`, once any dividend of that moment is gone too."""
+        return self.frame(time, time * (1 + 8 * jnp.finfo(time.dtype).eps) + 1e-30, maturity)
 
     def pays_between(self, start: Array, end: Array, maturity: Array) -> Array:
         if self.dividends is None:

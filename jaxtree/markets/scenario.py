@@ -1,6 +1,7 @@
 """A market that moves by subtrees."""
 
 from collections.abc import Iterator, Sequence
+from typing import ClassVar
 
 import equinox as eqx
 from jaxtyping import Array, Float
@@ -30,6 +31,7 @@ class ScenarioMarket(Market):
             past, such as `Autocorrelation(0.1)`.
     """
 
+    has_periods: ClassVar[bool] = True
     spot: Float[Array, "*batch assets"]
     subtree: Law | tuple[Law, ...]
     periods: int = eqx.field(static=True)

@@ -135,17 +135,24 @@ def _several_assets(method: Method, runner: Runner, option: Option, market: Any)
     shapes = (assets,), (), (assets,), (), (assets, assets), (assets,)
     zero = Shifts(*(jnp.zeros((options, *shape), market.spot.dtype) for shape in shapes))
 
-    def value(shifts: Shifts) -> tuple[Array, Array]:
+    def value(shifts: Shifts, method: Method) -> tuple[Array, Array]:
         values = method.value(*shifted(option, market, shifts), runner)
         return values.sum(), values
 
     def slopes(spot_shift: Array) -> tuple[Shifts, Array]:
-        return jax.grad(value, has_aux=True)(zero._replace(spot=spot_shift))
+        return jax.grad(value, has_aux=True)(zero._replace(spot=spot_shift), method)
+
+    def deltas(spot_shift: Array) -> Array:
+        return jax.grad(lambda spot: value(zero._replace(spot=spot), lighter)[0])(spot_shift)
 
     each_asset = zero.spot + jnp.eye(assets, dtype=zero.spot.dtype)[:, None]
     if (bump := method.gamma_step(option, market)) is None:
         first, price = slopes(zero.spot)
         gamma = jax.vmap(lambda d: jax.jvp(slopes, (zero.spot,), (d,))[1][0].spot)(each_asset)
+    elif (lighter := method.for_gamma(option, market)) is not method:
+        first, price = slopes(zero.spot)
+        moves = jnp.concatenate([each_asset * bump, -each_asset * bump])
+        gamma = jnp.subtract(*jnp.split(jax.lax.map(deltas, moves), 2)) / (2 * bump.T[:, :, None])
     else:
         moves = jnp.concatenate([zero.spot[None], each_asset * bump, -each_asset * bump])
         all_slopes, prices = jax.lax.map(slopes, moves)

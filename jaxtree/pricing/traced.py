@@ -41,7 +41,7 @@ def _on_automatic_axes(function: Callable[[tuple], Any], inputs: tuple) -> Any:
         return jax.sharding.auto_axes(function, out_sharding=PartitionSpec())(inputs)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@functools.partial(jax.jit, static_argnums=(0, 2))
 def _evaluate(kernel: Kernel, method: Method, runner: Runner, inputs: tuple) -> tuple[Any, Array]:
     shape, whole = batch_shape(inputs), flatten(inputs)
     size = length(whole)

@@ -28,16 +28,22 @@ class ScenarioMethod(Method[Any]):
         return date_rules(option, even_times(option.maturity, market.periods))
 
     def spot_bump(self, option: Option, market: Any) -> Array:
-        if option.jumps:
-            raise self.refuse("the Greeks of a jump between its nodes", "bump the price yourself")
-        if not isinstance(market, ScenarioMarket):
-            return 0.1 * root(market.variances(option.maturity))
-        variance = 0.0
-        for subtree in market.subtrees:
-            probs, returns = subtree.probs[..., None], subtree.returns
-            squares = probs * (returns - (probs * returns).sum(-2, keepdims=True)) ** 2
-            variance += squares.sum(-2).reshape(len(squares), -1, market.assets).mean(1)
-        return 0.4 * root(jnp.asarray(variance))
+        return scenario_spot_bump(self, option, market)
+
+
+def scenario_spot_bump(method: Method, option: Option, market: Any) -> Array:
+    """A move that spans several of a tree's final nodes."""
+    if option.jumps:
+        raise method.refuse("the Greeks of a jump between its nodes", "bump the price yourself")
+    if not isinstance(market, ScenarioMarket):
+        return 0.1 * root(market.variances(option.maturity))
+    variance = 0.0
+    for subtree in {id(subtree): subtree for subtree in market.subtrees}.values():
+        probs, returns = subtree.probs[..., None], subtree.returns
+        squares = probs * (returns - (probs * returns).sum(-2, keepdims=True)) ** 2
+        periods = sum(subtree is other for other in market.subtrees)
+        variance += periods * squares.sum(-2).reshape(len(squares), -1, market.assets).mean(1)
+    return 0.4 * root(jnp.asarray(variance))
 
 
 def stages_of(option: Option, market: ScenarioMarket) -> Stages:

@@ -1,8 +1,9 @@
 """How a node of a scenario tree leads to its children. Node arrays have shape (options, nodes)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -13,6 +14,9 @@ from jaxtree.distributions.subtree import Subtree
 from jaxtree.markets.dependence import Past, PerAsset
 from jaxtree.markets.scenario import ScenarioMarket
 from jaxtree.markets.subtree_tables import SubtreeTable, scramble
+
+Stage = Any
+"""A Python integer, or a traced one where the periods are `alike`."""
 
 
 class Node(NamedTuple):
@@ -48,11 +52,20 @@ class _Period(NamedTuple):
 class Moves(eqx.Module):
     market: ScenarioMarket
     periods: list[_Period]
+    """One for each period, or one for all."""
 
     def __init__(self, market: ScenarioMarket) -> None:
         self.market = market
-        distinct = {id(subtree): _period(subtree) for subtree in market.subtrees}
-        self.periods = [distinct[id(subtree)] for subtree in market.subtrees]
+        laws = market.subtree if isinstance(market.subtree, tuple) else [market.subtree]
+        distinct = {id(law): _period(law) for law in laws}
+        self.periods = [distinct[id(law)] for law in laws]
+
+    @property
+    def alike(self) -> bool:
+        """Whether the periods differ in their numbers at most, so that a stage may be traced."""
+        laws = self.market.subtrees
+        kinds = {(type(law), law.compounding, law.returns.shape, law.probs.shape) for law in laws}
+        return len(self.periods) == 1 or (len(kinds) == 1 and isinstance(laws[0], Subtree))
 
     @property
     def widths(self) -> list[int]:
@@ -62,16 +75,16 @@ class Moves(eqx.Module):
         prices, (_, mean, std, _) = list(jnp.unstack(self.market.spot, axis=-1)), self.periods[0]
         return Node(prices, mean, mean, std, jnp.zeros((1, 1), jnp.uint32), [])
 
-    def conditional(self, stage: int, node: Node) -> tuple[PerAsset, PerAsset]:
+    def conditional(self, stage: Stage, node: Node) -> tuple[PerAsset, PerAsset]:
         """The mean and deviation of the return in the period after `stage`."""
-        _, mean, std, _ = self.periods[stage]
+        _, mean, std, _ = self._period(stage)
         for rule in self.market.dependence:
             mean, std = rule.conditional(self._past(stage, node), mean, std)
         return mean, std
 
-    def branches(self, stage: int, node: Node) -> Branch:
+    def branches(self, stage: Stage, node: Node) -> Branch:
         """Arrays that lead with the branches."""
-        branches, subtree = self.periods[stage].branches, self.market.subtrees[stage]
+        branches, subtree = self._period(stage).branches, self._law(stage)
         if not isinstance(subtree, SubtreeTable):
             return branches
         entry = subtree.choose(self._past(stage, node), node.tag)[None]
@@ -82,18 +95,30 @@ class Moves(eqx.Module):
         per_asset = ([chosen(table) for table in part] for part in branches[1:4])
         return Branch(chosen(branches.prob), *per_asset, salt=branches.salt)  # type: ignore[misc]
 
-    def child(self, stage: int, node: Node, law: tuple[PerAsset, PerAsset], branch: Branch) -> Node:
+    def child(
+        self, stage: Stage, node: Node, law: tuple[PerAsset, PerAsset], branch: Branch
+    ) -> Node:
         """Along one branch, or along all at once. `law` is what `conditional` gave for the node."""
         (mean, std), returns, growth = law, branch.returns, branch.growth
         if self.market.dependence:
             returns = [m + s * z for m, s, z in zip(mean, std, branch.score, strict=True)]
-            discrete = self.market.subtrees[stage].compounding == "discrete"
+            discrete = self._law(stage).compounding == "discrete"
             growth = [larger(1e-12, 1 + r) if discrete else jnp.exp(r) for r in returns]
         prices = [price * factor for price, factor in zip(node.prices, growth, strict=True)]
         return Node(prices, returns, mean, std, scramble(node.tag + branch.salt), node.path)
 
-    def _past(self, stage: int, node: Node) -> Past:
-        _, mean, _, inverse = self.periods[max(stage - 1, 0)]
+    def _law(self, stage: Stage) -> Subtree | SubtreeTable:
+        return self.market.subtrees[stage if isinstance(stage, int) else 0]
+
+    def _period(self, stage: Stage) -> _Period:
+        if len(self.periods) == 1:
+            return self.periods[0]
+        if isinstance(stage, int):
+            return self.periods[stage]
+        return jax.tree.map(lambda *arrays: jnp.stack(arrays)[stage], *self.periods)
+
+    def _past(self, stage: Stage, node: Node) -> Past:
+        _, mean, _, inverse = self._period(stage - (stage > 0))
         score = [(r - m) * k for r, m, k in zip(node.last_return, mean, inverse, strict=True)]
         return Past(stage, node.prices, node.last_return, node.last_mean, node.last_std, score)
 

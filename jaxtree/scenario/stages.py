@@ -82,7 +82,9 @@ class Stages(Visitor):
             self.exercisable = _on_stage(exercise.dates, times).any(-2) | later
         self.watched = [_watched(trigger, times) for trigger in claims.triggers(option)]
         self.fixings = (
-            None if path is None or path.dates is None else _fixings(path.dates, times, carry)
+            None
+            if path is None or path.dates is None
+            else _fixings(path.dates, path.weights, times, carry)
         )
 
     def outputs(self, stage: int) -> int:
@@ -147,7 +149,7 @@ class Stages(Visitor):
 
 
 def _fixings(
-    dates: Array, times: ByStage, carry: tuple[ByStage, Array] | None
+    dates: Array, weights: Array | None, times: ByStage, carry: tuple[ByStage, Array] | None
 ) -> tuple[ByStage, ByStage]:
     """Each stage's weight and the running count of fixings.
 
@@ -158,6 +160,7 @@ def _fixings(
     after = jnp.argmax(reached, axis=-1)[..., None]
     shares = (index == after).astype(times.dtype)
     if carry is None:
+        shares = shares if weights is None else shares * weights[..., None]
         return shares.sum(-2), jnp.cumsum(shares.sum(-2), axis=-1)
     before = (index == after - 1).astype(times.dtype)
     end, start = ((mask * times[..., None, :]).sum(-1) for mask in (shares, before))

@@ -98,6 +98,11 @@ def _(both_ends: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
     )
 
 
+def reliance(system: System) -> Array:
+    """By how much each node's value would rise, were that of the next node held 1 higher."""
+    return _eliminated(system)[0]
+
+
 def _dense(tangent: Any) -> Array:
     return jnp.zeros(tangent.shape, tangent.dtype) if isinstance(tangent, SymbolicZero) else tangent
 
@@ -107,7 +112,9 @@ def _solve(system: System, floor: Array | None) -> Array:
     return as_one_kernel(lambda *arrays: _sweeps(*structure.unflatten(arrays)), *arrays)
 
 
-def _sweeps(system: System, floor: Array | None) -> Array:
+def _eliminated(system: System) -> tuple[Array, Array]:
+    """Each node is worth `known + share ×` the next one: the shares, and what is known."""
+
     def eliminate(state: tuple[Array, Array], row: System) -> tuple[tuple[Array, Array], tuple]:
         loose, known = state  # the node before is worth known + (1 - loose) × this one
         kept = row._keep + row.before * loose
@@ -115,12 +122,16 @@ def _sweeps(system: System, floor: Array | None) -> Array:
         known = (row.right + row.before * known) * inverse
         return (kept * inverse, known), (row.after * inverse, known)
 
+    start = jnp.zeros_like(system.before[0]), jnp.zeros_like(system.right[0])
+    return jax.lax.scan(eliminate, start, system)[1]
+
+
+def _sweeps(system: System, floor: Array | None) -> Array:
     def substitute(following: Array, row: tuple) -> tuple[Array, Array]:
         share, known, floor = row
         value = known + share * following
         value = value if floor is None else larger(floor, value)
         return value, value
 
-    start = jnp.zeros_like(system.before[0]), jnp.zeros_like(system.right[0])
-    _, (shares, known) = jax.lax.scan(eliminate, start, system)
-    return jax.lax.scan(substitute, start[1], (shares, known, floor), reverse=True)[1]
+    rows = *_eliminated(system), floor
+    return jax.lax.scan(substitute, jnp.zeros_like(system.right[0]), rows, reverse=True)[1]

@@ -5,8 +5,8 @@ import numpy as np
 from jaxtree.contracts.barriers import Barrier
 from jaxtree.contracts.exercise import American, Bermudan, European, Exercise
 from jaxtree.contracts.option import Option
-from jaxtree.contracts.paths import Average, RunningMax, RunningMin
 from jaxtree.contracts.payoffs import Call, DigitalCall, DigitalPut, Payoff, Put, Vanilla
+from jaxtree.contracts.statistics import Average, RunningMax, RunningMin
 from jaxtree.contracts.underlyings import Basket, Max, Min, Underlying
 from jaxtree.io.deals.batch import Batch
 

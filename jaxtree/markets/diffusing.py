@@ -1,0 +1,42 @@
+"""What markets whose prices move continuously have in common."""
+
+import abc
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+from jaxtyping import Array, Float
+
+from jaxtree.core.rules import Rule
+from jaxtree.markets.market import Market
+
+
+class Diffusing(Market):
+    """Assets that each follow a one-asset market, driven by correlated Brownian motions."""
+
+    least_steps: ClassVar[int] = 1
+    """How many even steps a path needs, besides the `dates`."""
+
+    @property
+    @abc.abstractmethod
+    def legs(self) -> list[Any]:
+        """For a tile of one option: `OneAsset` markets, whose batch axes run over the assets."""
+
+    @property
+    @abc.abstractmethod
+    def spots(self) -> Float[Array, "*batch assets"]: ...
+
+    @property
+    @abc.abstractmethod
+    def correlation(self) -> Float[Array, "*batch assets assets"]: ...
+
+    @abc.abstractmethod
+    def variances(self, time: Array) -> Float[Array, "*batch assets"]:
+        """Of the log prices up to `time`."""
+
+    @property
+    def dates(self) -> list[Float[Array, "*batch dates"]]:
+        """The times at which a parameter changes, or a price drops."""
+        return []
+
+    def dividend_rules(self, maturity: Array) -> Iterator[Rule]:
+        yield from ()

@@ -1,0 +1,1 @@
+"""Sampling the paths of any market."""

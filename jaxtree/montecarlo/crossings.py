@@ -1,0 +1,73 @@
+"""What a level does between two stages, and checks of it that are smooth in the market."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxtree.contracts.underlyings import Underlying
+from jaxtree.core import smoothing
+from jaxtree.core.numerics import divide, larger, normal_cdf, root, smaller
+from jaxtree.montecarlo.samplers import Diffusion, Lanes, Step
+
+SOFTNESS = 0.2
+"""A jump is spread over this many deviations of its level, which gives paths a derivative there.
+The weights are of fourth order, so a price moves by about 4e-5 of the jump."""
+
+
+class Bridge(NamedTuple):
+    """A level as a Brownian bridge between its two ends; in logs, if it is sure to be positive."""
+
+    start: Array
+    end: Array
+    variance: Array
+    in_logs: bool
+
+    @classmethod
+    def of(
+        cls, on: Underlying | int | None, sampler: Diffusion, start: Lanes, step: Step
+    ) -> "Bridge":
+        """`on` may be the index of an asset. A function of several is taken as linear."""
+        assert step.deviations is not None
+        if not isinstance(on, Underlying):
+            asset = on or 0
+            return cls(_log(start[asset]), _log(step.cum[asset]), step.deviations[asset] ** 2, True)
+
+        def level(prices: Lanes) -> Array:
+            return _log(on.level(prices)) if on.extremum else on.level(prices)  # type: ignore[arg-type]
+
+        def variance(prices: Lanes) -> Array:
+            slopes = jax.grad(lambda prices: level(prices).sum())(prices)
+            return sampler.variance_along(slopes * prices * step.deviations)
+
+        both = (variance(start) + variance(step.cum)) / 2
+        return cls(level(start), level(step.cum), both, on.extremum != 0)
+
+    def touches(self, level: Array, side: int) -> tuple[Array, Array]:
+        """The chance that it reaches `level`, and about what share of the step that takes."""
+        before, after = (side * (self._scaled(level) - end) for end in (self.start, self.end))
+        before = larger(0.0, before)
+        exponent = 2 * before * larger(0.0, after) / larger(1e-15, self.variance)
+        return jnp.exp(-exponent), divide(before, before + jnp.abs(after))
+
+    def ends_beyond(self, level: Array, side: int) -> Array:
+        return soft_step(side * (self.end - self._scaled(level)), root(self.variance))
+
+    def extreme(self, side: int, shock: Array) -> Array:
+        """A draw of its highest or lowest value."""
+        reach = (self.end - self.start) ** 2 - 2 * self.variance * _log(normal_cdf(shock))
+        extreme = (self.start + self.end + side * root(reach)) / 2
+        return jnp.exp(extreme) if self.in_logs else extreme
+
+    def _scaled(self, level: Array) -> Array:
+        return _log(level) if self.in_logs else level
+
+
+def soft_step(beyond: Array, deviation: Array) -> Array:
+    """`beyond >= 0`, where `beyond` has just had a random move of this size."""
+    return smoothing.step(beyond, SOFTNESS * deviation)
+
+
+def _log(price: Array) -> Array:
+    return jnp.log(smaller(1e30, larger(1e-30, price)))

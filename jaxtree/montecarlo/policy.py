@@ -1,0 +1,170 @@
+"""When to exercise, learnt by regression on paths of its own (Longstaff and Schwartz, 2001).
+
+Going back from maturity, what holding on brought beyond exercise is regressed on functions of a few
+inputs: the gain, the path's state, and the prices that matter most.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxtree.contracts.statistics import Statistic
+from jaxtree.contracts.underlyings import level_of
+from jaxtree.core.batches import anywhere
+from jaxtree.core.numerics import divide, einsum, larger, matmul, root
+from jaxtree.montecarlo.ordering import Shocks
+from jaxtree.montecarlo.walk import Paths, Walk, triggers
+from jaxtree.solvers.factors import solve_positive
+
+_CUBIC, _QUADRATIC, _LINEAR = 4, 8, 48
+"""So many of the first inputs enter in products of three, in products of two, and at all."""
+
+_KNOTS = (-1.0, -0.6, -0.2, 0.2, 0.7, 1.3, 2.2)
+"""In deviations of the gain, where its slope may change."""
+
+_FEW_ASSETS, _LEADERS = 5, 4
+
+
+class Policy(NamedTuple):
+    """One or two rules for each stage. The second may exercise only at every other even step."""
+
+    centre: Float[Array, "stages inputs"]
+    scale: Float[Array, "stages inputs"]
+    coefficients: Float[Array, "stages policies terms"]
+    allowed: Float[Array, "stages policies"]
+
+    def stops(self, walk: Walk, stage: Array, paths: Paths) -> Array:
+        def decide() -> Array:
+            inputs = _inputs(walk, stage, jax.lax.stop_gradient(paths))
+            terms = _terms((inputs - self.centre[stage, :, None]) * self.scale[stage, :, None])
+            better = matmul(self.coefficients[stage], terms) < 0
+            return better & (paths.gain > 0) & self.allowed[stage, :, None]
+
+        never = jnp.zeros(paths.live.shape, bool)
+        return jax.lax.cond(anywhere(self.allowed[stage]), decide, lambda: never)
+
+
+class Record(NamedTuple):
+    """What the stages of some paths show: the first input is the gain."""
+
+    inputs: Float[Array, "stages inputs lanes"]
+    survival: Float[Array, "stages lanes"]
+    paid: Float[Array, "stages lanes"]
+    final: Float[Array, " lanes"]
+
+
+def record(walk: Walk, shocks: Shocks) -> Record:
+    """Paths that are never exercised. Each step starts live, so that its own effect is seen."""
+
+    def renewed(paths: Paths) -> Paths:
+        return paths._replace(live=1 + 0 * paths.paid, waiting=0 * paths.paid, paid=0 * paths.paid)
+
+    def turn(paths: Paths, this: tuple[Array, Array]) -> tuple[Paths, tuple]:
+        busy = anywhere(this[0] <= walk.timeline.last)
+        paths = jax.lax.cond(busy, lambda p: walk.step(this[0], p, this[1]), lambda p: p, paths)
+        inputs = _inputs(walk, this[0], paths).astype(jnp.float32)
+        return renewed(paths), (inputs, paths.live[0], paths.paid[0])
+
+    start = renewed(walk.today(shocks.shape[-1]))
+    end, seen = jax.lax.scan(turn, start, (1 + jnp.arange(len(shocks)), shocks))
+    return Record(*seen, walk.matured(end).paid[0])
+
+
+def learn(records: Record, allowed: Array) -> Policy:
+    """From records that lead with an axis of chunks. Stage 0 is left to the caller."""
+    dtype = records.final.dtype
+
+    def fit(values: Array, inputs: Array, allowed: Array) -> tuple[Array, tuple]:
+        inputs = inputs.astype(dtype)
+        gain, paying = inputs[:, 0], (inputs[:, 0] > 0).astype(dtype)
+        shares = divide(paying, paying.sum())[:, None]
+        centre = (shares * inputs).sum((0, 2))
+        spread = root((shares * (inputs - centre[:, None]) ** 2).sum((0, 2)))
+        scale = divide(1.0, spread) * (spread > 1e-5 * jnp.abs(centre))
+
+        def terms(inputs: Array) -> Array:
+            return _terms((inputs - centre[:, None]) * scale[:, None])
+
+        def add(sums: tuple[Array, Array], chunk: tuple) -> tuple[tuple[Array, Array], None]:
+            inputs, paying, advantage = chunk
+            own = terms(inputs) * paying
+            return (sums[0] + matmul(own, own.T), sums[1] + matmul(own, advantage.T)), None
+
+        count = jax.eval_shape(terms, inputs[0]).shape[0]
+        zeros = jnp.zeros((count, count), dtype), jnp.zeros((count, len(allowed)), dtype)
+        (gram, right), _ = jax.lax.scan(add, zeros, (inputs, paying, values - gain[:, None]))
+        ridge = jnp.finfo(dtype).eps ** 0.45 * (jnp.diag(gram) + 1 + gram[0, 0] / 100)
+        coefficients = solve_positive(gram + jnp.diag(ridge), right).T
+        advantages = jax.lax.map(lambda own: einsum("pt,tl->pl", coefficients, terms(own)), inputs)
+        stops = (advantages < 0) & (gain[:, None] > 0) & allowed[:, None]
+        return jnp.where(stops, gain[:, None], values), (centre, scale, coefficients)
+
+    def back(values: Array, stage: Array) -> tuple[Array, tuple]:
+        inputs, survival, paid = (array[:, stage - 1] for array in records[:3])
+        rule = jax.eval_shape(fit, values, inputs, allowed[stage])[1]
+        idle = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), rule)
+        values, rule = jax.lax.cond(
+            anywhere(allowed[stage]),
+            fit,
+            lambda values, *_: (values, idle),
+            values,
+            inputs,
+            allowed[stage],
+        )
+        return paid[:, None] + survival[:, None] * values, rule
+
+    final = jnp.repeat(records.final[:, None], allowed.shape[1], axis=1)
+    _, rules = jax.lax.scan(back, final, jnp.arange(1, len(allowed)), reverse=True)
+    return Policy(*(jnp.concatenate([0 * rule[:1], rule]) for rule in rules), allowed)  # type: ignore[call-arg]
+
+
+def _inputs(walk: Walk, stage: Array, paths: Paths) -> Float[Array, "inputs lanes"]:
+    """The most telling first."""
+    prices, payoff = paths.prices, walk.option.payoff
+    inputs, on = [paths.gain], payoff.threshold and payoff.threshold.on
+    if isinstance(on, Statistic):
+        on = on.of
+        inputs += [level_of(on, prices), payoff.path.of_state(paths.path, walk.fixing(stage))]  # type: ignore[arg-type, union-attr]
+    else:
+        inputs += paths.path
+    barriers = [t for t in triggers(walk.option) if t.effect == "out"]
+    inputs += [trigger.level_of(prices) for trigger in barriers]
+    if len(prices) > 1 and on is not None and on.extremum:
+        ranked = _leaders(on.extremum * prices, min(len(prices), _LEADERS + 1))
+        inputs += [*(ranked[0] - rival for rival in ranked[1:]), prices.mean(0)]
+        inputs += list((on.extremum * prices == ranked[0])[:_LINEAR] * (1 + paths.gain))[:16]
+    elif len(prices) > _FEW_ASSETS:
+        inputs += [prices.mean(0), (prices**2).mean(0), prices.max(0), prices.min(0)]
+    if len(prices) <= _LINEAR:
+        inputs += list(prices)
+    return jnp.stack(jnp.broadcast_arrays(*inputs[:_LINEAR]))
+
+
+def _leaders(values: Array, count: int) -> list[Array]:
+    """The highest few of each lane, in order. A sort would take many times as long."""
+    found = [values.max(0)]
+    while len(found) < count:
+        found.append(jnp.where(values < found[-1], values, values.min(0)).max(0))
+    return found
+
+
+def _terms(inputs: Float[Array, "inputs lanes"]) -> Float[Array, "terms lanes"]:
+    """Products are taken of bounded inputs, so that a far path does not rule the fit."""
+    bounded = inputs * jax.lax.rsqrt(1 + inputs**2 / 9)
+    terms = [
+        1 + 0 * inputs[:1],
+        inputs,
+        larger(0.0, inputs[0] - np.array(_KNOTS, inputs.dtype)[:, None]),
+    ]
+    for degree, most in ((2, _QUADRATIC), (3, _CUBIC)):
+        factors = itertools.combinations_with_replacement(range(min(most, len(inputs))), degree)
+        first, *others = np.array(list(factors)).T
+        product = bounded[first]
+        for indices in others:
+            product *= bounded[indices]
+        terms.append(product)
+    return jnp.concatenate(terms)

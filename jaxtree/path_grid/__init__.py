@@ -1,0 +1,1 @@
+"""Grids for Asian and lookback options on one asset."""

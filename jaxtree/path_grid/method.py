@@ -1,0 +1,147 @@
+"""The method `PathGrid`.
+
+1. Nodes are fixed prices (`nodes.py`). The average or the extreme so far takes the same values, as
+   a second axis.
+2. From maturity, the values go back from date to date (`rollback.py`). A fixing moves each node to
+   another state, and a dividend to another price. Between two dates they diffuse (`span.py`).
+3. A polynomial through the nodes around the spot gives the price and its derivatives. The same on
+   half the nodes and steps cancels the leading error.
+"""
+
+from collections.abc import Iterator
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxtree.contracts import claims
+from jaxtree.contracts.option import Option
+from jaxtree.contracts.paths import Fixing
+from jaxtree.core.batches import one_at_a_time
+from jaxtree.core.numerics import larger
+from jaxtree.core.rules import Rule, whole_number
+from jaxtree.core.slices import Runner
+from jaxtree.core.values import updated
+from jaxtree.extrapolation import second_order_estimate
+from jaxtree.markets.market import Market
+from jaxtree.markets.one_asset import OneAsset
+from jaxtree.method import Estimate, Method, Size, count, fits, too_large
+from jaxtree.path_grid.nodes import Nodes
+from jaxtree.path_grid.rollback import Rollback
+from jaxtree.solvers.interpolation import POINTS, polynomial_at
+
+
+class PathGrid(Method[OneAsset]):
+    """Asian and lookback calls and puts on one asset, with any exercise, curves and dividends.
+
+    It is an implicit tree with the path's statistic as a second axis, after Hull and White (1993).
+
+    Args:
+        nodes: intervals between nodes, and between states; rounded up to a multiple of 8.
+        steps: for a life without dates; rounded up to a multiple of 4. A span between two dates
+            gets them in proportion to the root of its length, and at least 2.
+        force: start even a grid that would take hours.
+    """
+
+    name: ClassVar[str] = "path-grid"
+    follows_paths: ClassVar[bool] = True
+    nodes: int = eqx.field(static=True)
+    steps: int = eqx.field(static=True)
+    force: bool = eqx.field(static=True)
+
+    def __init__(self, nodes: int = 160, steps: int = 48, *, force: bool = False) -> None:
+        self.nodes = 8 * -(-whole_number("nodes", nodes, 32) // 8)
+        self.steps = 4 * -(-whole_number("steps", steps, 4) // 4)
+        self.force = bool(force)
+
+    @classmethod
+    def suited_to(cls, option: Option, market: OneAsset) -> "PathGrid":
+        """The default settings. An extreme makes a kink at every fixing, and so needs more."""
+        return cls(256, 64) if option.statistic and option.statistic.side else cls()
+
+    @staticmethod
+    def obstacle(option: Option, market: Market) -> str | None:
+        if not isinstance(market, OneAsset):
+            return f"a {type(market).__name__}"
+        if option.statistic is None:
+            return "anything but a call or put on an average or an extreme, without a barrier"
+        return None
+
+    def check(self, option: Option, market: Market) -> None:
+        if obstacle := self.obstacle(option, market):
+            raise self.refuse(obstacle)
+        assert isinstance(market, OneAsset)
+        if not self.force and not fits(size := self.size(option, market)):
+            raise too_large(size, "use fewer nodes or steps")
+
+    def rules(self, option: Option, market: OneAsset) -> Iterator[Rule]:
+        return market.dividend_rules(option.maturity)
+
+    def size(self, option: Option, market: OneAsset) -> Size:
+        fixings = option.statistic and option.statistic.dates
+        lists = [*claims.dates_of(option), *market.dates, *([] if fixings is None else [fixings])]
+        dates, nodes = sum(max(16, times.shape[-1]) for times in lists), (self.nodes + 1) ** 2
+        steps = self.steps * int(2 + dates**0.5) + 2 * dates
+        return Size(20 * nodes * steps, 256 * nodes, f"{count(nodes)} nodes")
+
+    def value(self, option: Option, market: OneAsset, runner: Runner) -> Array:
+        return _estimate(self, option, market, 2, runner.reversible).price
+
+    def estimate(self, option: Option, market: OneAsset, runner: Runner) -> Estimate:
+        return _estimate(self, option, market, 3, runner.reversible)
+
+
+@eqx.filter_jit  # price, estimate and Greeks share one trace
+def _estimate(
+    method: PathGrid, option: Option, market: OneAsset, grids: int, reversible: bool
+) -> Estimate:
+    """The error is that of three grids, and means nothing with two."""
+
+    def one(option: Option, market: OneAsset) -> Estimate:
+        fixed, prices = (option, updated(market, spot=jax.lax.stop_gradient(market.spot))), []
+        for level in range(grids):
+            nodes = Nodes.of(*fixed, method.nodes >> level, method.nodes // 4)
+            inputs = fixed if level < 2 else jax.lax.stop_gradient(fixed)
+            rollback = Rollback(*inputs, nodes, method.steps // 2, 2 / 2**level)
+            prices.append(_at_spot(rollback, market.spot, reversible))
+        price, error = second_order_estimate(prices)
+        return _unless_settled(option, market, Estimate(larger(0.0, price), error))
+
+    return one_at_a_time(one, option, market)
+
+
+def _at_spot(rollback: Rollback, spot: Array, reversible: bool) -> Array:
+    values, nodes, path = rollback.today(reversible), rollback.nodes, rollback.path
+    line, pivot = jnp.diagonal(values), jnp.round(nodes.place(nodes.pivot))
+    if rollback.tracks:  # a state lies half a cell beyond its node, on a parabola that starts flat
+        ahead = jnp.pad(jnp.diagonal(values, 1) - line[:-1], (0, 1))
+        line -= jnp.where(jnp.arange(len(line)) < pivot, 0.0, ahead / 8)
+    place = nodes.place(jax.lax.stop_gradient(spot))
+    first = jnp.floor(place) - (POINTS // 2 - 1)
+    if path.side:  # once today's price counts, the pivot is a kink in it too
+        counts_today = path.dates is None or (path.dates <= 0).any(-1)
+        beyond = path.side * (spot - nodes.pivot) > 0
+        aside = jnp.where(beyond, jnp.fmax(first, pivot), jnp.fmin(first, pivot - (POINTS - 1)))
+        first = jnp.where(counts_today, aside, first)
+    return polynomial_at(spot, nodes.prices(), line[:, None], first.astype(jnp.int32))
+
+
+def _unless_settled(option: Option, market: OneAsset, found: Estimate) -> Estimate:
+    """Exercise today, and a payoff that nothing after today can change, need no grid."""
+    path, maturity, today = option.statistic, option.maturity, 0 * option.maturity
+    assert path is not None
+    fixed = jnp.ones_like(today) * abs(path.side)
+    settled = maturity == 0
+    if path.dates is not None:
+        times, counts = path.schedule(maturity, 1)
+        fixed = (counts * (times <= 0)).sum(0)
+        settled |= (times[-1] <= 0) & (not path.floating)
+    fixing = Fixing(today, fixed, fixed)
+    prices = [market.ex_dividend_frame(today, maturity).prices(market.spot)]
+    now = option.payoff.amount(path.view(path.start(prices, fixing), prices, fixing))
+    exact = settled & ((maturity == 0) | (not option.exercise.early))
+    price = jnp.where(exact, now * jnp.exp(market.log_discount(maturity)), found.price)
+    price = jnp.where(option.exercise.allowed_today, larger(now, price), price)
+    return Estimate(price, jnp.where(exact, 0.0, found.error))

@@ -1,0 +1,152 @@
+"""Backward induction on a path grid, for one option, from each date to the one before."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxtree.contracts import claims
+from jaxtree.contracts.option import Option
+from jaxtree.contracts.paths import Fixing
+from jaxtree.contracts.statistics import Statistic
+from jaxtree.core import smoothing
+from jaxtree.core.batches import anywhere
+from jaxtree.core.loops import repeat_while
+from jaxtree.core.numerics import divide, larger, root
+from jaxtree.markets.one_asset import OneAsset
+from jaxtree.path_grid.nodes import Nodes
+from jaxtree.path_grid.span import Span, Values
+from jaxtree.solvers.interpolation import cubic_at
+
+
+class Rollback(NamedTuple):
+    """A span that is the whole life has `steps` × `refinement` steps, and a shorter one fewer."""
+
+    option: Option
+    market: OneAsset
+    nodes: Nodes
+    steps: int
+    refinement: float
+
+    @property
+    def path(self) -> Statistic:
+        assert self.option.statistic is not None
+        return self.option.statistic
+
+    @property
+    def tracks(self) -> bool:
+        """Whether an extreme is watched continuously. Its states then lie between the nodes."""
+        return self.path.side != 0 and self.path.dates is None
+
+    @property
+    def pieces(self) -> int:
+        """The fixings that stand for a continuous average, with a step for each."""
+        return round(2 * self.steps * self.refinement) if self.path.side == 0 else 1
+
+    def today(self, reversible: bool) -> Values:
+        option, market, maturity = self.option, self.market, self.option.maturity
+        times, counts = self.path.schedule(maturity, self.pieces)
+        times = 0 * times if self.tracks else times
+        lists = [times.T, *claims.dates_of(option), *market.dates]
+        dates, slack = jnp.concatenate(lists, 1)[0], 8 * jnp.finfo(times.dtype).eps * maturity
+
+        def so_far(time: Array) -> Array:
+            return (counts * (jnp.minimum(times, maturity) <= time)).sum(0)
+
+        def back(state: tuple[Values, Array]) -> tuple[Values, Array]:
+            values, end = state
+            earlier, now = so_far(end - slack - 1e-30), so_far(end + slack)
+            values = self._on_date(values, Fixing(end, now - earlier, now), slack)
+            start = jnp.where((dates < end - slack) & (dates > slack), dates, 0.0).max()[None]
+            frames = tuple(market.frame(time, end - slack, maturity) for time in (start, end))
+            floor = None
+            if option.exercise.continuous:
+                floor = functools.partial(self._floor, (start + end) / 2, earlier)
+            span = Span(market, self.nodes.prices(), (start, end), frames, floor, self.tracks)  # type: ignore[arg-type]
+            steps = self._steps(divide(end - start, maturity))
+            values = span.roll_back(values, steps, 2 * self.steps, reversible)
+            return values, jnp.where(end > 0, start, -1.0)
+
+        gain = self._gain(maturity, counts.sum(0))
+        start = self._exercised(jnp.zeros_like(gain), gain, maturity), maturity
+        return repeat_while(lambda s: s[1] >= 0, back, start, len(dates) + 2, reversible)[0]
+
+    def _steps(self, share: Array) -> Array:
+        steps = jnp.ceil(self.refinement * jnp.ceil(self.steps * root(share) - 1e-3))
+        if self.path.dates is None and not self.tracks:
+            steps = jnp.ones_like(steps)
+        return jax.lax.stop_gradient(jnp.where(share > 0, steps, 0))
+
+    def _on_date(self, values: Values, fixing: Fixing, slack: Array) -> Values:
+        """Forwards in time, a dividend is paid, the price is fixed, and the holder may exercise."""
+        option, market, time = self.option, self.market, fixing.time
+        exercise, fixes = option.exercise, fixing.weight > 0
+        allowed = False
+        if exercise.early and not exercise.continuous and exercise.dates is not None:
+            allowed = (jnp.abs(jnp.minimum(exercise.dates, option.maturity) - time) <= slack).any(
+                -1
+            )
+            gain = self._gain(time, fixing.so_far)
+            after = allowed & fixes & (time < option.maturity)
+            values = jnp.where(after, self._exercised(values, gain, time), values)
+            allowed &= ~fixes
+        values = jax.lax.cond(
+            anywhere(fixes | self.tracks), self._fixed, lambda values, _: values, values, fixing
+        )
+        drops = market.pays_between(time - slack, time + slack, option.maturity)
+        if market.dividends is not None:
+            paid, unpaid = (market.frame(time, time + s, option.maturity) for s in (slack, -slack))
+            places = self.nodes.place(paid.prices(unpaid.level(self.nodes.prices())))
+            values = jax.lax.cond(
+                anywhere(drops),
+                lambda v: jnp.where(drops, cubic_at(v, places, 0), v),
+                lambda v: v,
+                values,
+            )
+        if exercise.early:
+            allowed = (allowed & ((time < option.maturity) | drops)) | (
+                exercise.open_at(time) & drops
+            )
+            gain = self._gain(time, fixing.so_far - fixing.weight)
+            values = jnp.where(allowed, self._exercised(values, gain, time), values)
+        return values
+
+    def _fixed(self, values: Values, fixing: Fixing) -> Values:
+        """The values just before a fixing, from those just after it."""
+        earlier = fixing.so_far - fixing.weight
+        if self.path.side:
+            moves = jnp.tri(len(values), dtype=bool) | ((earlier == 0) & (not self.tracks))
+            fixed = jnp.where(moves, jnp.diagonal(values)[:, None], values)
+            return jnp.where((fixing.weight > 0) | self.tracks, fixed, values)
+        state = self.path.update(self._states(earlier), [self.nodes.prices()], fixing)
+        places = self.nodes.place(self.path.of_state(state, fixing))
+        return jnp.where(fixing.weight > 0, cubic_at(values, places, 1), values)
+
+    def _states(self, so_far: Array) -> list[Array]:
+        """The path's state for each lane, after so many fixings."""
+        levels = self.nodes.prices(0.5 * self.tracks).T
+        return self.path.start([levels], Fixing(so_far, so_far, so_far))
+
+    def _gain(self, time: Array, so_far: Array) -> Values:
+        """What exercise pays. A continuous average is brought from its last piece up to `time`."""
+        path, prices, state = self.path, self.nodes.prices(), self._states(so_far)
+        fixing = Fixing(time, 0.0, 1.0 if self.tracks else so_far)
+        if path.dates is None and not self.tracks:
+            due = self.pieces * divide(time, self.option.maturity)
+            fixing = Fixing(time, due - so_far, due)
+            state = path.update(state, [prices], fixing)
+        gain = self.option.payoff.gain(path.view(state, [prices], fixing))
+        return jnp.broadcast_to(gain, (len(prices), len(prices)))
+
+    def _floor(self, middle: Array, so_far: Array, time: Array) -> Values:
+        return jnp.where(self.option.exercise.open_at(middle), self._gain(time, so_far), -1e30)
+
+    def _exercised(self, held: Values, gain: Values, time: Array) -> Values:
+        """The better of the two. A kink is averaged over two cells, where it is not on a node."""
+        if self.path.side:
+            return larger(gain, held)
+        excess = gain - held
+        slopes = [jnp.abs(jnp.subtract(*smoothing.neighbours(excess, axis))) / 2 for axis in (0, 1)]
+        return held + smoothing.averaged_positive_part(excess, (time > 0) * larger(*slopes))

@@ -1,0 +1,84 @@
+"""A method that leaves its few hard options to a finer one."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array
+
+from jaxtree.contracts.option import Option
+from jaxtree.core.batches import replace_where, take
+from jaxtree.core.rules import Rule, is_traced, on_host
+from jaxtree.core.slices import Runner
+from jaxtree.core.values import updated
+from jaxtree.markets.market import Market
+from jaxtree.method import Estimate, Method, Profile, Size, Theta
+
+
+class Refined(Method):
+    """`usual`, but `fine` for the options that `is_hard` marks. The others do not pay for those.
+
+    `is_hard` takes NumPy and JAX arrays, and looks at neither the spot nor the payoff.
+    """
+
+    usual: Method = eqx.field(static=True)
+    fine: Method = eqx.field(static=True)
+    is_hard: Callable[[Option, Any], Array] = eqx.field(static=True)
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return self.usual.name
+
+    @property
+    def noise(self) -> float:  # type: ignore[override]
+        return self.usual.noise
+
+    def admit(self, option: Option, market: Market) -> None:
+        self.check(option, market)
+
+    def check(self, option: Option, market: Market) -> None:
+        self.usual.admit(option, market)
+
+    def rules(self, option: Option, market: Market) -> Iterator[Rule]:
+        return self.usual.rules(option, market)
+
+    def size(self, option: Option, market: Market) -> Size:
+        return self.usual.size(option, market)
+
+    def tile_length(self, option: Option, market: Market) -> int:
+        return self.usual.tile_length(option, market)
+
+    def theta_by(self, option: Option, market: Market) -> Theta:
+        return self.usual.theta_by(option, market)
+
+    def routes(self, option: Option, market: Market, options: int) -> list[tuple[Method, Any]]:
+        hard, routes = np.broadcast_to(self.is_hard(option, market), options), []
+        for method, mask in ((self.usual, ~hard), (self.fine, hard)):
+            chosen = np.flatnonzero(mask)
+            part = take((option, market), chosen)
+            routes += [(m, chosen[own]) for m, own in method.routes(*part, len(chosen))]
+        return routes
+
+    def narrowed(self, option: Option, market: Any) -> Method:
+        known = (
+            updated(option, payoff=None, barriers=()),
+            updated(market, spot=None, dividends=None),
+        )
+        return self if is_traced(known) or np.any(self.is_hard(*on_host(known))) else self.usual
+
+    def value(self, option: Option, market: Market, runner: Runner) -> Array:
+        return self._routed("value", option, market, runner)
+
+    def estimate(self, option: Option, market: Market, runner: Runner) -> Estimate:
+        return self._routed("estimate", option, market, runner)
+
+    def profile(self, option: Option, market: Market, runner: Runner, with_error: bool) -> Profile:
+        return self._routed("profile", option, market, runner, with_error)
+
+    def _routed(self, verb: str, option: Option, market: Market, *settings: Any) -> Any:
+        def by(method: Method) -> Any:
+            return lambda option, market: getattr(method, verb)(option, market, *settings)
+
+        results = by(self.usual)(option, market)
+        return replace_where(self.is_hard(option, market), by(self.fine), results, option, market)
