@@ -85,6 +85,8 @@ class Method(eqx.Module, Generic[M]):
     __getattribute__ = object.__getattribute__  # as in `Value`
 
     name: ClassVar[str]
+    refinement: ClassVar[str] = "more steps"
+    """What would make its error smaller, in the keys of a deal."""
     follows_paths: ClassVar[bool] = False
     watches_windows: ClassVar[bool] = False
     """Whether it takes barriers that are watched for a part of the life."""
@@ -92,8 +94,8 @@ class Method(eqx.Module, Generic[M]):
     """If so, `vmap` turns its updates into scatters, and derivatives are best taken in turn."""
     noise: ClassVar[float] = 0.0
     """The share of the spot by which a price without time value may fall as volatility rises."""
-    unrolled: ClassVar[bool] = False
-    """Whether its inner loop is so long that it must be compiled the slower way; see `program`."""
+    thorough: ClassVar[bool] = False
+    """Whether it runs much faster if it is compiled the slower way; see `program`."""
     free_lanes: ClassVar[int] = 1
     """A tile of so many options takes about as long as one, so none is compiled shorter."""
     shares: ClassVar[tuple[str, ...]] = ()
@@ -122,6 +124,10 @@ class Method(eqx.Module, Generic[M]):
 
     @abc.abstractmethod
     def size(self, option: Option, market: M) -> Size: ...
+
+    def roughness(self, option: Option, market: M) -> str | None:
+        """Why, if the shapes show it, these settings may miss the accuracy of a default."""
+        return None
 
     def tile_length(self, option: Option, market: M) -> int:
         """How many options to value at once."""
@@ -215,6 +221,11 @@ def fits(size: Size) -> bool:
     return size.nodes <= MOST_NODES and size.memory <= device_memory()
 
 
+def is_quick(size: Size) -> bool:
+    """Whether it takes seconds and little memory, so that it can be a default."""
+    return size.nodes <= MOST_NODES / 100 and size.memory <= 2**31
+
+
 def too_large(size: Size, remedy: str) -> TooLargeError:
     if size.memory > device_memory():
         cost = (
@@ -223,7 +234,7 @@ def too_large(size: Size, remedy: str) -> TooLargeError:
     else:
         cost = "would take hours"
     return TooLargeError(
-        f"{'' if 'paths' in size.summary else 'a tree of '}{size.summary} {cost}: {remedy}, or override with force=True (--force)"
+        f"pricing on {size.summary} {cost}: {remedy}, or override with force=True (--force)"
     )
 
 

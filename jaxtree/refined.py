@@ -11,7 +11,6 @@ from jaxtree.contracts.option import Option
 from jaxtree.core.batches import replace_where, take
 from jaxtree.core.rules import Rule, is_traced, on_host
 from jaxtree.core.slices import Runner
-from jaxtree.core.values import updated
 from jaxtree.markets.market import Market
 from jaxtree.method import Estimate, Method, Profile, Size, Theta
 
@@ -19,7 +18,7 @@ from jaxtree.method import Estimate, Method, Profile, Size, Theta
 class Refined(Method):
     """`usual`, but `fine` for the options that `is_hard` marks. The others do not pay for those.
 
-    `is_hard` takes NumPy and JAX arrays, and looks at neither the spot nor the payoff.
+    `is_hard` takes NumPy and JAX arrays.
     """
 
     usual: Method = eqx.field(static=True)
@@ -29,6 +28,10 @@ class Refined(Method):
     @property
     def name(self) -> str:  # type: ignore[override]
         return self.usual.name
+
+    @property
+    def refinement(self) -> str:  # type: ignore[override]
+        return f"method {self.name} with {self.usual.refinement}"
 
     @property
     def noise(self) -> float:  # type: ignore[override]
@@ -61,11 +64,8 @@ class Refined(Method):
         return routes
 
     def narrowed(self, option: Option, market: Any) -> Method:
-        known = (
-            updated(option, payoff=None, barriers=()),
-            updated(market, spot=None, dividends=None),
-        )
-        return self if is_traced(known) or np.any(self.is_hard(*on_host(known))) else self.usual
+        hard = self.is_hard(*on_host((option, market)))
+        return self if is_traced(hard) or np.any(hard) else self.usual
 
     def value(self, option: Option, market: Market, runner: Runner) -> Array:
         return self._routed("value", option, market, runner)

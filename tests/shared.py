@@ -12,6 +12,6 @@ needs_data = pytest.mark.skipif(
 )
 
 
-def references(keep):
-    lines = (DATA / "reference.jsonl").read_text().splitlines()
+def references(keep, name="reference.jsonl"):
+    lines = (DATA / name).read_text().splitlines()
     return [case for case in map(json.loads, lines) if keep(case)]

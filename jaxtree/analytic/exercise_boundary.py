@@ -20,7 +20,7 @@ from jaxtree.core.rules import Rule, is_traced, on_host, whole_number
 from jaxtree.core.slices import Runner
 from jaxtree.markets.black_scholes import BlackScholes
 from jaxtree.markets.market import Market
-from jaxtree.method import Estimate, Method, Profile, Size, Theta
+from jaxtree.method import Estimate, Method, Profile, Size, Theta, TooLargeError, fits
 
 FINE = Resolution(nodes=24, quadrature=40, iterations=40, points=256)
 
@@ -37,7 +37,9 @@ class _Solver(Method[BlackScholes]):
     def size(self, option: Option, market: BlackScholes) -> Size:
         nodes, quadrature, iterations, _ = self.resolution
         return Size(
-            100 * nodes * quadrature * iterations, 64 * nodes * quadrature, f"{nodes} nodes"
+            100 * nodes * quadrature * iterations,
+            64 * nodes * quadrature * (1 + nodes // 64),
+            f"{nodes} nodes",
         )
 
     def theta_by(self, option: Option, market: BlackScholes) -> Theta:
@@ -89,6 +91,7 @@ class ExerciseBoundary(Method[BlackScholes]):
     """
 
     name: ClassVar[str] = "exercise-boundary"
+    refinement: ClassVar[str] = "method grid with more steps"
     resolution: Resolution = eqx.field(static=True)
     fallback: Method | None = eqx.field(static=True)
 
@@ -135,6 +138,8 @@ class ExerciseBoundary(Method[BlackScholes]):
     def check(self, option: Option, market: Market) -> None:
         if obstacle := self.obstacle(option, market):
             raise self.refuse(obstacle)
+        if not fits(size := self.size(option, market)):
+            raise TooLargeError(f"a boundary of {size.summary} is too large: use fewer")
 
     def rules(self, option: Option, market: Any) -> Iterator[Rule]:
         if self.fallback is None:

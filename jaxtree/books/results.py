@@ -11,7 +11,7 @@ from jaxtree.io.deals.fields import Deals
 _ALWAYS = ("price", "error_estimate", "method")
 """Every deal has these, and they are blank for one that failed."""
 
-_BLOCK = 2**14
+_BLOCK, _MOST_NOTES = 2**14, 10
 
 
 class Priced(NamedTuple):
@@ -55,6 +55,7 @@ class Results:
             columns[key][failed] = None
         columns["status"] = _statuses(deals, errors, failed)
         notes = list(dict.fromkeys(note for part in parts for note in part.notes))
+        notes += _rough_prices(deals, columns) if "warning" in columns else []
         return cls(deals, columns, failed, list(layouts), layout_of, notes)
 
     def records(self) -> Iterator[dict[str, Any]]:
@@ -67,6 +68,18 @@ class Results:
                 yield {"id": ids[start + index]} | {
                     key: block[key][index] for key in layouts[layout]
                 }
+
+
+def _rough_prices(deals: Deals, columns: dict[str, np.ndarray]) -> list[str]:
+    warnings, errors, names = columns["warning"], columns["error_estimate"], deals.ids()
+    rows = np.flatnonzero(warnings.astype(bool))
+    notes = [
+        f"deal {names[row]} may be out by {errors[row]:.2g}, and is {warnings[row]}"
+        for row in rows[:_MOST_NOTES]
+    ]
+    return notes + [f"{len(rows):,} prices are rough; each has a warning"] * (
+        len(rows) > len(notes)
+    )
 
 
 def _with_status(keys: tuple[str, ...]) -> tuple[str, ...]:

@@ -22,13 +22,16 @@ from jaxtree.io.deals.build_method import build_method
 from jaxtree.io.deals.build_option import build_option
 from jaxtree.io.deals.fits import Fits
 from jaxtree.markets.black_scholes import BlackScholes
-from jaxtree.method import device_memory
+from jaxtree.method import Method, device_memory
 from jaxtree.pricing.greeks import greeks_and_error
 from jaxtree.pricing.implied_vol import implied_vol
 from jaxtree.pricing.price import estimate
 
 _CROWDED = 1 / 8
 """Trees that take more than this share of the memory run one at a time."""
+
+_ROUGH_OF_PRICE, _ROUGH_OF_SPOT = 5e-3, 1e-4
+"""A price is rough if its error estimate exceeds both these shares."""
 
 
 @dataclass(frozen=True)
@@ -85,6 +88,8 @@ class Valuer:
         }
         if moment_error is not None:
             columns["moment_error"] = moment_error
+        if (rough := _roughness(columns, market, method)) is not None:
+            columns["warning"] = rough
         infinite = np.broadcast_to(~np.isfinite(columns["price"]), len(batch))
         errors[infinite] = "the price is not finite: check the units"
         return Priced(batch.rows, columns, errors, notes)
@@ -106,6 +111,16 @@ class Valuer:
                 return jax.tree.map(np.asarray, results)
 
         return lambda verb, *arguments: self.workers.submit(run, verb, *arguments)
+
+
+def _roughness(columns: dict[str, Any], market: Any, method: Method) -> np.ndarray | None:
+    """A warning for each price whose error may matter, if there is any."""
+    spots = np.asarray(market.spots)
+    least = np.maximum(_ROUGH_OF_PRICE * abs(columns["price"]), _ROUGH_OF_SPOT * spots.mean(-1))
+    rough = columns["error_estimate"] > least
+    return (
+        np.where(rough, f"rough: refine it by {method.refinement}", None) if rough.any() else None
+    )  # type: ignore[arg-type]
 
 
 def _implied_columns(found: Any) -> dict[str, Any]:

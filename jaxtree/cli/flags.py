@@ -7,13 +7,8 @@ from typing import NoReturn
 
 # The library has these names too, but only beside JAX. A test keeps them the same.
 METHODS = (
-    "binomial",
-    "closed-form",
-    "exercise-boundary",
-    "count-lattice",
-    "full-tree",
-    "lattice",
-    "grid",
+    *("closed-form", "exercise-boundary", "grid", "asian-grid", "path-grid", "binomial"),
+    *("lattice", "count-lattice", "full-tree", "monte-carlo"),
 )
 DENSITIES = ("mixture", "shimko")
 
@@ -65,7 +60,7 @@ def _price_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--method", action="append", choices=METHODS, help="use this method; repeat it to compare"
     )
-    parser.add_argument("--steps", type=int, help="use a plain tree with this many steps")
+    parser.add_argument("--steps", type=int, help="of the method, or else of a plain tree")
     parser.add_argument("--scheme", help="the tree's scheme")
     parser.add_argument("--force", action="store_true", help="start even a tree that is too large")
     _table_flags(parser)

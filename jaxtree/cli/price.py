@@ -21,7 +21,7 @@ from jaxtree.io.files import FileError, check_target
 from jaxtree.io.json_text import json_list
 
 _FORMATS = {"error_estimate": ".1e", "moment_error": ".1e", "seconds": ".3g"}
-_TEXT = ("id", "method", "size", "status", "implied_vol_status")
+_TEXT = ("id", "method", "size", "status", "implied_vol_status", "warning")
 _MOST_MESSAGES = 20
 
 

@@ -24,10 +24,10 @@ class Executable(NamedTuple):
     results: Any
 
 
-def compiled(lowered: Executable, unrolled: bool) -> Executable:
+def compiled(lowered: Executable, thorough: bool) -> Executable:
     while True:
         options = dict(_cpu_options) if jax.default_backend() == "cpu" else {}
-        if unrolled:
+        if thorough:
             options.pop("xla_cpu_use_fusion_emitters", None)
         try:
             return lowered._replace(code=lowered.code.compile(options))

@@ -26,10 +26,11 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _MOST_IN_MEMORY = 256
 
 
-def program(function: Function, unrolled: bool = False) -> Function:
+def program(function: Function, thorough: bool = False) -> Function:
     """Compile a function. As in `equinox.filter_jit`, arrays are traced and all else is static.
 
-    An `unrolled` one has loops with hundreds of operations, and needs the newer emitters.
+    A `thorough` one takes half as long again to compile, with XLA's newer emitters for a CPU. They
+    alone vectorise long loops, and those of integers.
     """
     staged = eqx.filter_jit(function)
 
@@ -39,7 +40,7 @@ def program(function: Function, unrolled: bool = False) -> Function:
             return staged(*arguments)
         with jax.set_mesh(None):  # a program names its own devices
             arrays = filter(eqx.is_array, jax.tree.leaves(arguments))
-            return _program_for(_Signature.of(function, unrolled, arguments))(arrays)
+            return _program_for(_Signature.of(function, thorough, arguments))(arrays)
 
     return cast(Function, call)
 
@@ -86,16 +87,16 @@ class _Signature(NamedTuple):
     """`leaves` are the arguments' static leaves, and the shapes of their arrays."""
 
     function: Callable[..., Any]
-    unrolled: bool
+    thorough: bool
     structure: Any
     leaves: tuple
     settings: tuple
 
     @classmethod
-    def of(cls, function: Callable[..., Any], unrolled: bool, arguments: tuple) -> "_Signature":
+    def of(cls, function: Callable[..., Any], thorough: bool, arguments: tuple) -> "_Signature":
         leaves, structure = jax.tree.flatten(arguments)
         outline = tuple(_outline(leaf) if eqx.is_array(leaf) else leaf for leaf in leaves)
-        return cls(function, unrolled, structure, outline, keys.settings())
+        return cls(function, thorough, structure, outline, keys.settings())
 
     @property
     def shapes(self) -> list[jax.ShapeDtypeStruct]:
@@ -108,7 +109,7 @@ class _Signature(NamedTuple):
         )
 
     def key(self) -> str:
-        described = keys.describe((self.function, self.unrolled, self.arguments(self.shapes)))
+        described = keys.describe((self.function, self.thorough, self.arguments(self.shapes)))
         return f"{described} {self.settings} {keys.backend()}"
 
 
@@ -134,7 +135,7 @@ class _Program:
         with self._lock:
             found = self._loaded_or_traced()
             if isinstance(found.code, jax.stages.Lowered):
-                found = self._found = compiled(found, self._signature.unrolled)
+                found = self._found = compiled(found, self._signature.thorough)
                 if self._store is not None:
                     with contextlib.suppress(ValueError, NotImplementedError):  # by some backends
                         self._store.put(self._key, pack(found))

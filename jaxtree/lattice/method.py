@@ -59,6 +59,7 @@ class Lattice(Method[MultiBlackScholes]):
     """
 
     name: ClassVar[str] = "lattice"
+    refinement: ClassVar[str] = "more steps, or method monte-carlo"
     watches_windows: ClassVar[bool] = True
     steps: int | tuple[int, ...] = eqx.field(static=True)
     scheme: str = eqx.field(static=True)
@@ -111,6 +112,21 @@ class Lattice(Method[MultiBlackScholes]):
         shares = shares.reshape(-1, market.assets).max(0).clip(1e-300)
         counts = np.ceil(steps * np.sqrt(shares / shares[0])) * (shares > max(drop_below, 1e-12))
         return cls([steps, *counts[1:].astype(int).tolist()], **settings)
+
+    @staticmethod
+    def suits(option: Option, market: Market) -> bool:
+        """Whether the default steps are enough: beyond these many assets, sampling does better."""
+        if not isinstance(market, MultiBlackScholes) or option.payoff.path is not None:
+            return False
+        if option.jumps:
+            return market.assets <= 2 and (option.exercise.early or not option.barriers)
+        if option.exercise.early:
+            return market.assets <= (3 if option.exercise.continuous else 4)
+        return market.assets <= 3
+
+    def roughness(self, option: Option, market: MultiBlackScholes) -> str | None:
+        slow = self._order(option) < 1
+        return "a lattice meets an American digital's strike only at its steps" if slow else None
 
     @classmethod
     def suited_to(cls, option: Option, market: MultiBlackScholes) -> "Lattice":
@@ -179,6 +195,8 @@ class Lattice(Method[MultiBlackScholes]):
         # All three lattices leave out the same tails, so their differences do not show that loss.
         tails = market.assets * math.erfc(self._plans(market)[0].reach / math.sqrt(2))
         error = estimate_error(values, steps, order, self.extrapolate)
+        if option.exercise.continuous:  # a boundary along an axis adds a sawtooth to all three
+            error *= 2
         return Estimate(value, error + tails * (jnp.abs(value) + market.spot.mean(-1)))
 
     def spot_bump(self, option: Option, market: MultiBlackScholes) -> Array:

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxtree.core.host import unless_traced
 from jaxtree.core.numerics import larger, root
 from jaxtree.core.rules import Rule
 from jaxtree.core.values import batch_shape
@@ -61,7 +62,7 @@ class OneAsset(Diffusing):
 
     @property
     def spots(self) -> Float[Array, "*batch 1"]:
-        return self.spot[..., None]
+        return unless_traced(self.spot)[..., None]
 
     @property
     def correlation(self) -> Float[Array, "*batch 1 1"]:
@@ -96,7 +97,7 @@ class OneAsset(Diffusing):
     def diffused(
         self, start: Array, end: Array, levels: Array, floor: Array, scores: Array
     ) -> tuple[Array, Array]:
-        """Levels of shape (batch, paths) after a step with these normal scores, and its deviation."""
+        """Levels of shape (batch, paths) after a step with these scores, and its deviation."""
         deviation = root(self.variance(end) - self.variance(start))[:, None]
         growth = jnp.exp(deviation * (scores - deviation / 2))
         if self.dividends is None:

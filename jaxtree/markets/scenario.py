@@ -78,6 +78,10 @@ class ScenarioMarket(Market):
         return self.spot.shape[-1]
 
     @property
+    def spots(self) -> Float[Array, "*batch assets"]:
+        return self.spot
+
+    @property
     def subtrees(self) -> tuple[Law, ...]:
         """The subtree of each period."""
         return (self.subtree,) * self.periods if isinstance(self.subtree, Law) else self.subtree

@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from jaxtree.contracts.underlyings import Underlying
 from jaxtree.core import smoothing
-from jaxtree.core.numerics import divide, larger, normal_cdf, root, smaller
+from jaxtree.core.numerics import larger, normal_cdf, root, smaller
 from jaxtree.montecarlo.samplers import Diffusion, Lanes, Step
 
 SOFTNESS = 0.2
@@ -45,11 +45,14 @@ class Bridge(NamedTuple):
         return cls(level(start), level(step.cum), both, on.extremum != 0)
 
     def touches(self, level: Array, side: int) -> tuple[Array, Array]:
-        """The chance that it reaches `level`, and about what share of the step that takes."""
+        """The chance that it reaches `level`, and what share of the step that then takes."""
         before, after = (side * (self._scaled(level) - end) for end in (self.start, self.end))
         before = larger(0.0, before)
         exponent = 2 * before * larger(0.0, after) / larger(1e-15, self.variance)
-        return jnp.exp(-exponent), divide(before, before + jnp.abs(after))
+        # The mean share is `before` times Mills's ratio of `both`, here by Boyd's (1959) bound.
+        both = before + jnp.abs(after)
+        mills = (jnp.pi - 1) * both + jnp.sqrt(both**2 + 2 * jnp.pi * self.variance + 1e-30)
+        return jnp.exp(-exponent), jnp.pi * before / mills
 
     def ends_beyond(self, level: Array, side: int) -> Array:
         return soft_step(side * (self.end - self._scaled(level)), root(self.variance))

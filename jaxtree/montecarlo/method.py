@@ -34,7 +34,7 @@ from jaxtree.markets.scenario import ScenarioMarket
 from jaxtree.method import Estimate, Method, Size, count, fits, too_large, working_bytes
 from jaxtree.montecarlo import duality, points, policy
 from jaxtree.montecarlo.ordering import Ordering
-from jaxtree.montecarlo.plan import SCRAMBLINGS, Plan
+from jaxtree.montecarlo.plan import FEWEST_PATHS, SCRAMBLINGS, Plan
 from jaxtree.montecarlo.samplers import Branching, Diffusion
 from jaxtree.montecarlo.timeline import Timeline
 from jaxtree.montecarlo.walk import Walk, decides, triggers
@@ -58,15 +58,17 @@ class MonteCarlo(Method[Any]):
 
     Args:
         paths: rounded up to 16 times a power of 2. None aims at 0.1%, and 0.3% with early exercise.
-        steps: even steps besides the dates; None suits the contract. A `ScenarioMarket` has its own.
+        steps: even steps besides the dates; None suits the contract. Scenarios have their own.
         key: a `jax.random` key, or an integer. Without one, every run gives the same result.
         upper_bound: let `estimate`'s error include the duality gap of the policy, which is slow.
         force: start even what would take hours.
     """
 
     name: ClassVar[str] = "monte-carlo"
+    refinement: ClassVar[str] = "method monte-carlo with more paths"
     follows_paths: ClassVar[bool] = True
     watches_windows: ClassVar[bool] = True
+    thorough: ClassVar[bool] = True
     paths: int | None = eqx.field(static=True)
     steps: int | None = eqx.field(static=True)
     key: UInt32[Array, " words"] | None
@@ -118,6 +120,16 @@ class MonteCarlo(Method[Any]):
         per_step = 4 * market.assets + plan.steps * market.assets // 64
         memory = 8 * plan.steps * (plan.steps * 3 + plan.lanes * market.assets + 30 * plan.training)
         return Size(work * plan.steps * per_step, memory, f"{count(plan.paths)} paths")
+
+    def roughness(self, option: Option, market: Market) -> str | None:
+        plan = self._plan(option, market)
+        if plan.paths < FEWEST_PATHS:
+            return f"{plan.steps} steps of {market.assets} assets allow only {plan.paths:,} paths"
+        if decides(option) and plan.training < FEWEST_PATHS // 16:
+            return (
+                f"{plan.steps} steps allow only {plan.training:,} paths to learn when to exercise"
+            )
+        return None
 
     def splits_one_option(self, option: Option, market: Market) -> bool:
         return True

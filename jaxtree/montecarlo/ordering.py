@@ -45,13 +45,11 @@ class Ordering(NamedTuple):
         table = jnp.asarray(points.directions(steps * factors, bits)[ranks])
         return cls(rotation.astype(jnp.float32), table, active)
 
-    def shocks(self, seeds: UInt32[Array, " #lanes"], indices: UInt32[Array, " lanes"]) -> Shocks:
+    def shocks(self, seeds: UInt32[Array, " 1"], indices: UInt32[Array, " lanes"]) -> Shocks:
         waves = self.unordered(seeds, indices)
         return waves if len(waves) == 1 else einsum("sw,wfl->sfl", self.rotation, waves)
 
-    def unordered(
-        self, seeds: UInt32[Array, " #lanes"], indices: UInt32[Array, " lanes"]
-    ) -> Shocks:
+    def unordered(self, seeds: UInt32[Array, " 1"], indices: UInt32[Array, " lanes"]) -> Shocks:
         steps, factors, _ = self.table.shape
 
         def draw(wave: Array, drawn: Array) -> Array:

@@ -13,10 +13,13 @@ from jaxtree.montecarlo.walk import decides, triggers
 
 SCRAMBLINGS = 16
 
-_WORK, _FEWEST_PATHS, _MOST_PATHS = 2**26, 2**18, 2**20
+_WORK, FEWEST_PATHS, _MOST_PATHS = 2**26, 2**18, 2**20
 """By default, paths × steps × assets is `_WORK`, within these bounds on the paths."""
 
-_TRAINING_WORK, _MOST_TRAINING = 2**21, 2**17
+_MOST_WORK = 2**33
+"""About a minute. To stay within it, the default takes even fewer paths, and warns."""
+
+_TRAINING_WORK, _MOST_TRAINING = 2**22, 2**17
 """The same for the paths that teach a policy, which are all held at once, times their steps."""
 
 
@@ -44,7 +47,8 @@ class Plan:
             even = even or max(_even_steps(option), market.least_steps)
             even += even % 2 * (decides(option) and option.exercise.continuous)
             steps = even + sum(dates.shape[-1] for dates in cls.dates(option, market))
-        usual = min(_MOST_PATHS, max(_FEWEST_PATHS, _power_below(_WORK // (steps * market.assets))))
+        usual = min(_MOST_PATHS, max(FEWEST_PATHS, _power_below(_WORK // (steps * market.assets))))
+        usual = min(usual, _power_below(_MOST_WORK // (steps * market.assets)))
         each = 1 << (max(-(-(paths or usual) // SCRAMBLINGS), 16) - 1).bit_length()
         repeats, each = max(1, each >> points.MOST_BITS), min(each, 2**points.MOST_BITS)
         lanes = min(each, max(256, _power_below(room // (market.assets * (8 * steps + 256)))))
@@ -79,7 +83,7 @@ class Plan:
 
 
 def _even_steps(option: Option) -> int:
-    """A bridge is exact for one asset's own barrier or extreme, and good for short steps otherwise."""
+    """A bridge is exact for one asset's barrier or extreme, and else good for short steps."""
     always, path = list(filter(claims.always_watched, triggers(option))), option.payoff.path
     steps = [1]
     if always:

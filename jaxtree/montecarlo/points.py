@@ -29,7 +29,7 @@ def _reversed_bits(x: Array | np.ndarray) -> Array | np.ndarray:
 
 
 @functools.lru_cache(16)
-def directions(dimensions: int, bits: int) -> UInt32[np.ndarray, "dimensions bits"]:
+def directions(dimensions: int, bits: int) -> np.ndarray:
     """Joe and Kuo's (2008), from SciPy, with the first binary digit in the lowest bit."""
     from scipy.stats import qmc  # slow to import, and a cached program does without it
 
@@ -50,7 +50,7 @@ def mixed(seed: Array, *numbers: Array | int) -> Array:
 
 def normals(
     table: UInt32[Array, "dimensions bits"],
-    seeds: UInt32[Array, "dimensions #lanes"],
+    seeds: UInt32[Array, "dimensions 1"],
     indices: UInt32[Array, " lanes"],
 ) -> Float[Array, "dimensions lanes"]:
     """In float32, whose inverse of the normal is several times faster and reaches 5.4."""

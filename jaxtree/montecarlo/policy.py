@@ -1,7 +1,9 @@
 """When to exercise, learnt by regression on paths of its own (Longstaff and Schwartz, 2001).
 
 Going back from maturity, what holding on brought beyond exercise is regressed on functions of a few
-inputs: the gain, the path's state, and the prices that matter most.
+inputs: the gain, the path's state, and the prices that matter most. What a hedge would have
+earned meanwhile is taken off first, which removes most of the noise (Potters, Bouchaud and
+Sestovic, 2001).
 """
 
 import itertools
@@ -49,11 +51,16 @@ class Policy(NamedTuple):
 
 
 class Record(NamedTuple):
-    """What the stages of some paths show: the first input is the gain."""
+    """What each step of some paths shows. The first input is the gain at its end.
+
+    `level` is what the payoff is on, at the step's start, and `move` the surprise in that.
+    """
 
     inputs: Float[Array, "stages inputs lanes"]
     survival: Float[Array, "stages lanes"]
     paid: Float[Array, "stages lanes"]
+    level: Float[Array, "stages lanes"]
+    move: Float[Array, "stages lanes"]
     final: Float[Array, " lanes"]
 
 
@@ -61,13 +68,21 @@ def record(walk: Walk, shocks: Shocks) -> Record:
     """Paths that are never exercised. Each step starts live, so that its own effect is seen."""
 
     def renewed(paths: Paths) -> Paths:
-        return paths._replace(live=1 + 0 * paths.paid, waiting=0 * paths.paid, paid=0 * paths.paid)
+        zero = 0 * paths.paid
+        return paths._replace(live=1 + zero, waiting=zero, paid=zero, controls=0 * paths.controls)
+
+    def level(prices: Array) -> Array:
+        payoff, path = walk.option.payoff, walk.option.payoff.path
+        if path is None:
+            return payoff.gain(prices)  # type: ignore[arg-type]
+        return level_of(path.of, prices) if isinstance(path, Statistic) else prices.mean(0)  # type: ignore[arg-type]
 
     def turn(paths: Paths, this: tuple[Array, Array]) -> tuple[Paths, tuple]:
-        busy = anywhere(this[0] <= walk.timeline.last)
+        busy, before = anywhere(this[0] <= walk.timeline.last), paths.prices
         paths = jax.lax.cond(busy, lambda p: walk.step(this[0], p, this[1]), lambda p: p, paths)
         inputs = _inputs(walk, this[0], paths).astype(jnp.float32)
-        return renewed(paths), (inputs, paths.live[0], paths.paid[0])
+        hedge = jax.jvp(level, (before,), (paths.controls,))
+        return renewed(paths), (inputs, paths.live[0], paths.paid[0], *hedge)
 
     start = renewed(walk.today(shocks.shape[-1]))
     end, seen = jax.lax.scan(turn, start, (1 + jnp.arange(len(shocks)), shocks))
@@ -96,15 +111,14 @@ def learn(records: Record, allowed: Array) -> Policy:
 
         count = jax.eval_shape(terms, inputs[0]).shape[0]
         zeros = jnp.zeros((count, count), dtype), jnp.zeros((count, len(allowed)), dtype)
-        (gram, right), _ = jax.lax.scan(add, zeros, (inputs, paying, values - gain[:, None]))
-        ridge = jnp.finfo(dtype).eps ** 0.45 * (jnp.diag(gram) + 1 + gram[0, 0] / 100)
-        coefficients = solve_positive(gram + jnp.diag(ridge), right).T
+        sums, _ = jax.lax.scan(add, zeros, (inputs, paying, values - gain[:, None]))
+        coefficients = _regression(*sums)
         advantages = jax.lax.map(lambda own: einsum("pt,tl->pl", coefficients, terms(own)), inputs)
         stops = (advantages < 0) & (gain[:, None] > 0) & allowed[:, None]
         return jnp.where(stops, gain[:, None], values), (centre, scale, coefficients)
 
     def back(values: Array, stage: Array) -> tuple[Array, tuple]:
-        inputs, survival, paid = (array[:, stage - 1] for array in records[:3])
+        inputs, survival, paid, level, move = (array[:, stage - 1] for array in records[:-1])
         rule = jax.eval_shape(fit, values, inputs, allowed[stage])[1]
         idle = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), rule)
         values, rule = jax.lax.cond(
@@ -115,11 +129,32 @@ def learn(records: Record, allowed: Array) -> Policy:
             inputs,
             allowed[stage],
         )
-        return paid[:, None] + survival[:, None] * values, rule
+        return _hedged(paid[:, None] + survival[:, None] * values, level, move), rule
 
     final = jnp.repeat(records.final[:, None], allowed.shape[1], axis=1)
     _, rules = jax.lax.scan(back, final, jnp.arange(1, len(allowed)), reverse=True)
     return Policy(*(jnp.concatenate([0 * rule[:1], rule]) for rule in rules), allowed)  # type: ignore[call-arg]
+
+
+def _hedged(values: Array, level: Array, move: Array) -> Array:
+    """Less the part that the move explains, with a slope that depends on the level before it."""
+    score = divide(level - level.mean(), level.std())
+    hats = larger(
+        0.0, 1 - jnp.abs(jnp.clip(score, -2.4, 2.4)[:, None] / 0.6 - jnp.arange(-4, 5)[:, None])
+    )
+    hedges = hats * divide(move, move.std())[:, None]
+    slopes = _regression(*_products(jnp.concatenate([hedges, hats], 1), values))
+    return values - einsum("pt,ctl->cpl", slopes[:, : hats.shape[1]], hedges)
+
+
+def _products(terms: Array, targets: Array) -> tuple[Array, Array]:
+    return tuple(einsum("cal,cbl->cab", terms, other).sum(0) for other in (terms, targets))  # type: ignore[return-value]
+
+
+def _regression(gram: Array, right: Array) -> Float[Array, "policies terms"]:
+    """Terms may repeat each other, or be 0."""
+    ridge = jnp.finfo(gram.dtype).eps ** 0.45 * (jnp.diag(gram) + 1 + jnp.diag(gram).mean() / 100)
+    return solve_positive(gram + jnp.diag(ridge), right).T
 
 
 def _inputs(walk: Walk, stage: Array, paths: Paths) -> Float[Array, "inputs lanes"]:

@@ -57,7 +57,7 @@ class Sampler(eqx.Module):
 
 
 class Diffusion(Sampler):
-    """Moves each asset's level (see `Frame`), exactly unless its volatility depends on the price."""
+    """Moves each asset's level (see `Frame`), exactly if it is lognormal."""
 
     continuous: ClassVar[bool] = True
     legs: list[OneAsset]

@@ -4,7 +4,7 @@
    holding Q(t) shares, where Q steps at each fixing.
 2. In units of the asset, that portfolio is a martingale z with dz = σ (Q - z) dW, and the option is
    a call or a put on z at strike 0.
-3. Crank-Nicolson steps on a line of z solve that. Each takes the mean of (Q - z)² over its time, so
+3. Implicit steps on a line of z solve that. Each takes the mean of (Q - z)² over its time, so
    the work does not grow with the fixings.
 """
 
@@ -34,6 +34,9 @@ from jaxtree.solvers.interpolation import POINTS, polynomial_at
 _PIECES = 1024
 """A continuous average is taken at so many dates."""
 
+_DOUBT = 0.006
+"""The errors are so regular that this share of the last change covers those of a sweep."""
+
 _CORE, _REACH, _TAIL = 0.3, 6.0, 2.5
 """Nodes are even within `_CORE` deviations of z, and go out to `_REACH` of them, stretched by the
 exponential of `_TAIL` deviations of the log price. Found by a sweep."""
@@ -52,12 +55,13 @@ class AsianGrid(Method[OneAsset]):
 
     name: ClassVar[str] = "asian-grid"
     follows_paths: ClassVar[bool] = True
+    thorough: ClassVar[bool] = True
     free_lanes: ClassVar[int] = 32
     nodes: int = eqx.field(static=True)
     steps: int = eqx.field(static=True)
     force: bool = eqx.field(static=True)
 
-    def __init__(self, nodes: int = 128, steps: int = 64, *, force: bool = False) -> None:
+    def __init__(self, nodes: int = 128, steps: int = 48, *, force: bool = False) -> None:
         self.nodes = 8 * -(-whole_number("nodes", nodes, 32) // 8)
         self.steps = 8 * -(-whole_number("steps", steps, 8) // 8)
         self.force = bool(force)
@@ -82,7 +86,7 @@ class AsianGrid(Method[OneAsset]):
     def size(self, option: Option, market: Market) -> Size:
         dates = option.statistic and option.statistic.dates
         work = 10 * self.nodes + (_PIECES if dates is None else max(16, dates.shape[-1]))
-        return Size(self.steps * work, 128 * self.nodes, f"{count(self.nodes + 1)} nodes")
+        return Size(2 * self.steps * work, 128 * self.nodes, f"{count(self.nodes + 1)} nodes")
 
     def tile_length(self, option: Option, market: OneAsset) -> int:
         return max(16, working_bytes(2**19) // self.size(option, market).memory)
@@ -147,7 +151,7 @@ def _estimate(option: Option, market: OneAsset, nodes: int, steps: int, grids: i
         values = _calls(line, core, own.reshape(3, -1, 2**level, options).sum(2))
         first = jnp.floor((place + 1) * count / 2).astype(jnp.int32) - (POINTS // 2 - 1)
         calls.append(core * polynomial_at(jnp.where(inside, today / core, 0), line, values, first))
-    call, error = second_order_estimate(calls)
+    call, error = second_order_estimate(calls, _DOUBT)
     call = jnp.where(inside & (call > today) & (call > 0), call, larger(0.0, today))
     unit = jnp.exp(market.log_discount(option.maturity)) * asset
     return Estimate(unit * (call - jnp.where(side > 0, 0, today)), unit * error * inside)
@@ -178,13 +182,14 @@ def _calls(line: Array, unit: Array, moments: Array) -> Array:
     before, after = (jnp.abs(other - line) for other in neighbours(line, 0))
     rates = [(before * after > 0) * divide(1.0, gap * (before + after)) for gap in (before, after)]
 
-    def step(values: Array, this: tuple[Array, Array]) -> tuple[Array, None]:
-        (zeroth, first, second), implicit = this
+    def step(values: Array, moments: Array) -> tuple[Array, None]:
+        zeroth, first, second = moments
         variance = larger(0.0, (zeroth * line - 2 * first / unit) * line + second / unit**2)
-        solved = tridiagonal.solve(tridiagonal.System(*rates, values), implicit * variance)
-        return values + (solved - values) / implicit, None
 
-    # Two wholly implicit steps damp the kink (Rannacher, 1984).
-    implicit = jnp.asarray(np.where(np.arange(moments.shape[1]) < 2, 1.0, 0.5), line.dtype)
-    steps = jnp.moveaxis(moments, 1, 0), implicit
+        def solved(right: Array, share: float, _: float) -> Array:
+            return tridiagonal.solve(tridiagonal.System(*rates, right), share * variance)
+
+        return tridiagonal.in_two_stages(solved, values), None
+
+    steps = jnp.moveaxis(moments, 1, 0)
     return jax.lax.scan(jax.checkpoint(step, prevent_cse=False), larger(0.0, line), steps)[0]

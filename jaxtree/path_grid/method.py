@@ -8,6 +8,7 @@
    half the nodes and steps cancels the leading error.
 """
 
+import math
 from collections.abc import Iterator
 from typing import ClassVar
 
@@ -29,7 +30,7 @@ from jaxtree.markets.market import Market
 from jaxtree.markets.one_asset import OneAsset
 from jaxtree.method import Estimate, Method, Size, count, fits, too_large
 from jaxtree.path_grid.nodes import Nodes
-from jaxtree.path_grid.rollback import Rollback
+from jaxtree.path_grid.rollback import EXTREME_STATES, Rollback
 from jaxtree.solvers.interpolation import POINTS, polynomial_at
 
 
@@ -39,7 +40,8 @@ class PathGrid(Method[OneAsset]):
     It is an implicit tree with the path's statistic as a second axis, after Hull and White (1993).
 
     Args:
-        nodes: intervals between nodes, and between states; rounded up to a multiple of 8.
+        nodes: intervals between nodes, and between states; rounded up to a multiple of 16. An
+            extreme on dates gets 8 times the nodes, and 32 states.
         steps: for a life without dates; rounded up to a multiple of 4. A span between two dates
             gets them in proportion to the root of its length, and at least 2.
         force: start even a grid that would take hours.
@@ -52,14 +54,30 @@ class PathGrid(Method[OneAsset]):
     force: bool = eqx.field(static=True)
 
     def __init__(self, nodes: int = 160, steps: int = 48, *, force: bool = False) -> None:
-        self.nodes = 8 * -(-whole_number("nodes", nodes, 32) // 8)
+        self.nodes = 16 * -(-whole_number("nodes", nodes, 32) // 16)
         self.steps = 4 * -(-whole_number("steps", steps, 4) // 4)
         self.force = bool(force)
 
     @classmethod
     def suited_to(cls, option: Option, market: OneAsset) -> "PathGrid":
         """The default settings. An extreme makes a kink at every fixing, and so needs more."""
-        return cls(256, 64) if option.statistic and option.statistic.side else cls()
+        path = option.statistic
+        if path is not None and path.side:
+            return cls(256, 64)
+        return (
+            cls(192, 128)
+            if path is not None and path.dates is None and option.exercise.early
+            else cls()
+        )
+
+    @staticmethod
+    def is_beyond(option: Option, market: OneAsset) -> Array:
+        """Where sampling does better: if drift carries a kink that hardly spreads, and for a put
+        on a maximum or a call on a minimum, whose kink the few states would miss."""
+        path, payoff, maturity = option.statistic, option.payoff.threshold, option.maturity
+        assert path is not None and payoff is not None
+        beyond = market.carry(maturity) ** 2 > 16 * market.variance(maturity)
+        return beyond if path.floating else beyond | (path.side * payoff.side < 0)
 
     @staticmethod
     def obstacle(option: Option, market: Market) -> str | None:
@@ -79,10 +97,19 @@ class PathGrid(Method[OneAsset]):
     def rules(self, option: Option, market: OneAsset) -> Iterator[Rule]:
         return market.dividend_rules(option.maturity)
 
+    def shape(self, option: Option) -> tuple[int, int]:
+        """The intervals between nodes, and between states."""
+        path = option.statistic
+        sparse = path is not None and path.side != 0 and path.dates is not None
+        return (8 * self.nodes, EXTREME_STATES) if sparse else (self.nodes, self.nodes)
+
     def size(self, option: Option, market: OneAsset) -> Size:
         fixings = option.statistic and option.statistic.dates
         lists = [*claims.dates_of(option), *market.dates, *([] if fixings is None else [fixings])]
-        dates, nodes = sum(max(16, times.shape[-1]) for times in lists), (self.nodes + 1) ** 2
+        dates, nodes = (
+            sum(max(16, times.shape[-1]) for times in lists),
+            math.prod(n + 1 for n in self.shape(option)),
+        )
         steps = self.steps * int(2 + dates**0.5) + 2 * dates
         return Size(20 * nodes * steps, 256 * nodes, f"{count(nodes)} nodes")
 
@@ -99,10 +126,12 @@ def _estimate(
 ) -> Estimate:
     """The error is that of three grids, and means nothing with two."""
 
+    intervals, states = method.shape(option)
+
     def one(option: Option, market: OneAsset) -> Estimate:
         fixed, prices = (option, updated(market, spot=jax.lax.stop_gradient(market.spot))), []
         for level in range(grids):
-            nodes = Nodes.of(*fixed, method.nodes >> level, method.nodes // 4)
+            nodes = Nodes.of(*fixed, intervals >> level, min(intervals // 4, states))
             inputs = fixed if level < 2 else jax.lax.stop_gradient(fixed)
             rollback = Rollback(*inputs, nodes, method.steps // 2, 2 / 2**level)
             prices.append(_at_spot(rollback, market.spot, reversible))
@@ -114,8 +143,9 @@ def _estimate(
 
 def _at_spot(rollback: Rollback, spot: Array, reversible: bool) -> Array:
     values, nodes, path = rollback.today(reversible), rollback.nodes, rollback.path
-    line, pivot = jnp.diagonal(values), jnp.round(nodes.place(nodes.pivot))
+    line, pivot = values[:, 0], jnp.round(nodes.place(nodes.pivot))
     if rollback.tracks:  # a state lies half a cell beyond its node, on a parabola that starts flat
+        line = jnp.diagonal(values)
         ahead = jnp.pad(jnp.diagonal(values, 1) - line[:-1], (0, 1))
         line -= jnp.where(jnp.arange(len(line)) < pivot, 0.0, ahead / 8)
     place = nodes.place(jax.lax.stop_gradient(spot))

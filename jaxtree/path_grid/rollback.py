@@ -18,7 +18,11 @@ from jaxtree.core.numerics import divide, larger, root
 from jaxtree.markets.one_asset import OneAsset
 from jaxtree.path_grid.nodes import Nodes
 from jaxtree.path_grid.span import Span, Values
-from jaxtree.solvers.interpolation import cubic_at
+from jaxtree.solvers.interpolation import POINTS, cubic_at, polynomial_at
+
+EXTREME_STATES = 32
+"""An extreme on dates needs close nodes, for close fixings. Few states will do, since the value of
+a new extreme is nearly linear in it."""
 
 
 class Rollback(NamedTuple):
@@ -39,6 +43,12 @@ class Rollback(NamedTuple):
     def tracks(self) -> bool:
         """Whether an extreme is watched continuously. Its states then lie between the nodes."""
         return self.path.side != 0 and self.path.dates is None
+
+    @property
+    def stride(self) -> int:
+        """Every so many nodes, one is also a state."""
+        sparse = self.path.side != 0 and not self.tracks
+        return self.nodes.intervals // EXTREME_STATES if sparse else 1
 
     @property
     def pieces(self) -> int:
@@ -74,7 +84,8 @@ class Rollback(NamedTuple):
         return repeat_while(lambda s: s[1] >= 0, back, start, len(dates) + 2, reversible)[0]
 
     def _steps(self, share: Array) -> Array:
-        steps = jnp.ceil(self.refinement * jnp.ceil(self.steps * root(share) - 1e-3))
+        steps = jnp.maximum(jnp.ceil(self.steps * root(share) - 1e-3), 1 + abs(self.path.side))
+        steps = jnp.ceil(self.refinement * steps)
         if self.path.dates is None and not self.tracks:
             steps = jnp.ones_like(steps)
         return jax.lax.stop_gradient(jnp.where(share > 0, steps, 0))
@@ -107,7 +118,7 @@ class Rollback(NamedTuple):
             )
         if exercise.early:
             allowed = (allowed & ((time < option.maturity) | drops)) | (
-                exercise.open_at(time) & drops
+                exercise.open_at(time) & (drops | (fixes & (self.path.dates is not None)))
             )
             gain = self._gain(time, fixing.so_far - fixing.weight)
             values = jnp.where(allowed, self._exercised(values, gain, time), values)
@@ -117,16 +128,31 @@ class Rollback(NamedTuple):
         """The values just before a fixing, from those just after it."""
         earlier = fixing.so_far - fixing.weight
         if self.path.side:
-            moves = jnp.tri(len(values), dtype=bool) | ((earlier == 0) & (not self.tracks))
-            fixed = jnp.where(moves, jnp.diagonal(values)[:, None], values)
+            states = self.stride * jnp.arange(values.shape[1])
+            moves = jnp.arange(len(values))[:, None] >= states
+            moves |= (earlier == 0) & (not self.tracks)
+            fixed = jnp.where(moves, self.at_the_extreme(values)[:, None], values)
             return jnp.where((fixing.weight > 0) | self.tracks, fixed, values)
         state = self.path.update(self._states(earlier), [self.nodes.prices()], fixing)
         places = self.nodes.place(self.path.of_state(state, fixing))
         return jnp.where(fixing.weight > 0, cubic_at(values, places, 1), values)
 
+    def at_the_extreme(self, values: Values) -> Array:
+        """Each node's value in the state of its own price. Short of the pivot, states are alike."""
+        own = jnp.diagonal(values[:: self.stride])
+        if self.stride == 1:
+            return own
+        prices, places = self.nodes.prices(), jnp.arange(len(values)) // self.stride
+        pivot = jnp.nan_to_num(jnp.round(self.nodes.place(self.nodes.pivot) / self.stride))
+        pivot = jnp.clip(pivot, 0, len(own) - 1).astype(jnp.int32)
+        first = jnp.maximum(places - (POINTS // 2 - 1), pivot)
+        beyond = polynomial_at(prices[:, 0], prices[:: self.stride], own[:, None], first)
+        short = (places < pivot) | (pivot > len(own) - POINTS)
+        return jnp.where(short, values[jnp.arange(len(values)), jnp.maximum(places, pivot)], beyond)
+
     def _states(self, so_far: Array) -> list[Array]:
         """The path's state for each lane, after so many fixings."""
-        levels = self.nodes.prices(0.5 * self.tracks).T
+        levels = self.nodes.prices(0.5 * self.tracks)[:: self.stride].T
         return self.path.start([levels], Fixing(so_far, so_far, so_far))
 
     def _gain(self, time: Array, so_far: Array) -> Values:
@@ -138,7 +164,7 @@ class Rollback(NamedTuple):
             fixing = Fixing(time, due - so_far, due)
             state = path.update(state, [prices], fixing)
         gain = self.option.payoff.gain(path.view(state, [prices], fixing))
-        return jnp.broadcast_to(gain, (len(prices), len(prices)))
+        return jnp.broadcast_to(gain, (len(prices), len(prices[:: self.stride])))
 
     def _floor(self, middle: Array, so_far: Array, time: Array) -> Values:
         return jnp.where(self.option.exercise.open_at(middle), self._gain(time, so_far), -1e30)

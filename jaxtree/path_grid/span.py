@@ -1,11 +1,9 @@
 """Diffusing the values of a path grid back over a span of time with no date inside it.
 
 Values have shape (nodes, states). The states do not interact, unless an extreme is watched
-continuously. A step has the two implicit stages of Alexander (1977): it is of second order, damps
-kinks, and needs no earlier step, which suits spans that have only one.
+continuously.
 """
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -22,7 +20,6 @@ from jaxtree.solvers.tridiagonal import System
 
 Values = Float[Array, "nodes states"]
 
-_STAGE = 1 - math.sqrt(0.5)
 _GRADING = 0.5
 """0 would give even steps, and 1 steps that grow as the odd numbers."""
 
@@ -48,9 +45,11 @@ class Span(NamedTuple):
             values, done = state
             begin, length = share(done), share(done + 1) - share(done)
             rates = self._rates(begin + length / 2)
-            first = self._solved(System(*rates, values), length, begin + _STAGE * length)
-            right = values + (1 / _STAGE - 1) * (first - values)
-            return self._solved(System(*rates, right), length, begin + length), done + 1
+
+            def solved(right: Values, share: float, reached: float) -> Values:
+                return self._solved(System(*rates, right), share * length, begin + reached * length)
+
+            return tridiagonal.in_two_stages(solved, values), done + 1
 
         start = values, jnp.zeros_like(steps)
         values, _ = repeat_while(lambda s: s[1] < steps, step, start, most_steps, reversible)
@@ -75,8 +74,8 @@ class Span(NamedTuple):
             money = jnp.exp(share * (first.log_discount - last.log_discount))
             floor = money * self.floor(end + share * (start - end))
         if self.tracks:
-            return _tracking(system, _STAGE * length, floor)
-        return tridiagonal.solve(system, _STAGE * length, floor, True)
+            return _tracking(system, length, floor)
+        return tridiagonal.solve(system, length, floor, True)
 
 
 def _tracking(system: System, scale: Array, floor: Values | None) -> Values:

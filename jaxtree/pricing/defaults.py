@@ -12,6 +12,10 @@ from jaxtree.markets.multi_black_scholes import MultiBlackScholes
 from jaxtree.markets.one_asset import OneAsset
 from jaxtree.markets.scenario import ScenarioMarket
 from jaxtree.method import Method
+from jaxtree.montecarlo.method import MonteCarlo
+from jaxtree.path_grid.asian import AsianGrid
+from jaxtree.path_grid.method import PathGrid
+from jaxtree.refined import Refined
 from jaxtree.scenario.count_lattice import CountLattice
 from jaxtree.scenario.full_tree import FullTree
 
@@ -19,19 +23,25 @@ from jaxtree.scenario.full_tree import FullTree
 def default_method(option: Option, market: Market) -> Method:
     """An accurate, fast method for this kind of contract and market.
 
-    The choice looks at kinds and shapes, never at numbers, so it is the same under `jit`.
+    The choice looks at kinds and shapes, so it is the same under `jit`. Its one look at a number is
+    whether a floating strike is known to be 0.
     """
     if isinstance(market, ScenarioMarket):
-        return CountLattice() if CountLattice.suits(option, market) else FullTree()
-    if option.payoff.path is not None:
-        return FullTree()
+        exact = (tree for tree in (CountLattice, FullTree) if tree.suits(option, market))
+        return next(exact, MonteCarlo)()
     if ClosedForm.suits(option, market):
         return ClosedForm()
     if not isinstance(market, OneAsset):
-        return default_tree(option, market)
-    if ExerciseBoundary.obstacle(option, market):
-        return Grid.suited_to(option, market)
-    return ExerciseBoundary(fallback=Grid(512, 256))
+        return Lattice.suited_to(option, market) if Lattice.suits(option, market) else MonteCarlo()
+    if option.payoff.path is None:
+        if ExerciseBoundary.obstacle(option, market):
+            return Grid.suited_to(option, market)
+        return ExerciseBoundary(fallback=Grid(512, 256))
+    if AsianGrid.obstacle(option, market) is None:
+        return AsianGrid()
+    if PathGrid.obstacle(option, market):
+        return MonteCarlo()
+    return Refined(PathGrid.suited_to(option, market), MonteCarlo(), PathGrid.is_beyond)
 
 
 def default_tree(option: Option, market: Market) -> Binomial | Lattice:

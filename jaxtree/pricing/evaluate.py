@@ -1,5 +1,6 @@
 """What every verb does with its arguments: check them, and run a kernel over their batch."""
 
+import warnings
 from typing import Any
 
 from jaxtree.compilation.programs import under_transformation
@@ -37,7 +38,12 @@ def admitted(method: Method | None, option: Option, market: Market, *extras: Any
         raise TypeError(f"option is a {type(option).__name__}: give Option(payoff, maturity)")
     if not isinstance(market, Market):
         raise TypeError(f"market is a {type(market).__name__}: give a market")
-    method = default_method(option, market) if method is None else method
+    if method is None:
+        method = default_method(option, market)
+        if reason := method.roughness(option, market):
+            warnings.warn(
+                f"the default price may be rough: {reason}; see jaxtree.estimate", stacklevel=4
+            )
     if not isinstance(method, Method):
         raise TypeError(f"method is {method!r}: give a method, such as FullTree(), or None")
     batch_shape((option, market, *extras))

@@ -118,7 +118,7 @@ def _run(kernel: Kernel, method: Method, runner: Runner, whole: tuple) -> tuple[
     def one_slab(start: int) -> tuple[Any, np.ndarray]:
         count = min(stride, size - start)
         slab = _fill(whole, start, count, layout, method.shares)
-        results = _SLAB_PROGRAMS[method.unrolled](
+        results = _SLAB_PROGRAMS[method.thorough](
             kernel, method, inner, layout, slab, np.int32(-(-count // width))
         )
         return jax.tree.map(lambda array: _collect(array, count), results)
@@ -222,7 +222,7 @@ def _run_slab(
     return results
 
 
-_SLAB_PROGRAMS = {unrolled: program(_run_slab, unrolled) for unrolled in (False, True)}
+_SLAB_PROGRAMS = {thorough: program(_run_slab, thorough) for thorough in (False, True)}
 
 
 def _with_validity(

@@ -22,7 +22,7 @@ from jaxtree.core.slices import Runner
 from jaxtree.distributions.subtree import Subtree
 from jaxtree.markets.market import Market
 from jaxtree.markets.scenario import ScenarioMarket
-from jaxtree.method import Size, count, traced_once
+from jaxtree.method import Size, count, is_quick, traced_once
 from jaxtree.scenario.method import ScenarioMethod, stages_of
 
 _UNROLLED_BRANCHES = 16
@@ -57,7 +57,7 @@ class CountLattice(ScenarioMethod):
     def suits(cls, option: Option, market: ScenarioMarket) -> bool:
         """Over one or two periods next to nothing merges, and a wide subtree is dear to index."""
         wide = market.periods <= 2 and market.subtrees[0].branches > 64
-        return cls.is_exact(option, market) and not wide
+        return cls.is_exact(option, market) and not wide and is_quick(cls().size(option, market))
 
     def size(self, option: Option, market: ScenarioMarket) -> Size:
         branches, periods = market.subtrees[0].branches, market.periods

@@ -16,7 +16,7 @@ from jaxtree.core.slices import Runner
 from jaxtree.markets.black_scholes import BlackScholes
 from jaxtree.markets.market import Market
 from jaxtree.markets.scenario import ScenarioMarket
-from jaxtree.method import Estimate, Size, count, traced_once
+from jaxtree.method import Estimate, Size, count, is_quick, traced_once
 from jaxtree.scenario import lognormal
 from jaxtree.scenario.lognormal import Lognormal, Outline
 from jaxtree.scenario.method import ScenarioMethod, stages_of
@@ -41,8 +41,9 @@ class FullTree(ScenarioMethod):
     """
 
     name: ClassVar[str] = "full-tree"
+    refinement: ClassVar[str] = "more branches, or the default method"
     follows_paths: ClassVar[bool] = True
-    unrolled: ClassVar[bool] = True
+    thorough: ClassVar[bool] = True
     lanes: int | None = eqx.field(static=True, default=None)
     periods: int | None = eqx.field(static=True, default=None, kw_only=True)
     branches: int | None = eqx.field(static=True, default=None, kw_only=True)
@@ -51,6 +52,10 @@ class FullTree(ScenarioMethod):
         for name in ("lanes", "periods", "branches"):
             if getattr(self, name) is not None:
                 whole_number(name, getattr(self, name), 1 + (name == "branches"))
+
+    @classmethod
+    def suits(cls, option: Option, market: ScenarioMarket) -> bool:
+        return is_quick(cls().size(option, market))
 
     def check(self, option: Option, market: Market) -> None:
         path = option.payoff.path
@@ -113,8 +118,10 @@ class FullTree(ScenarioMethod):
         if isinstance(market, ScenarioMarket):
             return super().estimate(option, market, runner)
         plan = self._outline(option, market)
-        fewer = max(2, 3 * plan.points // 4) if plan.points > 2 else 3
-        other = dataclasses.replace(self, branches=fewer**market.assets)
+        if plan.points == 2:  # there is no coarser tree, and a finer one would dwarf this one
+            value = self.value(option, market, runner)
+            return Estimate(value, jnp.abs(value) / plan.periods)
+        other = dataclasses.replace(self, branches=(3 * plan.points // 4) ** market.assets)
         value, check = (
             m.value(option, market, runner.part(i, 2)) for i, m in enumerate((self, other))
         )

@@ -107,7 +107,7 @@ class _Powers(Visitor):
         return values
 
 
-@functools.partial(program, unrolled=True)
+@functools.partial(program, thorough=True)
 def _stage_moments(runner: Runner, market: ScenarioMarket) -> StageMoments:
     moves, assets = Moves(with_node_axes(flatten(market))), market.assets
     sums = Walk(moves, _Powers(moves), market.periods, 1).run(usual_lanes(), runner, fused=8)
@@ -151,7 +151,7 @@ class _NextReturn(Visitor):
         return mean
 
 
-@functools.partial(program, unrolled=True)
+@functools.partial(program, thorough=True)
 def _correction(
     runner: Runner, market: ScenarioMarket, mean: Array | None, std: Array | None
 ) -> Correction:

@@ -5,6 +5,7 @@ one line at a time, which is ten times slower on a CPU, and has no place for an 
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -96,6 +97,17 @@ def _(both_ends: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
         solve=lambda _, right: _solve(system._replace(right=right), None),
         transpose_solve=lambda _, right: _solve(transposed._replace(right=right), None),
     )
+
+
+def in_two_stages(solved: Callable[[Array, float, float], Array], values: Array) -> Array:
+    """A step of Alexander (1977): it is of second order, damps kinks, and needs no earlier step.
+
+    `solved(right, share, reached)` is an implicit step that is `share` as long as this one, and
+    ends when the share `reached` of this one is done.
+    """
+    share = 1 - 0.5**0.5
+    first = solved(values, share, share)
+    return solved(values + (1 / share - 1) * (first - values), share, 1.0)
 
 
 def reliance(system: System) -> Array:

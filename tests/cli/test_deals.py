@@ -77,7 +77,7 @@ def test_a_terminal_gets_a_progress_bar(command, tmp_path, monkeypatch):
         (DEAL | {"weights": [1, 1]}, "weights does not apply"),
         (DEAL | {"version": 2}, "upgrade"),
         (DEAL | {"periods": 30, "method": "full-tree"}, "9.3e20 leaves would take hours"),
-        (DEAL | {"periods": 2000}, "--force"),
+        (DEAL | {"periods": 2000, "method": "count-lattice"}, "--force"),
     ],
 )
 def test_a_bad_file_gets_one_line(command, tmp_path, text, message):

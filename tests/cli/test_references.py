@@ -35,6 +35,19 @@ def test_several_assets(price_deals):
 @pytest.mark.slow
 def test_asians(price_deals):
     cases = references(lambda case: case["kind"] == "asian")
-    assert_within(
-        price_deals, cases, lambda case: max(5e-5 * case["spot"][0], 3e-3 * case["value"])
-    )
+    assert_within(price_deals, cases, lambda case: 5e-5 * case["spot"][0])
+
+
+@needs_data
+@pytest.mark.heavy
+@pytest.mark.slow
+@pytest.mark.parametrize("several", [False, True])
+def test_path_payoffs_and_many_assets(price_deals, several):
+    def allowance(case):
+        early = case.get("exercise", "european") != "european"
+        return max(5e-5 * case["spot"][0], several * (3e-3 if early else 1e-3) * case["value"])
+
+    def keep(case):
+        return (len(case["spot"]) > 1) == several and case.get("kind") != "autocallable"
+
+    assert_within(price_deals, references(keep, "cases.jsonl"), allowance)

@@ -28,6 +28,18 @@ CASES = {
     "lattice": (jt.Option(jt.Put(STRIKES, jt.Min()), 1, jt.American()), TWO, jt.Lattice(10)),
     "chunked lattice": (jt.Option(jt.Put(100, jt.Min()), 1), TWO, jt.Lattice(30, chunk=64)),
     "full tree": (PUTS, TREE, jt.FullTree(4)),
+    "grid": (PUTS, ONE, jt.Grid(32, 8)),
+    "asian grid": (jt.Option(jt.Put(STRIKES, jt.Average([0.5, 1])), 1), ONE, None),
+    "path grid": (
+        jt.Option(jt.Put(0, jt.RunningMax(floating=True)), 1, jt.American()),
+        ONE,
+        jt.PathGrid(32, 4),
+    ),
+    "monte carlo": (
+        jt.Option(jt.Put(100, jt.Min()), 1, jt.Bermudan([0.5])),
+        TWO,
+        jt.MonteCarlo(2**12),
+    ),
     "count lattice": (PUTS, TREE, jt.CountLattice()),
 }
 
@@ -46,7 +58,15 @@ def test_price_and_gradient_lower_for_accelerators(name):
     assert all("HIGHEST" in line for line in re.findall(r"stablehlo\.dot_general.*", text))
 
 
-@pytest.mark.parametrize("name", ["binomial", "chunked lattice", "full tree"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "binomial",
+        "chunked lattice",
+        "full tree",
+        pytest.param("monte carlo", marks=pytest.mark.slow),
+    ],
+)
 def test_a_mesh_and_another_tile_give_the_same_price_and_gradient(name):
     market, mesh = CASES[name][1], jax.make_mesh((3,), ("x",))
     got, want = with_gradient(name, mesh=mesh, tile=2)(market), with_gradient(name)(market)

@@ -28,6 +28,9 @@ METHODS = {
     "Binomial": jt.Binomial(128, smooth=True),
     "Grid": jt.Grid(),
     "Lattice": jt.Lattice(128, smooth=True),
+    "AsianGrid": jt.AsianGrid(),
+    "PathGrid": jt.PathGrid(64, 16),
+    "MonteCarlo": jt.MonteCarlo(2**14),
     "FullTree": jt.FullTree(),
     "CountLattice": jt.CountLattice(),
 }
@@ -42,7 +45,8 @@ CONTRACTS = {
         jt.Call(103), 1, barriers=jt.Barrier("down-out", 88, times=DATES)
     ),
     "function": jt.Option(lambda s: jnp.abs(s[0] - 103), 1),
-    "path": jt.Option(jt.Put(103, jt.Average([*DATES, 1])), 1),
+    "Asian": jt.Option(jt.Put(103, jt.Average([*DATES, 1])), 1),
+    "lookback": jt.Option(jt.Put(103, jt.RunningMin([*DATES, 1])), 1),
 }
 LETTERS = {"B": "BlackScholes", "M": "MultiBlackScholes", "S": "ScenarioMarket"}
 
@@ -60,10 +64,14 @@ def documented(contract):
     return {m: {LETTERS[k] for k in row[header.index(m)].split() if k in LETTERS} for m in METHODS}
 
 
+@pytest.mark.parametrize("sampled", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("contract", CONTRACTS)
-def test_each_pair_is_priced_or_refused_as_the_manual_says(contract):
-    option, prices = CONTRACTS[contract], []
-    for name, markets in documented(contract).items():
+def test_each_pair_is_priced_or_refused_as_the_manual_says(contract, sampled):
+    option, pairs = CONTRACTS[contract], documented(contract)
+    prices = [jt.price(option, MARKETS["BlackScholes"])] if sampled else []
+    for name, markets in pairs.items():
+        if (name == "MonteCarlo") != sampled:
+            continue
         for kind, market in MARKETS.items():
             if kind in markets:
                 prices.append(jt.price(option, market, METHODS[name]))

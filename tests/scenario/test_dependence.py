@@ -180,13 +180,15 @@ def test_black_scholes_asians_with_few_and_many_fixings():
     bs = jt.BlackScholes(100, 0.3, 0.05, 0.02)
     few = [0.1, 0.5, 0.6]
     want = jt.price_on_dates(jt.Call(100, jt.Basket([1 / 3] * 3)), few, 1, bs)
-    assert_allclose(jt.price(jt.Option(jt.Call(100, jt.Average(few)), 1), bs), want, rtol=2e-4)
+    assert_allclose(
+        jt.price(jt.Option(jt.Call(100, jt.Average(few)), 1), bs, jt.FullTree()), want, rtol=2e-4
+    )
     # Linetsky (2004) has 0.246416 for the continuous average.
     many = jt.Option(jt.Call(2, jt.Average((np.arange(500) + 0.5) / 500)), 1)
-    got = jt.estimate(many, jt.BlackScholes(2, 0.5, 0.05))
+    got = jt.estimate(many, jt.BlackScholes(2, 0.5, 0.05), jt.FullTree())
     assert abs(got.price - 0.246416) < min(got.error, 3e-3 * 0.246416)
     with pytest.raises(ValueError, match="periods=n"):
-        jt.price(jt.Option(jt.Call(100, jt.RunningMax()), 1), bs)
+        jt.price(jt.Option(jt.Call(100, jt.RunningMax()), 1), bs, jt.FullTree())
 
 
 def test_greeks_on_scenarios_are_near_black_scholes():

@@ -1,6 +1,7 @@
 """The method that a batch of deals names."""
 
 import dataclasses
+from typing import Any
 
 from jaxtree.analytic.closed_form import ClosedForm
 from jaxtree.analytic.exercise_boundary import ExerciseBoundary
@@ -11,37 +12,62 @@ from jaxtree.grid.method import Grid
 from jaxtree.io.deals.batch import Batch
 from jaxtree.lattice.method import Lattice
 from jaxtree.markets.market import Market
-from jaxtree.markets.scenario import ScenarioMarket
 from jaxtree.method import Method
+from jaxtree.montecarlo.method import MonteCarlo
+from jaxtree.path_grid.asian import AsianGrid
+from jaxtree.path_grid.method import PathGrid
 from jaxtree.pricing.defaults import default_method, default_tree
 from jaxtree.scenario.count_lattice import CountLattice
 from jaxtree.scenario.full_tree import FullTree
 
-METHODS: dict[str, type[Method]] = {
+METHODS: dict[str, Any] = {
     method.name: method
-    for method in (Binomial, ClosedForm, ExerciseBoundary, CountLattice, FullTree, Lattice, Grid)
+    for method in (
+        Binomial,
+        ClosedForm,
+        ExerciseBoundary,
+        CountLattice,
+        FullTree,
+        Lattice,
+        Grid,
+        AsianGrid,
+        PathGrid,
+        MonteCarlo,
+    )
 }
 _TREE_SETTINGS = ("steps", "scheme", "smooth", "extrapolate")
 
 
 def build_method(batch: Batch, option: Option, market: Market, force: bool) -> Method:
-    name = batch.setting("method", None)
-    implied = name is None and any(key in batch for key in _TREE_SETTINGS)
-    if name in (Binomial.name, Lattice.name) or implied:
+    name = batch.setting("method", None) or _implied_name(batch, option, market)
+    if name is None:
+        method = default_method(option, market)
+    elif (kind := METHODS[one_of("method", name, METHODS)]) in (Binomial, Lattice):
         method = _tree(batch, option, market)
-        if name not in (None, method.name):
+        if name != method.name:
             raise ValueError(f"method is {name!r}: the tree for this market is {method.name!r}")
+    elif kind in (Grid, AsianGrid, PathGrid) and "steps" in batch:
+        usual, steps = kind(), batch.setting("steps")
+        method = kind(max(32, usual.nodes * steps // usual.steps), steps)
+    elif kind is MonteCarlo:
+        paths, steps, seed = (batch.setting(key, None) for key in ("paths", "steps", "seed"))
+        method = MonteCarlo(paths, steps, key=seed)
+    elif kind is FullTree and not market.has_periods:
+        method = FullTree(**{key: batch.setting(key, None) for key in ("periods", "branches")})
     else:
-        method = (
-            default_method(option, market)
-            if name is None
-            else METHODS[one_of("method", name, METHODS)]()
-        )
-    if isinstance(method, FullTree) and not isinstance(market, ScenarioMarket):
-        method = FullTree(
-            periods=batch.setting("periods", None), branches=batch.setting("branches", None)
-        )
+        method = kind()
     return dataclasses.replace(method, force=True) if force and hasattr(method, "force") else method
+
+
+def _implied_name(batch: Batch, option: Option, market: Market) -> str | None:
+    """The method that a deal's other settings are for, if it has any."""
+    if "paths" in batch:
+        return MonteCarlo.name
+    if option.payoff.path is not None and not market.has_periods:
+        if "periods" in batch or "branches" in batch:
+            return FullTree.name
+        return default_method(option, market).name if "steps" in batch else None
+    return default_tree(option, market).name if any(k in batch for k in _TREE_SETTINGS) else None
 
 
 def _tree(batch: Batch, option: Option, market: Market) -> Method:

@@ -1,5 +1,7 @@
 """The contract that a batch of deals describes."""
 
+import functools
+
 import numpy as np
 
 from jaxtree.contracts.barriers import Barrier
@@ -24,10 +26,20 @@ def _payoff(batch: Batch, assets: int) -> Payoff:
     optional = kind == "exchange" or floating
     strike = batch.numbers("strike", 0.0) if optional else batch.numbers("strike")
     if kind in ("asian", "lookback"):
-        statistic = Average if kind == "asian" else RunningMax if call != floating else RunningMin
+        statistic = RunningMax if call != floating else RunningMin
+        if kind == "asian":
+            statistic = functools.partial(
+                Average, geometric=batch.setting("average", None) == "geometric"
+            )
         of = _underlying(batch, "basket" if "weights" in batch else kind, assets)
         return (Call if call else Put)(
-            strike, statistic(batch.numbers("fixings", None), of, floating)
+            strike,
+            statistic(
+                batch.numbers("fixings", None),
+                of,
+                floating,
+                past_fixings=batch.numbers("past_fixings", None),
+            ),
         )
     if kind == "digital":
         digital = DigitalCall if call else DigitalPut

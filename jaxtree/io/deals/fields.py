@@ -76,7 +76,7 @@ class Field:
             len(rows), *shape
         )
 
-    def is_among(self, *words: str, rows: np.ndarray) -> np.ndarray:
+    def is_among(self, *words: str, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         return np.array([form in words for form in self.forms])[self.codes[rows]]
 
 

@@ -21,9 +21,20 @@ def _with_a_spot(fields: Fields) -> np.ndarray:
     return fields["spot"].given
 
 
+def _of_kind(*kinds: str) -> Callable[[Fields], np.ndarray]:
+    return lambda fields: fields["kind"].is_among(*kinds)
+
+
+def _sampled(fields: Fields) -> np.ndarray:
+    return fields["method"].is_among("monte-carlo")
+
+
 LATER_KEYS: dict[str, Callable[[Fields], np.ndarray]] = {
     "on_future": _with_a_spot,
     "barrier_start": _with_barriers,
     "barrier_end": _with_barriers,
+    "past_fixings": _of_kind("asian", "lookback"),
+    "average": _of_kind("asian"),
+    "paths": _sampled,
 }
 """Each key, and the rows that it applies to."""

@@ -109,6 +109,8 @@ KEYS: dict[str, Reader] = {
     "barrier_end": years,
     "fixings": several(),
     "floating": flag,
+    "past_fixings": several(money),
+    "average": word("arithmetic", "geometric"),
     "quote": money,
     # the market
     "spot": several(_PER_ASSET["spot"]),
@@ -147,6 +149,7 @@ KEYS: dict[str, Reader] = {
     # the method
     "method": text,
     "steps": count(),
+    "paths": count(),
     "scheme": text,
     "smooth": flag,
     "extrapolate": flag,
@@ -156,7 +159,7 @@ DATE_KEYS = ("expiry", "valuation_date")
 WORD_KEYS = (
     *("kind", "right", "exercise", "barrier_type", "dividend_model", "compounding"),
     *("equal_probs", "method", "scheme", "smooth", "extrapolate", "tree"),
-    *("floating", "copula", "correct", "on_future"),
+    *("floating", "copula", "correct", "on_future", "average"),
 )
 
 REMARKS = ("id", "value", "tol", "source", "note")
