@@ -17,7 +17,7 @@ def asians():
     strikes, vols = rng.uniform(80, 120, 1024), rng.uniform(0.15, 0.6, 1024)
     engines = {
         "Turnbull-Wakeman": [ql.TurnbullWakemanAsianEngine],
-        "Choi": [lambda p, n=n: ql.ChoiAsianEngine(p, n, 2**12) for n in (1, 2, 4, 8, 15)],
+        "Choi": [lambda p, n=n: ql.ChoiAsianEngine(p, n, 2**12) for n in (4, 8, 9, 10, 12)],
         "Sobol": [
             lambda p, n=n: ql.MCDiscreteArithmeticAPEngine(
                 p, "ld", brownianBridge=True, controlVariate=True, requiredSamples=2**n - 1
@@ -99,10 +99,15 @@ def baskets():
             lambda o=theirs, e=engine: [quantlib.value(o, e(seed)) for seed in (1, 2, 3, 4)]
         )
         error = np.std(np.array(prices) - truth, mean=0)
-        for paths in 2 ** np.arange(10, 21, 2):
+        for paths in 2 ** np.arange(10, 21):
             methods = [jt.MonteCarlo(paths, key=seed) for seed in range(8)]
             ours, _, found = race(
-                {0: lambda o=option, ms=methods: [jt.price(o, market, m) for m in ms]}, 2
+                {
+                    0: lambda o=option, ms=methods: [
+                        jt.price(o, market, m, mesh=all_devices()) for m in ms
+                    ]
+                },
+                2,
             )[0]
             if (own := np.std(np.array(found) - truth, mean=0)) <= error:
                 break

@@ -235,7 +235,9 @@ def _prepared(
         sampler = Branching(market, times)
     else:
         timeline = Timeline.through(Plan.dates(option, market), maturity[0], plan.even_steps)
-        sampler = Diffusion(market, timeline.times, timeline.slack)
+        on = option.payoff.threshold and option.payoff.threshold.on
+        on = on.of if isinstance(on, Statistic) else on
+        sampler = Diffusion(market, timeline.times, timeline.slack, on and on.linear_weights)
     walk = Walk(option, sampler, timeline)
     ordering = Ordering.of(timeline.times, timeline.last, walk.factors, plan.bits)
     if not decides(option):

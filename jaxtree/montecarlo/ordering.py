@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, UInt32
 
-from jaxtree.core.numerics import divide, einsum, matmul, root
+from jaxtree.core.numerics import divide, einsum, root
 from jaxtree.montecarlo import points
+from jaxtree.solvers.factors import turned_towards
 
 Shocks = Float[Array, "steps factors lanes"]
 
@@ -36,9 +37,7 @@ class Ordering(NamedTuple):
         waves *= used[:, None] & used
         # Where steps are uneven, a reflection turns the first wave towards the long ones.
         phase = divide(times[:-1] + times[1:], 4 * times[-1])
-        wanted = root(jnp.diff(times)) * jnp.cos(jnp.pi * phase) * used
-        mirror = waves[:, 0] + divide(wanted, jnp.linalg.norm(wanted))
-        rotation = 2 * divide(jnp.outer(mirror, matmul(mirror, waves)), (mirror**2).sum()) - waves
+        rotation = turned_towards(waves, root(jnp.diff(times)) * jnp.cos(jnp.pi * phase) * used)
 
         weakness = np.outer((2 * np.arange(steps) + 1) ** 2, np.sqrt(1 + 8 * np.arange(factors)))
         ranks = weakness.ravel().argsort(kind="stable").argsort().reshape(steps, factors)

@@ -52,7 +52,9 @@ class Plan:
         each = 1 << (max(-(-(paths or usual) // SCRAMBLINGS), 16) - 1).bit_length()
         repeats, each = max(1, each >> points.MOST_BITS), min(each, 2**points.MOST_BITS)
         lanes = min(each, max(256, _power_below(room // (market.assets * (8 * steps + 256)))))
-        training = min(_MOST_TRAINING, _power_below(_TRAINING_WORK // steps), 8 * each)
+        training = min(
+            _MOST_TRAINING >> (market.assets > 16), _power_below(_TRAINING_WORK // steps), 8 * each
+        )
         return cls(
             even,
             steps,

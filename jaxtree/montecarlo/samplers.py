@@ -10,7 +10,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
 from jaxtree.core.batches import with_node_axes
-from jaxtree.core.numerics import divide, larger, matmul
+from jaxtree.core.numerics import divide, larger, matmul, root
 from jaxtree.markets.diffusing import Diffusing
 from jaxtree.markets.one_asset import Frame, OneAsset
 from jaxtree.markets.scenario import ScenarioMarket
@@ -66,9 +66,17 @@ class Diffusion(Sampler):
     frames: tuple[Frame, Frame]
     log_discounts: ByStage
 
-    def __init__(self, market: Diffusing, times: ByStage, slack: Array) -> None:
+    def __init__(
+        self, market: Diffusing, times: ByStage, slack: Array, weights: Array | None
+    ) -> None:
+        """With the `weights` of a basket, the first factor is the one that moves it most."""
         self.legs, self.times = market.legs, times
         self.loadings = factors.spectral(market.correlation[0])
+        if weights is not None and weights.shape[-1] == market.assets:
+            exposures = (weights * market.spots * root(market.variances(times[-1:])))[0]
+            along = jax.lax.stop_gradient(matmul(exposures, self.loadings))
+            turn = factors.turned_towards(jnp.eye(market.assets, dtype=times.dtype), along)
+            self.loadings = matmul(self.loadings, turn)
 
         def frames(paid_before: Array) -> Frame:
             each = [

@@ -27,6 +27,13 @@ def cholesky(matrix: Matrix) -> Matrix:
     return jax.lax.scan(eliminate, rest, rows)[1].T
 
 
+def turned_towards(basis: Matrix, direction: Array) -> Matrix:
+    """An orthogonal `basis`, reflected so that its first column lies along `direction`, if any."""
+    unit = divide(direction, jnp.linalg.norm(direction))
+    mirror = basis[:, 0] + jnp.where(matmul(unit, basis[:, 0]) < 0, -unit, unit)
+    return 2 * divide(jnp.outer(mirror, matmul(mirror, basis)), (mirror**2).sum()) - basis
+
+
 def solve_positive(matrix: Matrix, right: Array) -> Array:
     """The solution for a symmetric matrix, or NaN if that is not positive definite."""
     factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
