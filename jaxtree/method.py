@@ -10,11 +10,11 @@ from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import psutil
 from jaxtyping import Array, Float
 
 from jaxtree.contracts.option import Option
 from jaxtree.core.batches import common_dtype, map_named
+from jaxtree.core.memory import device_memory, working_bytes
 from jaxtree.core.rules import Rule
 from jaxtree.core.slices import Runner
 from jaxtree.markets.market import Market
@@ -33,11 +33,15 @@ class TooLargeError(ValueError):
 
 
 class Size(NamedTuple):
-    """What one option costs: node visits, bytes at the peak, and both in words."""
+    """What one option costs: node visits, bytes at the peak, and both in words.
+
+    A gradient keeps a quarter of that memory again for each of the `stages`.
+    """
 
     nodes: int
     memory: int
     summary: str
+    stages: int = 0
 
 
 class Estimate(NamedTuple):
@@ -205,18 +209,6 @@ class Method(eqx.Module, Generic[M]):
         return ValueError(f"{type(self).__name__} cannot price {what}: {remedy}")
 
 
-@functools.cache
-def device_memory() -> int:
-    """Bytes on the default device."""
-    stats = jax.local_devices()[0].memory_stats() or {}
-    return stats.get("bytes_limit") or psutil.virtual_memory().total
-
-
-def working_bytes(on_a_cpu: int) -> int:
-    """How much a tile or a chunk should touch: a core's own cache, or enough to fill a device."""
-    return on_a_cpu if jax.default_backend() == "cpu" else min(2**30, device_memory() // 32)
-
-
 def fits(size: Size) -> bool:
     return size.nodes <= MOST_NODES and size.memory <= device_memory()
 
@@ -228,9 +220,8 @@ def is_quick(size: Size) -> bool:
 
 def too_large(size: Size, remedy: str) -> TooLargeError:
     if size.memory > device_memory():
-        cost = (
-            f"needs {count(size.memory // 10**9)} GB of the {device_memory() / 1e9:.0f} there are"
-        )
+        needed = count(-(-size.memory // 10**9))
+        cost = f"needs {needed} GB of the {device_memory() / 1e9:.3g} there are"
     else:
         cost = "would take hours"
     return TooLargeError(

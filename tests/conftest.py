@@ -17,6 +17,7 @@ def pytest_configure(config):
         folder = tempfile.TemporaryDirectory(prefix="jaxtree-tests-")
         config.add_cleanup(folder.cleanup)
         os.environ["JAXTREE_CACHE"] = os.environ.get("JAXTREE_TEST_CACHE", folder.name)
+    os.environ["JAXTREE_TRACEBACK"] = "1"
     jt.enable_cache()
 
 

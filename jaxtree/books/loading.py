@@ -33,10 +33,12 @@ def load_book(
         book = Book(read_deals(path, hints.encoding, date))
     else:
         from jaxtree.io.deals.book_columns import check_book
+        from jaxtree.io.deals.book_symbols import spelt_out
 
         table = _table(source, hints)
         columns = find_columns(table, hints)
-        book = Book(check_book(table, columns, hints, date, path.parent if path else Path()), table)
+        folder = path.parent if path else Path()
+        book = Book(check_book(*spelt_out(table, columns, hints), hints, date, folder), table)
         for assumed in assumptions(table.header, columns):
             note(f"{table.source}: {assumed}")
     for assumed in book.deals.notes:

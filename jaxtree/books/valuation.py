@@ -14,6 +14,7 @@ from jax.sharding import Mesh
 
 from jaxtree.books.results import Priced
 from jaxtree.books.workers import Workers
+from jaxtree.core.memory import device_memory
 from jaxtree.core.slices import Progress
 from jaxtree.core.values import as_numbers, updated
 from jaxtree.io.deals.batch import Batch
@@ -22,7 +23,7 @@ from jaxtree.io.deals.build_method import build_method
 from jaxtree.io.deals.build_option import build_option
 from jaxtree.io.deals.fits import Fits
 from jaxtree.markets.black_scholes import BlackScholes
-from jaxtree.method import Method, device_memory
+from jaxtree.method import Method
 from jaxtree.pricing.greeks import greeks_and_error
 from jaxtree.pricing.implied_vol import implied_vol
 from jaxtree.pricing.price import estimate

@@ -9,7 +9,9 @@ _PHRASES = {
     "force=True (--force)": "force=True",
     "spot= or --spot": "spot=",
 }
-_FLAG = re.compile(r"(?<=[ (])--(columns|date|exercise|expiry|rate|root|sheet|spot)\b")
+_FLAG = re.compile(
+    r"(?<=[ (])--(columns|date|exercise|expiry|rate|root|sheet|spot)\b(?: \w+=\.\.\.)?"
+)
 
 
 def in_python(message: str) -> str:

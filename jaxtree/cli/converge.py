@@ -17,6 +17,7 @@ from jaxtree.io.json_text import as_json
 from jaxtree.pricing.defaults import default_tree
 from jaxtree.pricing.price import price
 
+_MOST_POINTS = 2000
 _USUAL_LINES = {
     "binomial": ["crr", "rendleman-bartter", "kyng+smooth"],
     "lattice": ["beg", "rendleman-bartter", "decoupled", "decoupled+smooth"],
@@ -29,6 +30,8 @@ def run(arguments: argparse.Namespace, mesh: Mesh | None) -> int:
     first, last, stride = arguments.steps
     if not 0 < first <= last or stride < 1:
         raise ValueError(f"--steps is {first} {last} {stride}: give a range such as 20 100 4")
+    if (last - first) // stride > _MOST_POINTS:
+        raise ValueError(f"--steps is {first} {last} {stride}: give at most {_MOST_POINTS} counts")
     deals = load_book(arguments.file, hints_of(arguments), date_of(arguments, "date"), tell).deals
     if len(deals) > 1 or deals.errors[0]:
         raise ValueError(f"{arguments.file}: {deals.errors[0] or 'give a file with one deal'}")

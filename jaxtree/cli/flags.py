@@ -71,8 +71,11 @@ def _price_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def _imply_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("files", type=Path, nargs="+", metavar="FILE", help="CSV or xlsx quotes")
+    parser.add_argument(
+        "files", type=Path, nargs="+", metavar="FILE", help="CSV, xlsx, Parquet or JSON"
+    )
     parser.add_argument("--expiry", metavar="D", help="default: the one nearest 30 days")
+    parser.add_argument("--settlement", metavar="TIME", help="when options end, such as 16:00")
     parser.add_argument("--spot", type=float, metavar="X", help="the underlying's price")
     parser.add_argument("--root", metavar="R", help="such as SPXW; default: the most quoted")
     parser.add_argument("--rate", help="use this rate, such as 0.04 or 4%%, not parity's")

@@ -34,6 +34,7 @@ def run(arguments: argparse.Namespace, mesh: Mesh | None) -> int:
         expiry=date_of(arguments, "expiry"),
         spot=arguments.spot,
         root=arguments.root,
+        settlement=arguments.settlement,
         **dataclasses.asdict(hints_of(arguments)),
     )
     fit = fit_chain(

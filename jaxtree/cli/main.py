@@ -8,24 +8,27 @@ import importlib
 import os
 import signal
 import sys
-import threading
 import warnings
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 from jaxtree.cli.console import tell
 from jaxtree.cli.flags import make_parser
+from jaxtree.cli.signals import Terminated, sigterm_as_interrupt
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command. The exit code is 0, 1 if some deals failed, or 2 if nothing could be done."""
+    """Run a command. The exit code is 0, 1 if some deals failed, 2 if nothing could be done,
+    or 3 if the machine or jaxtree itself failed.
+    """
     owns_process = argv is None
     if owns_process:  # importing and tracing make millions of objects, and next to no garbage
         gc.set_threshold(10**6)
         atexit.register(gc.freeze)
     try:
         arguments = make_parser().parse_args(argv)
-        with _sigterm_as_interrupt(), warnings.catch_warnings():
+        # Python hears no signal while it waits for other hosts, so there SIGTERM simply kills.
+        signals = contextlib.nullcontext() if arguments.coordinator else sigterm_as_interrupt()
+        with signals, warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: tell(message)
             return _run(arguments)
     except ValueError as error:
@@ -36,11 +39,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 141
     except KeyboardInterrupt as interrupt:
         tell("interrupted; no file is left half written")
-        code = 128 + (signal.SIGTERM if isinstance(interrupt, _Terminated) else signal.SIGINT)
+        code = 128 + (signal.SIGTERM if isinstance(interrupt, Terminated) else signal.SIGINT)
         if owns_process:  # it need not wait for its workers
             sys.stderr.flush()
             os._exit(code)
         return code
+    except Exception as error:
+        if os.environ.get("JAXTREE_TRACEBACK"):
+            raise
+        reason = "".join(str(error).splitlines()[:1])[:300]
+        tell(f"unexpected {type(error).__name__}: {reason} (JAXTREE_TRACEBACK=1 shows where)")
+        return 3
 
 
 def _run(arguments: argparse.Namespace) -> int:
@@ -53,24 +62,3 @@ def _run(arguments: argparse.Namespace) -> int:
         return command.run(arguments, runtime.start(arguments))
     except JaxRuntimeError as error:
         runtime.abandon(error)
-
-
-class _Terminated(KeyboardInterrupt):
-    pass
-
-
-@contextlib.contextmanager
-def _sigterm_as_interrupt() -> Iterator[None]:
-    """SIGTERM then unwinds as Ctrl-C does, which removes the draft of an output."""
-
-    def terminate(*_: Any) -> None:
-        raise _Terminated
-
-    if threading.current_thread() is not threading.main_thread():  # only that one hears signals
-        yield
-        return
-    before = signal.signal(signal.SIGTERM, terminate)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, before or signal.SIG_DFL)

@@ -17,6 +17,7 @@ from jaxtree.books.scheduling import price_deals
 from jaxtree.books.valuation import Request
 from jaxtree.cli.console import print_table, progress_bar, tell
 from jaxtree.cli.options import date_of, hints_of
+from jaxtree.cli.signals import sigterm_as_interrupt
 from jaxtree.io.files import FileError, check_target
 from jaxtree.io.json_text import json_list
 
@@ -41,7 +42,7 @@ def run(arguments: argparse.Namespace, mesh: Mesh | None) -> int:
             tell(note)
         _tell_failures(path, results)
         if output:
-            with progress_bar("writing") as progress:
+            with sigterm_as_interrupt(), progress_bar("writing") as progress:
                 write_results(output, book, results, progress)
         if arguments.json:
             sys.stdout.writelines(json_list(results.records()))

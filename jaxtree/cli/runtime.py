@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 
 from jaxtree.cli.console import tell
 from jaxtree.compilation.cache import enable_cache
+from jaxtree.core.threads import cores
 
 _SECONDS_TO_JOIN, _SECONDS_OF_SILENCE = 120, 20
 
@@ -21,9 +22,8 @@ def start(arguments: argparse.Namespace) -> Mesh | None:
     if "device_count" not in os.environ.get("XLA_FLAGS", "") and (
         "JAX_NUM_CPU_DEVICES" not in os.environ
     ):
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         with contextlib.suppress(RuntimeError):  # JAX has started already, inside another program
-            jax.config.update("jax_num_cpu_devices", cores or 1)
+            jax.config.update("jax_num_cpu_devices", cores())
     _join(arguments.coordinator, arguments.processes, arguments.process_index)
     return Mesh(jax.devices(), ("devices",)) if jax.device_count() > 1 else None
 
@@ -46,6 +46,7 @@ def _join(coordinator: str | None, processes: int | None, index: int | None) -> 
         raise ValueError(f"--coordinator is {coordinator!r}: give HOST:PORT")
     if not 0 <= index < processes:
         raise ValueError(f"--process-index is {index}: give 0 to {processes - 1}")
+    jax.config.update("jax_enable_preemption_service", False)  # it would swallow SIGTERM
     jax.distributed.initialize(
         coordinator,
         processes,
@@ -53,7 +54,7 @@ def _join(coordinator: str | None, processes: int | None, index: int | None) -> 
         cluster_detection_method="deactivate",
         initialization_timeout=_SECONDS_TO_JOIN,
         heartbeat_timeout_seconds=_SECONDS_OF_SILENCE,
-        coordinator_bind_address=coordinator if host in ("localhost", "127.0.0.1") else None,
+        coordinator_bind_address=coordinator,
     )
     # Gloo reports its connections on standard output, which is for results.
     sys.stdout.flush()

@@ -36,13 +36,29 @@ def program(function: Function, thorough: bool = False) -> Function:
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        if not _is_plain(arguments):
-            return staged(*arguments)
-        with jax.set_mesh(None):  # a program names its own devices
-            arrays = filter(eqx.is_array, jax.tree.leaves(arguments))
-            return _program_for(_Signature.of(function, thorough, arguments))(arrays)
+        return (
+            prepared(function, thorough, arguments)()
+            if _is_plain(arguments)
+            else staged(*arguments)
+        )
 
     return cast(Function, call)
+
+
+def prepared(function: Callable[..., Any], thorough: bool, arguments: tuple) -> Callable[[], Any]:
+    """A plain call that is compiled, and ready to run."""
+    if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        return lambda: function(
+            *jax.tree.map(lambda x: jax.numpy.asarray(x) if eqx.is_array(x) else x, arguments)
+        )
+    with jax.set_mesh(None):  # a program names its own devices
+        code, results = _program_for(_Signature.of(function, thorough, arguments)).ready()
+
+    def run() -> Any:
+        with jax.set_mesh(None):
+            return results.unflatten(code(*filter(eqx.is_array, jax.tree.leaves(arguments))))
+
+    return run
 
 
 def in_stages(*functions: Callable[..., tuple]) -> Callable[..., Any]:
@@ -120,10 +136,6 @@ class _Program:
         self._signature, self._lock = signature, threading.RLock()
         self._found: Executable | None = None
         self._store, self._key = None, ""
-
-    def __call__(self, arrays: Iterable[Any]) -> Any:
-        code, results = self.ready()
-        return results.unflatten(code(*arrays))
 
     def result_shapes(self) -> Any:
         code, results = self._loaded_or_traced()

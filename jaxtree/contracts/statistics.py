@@ -161,8 +161,8 @@ class Average(Statistic):
     def check_without_periods(self) -> None:
         if self.fixings is None and self.past is not None:
             raise ValueError(
-                "a continuous average has past_fixings, each of which counts as one fixing: "
-                "give the fixings to come as well"
+                "the average has past_fixings, each of which counts as one fixing, and no times: "
+                "give the fixings to come, of which there must be at least one"
             )
 
     def start(self, prices: Prices, fixing: Fixing) -> State:

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
@@ -36,3 +37,25 @@ def side_by_side(
         yield pool.map(with_the_callers_settings, items)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+class Turns:
+    """Many threads may hold it together, or one alone. One that waits to be alone goes first."""
+
+    def __init__(self) -> None:
+        self._door, self._change, self._inside = threading.Lock(), threading.Condition(), 0
+
+    @contextlib.contextmanager
+    def taken(self, alone: bool) -> Iterator[None]:
+        with self._door, self._change:
+            if alone:
+                self._change.wait_for(lambda: not self._inside)
+                yield
+                return
+            self._inside += 1
+        try:
+            yield
+        finally:
+            with self._change:
+                self._inside -= 1
+                self._change.notify_all()

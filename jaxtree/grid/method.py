@@ -22,6 +22,7 @@ from jaxtree.contracts import claims
 from jaxtree.contracts.option import Option
 from jaxtree.contracts.stencil import AROUND_SPOT, is_exercised, parabola
 from jaxtree.core.batches import length
+from jaxtree.core.memory import working_bytes
 from jaxtree.core.numerics import larger
 from jaxtree.core.rules import Rule, whole_number
 from jaxtree.core.slices import Runner
@@ -31,7 +32,7 @@ from jaxtree.grid.nodes import levels_of
 from jaxtree.grid.rollback import Pace, roll_back
 from jaxtree.markets.market import Market
 from jaxtree.markets.one_asset import OneAsset
-from jaxtree.method import Estimate, Method, Size, Theta, count, fits, too_large, working_bytes
+from jaxtree.method import Estimate, Method, Size, Theta, count, fits, too_large
 from jaxtree.refined import Refined
 
 _HALVINGS = 2

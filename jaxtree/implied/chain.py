@@ -2,22 +2,30 @@
 
 import dataclasses
 import datetime
+import functools
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxtree.core.precision import in_float64
+from jaxtree.core.times_of_day import from_iso, on_the_clock_of
 from jaxtree.implied.parity import median_line, pairs
 from jaxtree.implied.quotes import Quotes
+from jaxtree.implied.settlement import NEW_YORK, WEEKLY_ROOTS, Series, seconds_of, time_of
 
 Day = datetime.date | np.datetime64 | str
-_REPEATED = "repeated later in the file"
+"""A date, perhaps with a time of day and a zone."""
+
+_REPEATED = "repeated, or replaced by a later quote"
 
 
 class Expiry(NamedTuple):
-    """The two-sided quotes of one root and expiry on one day, with what was left out and why."""
+    """The two-sided quotes of one root and expiry on one day, with what was left out and why.
+
+    `maturity` is in years: actual time over 365 days, and whole days if the quotes have no time.
+    """
 
     quotes: Quotes
     date: datetime.date
@@ -27,18 +35,15 @@ class Expiry(NamedTuple):
     exercise: str | None
     dropped: dict[str, int]
     notes: tuple[str, ...]
-
-    @property
-    def maturity(self) -> float:
-        """In years, as actual days over 365."""
-        return (self.expiry - self.date).days / 365
+    maturity: float
 
 
 @dataclass(frozen=True)
 class Chain:
     """One entry for each option in the files. What is unknown is NaN, NaT or empty text.
 
-    `unread` counts the rows that hold no option, by reason. `notes` say what was inferred.
+    `unread` counts the rows that hold no option, by reason. `notes` say what was inferred. `clock`
+    is the quote's time of day and `close` the settlement's, in seconds after midnight in `zone`.
     """
 
     strike: np.ndarray
@@ -52,6 +57,15 @@ class Chain:
     exercise: np.ndarray
     unread: dict[str, int]
     notes: tuple[str, ...]
+    clock: np.ndarray = field(default_factory=lambda: np.array(np.nan))
+    close: np.ndarray = field(default_factory=lambda: np.array(np.nan))
+    zone: np.ndarray = field(default_factory=lambda: np.array(NEW_YORK))
+
+    def __post_init__(self) -> None:
+        for name in ("clock", "close", "zone"):
+            column = np.asarray(getattr(self, name))
+            if column.shape != np.shape(self.strike):
+                object.__setattr__(self, name, np.resize(column, len(self.strike)))
 
     def __len__(self) -> int:
         return len(self.strike)
@@ -62,8 +76,14 @@ class Chain:
 
     @property
     def maturity(self) -> np.ndarray:
-        """In years, as actual days over 365."""
-        return (self.expiry - self.date) / np.timedelta64(365, "D")
+        """In years, as in `Expiry`. A day's quotes count from the time of the latest."""
+        lives = (self.expiry - self.date) / np.timedelta64(365, "D")
+        for day in np.unique(self.date[np.isfinite(self.clock + lives)]):
+            rows = np.flatnonzero((self.date == day) & np.isfinite(lives))
+            life = functools.cache(Series.life)
+            clock = time_of(np.nanmax(self.clock[rows]))
+            lives[rows] = [life(series, day.item(), clock) for series in self._series(rows)]
+        return lives
 
     @property
     def expiries(self) -> list[datetime.date]:
@@ -72,23 +92,53 @@ class Chain:
     def only(
         self, *, date: Day | None = None, expiry: Day | None = None, root: str | None = None
     ) -> "Chain":
-        """The options that match. A date or an expiry also fills in where the chain has none."""
-        columns = {k: v for k, v in vars(self).items() if isinstance(v, np.ndarray)}
-        for role, given in (("date", date), ("root", root), ("expiry", expiry)):
+        """The options that match. A date or an expiry also fills in where the chain has none.
+
+        A time of day in either takes the place of the chain's own.
+        """
+        chain = self
+        for role, timed, given in (
+            ("date", "clock", date),
+            ("root", "", root),
+            ("expiry", "close", expiry),
+        ):
             if given is None:
                 continue
-            values = columns[role]
+            values, changes = getattr(chain, role), {}
             if role == "root":
                 wanted = str(given).upper().lstrip("^$")
                 values = np.where(values == "", wanted, values)
+                wanted = wanted if wanted in values else WEEKLY_ROOTS.get(wanted, wanted)
             else:
-                wanted = np.asarray(given, "datetime64[D]")[()]
+                zone = str(chain.zone[0]) if len(chain) else NEW_YORK
+                day, time = on_the_clock_of(zone, from_iso(role, given))
+                wanted = np.datetime64(day)
                 values = np.where(np.isnat(values), wanted, values)
+                if time is not None:  # quotes keep their order
+                    own = np.nan_to_num(getattr(chain, timed) * (role == "date"))
+                    changes[timed] = seconds_of(time) + own - own[values == wanted].max(initial=0)
             if not (rows := values == wanted).any():
                 known = ", ".join(map(str, np.unique(values)[:60]))
-                raise ValueError(f"{role} is {wanted}: the chain has {known}")
-            columns = {key: array[rows] for key, array in (columns | {role: values}).items()}
+                raise ValueError(
+                    f"{role} is {given if role == 'root' else wanted}: the chain has {known}"
+                )
+            chain = dataclasses.replace(chain, **changes, **{role: values}).rows(rows)
+        return chain
+
+    def rows(self, chosen: np.ndarray) -> "Chain":
+        columns = {k: v[chosen] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
         return dataclasses.replace(self, **columns)
+
+    def on_one_day(self, date: Day | None = None) -> "Chain":
+        """By default the first, with a note. Raises if a date or an expiry is not known."""
+        chain = self.only(date=date)
+        for role in ("date", "expiry"):
+            if np.isnat(getattr(chain, role)).any():
+                raise ValueError(f"the chain does not give its {role}: pass it (--{role})")
+        if len(days := np.unique(chain.date)) == 1:
+            return chain
+        note = f"of {len(days)} dates, took the first, {days[0]} (--date)"
+        return dataclasses.replace(chain.only(date=days[0]), notes=(*chain.notes, note))
 
     @in_float64
     def select(
@@ -101,63 +151,98 @@ class Chain:
         days: int = 30,
     ) -> Expiry:
         """By default the first quote date, the expiry nearest `days` and its most quoted root."""
-        notes, two_sided = list(self.notes), (self.bid > 0) & (self.ask >= self.bid)
-        for role, given in (("date", date), ("expiry", expiry)):
-            if given is None and np.isnat(getattr(self, role)).any():
-                raise ValueError(f"the chain does not give its {role}: pass it (--{role})")
-        if (date, expiry, root) != (None, None, None):
-            return self.only(date=date, expiry=expiry, root=root).select(spot=spot, days=days)
-        today = self.date.min()
-        rows, end = self.date == today, self.expiry.min()
-        if not rows.all():
-            notes.append(f"of {len(np.unique(self.date))} dates, took the first, {today} (--date)")
-        if end != self.expiry.max():
-            ends, counts = np.unique(self.expiry[rows & two_sided], return_counts=True)
-            left = (ends - today).astype(int)
-            if not (left > 0).any():
+        chain = self.only(date=date, expiry=expiry, root=root).on_one_day()
+        notes, today, alive = list(chain.notes), chain.date[0], chain.maturity > 0
+        usable, end = (chain.bid > 0) & (chain.ask >= chain.bid) & alive, chain.expiry.max()
+        if not alive.any():
+            timeless = end == today and np.isnan(chain.clock).all()
+            remedy = (
+                f"give the time of day, as in --date '{today} 13:00'"
+                if timeless
+                else "check --date"
+            )
+            raise ValueError(
+                f"expiry is {end}: it must come after the quote date, {today}; {remedy}"
+            )
+        if len(chain.expiries) > 1:
+            ends, counts = np.unique(chain.expiry[usable], return_counts=True)
+            if not len(ends):
                 raise ValueError(f"no expiry after {today} has two-sided quotes: check --date")
-            end = ends[np.lexsort((np.abs(left - days), counts < 10, left <= 0))[0]]
-            rows &= self.expiry == end
+            end = ends[np.lexsort((np.abs((ends - today).astype(int) - days), counts < 10))[0]]
             notes.append(f"took the expiry nearest {days} days, {end} (--expiry)")
-        if end <= today:
-            raise ValueError(f"expiry is {end}: it must come after the quote date, {today}")
-        if not (rows & two_sided).any():
+        rows = chain.expiry == end
+        if not (rows & usable).any():
             raise ValueError(f"the expiry {end} has no two-sided quotes")
-        chosen = Counter(self.root[rows & two_sided].tolist()).most_common(1)[0][0]
-        if len(roots := sorted(set(self.root[rows].tolist()))) > 1:
+        chosen = Counter(chain.root[rows & usable].tolist()).most_common(1)[0][0]
+        if len(roots := sorted(set(chain.root[rows].tolist()))) > 1:
             notes.append(f"of the roots {', '.join(roots)}, took {chosen} (--root)")
-        rows &= self.root == chosen
+        found = chain.series(rows & (chain.root == chosen), spot)
+        if np.isfinite(chain.clock).any():
+            notes.append(chain.timing(np.flatnonzero(rows & (chain.root == chosen))[:1]))
+        dropped = {reason: n for reason, n in (found.dropped | chain.unread).items() if n}
+        return found._replace(dropped=dropped, notes=(*notes, *found.notes))
 
+    def series(self, rows: np.ndarray, spot: float | None) -> Expiry:
+        """The quotes of some rows with one date, root and expiry."""
+        notes, first = [], np.flatnonzero(rows)[0]
         quotes, dropped = self._quotes(rows)
         quotes = _in_strike_units(quotes, notes)
         if spot is None and (spots := self.spot[rows & (self.spot > 0)]).size:
-            spot = float(np.median(spots))
-        low, high = np.min(np.asarray(quotes.strike)), np.max(np.asarray(quotes.strike))
+            latest = np.nan_to_num(self.clock[rows & (self.spot > 0)])
+            spot = float(np.median(spots[latest >= latest.max() - 60]))
+        low, high = np.min(self.strike[rows]), np.max(self.strike[rows])
         if spot is not None and not low / 3 < spot < 3 * high:
             raise ValueError(
                 f"spot is {spot:g} and the strikes {low:g} to {high:g}: give it (--spot)"
             )
-        if dropped[_REPEATED] > len(quotes.strike) / 4:
-            notes.append("many options are quoted more than once: check for mixed assets or times")
-        exercise = str(self.exercise[rows][0]) or None
-        dropped = {reason: n for reason, n in (dropped | self.unread).items() if n}
+        (series,), date = self._series(first[None]), self.date[first].item()
+        life = series.life(date, time_of(np.fmax.reduce(self.clock)))
+        exercise = str(self.exercise[first]) or None
         return Expiry(
-            quotes, today.item(), end.item(), chosen, spot, exercise, dropped, tuple(notes)
+            quotes, date, series.expiry, series.root, spot, exercise, dropped, tuple(notes), life
         )
 
-    def _quotes(self, rows: np.ndarray) -> tuple[Quotes, dict[str, int]]:
-        strike, is_call, bid, ask = (
-            a[rows] for a in (self.strike, self.is_call, self.bid, self.ask)
+    def timing(self, rows: np.ndarray) -> str:
+        """A note on the times that the lives of these rows rest on."""
+        closes = sorted({f"{s.root} at {s.settlement:%H:%M}".strip() for s in self._series(rows)})
+        moved = any(s.settlement.date() != s.expiry for s in self._series(rows))
+        return (
+            f"counted from {time_of(np.nanmax(self.clock)):%H:%M} (--date) to settlement "
+            f"{', '.join(closes)}{' on the Friday' * moved}, "
+            f"{self.zone[rows[0]]} time (--settlement)"
         )
-        faults = {"no ask": ~(ask > 0), "no bid": ~(bid > 0), "bid above ask": bid > ask}
-        keep, dropped = np.ones(len(bid), bool), {}
+
+    def _series(self, rows: np.ndarray) -> list[Series]:
+        columns = (array[rows].tolist() for array in (self.root, self.zone, self.expiry))
+        return list(map(Series, *columns, map(time_of, self.close[rows].tolist())))
+
+    def _quotes(self, rows: np.ndarray) -> tuple[Quotes, dict[str, int]]:
+        """Each contract's latest quote, if it is two-sided: the calls by strike, then the puts."""
+        chain = self.rows(rows)
+        clock, priced = np.nan_to_num(chain.clock), (chain.ask > 0) | (chain.bid > 0)
+        order = np.lexsort((clock, priced, chain.strike, ~chain.is_call))
+        chain, clock, priced = chain.rows(order), clock[order], priced[order]
+        same = (np.diff(chain.strike) == 0) & (chain.is_call[1:] == chain.is_call[:-1])
+        moved = np.diff(np.nan_to_num([chain.bid, chain.ask])).any(0)
+        for row in np.flatnonzero(same & moved & priced[:-1] & (np.diff(clock) == 0))[:1]:
+            both = " and ".join(f"{chain.bid[i]:g} to {chain.ask[i]:g}" for i in (row, row + 1))
+            raise ValueError(
+                f"the {'call' if chain.is_call[row] else 'put'} at {chain.strike[row]:g} for "
+                f"{chain.expiry[row]} is quoted twice, {both}: remove one, or name the column that "
+                "tells them apart with --columns time=..., root=... or expiry=..."
+            )
+        keep, dropped = np.append(~same, True), {_REPEATED: int(same.sum())}
+        faults = {
+            "no ask": ~(chain.ask > 0),
+            "no bid": ~(chain.bid > 0),
+            "bid above ask": chain.bid > chain.ask,
+        }
         for reason, faulty in faults.items():
             dropped[reason], keep = int((keep & faulty).sum()), keep & ~faulty
-        latest_first = np.flatnonzero(keep)[::-1]
-        keys = np.stack([~is_call, strike], axis=1)[latest_first]
-        chosen = latest_first[np.unique(keys, axis=0, return_index=True)[1]]
-        dropped[_REPEATED] = len(latest_first) - len(chosen)
-        return Quotes(strike[chosen], is_call[chosen], bid[chosen], ask[chosen]), dropped
+        if not keep.any():
+            raise ValueError(f"the expiry {chain.expiry[0]} has no two-sided quotes")
+        chain = chain.rows(keep)
+        return Quotes(chain.strike, chain.is_call, chain.bid, chain.ask), dropped
 
 
 def _in_strike_units(quotes: Quotes, notes: list[str]) -> Quotes:

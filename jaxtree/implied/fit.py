@@ -15,7 +15,7 @@ from jaxtree.implied.american import to_european
 from jaxtree.implied.chain import Chain, Day, Expiry
 from jaxtree.implied.density import Density, expected_puts
 from jaxtree.implied.mixture import MixtureDensity
-from jaxtree.implied.parity import Parity, fit_parity
+from jaxtree.implied.parity import Parity, check_rate, fit_parity
 from jaxtree.implied.quotes import Quotes, Statistics
 from jaxtree.implied.scenarios import Scenarios, cover_strikes, stratify
 from jaxtree.implied.shimko import ShimkoDensity
@@ -176,6 +176,8 @@ def _as_european(
 ) -> tuple[Quotes, Parity, list[str]]:
     maturity, spot = chosen.maturity, chosen.spot
     parity = fit_parity(quotes, maturity, spot, rate=rate, reference_rate=reference_rate)
+    if rate is None:
+        check_rate(parity, chosen.expiry)
     style = one_of("exercise", exercise or chosen.exercise or "european", ("european", "american"))
     if exercise is None and chosen.exercise is None and len(parity.strikes) > 4:
         # Early exercise lifts both ends of the parity line, which looks like a negative rate.

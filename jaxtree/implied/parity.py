@@ -10,6 +10,7 @@ from jaxtree.implied.quotes import Quotes
 
 _NEAR_THE_MONEY = 60
 _OUTLIER = 3.5
+_HIGHEST_RATE = 0.25
 
 
 class Parity(NamedTuple):
@@ -83,6 +84,17 @@ def fit_parity(
             "asset that can be held; prices rest on the forward and are not affected"
         )
     return Parity(forward, discount, rate, div_yield, rate_error, np.sort(strike), tuple(warnings))
+
+
+def check_rate(parity: Parity, expiry: object) -> None:
+    """A rate that is surely far from any market's means that the columns were misjudged."""
+    doubt = 3 * parity.rate_error
+    too_high = parity.rate - doubt > _HIGHEST_RATE and parity.discount < 0.985
+    if too_high or (parity.rate + doubt < -_HIGHEST_RATE and parity.discount > 1.1):
+        raise ValueError(
+            f"parity gives a rate of {parity.rate:.0%} to {expiry}: check the dates, and which "
+            "column is which (--columns); if that rate is right, give it (--rate)"
+        )
 
 
 def pairs(quotes: Quotes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,4 +1,4 @@
-"""Writing JSON."""
+"""Reading and writing JSON."""
 
 import json
 import math
@@ -7,7 +7,33 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from jaxtree.io.files import replacing
+from jaxtree.io.files import FileError, replacing
+
+MOST_DEPTH = 32
+
+
+def shallow(content: Any) -> Any:
+    """`content`, unless it is nested so deeply that printing it would overflow the stack."""
+    level = [content]
+    for _ in range(MOST_DEPTH):
+        inner = (
+            node.values() if isinstance(node, dict) else node
+            for node in level
+            if isinstance(node, dict | list)
+        )
+        if not (level := [item for items in inner for item in items]):
+            return content
+    raise ValueError(f"it is nested more than {MOST_DEPTH} deep")
+
+
+def parse_json(text: str, path: Path) -> Any:
+    """One JSON value, or a list of those on its lines."""
+    try:
+        if path.suffix.lower() in (".jsonl", ".ndjson"):
+            return shallow([json.loads(line) for line in text.splitlines() if line.strip()])
+        return shallow(json.loads(text))
+    except (ValueError, RecursionError) as error:
+        raise FileError(f"{path} is not valid JSON: {error}") from None
 
 
 def as_json(content: Any, indent: int | None = 2) -> str:

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxtree.core.memory import working_bytes
 from jaxtree.core.numerics import matmul, total
 from jaxtree.core.slices import Runner
 from jaxtree.lattice.axes import Axis
 from jaxtree.lattice.grids import Loadings, offsets
-from jaxtree.method import working_bytes
 
 Law = tuple[Array, Array]
 """The nodes of an axis and their probabilities."""

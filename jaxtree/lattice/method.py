@@ -119,14 +119,10 @@ class Lattice(Method[MultiBlackScholes]):
         if not isinstance(market, MultiBlackScholes) or option.payoff.path is not None:
             return False
         if option.jumps:
-            return market.assets <= 2 and (option.exercise.early or not option.barriers)
+            return market.assets <= 2 and not (option.exercise.continuous or option.barriers)
         if option.exercise.early:
             return market.assets <= (3 if option.exercise.continuous else 4)
         return market.assets <= 3
-
-    def roughness(self, option: Option, market: MultiBlackScholes) -> str | None:
-        slow = self._order(option) < 1
-        return "a lattice meets an American digital's strike only at its steps" if slow else None
 
     @classmethod
     def suited_to(cls, option: Option, market: MultiBlackScholes) -> "Lattice":

@@ -73,7 +73,7 @@ class Plan:
         stops += self.steps if acts_at_every_step(option) or self.correlated else 1
         nodes *= 1 + any(barrier.knocks_in for barrier in option.barriers)
         work = 2**assets if self.correlated else 1 + sum(widths) // 8
-        return Size(nodes * stops * work, 32 * (nodes + max(widths) ** 2), summary)
+        return Size(nodes * stops * work, 32 * (nodes + max(widths) ** 2), summary, stops)
 
     def tilt(self, option: Option, market: MultiBlackScholes) -> Array:
         """Each asset's up probability less its down probability, in a correlated lattice."""

@@ -17,6 +17,8 @@ from jaxtree.markets.subtree_tables import SubtreeTable
 
 Law = Subtree | SubtreeTable
 
+MOST_PERIODS = 2 * 10**6
+
 
 class ScenarioMarket(Market):
     """Prices that move once a period, along the branches of a subtree (Kaut and Wallace, 2003).
@@ -55,6 +57,8 @@ class ScenarioMarket(Market):
         repeated = isinstance(subtree, Law)
         self.subtree = subtree if repeated else given
         self.periods = whole_number("periods", periods if repeated or periods else len(given))
+        if self.periods > MOST_PERIODS:
+            raise ValueError(f"periods is {self.periods:,}: give at most {MOST_PERIODS:,}")
         if not repeated and len(given) != self.periods:
             raise ValueError(f"periods is {periods}: it must match the {len(given)} subtrees")
         spot, assets = as_numbers("spot", spot, 1), given[0].assets

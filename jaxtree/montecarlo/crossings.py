@@ -1,14 +1,17 @@
 """What a level does between two stages, and checks of it that are smooth in the market."""
 
+import functools
+import operator
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxtree.contracts.claims import Trigger
 from jaxtree.contracts.underlyings import Underlying
 from jaxtree.core import smoothing
-from jaxtree.core.numerics import larger, normal_cdf, root, smaller
+from jaxtree.core.numerics import divide, larger, normal_cdf, root, smaller
 from jaxtree.montecarlo.samplers import Diffusion, Lanes, Step
 
 SOFTNESS = 0.2
@@ -65,6 +68,42 @@ class Bridge(NamedTuple):
 
     def _scaled(self, level: Array) -> Array:
         return _log(level) if self.in_logs else level
+
+
+def touch(trigger: Trigger, sampler: Diffusion, start: Lanes, step: Step) -> tuple[Array, Array]:
+    """`Bridge.touches` for a trigger. The worst or best price touches if any asset does."""
+    on, assets = trigger.on, len(start)
+    if not isinstance(on, Underlying) or on.extremum != trigger.side or assets == 1:
+        return Bridge.of(on, sampler, start, step).touches(trigger.level, trigger.side)
+    assert step.deviations is not None
+    each = Bridge(_log(start), _log(step.cum), step.deviations**2, True)
+    chances, shares = each.touches(trigger.level, trigger.side)
+    correlation = (sampler.variance_along(jnp.ones((assets, 1), start.dtype)) / assets - 1) / (
+        assets - 1
+    )
+    apart = 1 - functools.reduce(operator.mul, 1 - chances)
+    chance = apart + _lockstep(correlation) * (chances.max(0) - apart)
+    return chance, divide((chances * shares).sum(0), chances.sum(0))
+
+
+def unless(chance: Array, earlier: Array, correlation: Array) -> Array:
+    """The chance of one barrier's touch, given that another's of chance `earlier` did not come."""
+    both = chance * earlier + _lockstep(correlation) * (smaller(chance, earlier) - chance * earlier)
+    return jnp.where(earlier < 1 - 1e-6, divide(chance - both, 1 - earlier), chance)
+
+
+def _lockstep(correlation: Array) -> Array:
+    """How far two touches go from independent to simultaneous: exact for even chances."""
+    return jnp.arcsin(jnp.clip(correlation, 0, 1 - 1e-6)) * (2 / jnp.pi)
+
+
+def local_spread(beyond: Array) -> Array:
+    """The deviation of the lanes, or less if they are denser than that near 0."""
+    spread = root(beyond.var())
+    for _ in range(2):
+        near = (jnp.abs(beyond) < spread / 4).mean(dtype=beyond.dtype)
+        spread *= jnp.minimum(1, 0.2 / (near + 1e-9))  # a normal has a fifth of its mass there
+    return jax.lax.stop_gradient(spread)
 
 
 def soft_step(beyond: Array, deviation: Array) -> Array:

@@ -25,15 +25,16 @@ from jaxtree.contracts.option import Option
 from jaxtree.contracts.statistics import Statistic
 from jaxtree.core.batches import one_at_a_time
 from jaxtree.core.host import on_device
+from jaxtree.core.memory import working_bytes
 from jaxtree.core.numerics import larger, matmul, root
 from jaxtree.core.rules import Rule, whole_number
 from jaxtree.core.slices import Runner
 from jaxtree.core.values import typed_key
 from jaxtree.markets.market import Market
 from jaxtree.markets.scenario import ScenarioMarket
-from jaxtree.method import Estimate, Method, Size, count, fits, too_large, working_bytes
+from jaxtree.method import Estimate, Method, Size, count, fits, too_large
 from jaxtree.montecarlo import duality, points, policy
-from jaxtree.montecarlo.ordering import Ordering
+from jaxtree.montecarlo.ordering import MOST_WAVES, Ordering
 from jaxtree.montecarlo.plan import FEWEST_PATHS, SCRAMBLINGS, Plan
 from jaxtree.montecarlo.samplers import Branching, Diffusion
 from jaxtree.montecarlo.timeline import Timeline
@@ -117,8 +118,9 @@ class MonteCarlo(Method[Any]):
         work = plan.paths + plan.training * 4
         if self.upper_bound and decides(option):
             work += SCRAMBLINGS * duality.OUTER * duality.INNER * plan.steps // 2
-        per_step = 4 * market.assets + plan.steps * market.assets // 64
-        memory = 8 * plan.steps * (plan.steps * 3 + plan.lanes * market.assets + 30 * plan.training)
+        dates = max((times.shape[-1] for times in Plan.dates(option, market)), default=0)
+        per_step = 4 * market.assets + min(plan.steps, MOST_WAVES) * market.assets // 64
+        memory = 8 * plan.steps * (3 * dates + plan.lanes * market.assets + 30 * plan.training)
         return Size(work * plan.steps * per_step, memory, f"{count(plan.paths)} paths")
 
     def roughness(self, option: Option, market: Market) -> str | None:

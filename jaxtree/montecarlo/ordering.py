@@ -18,11 +18,14 @@ from jaxtree.solvers.factors import turned_towards
 
 Shocks = Float[Array, "steps factors lanes"]
 
+MOST_WAVES = 1100
+"""With more steps, the rotation would cost more than it saves."""
+
 
 class Ordering(NamedTuple):
     """Only the first `active` steps have a length, and so need shocks."""
 
-    rotation: Float[Array, "steps waves"]
+    rotation: Float[Array, "steps waves"] | None
     table: UInt32[Array, "waves factors bits"]
     active: Array
 
@@ -31,6 +34,11 @@ class Ordering(NamedTuple):
         cls, times: Float[Array, " stages"], active: Array, factors: int, bits: int
     ) -> "Ordering":
         times, steps = jax.lax.stop_gradient(times), len(times) - 1
+        weakness = np.outer((2 * np.arange(steps) + 1) ** 2, np.sqrt(1 + 8 * np.arange(factors)))
+        ranks = weakness.ravel().argsort(kind="stable").argsort().reshape(steps, factors)
+        table = jnp.asarray(points.directions(steps * factors, bits)[ranks])
+        if not 1 < steps <= MOST_WAVES:
+            return cls(None, table, active)
         middles, used = jnp.arange(steps, dtype=times.dtype) + 0.5, jnp.arange(steps) < active
         count = jnp.maximum(active, 1).astype(times.dtype)
         waves = jnp.cos(jnp.pi * jnp.outer(middles, middles) / count) * jnp.sqrt(2 / count)
@@ -39,14 +47,11 @@ class Ordering(NamedTuple):
         phase = divide(times[:-1] + times[1:], 4 * times[-1])
         rotation = turned_towards(waves, root(jnp.diff(times)) * jnp.cos(jnp.pi * phase) * used)
 
-        weakness = np.outer((2 * np.arange(steps) + 1) ** 2, np.sqrt(1 + 8 * np.arange(factors)))
-        ranks = weakness.ravel().argsort(kind="stable").argsort().reshape(steps, factors)
-        table = jnp.asarray(points.directions(steps * factors, bits)[ranks])
         return cls(rotation.astype(jnp.float32), table, active)
 
     def shocks(self, seeds: UInt32[Array, " 1"], indices: UInt32[Array, " lanes"]) -> Shocks:
         waves = self.unordered(seeds, indices)
-        return waves if len(waves) == 1 else einsum("sw,wfl->sfl", self.rotation, waves)
+        return waves if self.rotation is None else einsum("sw,wfl->sfl", self.rotation, waves)
 
     def unordered(self, seeds: UInt32[Array, " 1"], indices: UInt32[Array, " lanes"]) -> Shocks:
         steps, factors, _ = self.table.shape

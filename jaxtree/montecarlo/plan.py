@@ -70,7 +70,7 @@ class Plan:
     def dates(option: Option, market: Any) -> list[Array]:
         path = option.payoff.path
         fixings = [] if path is None or path.dates is None else [path.dates]
-        return [*fixings, *claims.dates_of(option), *market.dates]
+        return [*fixings, *claims.dates_of(option), *([] if market.has_periods else market.dates)]
 
     @property
     def paths(self) -> int:

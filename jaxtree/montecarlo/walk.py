@@ -17,8 +17,8 @@ from jaxtree.contracts.option import Option
 from jaxtree.contracts.paths import Fixing, State
 from jaxtree.contracts.statistics import Extreme, Statistic
 from jaxtree.core.batches import anywhere
-from jaxtree.core.numerics import larger, root
-from jaxtree.montecarlo.crossings import Bridge, soft_step
+from jaxtree.core.numerics import larger
+from jaxtree.montecarlo.crossings import Bridge, local_spread, soft_step, touch, unless
 from jaxtree.montecarlo.ordering import Shocks
 from jaxtree.montecarlo.samplers import Diffusion, Lanes, Sampler, Step
 from jaxtree.montecarlo.timeline import Timeline
@@ -99,7 +99,7 @@ class Walk(eqx.Module):
             paths.gain,
             paths.controls + held * step.surprises,
         )
-        return self._arrived(stage, moved, step, paths.prices)
+        return self._arrived(stage, moved, step, paths)
 
     def run(self, paths: Paths, shocks: Shocks, decide: Decide | None, first: Any = 1) -> Paths:
         """From the stage before `first` to the end, with everything paid."""
@@ -125,7 +125,13 @@ class Walk(eqx.Module):
         amount, discount = payoff.amount(view), jnp.exp(self.sampler.log_discounts[last])
         if threshold and threshold.jumps and self.sampler.continuous:
             beyond = threshold.side * (threshold.level(view) - threshold.strike)
-            spread = jax.lax.stop_gradient(root(beyond.var()))
+            spread = local_spread(beyond)
+            if isinstance(path := payoff.path, Extreme):  # it never falls short of where it starts
+                today = self.today(1)
+                edge = 0.0 if path.floating else self._view(0, today.path, today.prices)[0]
+                spread = jnp.minimum(
+                    spread, jax.lax.stop_gradient(2 * jnp.abs(edge - threshold.strike))
+                )
             soft = (
                 threshold.cash * soft_step(beyond, spread) * (not self.option.exercise.continuous)
             )
@@ -166,11 +172,17 @@ class Walk(eqx.Module):
             state = path.update(path.update(state, paths.prices, half), step.cum, half)  # type: ignore[arg-type]
         return [jnp.broadcast_to(entry, paths.gain.shape) for entry in state]
 
-    def _arrived(self, stage: Array | int, paths: Paths, step: Step, start: Lanes | None) -> Paths:
+    def _arrived(self, stage: Array | int, paths: Paths, step: Step, last: Paths | None) -> Paths:
         """Barriers are checked, and then the holder learns what exercise would pay."""
         option, log_discount = self.option, self.sampler.log_discounts[stage]
+        start, outs = None if last is None else last.prices, []
         for trigger, watched in zip(triggers(option), self.watched, strict=True):
             hit, early = self._hit(stage, trigger, watched, step, start)
+            if start is not None and isinstance(self.sampler, Diffusion) and trigger.times is None:
+                hit = self._consistent(
+                    hit, trigger, outs, paths, watched[stage] & watched[stage - 1]
+                )
+                outs += [(trigger, hit)] * (trigger.effect == "out")
             if trigger.effect == "in":
                 moved = hit * paths.waiting
                 paths = paths._replace(live=paths.live + moved, waiting=paths.waiting - moved)
@@ -191,6 +203,14 @@ class Walk(eqx.Module):
         gain = larger(cum, ex) if option.exercise.continuous else cum
         if option.payoff.path is not None:
             gain = jnp.where(self.fixing(stage).weight > 0, ex, gain)
+            if (
+                last is not None
+                and option.exercise.continuous
+                and self.sampler.continuous
+                and option.payoff.path.dates is not None
+            ):
+                unfixed = option.payoff.gain(self._view(stage - 1, last.path, step.cum))
+                gain = jnp.where(self.exercisable[stage - 1], larger(unfixed, gain), gain)
         return paths._replace(gain=jnp.exp(log_discount) * jnp.broadcast_to(gain, paths.gain.shape))
 
     def _hit(
@@ -206,9 +226,36 @@ class Walk(eqx.Module):
         on_the_stage = watched[stage] * bridge.ends_beyond(trigger.level, trigger.side)
         if not always:
             return on_the_stage, 0.0
-        chance, share = bridge.touches(trigger.level, trigger.side)
+        chance, share = touch(trigger, self.sampler, start, step)
         throughout = watched[stage] & watched[stage - 1]
         return jnp.where(throughout, larger(sure, chance), on_the_stage), throughout * (1 - share)
+
+    def _consistent(
+        self,
+        hit: Array,
+        trigger: Trigger,
+        outs: list[tuple[Trigger, Array]],
+        paths: Paths,
+        throughout: Array,
+    ) -> Array:
+        """A touch depends on the extreme that was drawn, and on other assets' touches."""
+        assert isinstance(self.sampler, Diffusion)
+        if self._is_the_extremes(trigger) and trigger.start is None:
+            drawn = trigger.is_hit(paths.path) - hit
+            return hit + throughout * jax.lax.stop_gradient(drawn)
+        for other, earlier in outs:
+            if isinstance(trigger.on, int) and isinstance(other.on, int):
+                correlation = (
+                    self.sampler.loadings[trigger.on] * self.sampler.loadings[other.on]
+                ).sum()
+                hit = unless(hit, earlier, correlation * trigger.side * other.side)
+        return hit
+
+    def _is_the_extremes(self, trigger: Trigger) -> bool:
+        """Whether the trigger watches just what the payoff's continuous extreme does."""
+        path = self.option.payoff.path
+        same = isinstance(path, Extreme) and path.of is None and path.side == trigger.side
+        return same and self._watches_path and trigger.times is None
 
     def _on_the_barrier(
         self, stage: Array | int, trigger: Trigger, paths: Paths, step: Step
@@ -221,7 +268,12 @@ class Walk(eqx.Module):
             ratio = trigger.level / trigger.level_of(prices)
             one = isinstance(trigger.on, int)
             prices = prices.at[trigger.on].multiply(ratio) if one else prices * ratio
-        amount = self.option.payoff.amount(self._view(stage, paths.path, prices))
+        state = paths.path
+        if self._is_the_extremes(trigger):
+            state = [
+                trigger.side * jnp.minimum(trigger.side * state[0], trigger.side * trigger.level)
+            ]
+        amount = self.option.payoff.amount(self._view(stage, state, prices))
         return jnp.where(self.exercisable[stage], larger(amount, trigger.cash), trigger.cash)
 
 

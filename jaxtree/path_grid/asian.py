@@ -19,6 +19,7 @@ from jaxtyping import Array, Float
 
 from jaxtree.contracts.option import Option
 from jaxtree.core.batches import length
+from jaxtree.core.memory import working_bytes
 from jaxtree.core.numerics import divide, larger, root
 from jaxtree.core.rules import Rule, whole_number
 from jaxtree.core.slices import Runner
@@ -27,7 +28,7 @@ from jaxtree.core.values import updated
 from jaxtree.extrapolation import second_order_estimate
 from jaxtree.markets.market import Market
 from jaxtree.markets.one_asset import OneAsset
-from jaxtree.method import Estimate, Method, Size, count, fits, too_large, working_bytes
+from jaxtree.method import Estimate, Method, Size, count, fits, too_large
 from jaxtree.solvers import tridiagonal
 from jaxtree.solvers.interpolation import POINTS, polynomial_at
 
@@ -65,6 +66,10 @@ class AsianGrid(Method[OneAsset]):
         self.nodes = 8 * -(-whole_number("nodes", nodes, 32) // 8)
         self.steps = 8 * -(-whole_number("steps", steps, 8) // 8)
         self.force = bool(force)
+
+    @staticmethod
+    def is_hard(option: Option, market: OneAsset) -> Array:
+        return market.variance(option.maturity) > 1.2
 
     @staticmethod
     def obstacle(option: Option, market: Market) -> str | None:

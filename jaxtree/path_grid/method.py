@@ -64,11 +64,9 @@ class PathGrid(Method[OneAsset]):
         path = option.statistic
         if path is not None and path.side:
             return cls(256, 64)
-        return (
-            cls(192, 128)
-            if path is not None and path.dates is None and option.exercise.early
-            else cls()
-        )
+        if not option.exercise.early:
+            return cls()
+        return cls(192, 128 if path is not None and path.dates is None else 48)
 
     @staticmethod
     def is_beyond(option: Option, market: OneAsset) -> Array:

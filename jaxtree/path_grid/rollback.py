@@ -118,7 +118,8 @@ class Rollback(NamedTuple):
             )
         if exercise.early:
             allowed = (allowed & ((time < option.maturity) | drops)) | (
-                exercise.open_at(time) & (drops | (fixes & (self.path.dates is not None)))
+                exercise.open_at(time - 4 * slack)
+                & (drops | (fixes & (self.path.dates is not None)))
             )
             gain = self._gain(time, fixing.so_far - fixing.weight)
             values = jnp.where(allowed, self._exercised(values, gain, time), values)

@@ -38,7 +38,7 @@ def default_method(option: Option, market: Market) -> Method:
             return Grid.suited_to(option, market)
         return ExerciseBoundary(fallback=Grid(512, 256))
     if AsianGrid.obstacle(option, market) is None:
-        return AsianGrid()
+        return Refined(AsianGrid(), AsianGrid(1024, 192), AsianGrid.is_hard)
     if PathGrid.obstacle(option, market):
         return MonteCarlo()
     return Refined(PathGrid.suited_to(option, market), MonteCarlo(), PathGrid.is_beyond)

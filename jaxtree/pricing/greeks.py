@@ -18,7 +18,7 @@ from jaxtree.core.slices import Progress, Runner
 from jaxtree.markets.market import Market
 from jaxtree.markets.multi_black_scholes import MultiBlackScholes
 from jaxtree.markets.one_asset import OneAsset
-from jaxtree.method import Method, Profile, Theta
+from jaxtree.method import Method, Profile, Theta, fits, too_large
 from jaxtree.pricing.evaluate import evaluate
 from jaxtree.pricing.shifts import Shifts, shifted, shifted_one_asset
 
@@ -70,6 +70,7 @@ def greeks_and_error(
 
 
 def _greeks_tile(method: Method, runner: Runner, option: Option, market: Market) -> Greeks:
+    _check_memory(method, option, market)
     if isinstance(market, OneAsset):
         return _one_asset(method, runner, option, market, False)[0]
     return _several_assets(method, runner, option, market)
@@ -78,11 +79,19 @@ def _greeks_tile(method: Method, runner: Runner, option: Option, market: Market)
 def _greeks_and_error_tile(
     method: Method, runner: Runner, option: Option, market: Market
 ) -> tuple[Greeks, Array]:
+    _check_memory(method, option, market)
     if isinstance(market, OneAsset):
         found, error = _one_asset(method, runner, option, market, True)
     else:
         found, error = _several_assets(method, runner, option, market), None
     return found, method.estimate(option, market, runner).error if error is None else error
+
+
+def _check_memory(method: Method, option: Option, market: Market) -> None:
+    size = method.size(option, market)
+    size = size._replace(nodes=0, memory=size.memory * (8 + size.stages) // 4)
+    if not (fits(size) or getattr(method, "force", False)):
+        raise too_large(size, "Greeks keep several copies, so use fewer steps")
 
 
 def _one_asset(

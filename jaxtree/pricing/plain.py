@@ -15,12 +15,13 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from jaxtree.compilation.programs import program
+from jaxtree.compilation.programs import prepared
 from jaxtree.core.batches import flatten, length, map_numbers, promote, take
 from jaxtree.core.host import on_device
+from jaxtree.core.memory import device_memory
 from jaxtree.core.rules import enforce, on_host, satisfied
 from jaxtree.core.slices import Runner
-from jaxtree.core.threads import cores, side_by_side
+from jaxtree.core.threads import Turns, cores, side_by_side
 from jaxtree.core.values import all_rules, batch_shape, labelled_leaves, standard_form
 from jaxtree.method import Kernel, Method
 
@@ -32,6 +33,9 @@ _IDLE_NODES = 2e7
 
 _DISPATCH_NODES, _LONG_NODES = 2e8, 2e9
 """The work after which the host reports progress: between slabs, and within one tile."""
+
+_DEVICES = Turns()
+"""XLA aborts if a device waits long for another, so a program whose devices meet runs alone."""
 
 _WIDER = 16
 _ALIGNMENT = 64
@@ -110,18 +114,25 @@ def _run(kernel: Kernel, method: Method, runner: Runner, whole: tuple) -> tuple[
     if splits and runner.progress is not None and nodes * width > _LONG_NODES and size:
         return _run_reporting(kernel, method, runner, whole, width)
     slots = min(_SLAB_TILES, max(1, _SLAB_OPTIONS // width))
-    layout = _Layout(width, slots, None if splits else runner.automatic_mesh)
-    inner = Runner(runner.automatic_mesh if splits else None, reversible=False)
-    workers = _workers(layout, inner)
+    mesh, copies = (
+        runner.automatic_mesh,
+        device_memory() // (width * method.size(*whole[:2]).memory),
+    )
+    crowded = (
+        jax.default_backend() == "cpu" and jax.process_count() == 1 and copies < 2 * runner.devices
+    )
+    layout = _Layout(width, slots, None if splits or crowded else mesh)
+    inner = Runner(mesh if splits else None, reversible=False)
+    workers = max(1, min(_workers(layout, inner), copies))
     stride = layout.stride(size, nodes, workers)
 
     def one_slab(start: int) -> tuple[Any, np.ndarray]:
         count = min(stride, size - start)
         slab = _fill(whole, start, count, layout, method.shares)
-        results = _SLAB_PROGRAMS[method.thorough](
-            kernel, method, inner, layout, slab, np.int32(-(-count // width))
-        )
-        return jax.tree.map(lambda array: _collect(array, count), results)
+        arguments = kernel, method, inner, layout, slab, np.int32(-(-count // width))
+        run = prepared(_run_slab, method.thorough, arguments)
+        with _DEVICES.taken(alone=inner.mesh is not None):
+            return jax.tree.map(lambda array: _collect(array, count), run())
 
     parts, starts = [], range(0, max(size, 1), stride)
     with side_by_side(one_slab, starts, min(workers, len(starts))) as slabs:
@@ -220,9 +231,6 @@ def _run_slab(
     if mesh.is_multi_process:  # each host needs all the results
         return jax.lax.with_sharding_constraint(results, NamedSharding(mesh, everywhere))
     return results
-
-
-_SLAB_PROGRAMS = {thorough: program(_run_slab, thorough) for thorough in (False, True)}
 
 
 def _with_validity(

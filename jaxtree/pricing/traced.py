@@ -61,7 +61,7 @@ def _in_tiles(kernel: Kernel, method: Method, runner: Runner, whole: tuple, vali
         one = jax.eval_shape(lambda: kernel(method, Runner(), *_stand_in(whole)))
         return jax.tree.map(lambda a: jnp.zeros((0, *a.shape[1:]), a.dtype), one)
     splits = method.splits_one_option(*whole[:2])
-    outer, inner = (Runner(), runner) if splits else (runner, Runner())
+    outer, inner = (Runner(), runner) if splits else (runner if size > 1 else Runner(), Runner())
     tiles, width = outer.partition(size, runner.tile or method.tile_length(*whole[:2]))
     # A good element stands in for each bad one, whose NaNs would reach shared gradients.
     source = jnp.where(valid, jnp.arange(size), jnp.argmax(valid))

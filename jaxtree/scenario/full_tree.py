@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections import Counter
 from collections.abc import Iterator
 from typing import ClassVar
 
@@ -87,7 +88,10 @@ class FullTree(ScenarioMethod):
         else:
             plan = self._outline(option, market)
             widths = [plan.points**market.assets] * plan.periods
-        leaves, lanes = math.prod(widths), self.lanes or usual_lanes()
+        leaves, lanes = (
+            math.prod(width**n for width, n in Counter(widths).items()),
+            self.lanes or usual_lanes(),
+        )
         memory = 64 * (market.assets + 1) * (lanes * len(widths) + max(widths))
         return Size(leaves, memory, f"{count(leaves)} leaves")
 

@@ -17,9 +17,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxtree.core.functions import has_functions
+from jaxtree.core.memory import working_bytes
 from jaxtree.core.numerics import total
 from jaxtree.core.slices import Runner
-from jaxtree.method import working_bytes
 from jaxtree.scenario.moves import Branch, Moves, Node
 
 Values = list[Array]

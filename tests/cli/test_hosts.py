@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -61,6 +62,14 @@ def test_two_processes_give_the_prices_of_one(two_processes, price_deals):
     assert [result["price"] for result in json.loads(first)] == pytest.approx(want, rel=1e-12)
 
 
+@pytest.mark.slow
+def test_sigterm_stops_a_process(two_processes):
+    processes = two_processes([DEAL | {"method": "full-tree", "periods": 16}])
+    assert any("has joined" in line for line in processes[1].stderr)
+    processes[1].terminate()
+    assert processes[1].wait(timeout=60) == -signal.SIGTERM
+
+
 @pytest.mark.parametrize("victim", [0, 1])
 @pytest.mark.slow
 def test_when_a_process_dies_the_other_ends_with_an_error(two_processes, victim):
@@ -70,3 +79,12 @@ def test_when_a_process_dies_the_other_ends_with_an_error(two_processes, victim)
     processes[victim].kill()
     out, _ = processes[1 - victim].communicate(timeout=200)
     assert processes[1 - victim].returncode != 0 and out == ""
+
+
+def test_the_coordinator_binds_the_address_that_was_given(command, monkeypatch):
+    def refuse(*_, coordinator_bind_address, **__):
+        raise ValueError(f"would bind {coordinator_bind_address}")
+
+    monkeypatch.setattr("jax.distributed.initialize", refuse)
+    flags = "--coordinator", "desk.invalid:1234", "--processes", 2, "--process-index", 0
+    assert "would bind desk.invalid:1234" in command("price", "book.csv", *flags)[2]

@@ -130,6 +130,43 @@ def test_the_upper_bound_brackets_a_published_price():
         )
 
 
+@pytest.mark.slow
+def test_digitals_on_an_extreme_and_on_a_skewed_level():
+    market, highest = jt.BlackScholes(100, 0.3, 0.05), jt.RunningMax(past_fixings=[110])
+    got = jt.price(jt.Option(jt.DigitalCall([111, 109], 100, highest), 1), market)
+    assert_allclose(got, [69.644, 95.123], rtol=1e-3)  # by reflection
+    wild = jt.BlackScholes(100, 1.2, 0.05)
+    got = jt.price(jt.Option(jt.DigitalCall(100, 100, jt.Average([3.0])), 3), wild)
+    assert_allclose(got, jt.price(jt.Option(jt.DigitalCall(100, 100), 3), wild), rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_touches_that_go_together():
+    barrier, highest = jt.Barrier("up-out", 110), jt.Call(100, jt.RunningMax())
+    european = jt.estimate(jt.Option(highest, 1, barriers=barrier), jt.BlackScholes(100, 0.3, 0.05))
+    assert_covered(european, 1.1403, 0.01)  # by quadrature, as is the next
+    american = jt.Option(highest, 1, jt.American(), barrier)
+    assert_allclose(jt.price(american, jt.BlackScholes(100, 0.3), SMALL), 8.5145, rtol=3e-3)
+
+    either = jt.Option(jt.DigitalCall([103, 130], 100, jt.Max()), 1, jt.American())
+    got = jt.price(either, jt.MultiBlackScholes(100, [0.15, 0.5], 0))
+    assert_allclose(got, [98.945, 55.43], rtol=1e-3)  # two independent one-touches
+    both = [jt.Barrier("down-out", 95, asset) for asset in (0, 1)]
+    twins = jt.MultiBlackScholes(100, [0.3, 0.3], 1, 0.05)
+    got = jt.price(jt.Option(jt.Call(100, jt.Basket([0.5, 0.5])), 1, barriers=both), twins)
+    assert_allclose(got, 5.4981, rtol=1e-3)  # the formula for one asset
+
+
+@pytest.mark.slow
+def test_exercise_just_before_a_fixing():
+    average = jt.Average([0.1, 0.35, 0.62, 0.9], floating=True, past_fixings=[100])
+    option, market = (
+        jt.Option(jt.Put(0, average), 1, jt.American()),
+        jt.BlackScholes(100, 0.3, 0.05),
+    )
+    assert_allclose([jt.price(option, market, m) for m in (None, jt.MonteCarlo())], 10.008, 3e-3)
+
+
 def test_no_time_no_volatility_and_float32(float32):
     option = jt.Option(jt.Put(110, jt.Min()), [0, 1, 1], jt.Bermudan([[0], [0], [1]]))
     market = jt.MultiBlackScholes([100, 105], 0, 1, 0.05)

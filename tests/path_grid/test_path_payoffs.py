@@ -110,6 +110,15 @@ def test_what_is_already_fixed(method):
     assert_allclose(jt.price(option, MARKET, method), [12, 12 * np.exp(-0.06)], rtol=1e-12)
 
 
+def test_a_right_that_begins_on_a_fixing_and_a_large_variance():
+    average = jt.Average([1] * 5, floating=True, past_fixings=[100] * 3)
+    got = jt.price(jt.Option(jt.Put(0, average), 1, jt.American(1.0)), MARKET, SMALL)
+    assert_allclose(got, 3 / 8 * jt.price(jt.Option(jt.Put(100), 1), MARKET), atol=5e-3)
+    wild = jt.BlackScholes(100, 1.2, 0.05)
+    got = jt.price(jt.Option(jt.Call(200, jt.Average([5.0])), 5), wild)
+    assert_allclose(got, jt.price(jt.Option(jt.Call(200), 5), wild), atol=5e-3)
+
+
 def test_refusals():
     with pytest.raises(ValueError, match="give the fixings to come"):
         jt.price(jt.Option(jt.Call(90, jt.Average(past_fixings=[100])), 1), MARKET)

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from jaxtree.io.deals.vocabulary import DATE_KEYS, WORD_KEYS
+from jaxtree.io.json_text import shallow
 from jaxtree.io.tables.cells import Numerals, is_blank
 from jaxtree.io.tables.dates import Calendar
-from jaxtree.io.tables.table import stripped
+from jaxtree.io.tables.table import Unknown, stripped
 from jaxtree.io.words import brief
 
 SPELT_DATE = r"(?:\d+\.\w+\.\d+|\d+/\w+/\d+|\d+-\w+-\d+).*|.*[A-Za-z]{3}.*\d.*|\d{8}(?:[T ].*)?"
@@ -26,6 +27,8 @@ class CellReader:
 
     def read(self, key: str, cell: Any, in_per_cent: bool) -> tuple[str, Any]:
         """The key that the cell gives, and its value or None. `in_per_cent` is of its header."""
+        if isinstance(cell, Unknown):
+            raise ValueError(f"{key} is {cell.reason}")
         cell = stripped(cell)
         if key == "rate" and is_blank(cell):
             raise ValueError("rate is blank: write 0 if that is meant")
@@ -45,7 +48,7 @@ class CellReader:
             return self.calendar.read_with_time(key, cell)
         if isinstance(cell, str) and cell[0] in "[{":
             try:
-                return json.loads(cell)
+                return shallow(json.loads(cell))
             except (ValueError, RecursionError):
                 raise ValueError(f"{key} is {brief(cell)}: write a list as [1, 2]") from None
         parts = re.split(r"\s*[;|]\s*", cell) if isinstance(cell, str) else [cell]

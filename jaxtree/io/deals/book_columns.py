@@ -27,7 +27,7 @@ from jaxtree.io.tables.cells import AmbiguityError, Numerals, is_blank
 from jaxtree.io.tables.column_numbers import NumberColumn, hundredths, lists_of_pairs
 from jaxtree.io.tables.columns import ColumnTable, distinct, readable
 from jaxtree.io.tables.dates import Calendar
-from jaxtree.io.tables.table import Hints, stripped
+from jaxtree.io.tables.table import Hints, Unknown, stripped
 from jaxtree.io.words import brief, normal_key
 
 
@@ -220,7 +220,7 @@ class _Checker:
         def is_a_value(cell: Any) -> bool:
             with contextlib.suppress(ValueError):
                 return KEYS[key](key, read(cell)) is not None
-            return False
+            return isinstance(cell, Unknown) or str(cell).startswith("#")
 
         filled = [cell for cell in cells[0] if not is_blank(cell)]
         if filled and not named and not any(map(is_a_value, filled)):
@@ -239,6 +239,10 @@ class _Checker:
         rows = np.flatnonzero(expiry.given & (today.given | ~maturity.given | (date is not None)))
         both = expiry.codes[rows].astype(np.int64) * len(today.forms) + today.codes[rows]
         _, first, choices = np.unique(both, return_index=True, return_inverse=True)
+        if date is not None and any(own not in (None, date) for own in today.forms):
+            self.notes.add(
+                f"valued every row at {date} (--date), and not at its own valuation date"
+            )
         spans = [(expiry.form(row), date or today.form(row)) for row in rows[first]]
         found = self._each(
             lambda span: vocabulary.years_until(span[0], span[1], self.notes),

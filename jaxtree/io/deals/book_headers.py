@@ -1,11 +1,16 @@
 """Which column of a book holds which key. All other columns are the user's own."""
 
 import difflib
+import re
+from collections import defaultdict
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 from jaxtree.io.deals.later_keys import LATER_KEYS
 from jaxtree.io.deals.vocabulary import KEYS
 from jaxtree.io.files import FileError
-from jaxtree.io.tables.headers import Headed, named_columns
+from jaxtree.io.market_data.symbols import parse_symbol
+from jaxtree.io.tables.headers import listed, named_columns
 from jaxtree.io.tables.table import HeaderScore, Hints
 from jaxtree.io.words import brief, normal_key
 
@@ -25,9 +30,42 @@ _SYNONYMS = {
     "barrier_type": "barrier_kind",
     "barrier_rebate": "rebate",
 }
+_SPELT_OUT = {
+    "right": "option_right put_or_call call_or_put opt_type",
+    "exercise": "exercise option_exercise_style",
+    "spot": "underlying_last underlying_last_price underlying_spot underlying_spot_price und_price "
+    "current_stock_price asset_price underlying_asset_price share_price s0",
+    "vol": "iv implied_vol implied_volatility impl_vol annual_volatility annualized_volatility",
+    "rate": "risk_free_interest_rate riskfree_rate annual_interest_rate",
+    "div_yield": "continuous_dividend_yield annual_dividend_yield",
+    "strike": "exercise_price",
+    "maturity": "time_to_expiration years_to_expiry years_to_maturity years_to_expiration",
+    "expiry": "exp exp_date expires expire_date",
+    "days": "dte days days_to_expiry days_to_expiration days_to_maturity",
+}
+"""Less sure names, which count only for a key that no other column gives."""
+
+_LOOSE_KEYS = (
+    "right",
+    "exercise",
+    "spot",
+    "strike",
+    "vol",
+    "rate",
+    "div_yield",
+    "maturity",
+    "expiry",
+    "valuation_date",
+    "days",
+)
+_LOOSE = {word: key for key, words in _SPELT_OUT.items() for word in words.split()}
 _MEANINGS = {word: key for key, words in _SYNONYMS.items() for word in words.split()}
 _KEYS = ("id", *(key for key in KEYS if key not in ("version", "asset")))
 _DEFAULTS = {"exercise": "European exercise", "rate": "rate 0", "div_yield": "div_yield 0"}
+_SAMPLE = 200
+
+if TYPE_CHECKING:  # Polars is slow to import
+    from jaxtree.io.tables.columns import ColumnTable
 
 
 def header_score(hints: Hints) -> HeaderScore:
@@ -35,26 +73,62 @@ def header_score(hints: Hints) -> HeaderScore:
 
     def score(names: list[str]) -> int:
         keys = set(map(normal_key, names))
-        return sum(key in _KEYS or key in _MEANINGS or key in given for key in keys)
+        exact = sum(key in _KEYS or key in _MEANINGS or key in given for key in keys)
+        return max(exact, sum(_loose_meaning(name) is not None for name in names))
 
     return score
 
 
-def find_columns(table: Headed, hints: Hints) -> dict[str, int]:
-    """The index of each key's column: as the user says, else by its name, else by a synonym."""
-    columns = named_columns(table, hints, _KEYS)
+def find_columns(table: "ColumnTable", hints: Hints) -> dict[str, int]:
+    """The index of each key's column: as the user says, else by its name, else by a synonym.
+
+    A book may instead give the contract as a `symbol`, and the life in `days`.
+    """
+    columns = named_columns(table, hints, (*_KEYS, "symbol", "days"))
     free = {i: normal_key(name) for i, name in enumerate(table.header) if i not in columns.values()}
-    for meaning in (lambda name: name if name in _KEYS else None, _MEANINGS.get):
-        taken = set(columns)
-        for index, name in free.items():
-            if (key := meaning(name)) is None or key in taken:
-                continue
-            if key in columns:
+
+    def share(index: int, test: Callable[[Any], Any]) -> float:
+        cells = [cell for cell in table.columns[index].head(_SAMPLE).to_list() if cell]
+        return sum(bool(test(cell)) for cell in cells) / max(1, len(cells))
+
+    def loosely(index: int) -> str | None:
+        key = _loose_meaning(table.header[index])
+        lives = ("maturity", "expiry", "days")
+        if (key in lives and columns.keys() & lives[:2]) or (key == "vol" and "quote" in columns):
+            return None
+        return None if index in columns.values() else key
+
+    symbols = [index for index in free if share(index, parse_symbol) > 0]
+    tiers = (
+        (lambda i: free[i] if free[i] in _KEYS else None),
+        (lambda i: _MEANINGS.get(free[i])),
+        loosely,
+    )
+    for meaning in tiers:
+        found = defaultdict(list)
+        for index in free:
+            if (key := meaning(index)) is not None and key not in columns:
+                found[key].append(index)
+        # A broker's "Type" says that the position is an option, and not of which kind.
+        rights = [
+            i for i in found["right"] if share(i, lambda c: str(c).strip().lower()[:1] in "cp")
+        ]
+        found["right"] = rights or (
+            []
+            if symbols or (meaning is tiers[1] and any(map(_is_right, table.header)))
+            else found["right"]
+        )
+        for key, (first, *others) in ((key, indices) for key, indices in found.items() if indices):
+            if others:
                 raise FileError(
-                    f"{table.source}: the columns {table.header[columns[key]]!r} and "
-                    f"{table.header[index]!r} both give {key}: rename one, or use --columns"
+                    f"{table.source}: the columns {table.header[first]!r} and "
+                    f"{table.header[others[0]]!r} both give {key}: rename one, or use --columns"
                 )
-            columns[key] = index
+            columns[key] = first
+    if symbols and not (
+        {"right", "strike"} <= columns.keys() and columns.keys() & {"maturity", "expiry", "days"}
+    ):
+        columns.setdefault("symbol", symbols[0])
     absent = [key for key in _KEYS if key not in (*columns, *LATER_KEYS) and len(key) > 3]
     for index, name in free.items():
         close = difflib.get_close_matches(name, absent, 1, 0.87)
@@ -64,13 +138,33 @@ def find_columns(table: Headed, hints: Hints) -> dict[str, int]:
                 "correct it, or if it is your own, name it less alike"
             )
     needs = [("right",), ("spot",), ("maturity", "expiry")]
-    needs = needs[:1] if "tree" in columns else needs
+    needs = needs[:1] if "tree" in columns else needs[1:2] if "symbol" in columns else needs
+    needs = [keys for keys in needs if not ("days" in columns and "expiry" in keys)]
     if missing := [" or ".join(keys) for keys in needs if not any(k in columns for k in keys)]:
         raise FileError(
-            f"{table.source} has no column for {', '.join(missing)} among {brief(table.header)}: "
-            "add it, or point to it with --columns"
+            f"{table.source} has no column for {', '.join(missing)} among {listed(table.header)}: "
+            f"add it, or point to it with --columns {missing[0].split()[0]}=..."
         )
     return columns
+
+
+def _loose_meaning(header: str) -> str | None:
+    """For CamelCase, and for a name with a unit or a letter after it: "Time to maturity (T)"."""
+    spaced = normal_key(re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", header[:200]))
+    bare = normal_key(re.sub(r"(?<=[a-z])(?=[A-Z])|[(\[].*", " ", header[:200]))
+    bare = re.sub(r"_(in_)?(years?|days|usd|eur|pct|percent)$", "", bare)
+    known = (
+        name if name in _KEYS else _MEANINGS.get(name) or _LOOSE.get(name)
+        for name in (spaced, bare)
+    )
+    key, words = next(filter(None, known), None), set(spaced.split("_"))
+    if key in ("maturity", "expiry") and words & {"days", "months", "weeks"}:
+        return "days" if "days" in words else None
+    return key if key in _LOOSE_KEYS and not (len(bare) < 2 and spaced != bare) else None
+
+
+def _is_right(header: str) -> bool:
+    return _loose_meaning(header) == "right" and normal_key(header) not in _MEANINGS
 
 
 def assumptions(header: list[str], columns: dict[str, int]) -> list[str]:

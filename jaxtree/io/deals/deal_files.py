@@ -2,6 +2,7 @@
 
 import datetime
 import json
+import re
 import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -13,9 +14,14 @@ import numpy as np
 from jaxtree.io.deals.fields import Deals, Field
 from jaxtree.io.deals.vocabulary import FILE_KEYS, Fields, located, read_fields
 from jaxtree.io.files import FileError, decode, read_bytes
+from jaxtree.io.json_text import MOST_DEPTH, shallow
 from jaxtree.io.words import normal_key
 
 DEAL_SUFFIXES = (".toml", ".json", ".jsonl", ".ndjson")
+
+_LONG_DOTTED_KEY = re.compile(
+    rf"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){{{MOST_DEPTH}}}"""
+)
 
 
 @dataclass
@@ -75,7 +81,7 @@ def _parse_file(path: Path, encoding: str | None, date: datetime.date | None) ->
         lines = enumerate(text.replace("\r\n", "\n").replace("\r", "\n").split("\n"), 1)
         return [_parse_line(line, number, date) for number, line in lines if line.strip()]
     try:
-        content = tomllib.loads(text) if suffix == ".toml" else _loads(text)
+        content = _toml(text) if suffix == ".toml" else _loads(text)
     except (ValueError, RecursionError) as error:
         raise FileError(f"{path} is not valid {suffix[1:].upper()}: {error}") from None
     if isinstance(content, dict) and isinstance(content.get("deal"), list):
@@ -93,6 +99,12 @@ def _parse_line(text: str, line: int, date: datetime.date | None) -> _Deal:
         return _Deal(line, line, error=f"not valid JSON: {getattr(error, 'msg', error)}")
 
 
+def _toml(text: str) -> Any:
+    if _LONG_DOTTED_KEY.search(text):  # the parser's time and memory grow as its square
+        raise ValueError(f"a key has more than {MOST_DEPTH} dotted parts")
+    return shallow(tomllib.loads(text))
+
+
 def _loads(text: str) -> Any:
     def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         record = {}
@@ -102,4 +114,4 @@ def _loads(text: str) -> Any:
             record[key] = value
         return record
 
-    return json.loads(text, object_pairs_hook=without_repeats)
+    return shallow(json.loads(text, object_pairs_hook=without_repeats))

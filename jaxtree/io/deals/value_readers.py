@@ -1,6 +1,5 @@
 """Checking one value of a deal. A reader takes its key, for messages, and the raw value."""
 
-import datetime
 import math
 import re
 from collections.abc import Callable
@@ -10,12 +9,19 @@ from pathlib import Path
 from typing import Any
 
 from jaxtree.core.rules import one_of
-from jaxtree.io.times_of_day import When, with_time
 from jaxtree.io.words import brief
 
 Reader = Callable[[str, Any], Any]
 
 MOST_YEARS = 150
+
+_MOST_ENTRIES = {
+    "spot": 1000,
+    "std": 1000,
+    "asset": 1000,
+    "cash_dividends": 2000,
+    "barrier_type": 16,
+}
 
 
 @dataclass(frozen=True)
@@ -80,7 +86,10 @@ def several(read: Reader = number) -> Reader:
     """A list; a single value is a list of one."""
 
     def read_all(key: str, value: Any) -> tuple:
-        return tuple(read(key, v) for v in (value if isinstance(value, list | tuple) else [value]))
+        values = value if isinstance(value, list | tuple) else [value]
+        if len(values) > (most := _MOST_ENTRIES.get(key, 100_000)):
+            raise ValueError(f"{key} has {len(values):,} entries: give at most {most:,}")
+        return tuple(read(key, v) for v in values)
 
     return replace(read, read=read_all, listed=True) if isinstance(read, Numeric) else read_all
 
@@ -132,21 +141,6 @@ def years(key: str, value: Any) -> float:
     if result > MOST_YEARS:
         raise ValueError(f"{key} is {result:g}: the unit is years from now")
     return result
-
-
-def date(key: str, value: Any) -> datetime.date:
-    try:
-        return datetime.date.fromisoformat(str(value)[:10])
-    except ValueError:
-        raise ValueError(f"{key} is {brief(value)}: give a date such as 2025-06-20") from None
-
-
-def date_and_time(key: str, value: Any) -> When:
-    if isinstance(value, datetime.date):
-        return with_time(key, value, value, "")
-    compact = str(value)[:8].isdecimal()
-    day, clock = str(value)[: 8 if compact else 10], str(value)[8 if compact else 10 :]
-    return with_time(key, value, date(key, day if clock else value), clock)
 
 
 def pairs(key: str, value: Any) -> tuple:

@@ -7,12 +7,11 @@ from typing import Any
 
 from jaxtree.contracts import barriers
 from jaxtree.core.rules import one_of
+from jaxtree.core.times_of_day import When, from_iso, has_time, years_between
 from jaxtree.distributions.moments import COMPOUNDINGS
 from jaxtree.io.deals.value_readers import (
     Reader,
     count,
-    date,
-    date_and_time,
     file,
     flag,
     fraction,
@@ -25,7 +24,6 @@ from jaxtree.io.deals.value_readers import (
     word,
     years,
 )
-from jaxtree.io.times_of_day import When, has_time, years_between
 from jaxtree.io.words import brief, normal_key
 from jaxtree.markets import dividends
 
@@ -55,7 +53,7 @@ ASSET_KEYS: dict[str, Reader] = {
     **_PER_ASSET,
     "chain_spot": money,
     "chain": several(file),
-    **dict.fromkeys(("date", "expiry"), date),
+    **dict.fromkeys(("date", "expiry"), from_iso),
     **dict.fromkeys(("root", "column"), lambda key, value: str(value)),
     "history": file,
     "smooth": flag,
@@ -93,8 +91,8 @@ KEYS: dict[str, Reader] = {
     "exercise": word("european", "american", "bermudan", e="european", a="american", b="bermudan"),
     "strike": money,
     "maturity": years,
-    "expiry": date_and_time,
-    "valuation_date": date_and_time,
+    "expiry": from_iso,
+    "valuation_date": from_iso,
     "cash": number,
     "weights": several(),
     "exercise_times": several(),

@@ -9,46 +9,64 @@ from jaxtree.io.files import FileError
 from jaxtree.io.market_data.symbols import parse_symbol
 from jaxtree.io.tables.cells import AmbiguityError, is_blank
 from jaxtree.io.tables.dates import Calendar
-from jaxtree.io.tables.headers import named_columns, words_of
+from jaxtree.io.tables.headers import listed, named_columns, words_of
 from jaxtree.io.tables.table import Hints, Table
-from jaxtree.io.words import brief
 
+_OF_A_LEG = ("bid", "ask", "price", "strike", "expiry")
 ROLES = (
-    *("strike", "right", "bid", "ask", "call_bid", "call_ask", "put_bid", "put_ask", "symbol"),
-    *("expiry", "date", "days", "spot", "root", "exercise"),
+    *("right", "symbol", "date", "time", "days", "spot", "root", "exercise", *_OF_A_LEG),
+    *(f"{right}_{role}" for right in ("call", "put") for role in _OF_A_LEG),
 )
 RIGHTS = dict.fromkeys(["c", "call", "calls", "ce"], True) | dict.fromkeys(
     ["p", "put", "puts", "pe"], False
 )
 FLAGS = {"true": True, "1": True, "false": False, "0": False}
 STYLES = {"e": "european", "european": "european", "a": "american", "american": "american"}
+STRIKE_AND_RIGHT = re.compile(r"(.*\d) ?-?([CP])", re.IGNORECASE)
 
-_ASSET = {"underlying", "underlier", "und", "stock", "stk", "spot", "index", "ul", "base"}
+_ASSET = {
+    *("underlying", "underlier", "und", "stock", "stk", "spot", "index", "ul", "base"),
+    *("future", "futures"),
+}
 _NOT_A_PRICE = {
     *("size", "sz", "qty", "quantity", "amount", "volume", "vol", "iv", "implied", "volatility"),
     *("time", "date", "exch", "exchange", "condition", "spread", "distance", "pct", "change"),
-    *("chg", "delta", "yield", "count", "id", "symbol"),
+    *("chg", "delta", "gamma", "theta", "vega", "rho", "yield", "count", "id", "symbol"),
 }
+_NAMES = {
+    "bid": [{"bid", "bp"}],
+    "ask": [{"ask", "offer", "ap"}],
+    "price": [
+        {"settle", "settlement", "sett"},
+        {"mid", "midpoint", "mark"},
+        {"last", "ltp", "close"},
+    ],
+}
+"""The words of each kind of price, from the best to the worst."""
+
 _EXPIRY = {"exp", "expiry", "expiration", "expire", "expires", "exdate", "maturity", "expir"}
 _DAYS = {"dte", "days", "dtm"}
 _WHEN = {"date", "datetime", "timestamp", "asof", "readtime"}
 _ELSE = {"earnings", "dividend", "div", "prev", "previous", "beta", "ratio", "moneyness", "listing"}
 _USUAL = {"price", "px", "quote", "trade", "data", "date", "last", "close", "to"} | _EXPIRY | _DAYS
+_BESIDE_A_PRICE = {"price", "px", "best", "option", "sale", "1", *RIGHTS}
 _SAMPLE = 200
+
+Words = frozenset[str]
 
 
 @dataclass
 class Leg:
-    """A bid and an ask column. `is_call` is None if the rows, or the prices, must tell."""
+    """The columns of one option in a row. `is_call` is None if rows or prices must tell."""
 
-    bid: int
-    ask: int
+    columns: dict[str, int]
     is_call: bool | None = None
-    symbol: int | None = None
 
 
 @dataclass
 class Layout:
+    """`columns` are those that the legs share."""
+
     legs: list[Leg]
     columns: dict[str, int]
     notes: list[str] = field(default_factory=list)
@@ -58,11 +76,11 @@ def header_score(hints: Hints) -> Callable[[list[str]], int]:
     given = {frozenset(words_of(name)) for name in hints.columns.values()}
 
     def score(names: list[str]) -> int:
-        known = {"bid", "ask", "offer", "strike", "type", "symbol", "last", "volume"} | _EXPIRY
+        known = {"bid", "ask", "offer", "strike", "type", "symbol", "last", "volume", "settle"}
         titles = [words_of(name) for name in names]
         # A title line may have "Bid" too, but beside numbers.
         numbers = sum(bool(re.fullmatch(r"(.*: *)?[+-]?[\d.,]+", name)) for name in names)
-        return sum(bool(words & known) or words in given for words in titles) - numbers
+        return sum(bool(words & (known | _EXPIRY)) or words in given for words in titles) - numbers
 
     return score
 
@@ -70,129 +88,224 @@ def header_score(hints: Hints) -> Callable[[list[str]], int]:
 def find_layout(table: Table, hints: Hints) -> Layout:
     if not table.rows:
         raise FileError(f"{table.source} has no rows under its header")
-    columns = named_columns(table, hints, ROLES)
-    titles = {i: words_of(name) for i, name in enumerate(table.header) if i not in columns.values()}
-    notes: list[str] = []
-    stride = max(1, len(table.rows) // _SAMPLE) | 1
+    finder = _Finder(table, hints)
+    finder.find_shared()
+    symbols = (
+        [finder.columns.pop("symbol")]
+        if "symbol" in finder.columns
+        else finder.holding(parse_symbol)
+    )
+    legs = finder.labelled_legs() or finder.plain_legs(symbols)
+    finder.share_out(legs, {"symbol": symbols, **finder.several})
+    if not symbols and not all("strike" in finder.columns | leg.columns for leg in legs):
+        raise FileError(
+            f"{table.source} has no strike column among {listed(table.header)}: point to it with "
+            "--columns strike=..."
+        )
+    return Layout(legs, finder.columns, finder.notes)
 
-    def holds(index: int, test: Callable[[Any], Any]) -> bool:
-        cells = [c for row in table.rows[::stride] if not is_blank(c := row.cells[index])]
-        return sum(bool(test(cell)) for cell in cells) > 0.7 * len(cells)
 
-    def find(role: str, named: Callable[[frozenset[str]], Any], test: Callable[[Any], Any]) -> None:
+class _Finder:
+    def __init__(self, table: Table, hints: Hints) -> None:
+        self.table, self.hints, self.notes = table, hints, []
+        self.columns = named_columns(table, hints, ROLES)
+        named = self.columns.values()
+        self.titles = {i: words_of(name) for i, name in enumerate(table.header) if i not in named}
+        self.several: dict[str, list[int]] = {}
+        """The strike and expiry columns, of which each leg may have its own."""
+
+    def holding(self, test: Callable[[Any], Any], among: Any = None) -> list[int]:
+        """The columns in which most of a sample of the filled cells pass the test."""
+        rows = self.table.rows[:: max(1, len(self.table.rows) // _SAMPLE) | 1]
+        filled = [
+            row.cells for row in rows if sum(not is_blank(cell) for cell in row.cells[:40]) > 2
+        ]
+
+        def holds(index: int) -> bool:
+            cells = [cell for row in filled or [rows[0].cells] if not is_blank(cell := row[index])]
+            return sum(bool(test(cell)) for cell in cells) > 0.7 * len(cells)
+
+        return list(filter(holds, self.titles if among is None else among))
+
+    def find(self, role: str, named: Callable[[Words], Any], test: Callable[[Any], Any]) -> None:
         """Of several that fit, the header with the fewest other words is the plain one."""
-        if role in columns:
+        if role in self.columns:
             return
-        fitting = [i for i, w in titles.items() if named(w) and not w & _ELSE and holds(i, test)]
-        if fitting:
-            columns[role] = min(fitting, key=lambda index: len(titles[index] - _USUAL))
+        fitting = self.holding(
+            test, [i for i, w in self.titles.items() if named(w) and not w & _ELSE]
+        )
+        if plainest := self._plainest(fitting, _USUAL | _BESIDE_A_PRICE):
+            self.columns[role] = plainest[0]
+        if role in ("strike", "expiry"):
+            self.several[role] = plainest
         if len(fitting) > 1 and role in ("strike", "spot", "date", "expiry", "days"):
-            notes.append(
-                f"took the column {table.header[columns[role]]!r} as the {role} (--columns)"
+            self.notes.append(self._note(role, plainest[0]))
+
+    def find_shared(self) -> None:
+        def dated(words: Words) -> bool:
+            return bool(words & _WHEN) and not words & (_EXPIRY | _DAYS)
+
+        def timed(words: Words) -> bool:
+            quoted = "quote" in words or not words & {"last", "trade"}
+            return bool(words & {"time", *_WHEN}) and quoted and not words & (_EXPIRY | _DAYS)
+
+        def priced(words: Words) -> bool:
+            return (
+                bool(words & _ASSET)
+                and not words & {*_NOT_A_PRICE, "strike"}
+                and words != {"index"}
             )
 
-    def is_date(cell: Any) -> bool:
+        def names_a_root(words: Words) -> bool:
+            return bool(words & {"ticker", "symbol", "underlying"}) or words == {"name"}
+
+        find, strikes = self.find, {"strike", "strikes", "strk"}
+        find("strike", lambda w: w & strikes and not w & (_NOT_A_PRICE | _ASSET), _is_strike)
+        find("strike", lambda w: w in ({"k"}, {"exercise", "price"}), _is_number)
+        find("days", lambda w: w & _DAYS, _is_number)
+        find("expiry", lambda w: w & _EXPIRY and not w & _DAYS, self._is_date)
+        find("date", lambda w: dated(w) and "date" in w and "last" not in w, self._is_date)
+        find("date", lambda w: dated(w) and "last" not in w, self._is_date)
+        find("date", lambda w: {"quote", "time"} <= w, self._is_date)
+        find("last_trade", dated, self._is_date)
+        # A bare "Time" beside last prices is that of the last trade.
+        traded = (
+            any(words & {"last", "ltp"} for words in self.titles.values())
+            and "date" not in self.columns
+        )
+        find("time", lambda w: timed(w) and not (traded and w == {"time"}), self._has_a_time)
+        find(
+            "spot",
+            lambda w: priced(w) and not w & {"bid", "ask", "high", "low", "open"},
+            _is_number,
+        )
+        if "spot" not in self.columns:
+            find("spot", lambda w: priced(w) and "bid" in w, _is_number)
+            find("spot_ask", lambda w: priced(w) and "ask" in w, _is_number)
+        find("exercise", lambda w: w & {"style", "exercise"}, _is_among(STYLES))
+        find("root", lambda w: "root" in w, _is_root)
+        find("root", lambda w: names_a_root(w) and not w & {"exchange", "exch"}, _is_root)
+        find("at_the_open", lambda w: w == {"am", "settlement"}, _is_among(FLAGS))
+
+    def labelled_legs(self) -> list[Leg]:
+        legs = []
+        for right, is_call in (("call", True), ("put", False)):
+            labels = {word for word, flag in RIGHTS.items() if flag == is_call}
+            own = [index for index, words in self.titles.items() if words & labels]
+            found = {role: prices[0] for role in _NAMES if (prices := self._prices(role, own))}
+            found |= {
+                r: self.columns[k] for r in _OF_A_LEG if (k := f"{right}_{r}") in self.columns
+            }
+            if {"bid", "ask"} <= found.keys() or ("price" in found and not self._prices("bid")):
+                legs.append(Leg(found, is_call))
+        return [] if self.columns.keys() & _NAMES.keys() else legs
+
+    def plain_legs(self, symbols: list[int]) -> list[Leg]:
+        found = {r: [self.columns.pop(r)] if r in self.columns else self._prices(r) for r in _NAMES}
+        if "price" in map(str.lower, self.hints.columns):
+            found["bid"] = found["ask"] = []
+        leading = "bid" if found["bid"] and found["ask"] else "price"
+        if not found[leading]:
+            raise FileError(
+                f"{self.table.source} has no bid and ask columns among "
+                f"{listed(self.table.header)}: "
+                "point to them with --columns bid=...,ask=..., call_bid=... and so on, or price=..."
+            )
+        found = found if leading == "bid" else {"price": found["price"]}
+        rights = self.holding(_is_among(RIGHTS)) + [
+            i for i, w in self.titles.items() if w == {"is", "call"}
+        ]
+        rights = [self.columns["right"]] if "right" in self.columns else rights
+        pairs = {role: columns for role, columns in found.items() if len(columns) == 2}
+        if {leading, "ask" if leading == "bid" else leading} <= pairs.keys() and not any(
+            map(self._varies, rights + symbols)
+        ):
+            return [
+                Leg({role: columns[side] for role, columns in pairs.items()}) for side in (0, 1)
+            ]
+        self.columns |= {"right": rights[0]} if rights else {}
+        if leading == "bid" and len(found["bid"]) > 1:
+            names = (self.table.header[found[role][0]] for role in ("bid", "ask"))
+            self.notes.append("of several quotes, took {} and {} (--columns)".format(*names))
+        return [Leg({role: columns[0] for role, columns in found.items() if columns})]
+
+    def share_out(self, legs: list[Leg], candidates: dict[str, list[int]]) -> None:
+        """Each block of columns has its own, if there are as many; they stand in the same order."""
+        in_order = sorted(legs, key=lambda leg: min(leg.columns.values()))
+        for role, columns in candidates.items():
+            if role == "symbol" or len(columns) == len(legs) == 2:
+                for leg, index in zip(in_order, columns * 2, strict=False):
+                    labelled = [
+                        i
+                        for i in columns
+                        if any(RIGHTS.get(w, 2) == leg.is_call for w in self.titles.get(i, ()))
+                    ]
+                    leg.columns.setdefault(role, (labelled or [index])[0])
+                self.notes = [
+                    n for n in self.notes if not columns or n != self._note(role, columns[0])
+                ]
+
+    def _prices(self, role: str, among: Any = None) -> list[int]:
+        for names in _NAMES[role]:
+            fitting = [
+                index
+                for index in (self.titles if among is None else among)
+                if (words := self.titles[index]) & names
+                and not words & (_NOT_A_PRICE | _ASSET | _ELSE | {"am", "type", "day"})
+                and not {"bid", "ask"} <= words
+            ]
+            if role == "price":
+                fitting = self.holding(lambda c: _is_number(c), fitting)
+                fitting = [
+                    i
+                    for i in fitting
+                    if any(re.search("[1-9]", str(c)) for c in self.table.column(i))
+                ]
+            if fitting:
+                return self._plainest(fitting, _BESIDE_A_PRICE | names)
+        return []
+
+    def _plainest(self, columns: list[int], usual: set[str]) -> list[int]:
+        extras = [len(self.titles[index] - usual) for index in columns]
+        return [index for index, extra in zip(columns, extras, strict=True) if extra == min(extras)]
+
+    def _note(self, role: str, index: int) -> str:
+        return f"took the column {self.table.header[index]!r} as the {role} (--columns)"
+
+    def _varies(self, index: int) -> bool:
+        """Whether a column of rights or symbols has both calls and puts."""
+        cells = set(self.table.column(index))
+        rights = {
+            s.is_call if (s := parse_symbol(c)) else RIGHTS.get(str(c).strip().lower())
+            for c in cells
+        }
+        return {True, False} <= rights
+
+    def _is_date(self, cell: Any) -> bool:
         try:
-            return bool(Calendar([], hints).read("", cell))
+            return bool(Calendar([], self.hints).read("", cell))
         except ValueError as error:
             return isinstance(error, AmbiguityError)
 
-    def is_number(cell: Any) -> bool:
-        return bool(re.fullmatch(r"[^A-Za-z]*\d[^A-Za-z]*", str(cell)))
+    def _has_a_time(self, cell: Any) -> bool:
+        text = str(cell)
+        stamped = re.search(r"\d:\d\d", text) or re.fullmatch(r"\d{10}(\d{3})?(\.\d*)?", text)
+        return bool(stamped) and not re.search(r"[ T]00:00(:00)?(\D.*)?$", text)
 
-    def is_root(cell: Any) -> bool:
-        return bool(re.fullmatch(r" *[\^$]?[A-Z][A-Z0-9./-]{0,9} *", str(cell).upper()))
 
-    def dated(words: frozenset[str]) -> bool:
-        return bool(words & _WHEN) and not words & (_EXPIRY | _DAYS)
+def _is_number(cell: Any) -> bool:
+    return isinstance(cell, float) or bool(re.fullmatch(r"[^A-Za-z\d]*\d[^A-Za-z]*s?", str(cell)))
 
-    def priced(words: frozenset[str]) -> bool:
-        return bool(words & _ASSET) and not words & {*_NOT_A_PRICE, "strike"} and words != {"index"}
 
-    def among(choices: dict[str, Any]) -> Callable[[Any], bool]:
-        return lambda cell: str(cell).strip().lower() in choices
-
-    find(
-        "strike",
-        lambda w: w & {"strike", "strikes", "strk"} and not w & (_NOT_A_PRICE | _ASSET),
-        is_number,
-    )
-    find("strike", lambda w: w in ({"k"}, {"exercise", "price"}), is_number)
-    find("days", lambda w: w & _DAYS, is_number)
-    find("expiry", lambda w: w & _EXPIRY and not w & _DAYS, is_date)
-    find("date", lambda w: dated(w) and "date" in w and "last" not in w, is_date)
-    find("date", lambda w: dated(w) and "last" not in w, is_date)
-    find("last_trade", dated, is_date)
-    find("spot", lambda w: priced(w) and not w & {"bid", "ask", "high", "low", "open"}, is_number)
-    if "spot" not in columns:
-        find("spot", lambda w: priced(w) and "bid" in w, is_number)
-        find("spot_ask", lambda w: priced(w) and "ask" in w, is_number)
-    find("exercise", lambda w: w & {"style", "exercise"}, among(STYLES))
-    find("root", lambda w: "root" in w, is_root)
-    find("root", lambda w: w & {"ticker", "symbol", "underlying", "name"}, is_root)
-    symbols = (
-        [columns["symbol"]]
-        if "symbol" in columns
-        else [i for i in titles if holds(i, parse_symbol)]
+def _is_strike(cell: Any) -> bool:
+    return _is_number(
+        match[1] if (match := STRIKE_AND_RIGHT.fullmatch(str(cell).strip())) else cell
     )
 
-    layout = Layout([], columns, notes)
-    layout.legs = _labelled_legs(titles, columns)
-    if not layout.legs:
-        bids, asks = ([columns[k]] if k in columns else _prices(titles, k) for k in ("bid", "ask"))
-        if not bids or not asks:
-            raise FileError(
-                f"{table.source} has no bid and ask columns among {brief(table.header)}: point to "
-                "them with --columns bid=...,ask=... or call_bid=..., and so on"
-            )
-        rights = [i for i in titles if holds(i, among(RIGHTS))]
-        rights += [i for i, words in titles.items() if words == {"is", "call"}]
-        rights = [columns["right"]] if "right" in columns else rights
-        if len(bids) == len(asks) == 2 and not any(_varies(table, i) for i in rights + symbols):
-            layout.legs = [Leg(*pair) for pair in zip(bids, asks, strict=True)]
-        else:
-            layout.legs = [Leg(bids[0], asks[0])]
-            columns.update({"right": rights[0]} if rights else {})
-            if len(bids) > 1:
-                names = table.header[bids[0]], table.header[asks[0]]
-                layout.notes.append("of several quotes, took {} and {} (--columns)".format(*names))
-    for leg, symbol in zip(sorted(layout.legs, key=lambda leg: leg.bid), symbols * 2, strict=False):
-        leg.symbol = symbol
-    if "strike" not in columns and not symbols:
-        raise FileError(
-            f"{table.source} has no strike column: point to it with --columns strike=..."
-        )
-    return layout
+
+def _is_root(cell: Any) -> bool:
+    return bool(re.fullmatch(r" *[\^$_]?[A-Z][A-Z0-9./-]{0,9} *", str(cell).upper()))
 
 
-def _varies(table: Table, index: int) -> bool:
-    """Whether a column of rights or symbols has both calls and puts."""
-    cells = set(table.column(index))
-    rights = {
-        s.is_call if (s := parse_symbol(c)) else RIGHTS.get(str(c).strip().lower()) for c in cells
-    }
-    return {True, False} <= rights
-
-
-def _prices(titles: dict[int, frozenset[str]], side: str) -> list[int]:
-    names = {"bid"} if side == "bid" else {"ask", "offer"}
-    return [
-        index
-        for index, words in titles.items()
-        if words & names and not words & (_NOT_A_PRICE | _ASSET) and not {"bid", "ask"} <= words
-    ]
-
-
-def _labelled_legs(titles: dict[int, frozenset[str]], columns: dict[str, int]) -> list[Leg]:
-    legs = []
-    for right, is_call in (("call", True), ("put", False)):
-        labels = {word for word, flag in RIGHTS.items() if flag == is_call}
-        bids, asks = (
-            [columns[role]]
-            if (role := f"{right}_{side}") in columns
-            else [i for i in _prices(titles, side) if titles[i] & labels]
-            for side in ("bid", "ask")
-        )
-        if bids and asks and "bid" not in columns:
-            legs.append(Leg(bids[0], asks[0], is_call))
-    return legs
+def _is_among(choices: dict[str, Any]) -> Callable[[Any], bool]:
+    return lambda cell: str(cell).strip().lower() in choices

@@ -1,6 +1,5 @@
 """Fitted trees on disk."""
 
-import json
 import os
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -9,7 +8,7 @@ import numpy as np
 
 from jaxtree.distributions.subtree import Subtree
 from jaxtree.io.files import FileError, decode, read_bytes
-from jaxtree.io.json_text import as_json, write_text
+from jaxtree.io.json_text import as_json, parse_json, write_text
 from jaxtree.markets.scenario import ScenarioMarket
 
 if TYPE_CHECKING:  # loading a tree needs none of the fitting
@@ -36,9 +35,8 @@ def save_tree(path: str | os.PathLike, fit: "ChainFit") -> None:
 def load_tree(path: str | os.PathLike) -> tuple[ScenarioMarket, float]:
     """The one-period market in a file of `save_tree`, and its maturity in years."""
     path = Path(path)
-    text = decode(read_bytes(path), path)
+    content = parse_json(decode(read_bytes(path), path), path)
     try:
-        content = json.loads(text)
         if content["format"] != FORMAT or content["version"] != VERSION:
             raise ValueError(f"this jaxtree reads {FORMAT} version {VERSION}")
         spot, maturity = float(content["spot"]), float(content["maturity"])
@@ -47,6 +45,6 @@ def load_tree(path: str | os.PathLike) -> tuple[ScenarioMarket, float]:
             raise ValueError("its spot, maturity and state prices must be positive")
         subtree = Subtree(levels / spot - 1, prices / prices.sum())
         return ScenarioMarket(spot, subtree, 1, -np.log(prices.sum()) / maturity), maturity
-    except (ValueError, TypeError, KeyError) as error:
+    except (ValueError, TypeError, KeyError, OverflowError) as error:
         reason = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise FileError(f"{path} is not a tree saved by `jaxtree imply`: {reason}") from None

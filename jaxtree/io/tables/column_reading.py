@@ -18,8 +18,8 @@ import polars as pl
 from jaxtree.io.files import MOST_BYTES, FileError, read_bytes
 from jaxtree.io.tables.columns import ColumnTable, column_of
 from jaxtree.io.tables.frames import from_polars
-from jaxtree.io.tables.reading import LINE, Opened, open_table, split_cells
-from jaxtree.io.tables.table import MOST_COLUMNS, HeaderScore, Hints, Row, stripped
+from jaxtree.io.tables.reading import LINE, Opened, is_parquet, open_table, split_cells
+from jaxtree.io.tables.table import MOST_COLUMNS, HeaderScore, Hints, Row, check_padding, stripped
 
 _BLOCK = 2**16
 """The lines that are split at once."""
@@ -30,8 +30,8 @@ _MOST_CELLS = 10**8
 def read_columns(path: Path, score: HeaderScore, hints: Hints) -> ColumnTable:
     """The table that `read_table` finds, without the lines that are only a # comment."""
     data = read_bytes(path)
-    if data.startswith(b"PAR1") and b"\0" in data:
-        return from_polars(_parquet(data, path), str(path))
+    if is_parquet(data):
+        return from_polars(parquet_frame(data, path, _MOST_CELLS), str(path))
     file = open_table(data, path, score, hints, MOST_BYTES)
     del data
     usual = statistics.median_low([len(row.cells) for row in file.first] or [0])
@@ -41,20 +41,27 @@ def read_columns(path: Path, score: HeaderScore, hints: Hints) -> ColumnTable:
         lines, cells = _transposed(file.rows(), width, overflow)
         columns = [column_of(column) for column in cells]
     else:
-        frame = pl.concat(_Splitter(file, width, overflow).blocks())
+        splitter = _Splitter(file, width, overflow)
+        filled = splitter.lines.str.len_bytes().gt(1).sum()
+        check_padding(path, int(filled) * width - len(file.text))
+        frame = pl.concat(splitter.blocks())
         lines, columns = frame["line"].to_numpy(), frame.drop("line").get_columns()
+    longest = max(map(len, overflow.values()), default=0)
+    if width + longest > 2 * MOST_COLUMNS:
+        raise FileError(f"{path} has a row of more than {2 * MOST_COLUMNS} cells")
+    check_padding(path, longest * (len(lines) - len(overflow)))
     return ColumnTable(str(path), file.header, columns, lines, "line", file.delimiter, overflow)
 
 
-def _parquet(data: bytes, path: Path) -> pl.DataFrame:
+def parquet_frame(data: bytes, path: Path, most_cells: int) -> pl.DataFrame:
     try:
         scan = pl.scan_parquet(io.BytesIO(data))
-        if scan.select(pl.len()).collect().item() * len(scan.collect_schema()) <= _MOST_CELLS:
+        if scan.select(pl.len()).collect().item() * len(scan.collect_schema()) <= most_cells:
             return scan.collect()
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
         reason = str(error).partition("\n")[0]
         raise FileError(f"{path} is not a readable Parquet file ({reason})") from None
-    raise FileError(f"{path} has more than {_MOST_CELLS:,} cells: split it")
+    raise FileError(f"{path} has more than {most_cells:,} cells: split it")
 
 
 def _transposed(

@@ -11,7 +11,7 @@ import polars as pl
 from jaxtree.io.files import replacing
 from jaxtree.io.tables.columns import as_text
 from jaxtree.io.tables.frames import as_series, to_polars
-from jaxtree.io.tables.writing import FORMULA, SIGNED_NUMBER, write_csv, write_rows
+from jaxtree.io.tables.writing import FORMULA, SIGNED_NUMBER, inert, write_csv, write_rows
 
 _BLOCK = 2**16
 
@@ -64,8 +64,7 @@ def _for_csv(column: pl.Series) -> pl.Series:
         return column
     if column.dtype != pl.String:
         column = as_text(column)
-    risky = column.str.contains(FORMULA)
-    if risky.any():
-        risky &= ~column.str.contains(SIGNED_NUMBER)
-        column = ("'" + column).zip_with(risky.fill_null(False), column)
+    risky = (column.str.contains(FORMULA) & ~column.str.contains(SIGNED_NUMBER)).arg_true()
+    if len(risky):
+        column = column.clone().scatter(risky, list(map(inert, column.gather(risky))))
     return column.replace("", None)  # which Polars writes without quotation marks

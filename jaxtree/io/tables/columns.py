@@ -113,7 +113,11 @@ def as_text(column: pl.Series) -> pl.Series:
 def inferred(column: pl.Series) -> pl.Series:
     """A file's column with blanks as nulls, and as numbers if all are. "007" is not a number."""
     if column.dtype == pl.Object:
-        return of_one_type(column_of([None if c == "" else c for c in column.to_list()]))
+        return of_one_type(
+            column_of(
+                [None if c == "" else str(c) if isinstance(c, str) else c for c in column.to_list()]
+            )
+        )
     if column.dtype != pl.String:
         return column
     column = column.replace("", None)

@@ -5,9 +5,9 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
+from jaxtree.core.times_of_day import When, with_time
 from jaxtree.io.tables.cells import AmbiguityError
 from jaxtree.io.tables.table import Hints, stripped
-from jaxtree.io.times_of_day import When, with_time
 from jaxtree.io.words import brief
 
 _SHORT_DATE = re.compile(r"(\d{1,2})([./-]) ?(\d{1,2})\2 ?(\d{4}|\d{2})(?![\d./-])")

@@ -31,10 +31,16 @@ def named_columns(table: Headed, hints: Hints, roles: Sequence[str]) -> dict[str
         if len(matches) != 1:
             raise FileError(
                 f"{table.source} has {len(matches)} columns named {name!r}: give one of "
-                f"{', '.join(table.header)}, or a column's number"
+                f"{listed(table.header)}, or a column's number"
             )
         columns[normal_key(role)] = matches[0]
     return columns
+
+
+def listed(header: Sequence[str]) -> str:
+    """The names of a header, for a message."""
+    names = [repr(name[:40]) for name in header if name]
+    return ", ".join(names[:40]) + ", ..." * (len(names) > 40)
 
 
 _STEMS = (

@@ -1,16 +1,26 @@
 """Finding the table in a file as people save it: CSV in any dialect and encoding, or xlsx."""
 
 import csv
+import datetime
 import itertools
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from jaxtree.io.files import MOST_BYTES, FileError, decode, read_bytes
-from jaxtree.io.tables.table import MOST_COLUMNS, HeaderScore, Hints, Row, Table, stripped
+from jaxtree.io.json_text import parse_json
+from jaxtree.io.tables.table import (
+    MOST_COLUMNS,
+    HeaderScore,
+    Hints,
+    Row,
+    Table,
+    check_padding,
+    stripped,
+)
 from jaxtree.io.tables.workbooks import read_sheets
 
 LINE = r"[^\r\n]*(?:\r*\n|\r)|[^\r\n]+"
@@ -19,8 +29,12 @@ LINE = r"[^\r\n]*(?:\r*\n|\r)|[^\r\n]+"
 _HEADER_SEARCH = 60
 _DELIMITERS = ",;\t|"
 
+_MOST_CELLS_IN_ROWS = 2 * 10**7
+
+FromJson = Callable[[Any, str], Table]
+
 Sources = Any
-"""A path or a pandas DataFrame, or a sequence of them."""
+"""A path or a DataFrame, or a sequence of them."""
 
 
 @dataclass
@@ -43,10 +57,11 @@ class Opened:
 
     def tidied(self, rows: Iterable[Row]) -> Iterator[Row]:
         """Without blank rows and repeated headers, and at least as long as the header."""
-        width = len(self.header)
+        width, padding = len(self.header), 0
         for row in filter(_is_filled, rows):
             if [stripped(cell) for cell in row.cells[:width]] != self.header:
                 self._check_quotes(row)
+                check_padding(self.path, padding := padding + max(0, width - len(row.cells)))
                 yield Row(row.line, row.cells + [""] * (width - len(row.cells)))
 
     def _check_quotes(self, row: Row) -> None:
@@ -91,34 +106,69 @@ def open_table(data: bytes, path: Path, score: HeaderScore, hints: Hints, most: 
     return Opened(path, header, top[:at], first, rest, delimiter, text)
 
 
-def read_table(path: Path, score: HeaderScore, hints: Hints, most: int = MOST_BYTES) -> Table:
-    file = open_table(read_bytes(path, most), path, score, hints, most)
+def read_table(
+    path: Path,
+    score: HeaderScore,
+    hints: Hints,
+    most: int = MOST_BYTES,
+    from_json: FromJson | None = None,
+) -> Table:
+    data = read_bytes(path, most)
+    if is_parquet(data):
+        from jaxtree.io.tables.column_reading import parquet_frame
+
+        return _from_frame(parquet_frame(data, path, _MOST_CELLS_IN_ROWS), str(path))
+    if from_json is not None and path.suffix.lower() in (".json", ".jsonl", ".ndjson", ".jsonc"):
+        return from_json(parse_json(decode(data, path, hints.encoding), path), str(path))
+    file = open_table(data, path, score, hints, most)
     return Table(str(path), file.header, list(file.rows()), file.titles, file.delimiter)
 
 
-def read_tables(sources: Sources, score: HeaderScore, hints: Hints, most: int) -> Iterator[Table]:
+def is_parquet(data: bytes) -> bool:
+    return data.startswith(b"PAR1") and b"\0" in data
+
+
+def read_tables(
+    sources: Sources, score: HeaderScore, hints: Hints, most: int, from_json: FromJson | None = None
+) -> Iterator[Table]:
     """The table of each path or DataFrame."""
     sources = sources.to_frame() if hasattr(sources, "to_frame") else sources
-    single = isinstance(sources, str | os.PathLike) or hasattr(sources, "columns")
+    single = isinstance(sources, str | os.PathLike | dict) or hasattr(sources, "columns")
     given: Any = [sources] if single else sources
     if not (listed := list(given)):
         raise FileError("no file was given")
     for source in listed:
         if isinstance(source, str | os.PathLike):
-            yield read_table(Path(source), score, hints, most)
+            yield read_table(Path(source), score, hints, most, from_json)
         elif hasattr(source, "columns"):
-            yield _from_frame(source)
+            yield _from_frame(source, "the DataFrame")
+        elif isinstance(source, dict) and from_json is not None:
+            yield from_json(source, "the dictionary")
         else:
             raise TypeError(f"cannot read a {type(source).__name__}: give a path or a DataFrame")
 
 
-def _from_frame(frame: Any) -> Table:
-    if any(frame.index.names) or frame.index.dtype.kind == "M":
-        names = [name or "date" for name in frame.index.names]
-        frame = frame.rename_axis(names).reset_index(drop=bool(set(names) & set(frame.columns)))
-    header = [" ".join(map(str, c)) if isinstance(c, tuple) else str(c) for c in frame.columns]
-    cells = frame.astype(object).where(frame.notna(), "").to_numpy().tolist()
-    return Table("the DataFrame", header, list(itertools.starmap(Row, enumerate(cells, 1))))
+def _from_frame(frame: Any, source: str) -> Table:
+    if hasattr(frame, "iter_rows"):  # Polars
+        cells = [list(map(_plain_cell, row)) for row in frame.iter_rows()]
+    else:
+        if any(frame.index.names) or frame.index.dtype.kind == "M":
+            names = [name or "date" for name in frame.index.names]
+            frame = frame.rename_axis(names).reset_index(drop=bool(set(names) & set(frame.columns)))
+        cells = frame.astype(object).where(frame.notna(), "").to_numpy().tolist()
+        cells = [list(map(_plain_cell, row)) for row in cells]
+    names = [list(map(str, name if isinstance(name, tuple) else [name])) for name in frame.columns]
+    header, rows = (
+        [" ".join(name).strip() for name in names],
+        itertools.starmap(Row, enumerate(cells, 1)),
+    )
+    return Table(source, header, list(rows))
+
+
+def _plain_cell(cell: Any) -> Any:
+    if isinstance(cell, str | int | float | datetime.date):
+        return "" if cell != cell else cell
+    return "" if cell is None else str(cell)
 
 
 def _is_filled(row: Row) -> bool:

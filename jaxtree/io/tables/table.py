@@ -4,7 +4,11 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from jaxtree.io.files import FileError
+
 MOST_COLUMNS = 2000
+
+_MOST_PADDING = 10**7
 
 HeaderScore = Callable[[list[str]], int]
 """How many of a row's cells name a column that the caller knows."""
@@ -40,6 +44,27 @@ class Table:
 
     def column(self, index: int) -> list[Any]:
         return [row.cells[index] for row in self.rows]
+
+
+class Unknown(str):
+    """A cell of a workbook that has a value, but does not store it. Its text is its formula."""
+
+    reason: str
+    place: str
+
+    def __new__(cls, text: str, reason: str = "", place: str = "") -> "Unknown":
+        cell = super().__new__(cls, text)
+        cell.reason, cell.place = reason, place
+        return cell
+
+
+def check_padding(source: object, cells: int) -> None:
+    """A few long rows among many short ones would make a small file a vast table."""
+    if cells > _MOST_PADDING:
+        raise FileError(
+            f"{source} has rows so uneven that over {_MOST_PADDING:,} cells are missing: delete "
+            "the columns that are not used"
+        )
 
 
 def stripped(cell: Any) -> Any:

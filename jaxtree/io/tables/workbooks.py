@@ -1,5 +1,6 @@
 """Reading and writing xlsx. openpyxl is slow to import, and most files are CSV."""
 
+import contextlib
 import datetime
 import io
 import numbers
@@ -11,11 +12,13 @@ from pathlib import Path
 from typing import Any
 
 from jaxtree.io.files import FileError
-from jaxtree.io.tables.table import Row
+from jaxtree.io.tables.table import MOST_COLUMNS, Row, Unknown, check_padding
 
 MOST_ROWS = 2**20
 
 _NATIVE = None | numbers.Number | datetime.date | datetime.time | datetime.timedelta
+_MERGED = re.compile(rb'<(?:\w+:)?mergeCell\s+ref="([A-Z]+\d+:[A-Z]+\d+)"')
+_NOT_STORED = "with no stored value: save the file in a spreadsheet, or type the value"
 _CONTROLS = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
@@ -27,10 +30,10 @@ def read_sheets(data: bytes, path: Path, name: str | None, most: int) -> list[It
         return FileError(f"{path} is not a readable xlsx workbook ({error}): save it again")
 
     def rows(sheet: Any) -> Iterator[Row]:
-        sheet.reset_dimensions()  # some programs record them wrongly
         try:
-            for line, cells in enumerate(sheet.iter_rows(values_only=True), 1):
-                yield Row(line, ["" if cell is None else cell for cell in cells])
+            yield from _rows(book, sheet, path)
+        except FileError:
+            raise
         except Exception as error:
             raise unreadable(error) from None
 
@@ -45,26 +48,88 @@ def read_sheets(data: bytes, path: Path, name: str | None, most: int) -> list[It
         raise unreadable(error) from None
     if name is None:
         return [rows(sheet) for sheet in book.worksheets if sheet.sheet_state == "visible"]
-    if name not in book.sheetnames:
-        raise FileError(f"{path} has no sheet {name!r}: it has {', '.join(book.sheetnames)}")
+    if name not in (names := [sheet.title for sheet in book.worksheets]):
+        raise FileError(f"{path} has no sheet of cells named {name!r}: it has {', '.join(names)}")
     return [rows(book[name])]
+
+
+def _rows(book: Any, sheet: Any, path: Path) -> Iterator[Row]:
+    """Only the cells that hold something are visited, however far apart they lie."""
+    from openpyxl.utils import range_boundaries
+
+    with sheet._get_source() as source:
+        xml = source.read()
+    merges = {}
+    for ref in _MERGED.findall(xml):
+        left, top, right, bottom = range_boundaries(ref.decode())
+        merges[top, left] = min(right or 0, MOST_COLUMNS), bottom
+    covering, padding = [], 0
+    for line, cells in _cells(book, sheet, xml):
+        covering = [area for area in covering if area[-1] >= line]
+        covering += [(v, k, *merges[line, k]) for k, v in cells.items() if (line, k) in merges]
+        if not cells:
+            continue
+        if (widest := max(cells)) > MOST_COLUMNS:
+            raise FileError(f"{path} has more than {MOST_COLUMNS} columns, in row {line}")
+        stored = len(cells)
+        for value, left, right, _ in covering:
+            reason = f"in a cell that is merged with another column's {value!r}: give each its own"
+            cells |= dict.fromkeys(range(left + 1, right + 1), Unknown("", reason)) | {left: value}
+        widest = max(cells)
+        check_padding(path, padding := padding + widest - stored)
+        yield Row(line, [cells.get(column, "") for column in range(1, widest + 1)])
+
+
+def _cells(book: Any, sheet: Any, xml: bytes) -> Iterator[tuple[int, dict[int, Any]]]:
+    """openpyxl's own rows are dense, and have either the formulas or their values."""
+    from openpyxl.worksheet._reader import FORMULA_TAG, WorkSheetParser
+
+    # Programs that cannot calculate store 0 for each formula, and ask the next one to do it.
+    placeholder = 0 if _asks_to_calculate(book) else None
+
+    class Parser(WorkSheetParser):
+        def parse_cell(self, element: Any) -> Any:
+            cell = super().parse_cell(element)
+            if element.find(FORMULA_TAG) is not None:
+                formula = self.parse_formula(element)
+                formula = str(getattr(formula, "text", formula))
+                if cell["value"] in (None, placeholder) and element.get("t") != "str":
+                    reason = f"the formula {formula[:60]}, {_NOT_STORED}"
+                    cell["value"] = Unknown(formula, reason, element.get("r", ""))
+            return cell
+
+    formats = {"date_formats": book._date_formats, "timedelta_formats": book._timedelta_formats}
+    parser = Parser(io.BytesIO(xml), sheet._shared_strings, True, book.epoch, **formats)
+    for line, cells in parser.parse():
+        yield line, {c["column"]: c["value"] for c in cells if c["value"] not in (None, "")}
+
+
+def _asks_to_calculate(book: Any) -> bool:
+    parts = (name for name in book._archive.namelist() if name.endswith("workbook.xml"))
+    return any(re.search(rb'fullCalcOnLoad="(1|true)"', book._archive.read(n)) for n in parts)
 
 
 def write_sheet(path: Path, rows: Iterable[Sequence[Any]]) -> None:
     """Text stays text, and so becomes whatever a worksheet has no type for."""
     import openpyxl
     from openpyxl.cell import WriteOnlyCell
+    from openpyxl.formula.translate import Translator
+    from openpyxl.utils import get_column_letter
 
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet("prices")
 
-    def typed(value: Any) -> Any:
+    def typed(value: Any, line: int, column: int) -> Any:
+        if isinstance(value, Unknown) and value.place:  # the user's own formula moves with its row
+            with contextlib.suppress(Exception):
+                moved = f"{get_column_letter(column)}{line}"
+                return Translator(str(value), value.place).translate_formula(moved)
         if isinstance(value, _NATIVE) and getattr(value, "tzinfo", None) is None:
             return value
         cell = WriteOnlyCell(sheet, _CONTROLS.sub(lambda match: ascii(match[0])[1:-1], str(value)))
         cell.data_type = "s"
         return cell
 
-    for row in rows:
-        sheet.append([typed(value) for value in row])
+    for line, row in enumerate(rows, 1):
+        sheet.append([typed(value, line, column) for column, value in enumerate(row, 1)])
     book.save(path)

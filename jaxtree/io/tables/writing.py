@@ -12,8 +12,8 @@ from jaxtree.io.files import FileError, replacing
 from jaxtree.io.json_text import as_json
 from jaxtree.io.tables import workbooks
 
-FORMULA = r"^[\s\x1c-\x1f]*[=+@-]"
-"""A spreadsheet would run text that starts like this, unless it is a `SIGNED_NUMBER`."""
+FORMULA = r"(^|[;\t\r\n])([\s\x1c-\x1f\"]*[=+@-][^;\t\r\n]*)"
+"""A spreadsheet would run such text, also in a cell that it splits, but for a `SIGNED_NUMBER`."""
 
 SIGNED_NUMBER = r"^\s*[+-][\d.,]*(?:[eE][+-]?\d+)? ?%?\s*$"
 
@@ -44,5 +44,11 @@ def plain(cell: Any) -> Any:
 
 
 def inert(cell: Any) -> Any:
-    risky = isinstance(cell, str) and re.match(FORMULA, cell) and not re.match(SIGNED_NUMBER, cell)
-    return "'" + cell if risky else cell
+    def guarded(match: re.Match) -> str:
+        start, text = match.groups()
+        if re.match(SIGNED_NUMBER, text):
+            return match[0]
+        blank = re.match(r"\s*", text)[0] if re.match(r"\s*[\t\r\n]", text) else ""  # type: ignore[index]
+        return f"{start}{blank}'{text.removeprefix(blank)}"
+
+    return re.sub(FORMULA, guarded, cell) if isinstance(cell, str) else cell

@@ -5,8 +5,6 @@ import re
 import zoneinfo
 from typing import Any
 
-from jaxtree.io.words import brief
-
 When = datetime.date | datetime.datetime
 """A date alone, or a moment with or without a zone."""
 
@@ -37,8 +35,8 @@ def with_time(name: str, cell: Any, day: When, clock: str) -> When:
             day = datetime.datetime.combine(day, _time(clock.strip()))
         except (ValueError, OSError, zoneinfo.ZoneInfoNotFoundError):
             raise ValueError(
-                f"{name} is {brief(cell)}: give the time as in 2025-06-20 16:00, and any zone as "
-                "UTC, -05:00 or America/New_York"
+                f"{name} is {str(cell)[:80]!r}: give the time as in 2025-06-20 16:00, and any "
+                "zone as UTC, -05:00 or America/New_York"
             ) from None
     if isinstance(day, datetime.datetime) and day.timetz() == datetime.time():
         return day.date()
@@ -63,6 +61,29 @@ def _zone(name: str) -> datetime.tzinfo:
     elif (hours := _HOURS_FROM_UTC.get(name.upper())) is None:
         return zoneinfo.ZoneInfo(_REGIONS.get(name.upper(), name))
     return datetime.timezone(datetime.timedelta(hours=hours))
+
+
+def from_iso(name: str, value: Any) -> When:
+    """A date such as 2025-06-20 or 20250620, with whatever time follows it."""
+    if isinstance(value, datetime.date):
+        return with_time(name, value, value, "")
+    text = str(value)
+    cut = 8 if text[:8].isdecimal() else 10
+    try:
+        day = datetime.date.fromisoformat(text[:cut])
+    except ValueError:
+        raise ValueError(f"{name} is {text[:80]!r}: give a date such as 2025-06-20") from None
+    return with_time(name, value, day, text[cut:])
+
+
+def on_the_clock_of(zone: str, when: When) -> tuple[datetime.date, datetime.time | None]:
+    """The day and the time in that zone. Midnight in any zone stands for its date alone."""
+    if not isinstance(when, datetime.datetime):
+        return when, None
+    if when.time() == datetime.time():
+        return when.date(), None
+    local = when.astimezone(zoneinfo.ZoneInfo(zone)) if when.tzinfo else when
+    return local.date(), local.time()
 
 
 def has_time(when: When) -> bool:
