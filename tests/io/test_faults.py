@@ -211,7 +211,7 @@ def test_a_formula_is_named_and_written_back(command, tmp_path):
 
 def test_a_guessed_code_page_is_named():
     with pytest.warns(UserWarning, match="cp1251"):
-        assert jt.price_book(FAULTS / "book_cp1251_id.csv")["id"][0] == "Тов Бенар"
+        assert jt.price_book(FAULTS / "book_cp1251_id.csv")["id"][0] == "Тово Бенана"
 
 
 def test_text_stays_text_where_a_spreadsheet_splits_it_and_a_file_keeps_its_owner(

@@ -19,7 +19,8 @@ CAPPED = """
 import resource, sys
 from jaxtree.cli.main import main
 import jaxtree.cli.price, jaxtree.io.deals.book_columns
-resource.setrlimit(resource.RLIMIT_DATA, (6 * 2**30,) * 2)  # threads reserve much that they never use
+# Threads reserve much that they never use.
+resource.setrlimit(resource.RLIMIT_DATA, (6 * 2**30,) * 2)
 codes = [main(["price", path]) for path in sys.argv[1:]]
 status = open("/proc/self/status").read()
 print(*codes, status.partition("VmHWM:")[2].split()[0])
@@ -66,7 +67,8 @@ def test_what_once_gave_a_traceback(command, tmp_path):
         "tree.json": "[" * 100_000,
         "on_tree.json": json.dumps({"right": "put", "strike": 1, "tree": "tree.json"}),
         "id.json": json.dumps(PUT)[:-1] + f', "id": {deep}}}',
-        "zoned.toml": 'id = 2026-01-05T10:00:00Z\nright = "put"\nspot = 1\nstrike = 1\nmaturity = 1\nvol = 1',
+        "zoned.toml": 'id = 2026-01-05T10:00:00Z\nright = "put"\n'
+        "spot = 1\nstrike = 1\nmaturity = 1\nvol = 1",
     }
     for name, text in files.items():
         (tmp_path / name).write_text(text)

@@ -30,7 +30,8 @@ def named_closes(names: Sequence[str]) -> dict[int, str] | None:
         ).strip(" ._-/")
         for name in names
     ]
-    if any(own <= BAR | {"price"} and own & BAR - {"low"} for own in words):
+    # LOW is a ticker too, so a header with that word does not show that there are bars.
+    if any(own <= BAR | {"price"} and own & BAR and "low" not in own for own in words):
         assets = [""] * len(names)
     elif not any(
         asset in assets[:i] and own & BAR
