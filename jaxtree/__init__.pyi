@@ -26,12 +26,14 @@ from .implied.scenarios import Scenarios, binomial_scenarios, cover_strikes, str
 from .implied.shimko import ShimkoDensity
 from .implied.skewed_t import SkewedGeneralisedT, SkewedT
 from .implied.state_prices import fit_state_prices, rubinstein_state_prices
+from .implied_tree.method import ImpliedTree
 from .io.market_data.chains import read_chain
 from .io.market_data.histories import read_history
 from .io.market_data.saved_trees import load_tree, save_tree
 from .lattice.expectation import expectation
 from .lattice.method import Lattice
 from .markets.black_scholes import Black, BlackScholes
+from .markets.correlated import Correlated
 from .markets.curves import Curve
 from .markets.dependence import (
     Autocorrelation,
@@ -41,6 +43,7 @@ from .markets.dependence import (
     VolatilityClustering,
 )
 from .markets.dividends import Dividends
+from .markets.local_vol import LocalVol
 from .markets.multi_black_scholes import MultiBlackScholes
 from .markets.scenario import ScenarioMarket
 from .markets.subtree_tables import SubtreeGrid, SubtreePool
@@ -64,6 +67,8 @@ from .scenario.full_tree import FullTree
 from .scenario.many_scenarios import match_scenarios
 from .scenario.moment_loss import moment_error, moment_loss
 from .scenario.stage_moments import StageMoments, correct, stage_moments
+from .surface.fit import SurfaceFit, fit_surface
+from .surface.risk import vega_map
 
 __all__ = [
     "American",
@@ -81,6 +86,7 @@ __all__ = [
     "ChainFit",
     "ClosedForm",
     "Conditional",
+    "Correlated",
     "CountLattice",
     "Curve",
     "Density",
@@ -95,8 +101,10 @@ __all__ = [
     "Grid",
     "HistoricalCopula",
     "History",
+    "ImpliedTree",
     "ImpliedVol",
     "Lattice",
+    "LocalVol",
     "Max",
     "MeanReversion",
     "Min",
@@ -127,6 +135,7 @@ __all__ = [
     "Subtree",
     "SubtreeGrid",
     "SubtreePool",
+    "SurfaceFit",
     "TooLargeError",
     "Vanilla",
     "VolatilityClustering",
@@ -145,6 +154,7 @@ __all__ = [
     "fit_pool",
     "fit_state_prices",
     "fit_subtree",
+    "fit_surface",
     "greeks",
     "implied_vol",
     "load_tree",
@@ -162,4 +172,5 @@ __all__ = [
     "stage_moments",
     "stratify",
     "to_european",
+    "vega_map",
 ]

@@ -203,7 +203,7 @@ class Method(eqx.Module, Generic[M]):
         """`spot_bump` in price units, kept above rounding and below a change of regime."""
         if (bump := self.spot_bump(option, market)) is None:
             return None
-        return jnp.clip(bump, 1e-3, 0.2) * market.spot.reshape(len(market.spot), -1)
+        return jnp.clip(bump, 1e-3, 0.2) * market.spots
 
     def refuse(self, what: str, remedy: str = "pass method=None to get one that can") -> ValueError:
         return ValueError(f"{type(self).__name__} cannot price {what}: {remedy}")

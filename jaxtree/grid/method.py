@@ -78,9 +78,11 @@ class Grid(Method[OneAsset]):
         dates = max((times.shape[-1] for times in claims.dates_of(option)), default=0)
         if option.jumps or option.plain_threshold is None:
             grid = cls(512 if dates <= 256 else 1024, 96)
+        elif market.has_smile:
+            grid = cls(384, 48)
         else:
             grid = cls() if option.exercise.continuous else cls(256, 96)
-        return Refined(grid, cls(1024, 256), _is_hard)
+        return grid if market.has_smile else Refined(grid, cls(1024, 256), _is_hard)
 
     def check(self, option: Option, market: Market) -> None:
         if not isinstance(market, OneAsset):

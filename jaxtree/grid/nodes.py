@@ -33,7 +33,7 @@ def levels_of(option: Option, market: OneAsset, intervals: int) -> Nodes:
     limits = jnp.finfo(spot.dtype)
     least = max(1e-4, 5 * float(limits.eps) ** 0.5)  # nodes must differ by more than rounding
     deviation = jnp.maximum(root(market.variance(maturity)), least)
-    reach = jnp.minimum(_REACH * deviation + deviation**2 / 2, 0.15 * math.log(limits.max))
+    reach = jnp.clip(market.reach(maturity, _REACH), _REACH * least, 0.15 * math.log(limits.max))
     core = jnp.maximum(_core(option, market, deviation), _LEAST_CORE * deviation)
 
     threshold = option.plain_threshold

@@ -74,7 +74,7 @@ def roll_back(
         start = jnp.where((dates < end - slack) & (dates > slack), dates, 0.0).max(0)
         first = market.frame(start, end - slack, maturity)
         noise = larger(0.0, levels - before.floor)
-        variance = noise**2 * market.local_variance(start, end, levels)
+        variance = noise**2 * market.local_variance(start, end, noise)
         share = divide(end - start, jnp.where(brief < maturity, larger(brief, end), maturity))
         if option.jumps:  # no later span smooths what a jump leaves in today's gamma
             share = jnp.where((start == 0) & (share > 0), 1.0, share)

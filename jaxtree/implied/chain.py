@@ -13,7 +13,7 @@ from jaxtree.core.precision import in_float64
 from jaxtree.core.times_of_day import from_iso, on_the_clock_of
 from jaxtree.implied.parity import median_line, pairs
 from jaxtree.implied.quotes import Quotes
-from jaxtree.implied.settlement import NEW_YORK, WEEKLY_ROOTS, Series, seconds_of, time_of
+from jaxtree.implied.settlement import NEW_YORK, OPEN, WEEKLY_ROOTS, Series, seconds_of, time_of
 
 Day = datetime.date | np.datetime64 | str
 """A date, perhaps with a time of day and a zone."""
@@ -185,8 +185,20 @@ class Chain:
     def series(self, rows: np.ndarray, spot: float | None) -> Expiry:
         """The quotes of some rows with one date, root and expiry."""
         notes, first = [], np.flatnonzero(rows)[0]
-        quotes, dropped = self._quotes(rows)
-        quotes = _in_strike_units(quotes, notes)
+        quotes, dropped = self.two_sided(rows, notes)
+        if quotes is None:
+            raise ValueError(f"the expiry {self.expiry[first]} has no two-sided quotes")
+        spot = self.latest_spot(rows, spot)
+        (series,), date = self._series(first[None]), self.date[first].item()
+        life = series.life(date, time_of(np.fmax.reduce(self.clock)))
+        exercise = str(self.exercise[first]) or None
+        return Expiry(
+            quotes, date, series.expiry, series.root, spot, exercise, dropped, tuple(notes), life
+        )
+
+    def latest_spot(self, rows: np.ndarray, given: float | None) -> float | None:
+        """That of these rows, unless it is `given`. Raises if it is far from their strikes."""
+        spot = given
         if spot is None and (spots := self.spot[rows & (self.spot > 0)]).size:
             latest = np.nan_to_num(self.clock[rows & (self.spot > 0)])
             spot = float(np.median(spots[latest >= latest.max() - 60]))
@@ -195,12 +207,16 @@ class Chain:
             raise ValueError(
                 f"spot is {spot:g} and the strikes {low:g} to {high:g}: give it (--spot)"
             )
-        (series,), date = self._series(first[None]), self.date[first].item()
-        life = series.life(date, time_of(np.fmax.reduce(self.clock)))
-        exercise = str(self.exercise[first]) or None
-        return Expiry(
-            quotes, date, series.expiry, series.root, spot, exercise, dropped, tuple(notes), life
-        )
+        return spot
+
+    def years_to_the_open(self, day: Day | float) -> float:
+        """From the quotes of a chain with one date, counted as its lives are. Years stay years."""
+        if isinstance(day, int | float):
+            return day
+        zone = str(self.zone[0])
+        series = Series("", zone, on_the_clock_of(zone, from_iso("a date", day))[0], OPEN)
+        today = self.date[0].item()
+        return series.life(today, time_of(np.fmax.reduce(self.clock))) * (series.expiry > today)
 
     def timing(self, rows: np.ndarray) -> str:
         """A note on the times that the lives of these rows rest on."""
@@ -216,7 +232,7 @@ class Chain:
         columns = (array[rows].tolist() for array in (self.root, self.zone, self.expiry))
         return list(map(Series, *columns, map(time_of, self.close[rows].tolist())))
 
-    def _quotes(self, rows: np.ndarray) -> tuple[Quotes, dict[str, int]]:
+    def two_sided(self, rows: np.ndarray, notes: list[str]) -> tuple[Quotes | None, dict[str, int]]:
         """Each contract's latest quote, if it is two-sided: the calls by strike, then the puts."""
         chain = self.rows(rows)
         clock, priced = np.nan_to_num(chain.clock), (chain.ask > 0) | (chain.bid > 0)
@@ -240,9 +256,10 @@ class Chain:
         for reason, faulty in faults.items():
             dropped[reason], keep = int((keep & faulty).sum()), keep & ~faulty
         if not keep.any():
-            raise ValueError(f"the expiry {chain.expiry[0]} has no two-sided quotes")
+            return None, dropped
         chain = chain.rows(keep)
-        return Quotes(chain.strike, chain.is_call, chain.bid, chain.ask), dropped
+        quotes = Quotes(chain.strike, chain.is_call, chain.bid, chain.ask)
+        return _in_strike_units(quotes, notes), dropped
 
 
 def _in_strike_units(quotes: Quotes, notes: list[str]) -> Quotes:

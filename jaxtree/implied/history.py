@@ -49,6 +49,10 @@ class History:
         discrete = one_of("compounding", compounding, COMPOUNDINGS) == "discrete"
         return np.expm1(logs) if discrete else logs, float(stride * step)
 
+    def correlation(self, horizon: float = 1 / 52) -> np.ndarray:
+        """Of the log returns. Over a week, the hours at which exchanges close matter little."""
+        return np.atleast_2d(np.corrcoef(self.returns(horizon, "continuous")[0].T))
+
     def moments(
         self, horizon: float, *, smooth: bool = False, compounding: str = "discrete"
     ) -> Moments:

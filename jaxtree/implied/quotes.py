@@ -92,6 +92,9 @@ class Statistics(NamedTuple):
         if not len(model):
             return cls(0, np.nan, np.nan, np.nan, np.nan)
         errors = np.abs(2 * model / (bid + ask) - 1)
-        inside = (model >= bid * (1 - 1e-9)) & (model <= ask * (1 + 1e-9))
-        figures = errors.mean(), np.median(errors), errors.std(), inside.mean()
+        figures = errors.mean(), np.median(errors), errors.std(), cls.within(model, bid, ask).mean()
         return cls(len(model), *map(float, figures))
+
+    @staticmethod
+    def within(model: np.ndarray, bid: np.ndarray, ask: np.ndarray) -> np.ndarray:
+        return (model >= bid * (1 - 1e-9)) & (model <= ask * (1 + 1e-9))

@@ -1,13 +1,14 @@
 """One lognormal asset."""
 
 from collections.abc import Iterator
+from typing import Self
 
 from jaxtyping import Array, Float
 
 from jaxtree.core.rules import Rule
 from jaxtree.core.types import Numbers
-from jaxtree.core.values import as_numbers
-from jaxtree.markets.curves import Curve, Term, as_term, integral
+from jaxtree.core.values import as_numbers, updated
+from jaxtree.markets.curves import Curve, Term, as_term, integral, raised
 from jaxtree.markets.dividends import Dividends, as_dividends
 from jaxtree.markets.one_asset import OneAsset
 
@@ -62,6 +63,9 @@ class BlackScholes(OneAsset):
 
     def variance(self, time: Array) -> Array:
         return integral(self.vol, time, 2)
+
+    def with_vol_raised(self, by: Array) -> Self:
+        return updated(self, vol=raised(self.vol, by))
 
 
 class Black(BlackScholes):

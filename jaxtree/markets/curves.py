@@ -65,11 +65,18 @@ def as_term(name: str, value: Numbers | Curve) -> Term:
     return value if isinstance(value, Curve) else as_numbers(name, value)
 
 
+def raised(term: Term, by: Array) -> Term:
+    """`by` has the batch's shape."""
+    if isinstance(term, Curve):
+        return updated(term, values=term.values + by[..., None])
+    return term + by
+
+
 def integral(term: Term, time: Array, power: int = 1) -> Array:
     """The integral of `term ** power` from now to `time`."""
     if not isinstance(term, Curve):
         return term**power * time
-    return (term.values**power * _overlap(time, term.times)).sum(-1)
+    return (term.values**power * overlap(time, term.times)).sum(-1)
 
 
 def time_of_variance(vol: Term, share: Array, maturity: Array) -> Array:
@@ -77,7 +84,7 @@ def time_of_variance(vol: Term, share: Array, maturity: Array) -> Array:
     if not isinstance(vol, Curve):
         return share * maturity
     accrued = jnp.cumsum(vol.values**2 * _increments(vol.times), axis=-1)
-    return (_overlap(share * integral(vol, maturity, 2), accrued) / vol.values**2).sum(-1)
+    return (overlap(share * integral(vol, maturity, 2), accrued) / vol.values**2).sum(-1)
 
 
 def share_of_variance(vol: Term, time: Array, maturity: Array) -> Array:
@@ -91,7 +98,7 @@ def _increments(values: Array) -> Array:
     return namespace(values).diff(values, axis=-1, prepend=0 * values[..., :1])
 
 
-def _overlap(end: Array, knots: Array) -> Array:
+def overlap(end: Array, knots: Array) -> Array:
     """How much of [0, end] lies before each knot and after the one before; the last has no end."""
     xp = namespace(end, knots)
     end, last = xp.asarray(end)[..., None], np.arange(knots.shape[-1]) == knots.shape[-1] - 1

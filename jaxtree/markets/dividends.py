@@ -3,11 +3,10 @@
 from collections.abc import Iterator
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtree.core.host import padded
+from jaxtree.core.host import namespace, padded
 from jaxtree.core.rules import Rule, is_traced, one_of
 from jaxtree.core.types import Numbers
 from jaxtree.core.values import Value, as_numbers, updated
@@ -50,10 +49,11 @@ class Dividends(Value):
     @property
     def shares_of_spot(self) -> Float[Array, "*batch dividends"]:
         """In the proportional model: each one's fraction of what the earlier ones have left."""
-        times, amounts = jnp.broadcast_arrays(self.times, self.amounts)
+        xp = namespace(self)
+        times, amounts = xp.broadcast_arrays(self.times, self.amounts)
         own, other = times[..., :, None], times[..., None, :]
         earlier = (other < own) | ((other == own) & np.tri(times.shape[-1], k=-1, dtype=bool))
-        return amounts * jnp.exp((earlier * jnp.log1p(-amounts)[..., None, :]).sum(-1))
+        return amounts * xp.exp((earlier * xp.log1p(-amounts)[..., None, :]).sum(-1))
 
     def standard(self, pad: bool) -> "Dividends":
         times, amounts = np.broadcast_arrays(self.times, self.amounts)

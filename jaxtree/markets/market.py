@@ -1,7 +1,7 @@
 """What all markets have in common."""
 
 import abc
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from jaxtree.core.values import Value
 
@@ -11,7 +11,17 @@ class Market(Value):
 
     has_periods: ClassVar[bool] = False
     """Whether prices move once a period, and not continuously."""
+    has_smile: ClassVar[bool] = False
+    """Whether a volatility depends on the price."""
 
     @property
     @abc.abstractmethod
     def assets(self) -> int: ...
+
+
+def as_market(given: Any) -> Market:
+    """A fit stands for its market."""
+    market = getattr(given, "market", given)
+    if not isinstance(market, Market):
+        raise TypeError(f"market is a {type(given).__name__}: give a market")
+    return market

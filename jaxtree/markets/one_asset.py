@@ -2,13 +2,14 @@
 
 import abc
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxtree.core.host import unless_traced
+from jaxtree.core.batches import map_named
+from jaxtree.core.host import namespace, unless_traced
 from jaxtree.core.numerics import larger, root
 from jaxtree.core.rules import Rule
 from jaxtree.core.values import batch_shape
@@ -85,9 +86,21 @@ class OneAsset(Diffusing):
     def variances(self, time: Array) -> Float[Array, "*batch 1"]:
         return self.variance(time)[..., None]
 
-    def local_variance(self, start: Array, end: Array, levels: Array) -> Array:
-        """Volatility² × time at each level, between two neighbours among `dates`."""
+    def local_variance(self, start: Array, end: Array, net_levels: Array) -> Array:
+        """Volatility² × time at levels less their floor, between two neighbours among `dates`."""
         return self.variance(end) - self.variance(start)
+
+    def reach(self, time: Array, deviations: float) -> Array:
+        """How far the log price gets, up or down, by so many standard deviations."""
+        variance = self.variance(time)
+        return deviations * root(variance) + variance / 2
+
+    @abc.abstractmethod
+    def with_vol_raised(self, by: Array) -> Self: ...
+
+    def aged(self, elapsed: Array) -> Self:
+        """With every date nearer, and the spot as it is."""
+        return map_named(lambda times: times - elapsed[..., None], ["times"], self)
 
     @property
     def dates(self) -> list[Float[Array, "*batch dates"]]:
@@ -141,13 +154,14 @@ class OneAsset(Diffusing):
     def dividend_values(self, maturity: Array) -> Float[Array, "*batch dividends"]:
         """How much of today's spot pays each dividend; 0 for those after `maturity`."""
         assert self.dividends is not None
-        times = self.dividends.times
+        xp, times = namespace(self, maturity), self.dividends.times
         due = times <= maturity[..., None] * (1 + 4 * jnp.finfo(times.dtype).eps)
         if self.dividends.model == "proportional":
-            return jnp.where(due, self.spot[..., None] * self.dividends.shares_of_spot, 0.0)
-        first = jnp.moveaxis(jnp.broadcast_to(times, (*batch_shape(self), times.shape[-1])), -1, 0)
-        carries = jnp.moveaxis(self.carry(first), 0, -1)
-        return jnp.where(due, self.dividends.amounts * jnp.exp(-carries), 0.0)
+            return xp.where(due, self.spot[..., None] * self.dividends.shares_of_spot, 0.0)
+        batch = batch_shape((self.rate, self.payout, self.dividends))
+        first = xp.moveaxis(xp.broadcast_to(times, (*batch, times.shape[-1])), -1, 0)
+        carries = xp.moveaxis(self.carry(first), 0, -1)
+        return xp.where(due, self.dividends.amounts * xp.exp(-carries), 0.0)
 
     def net_spot(self, maturity: Array) -> Array:
         """The spot less the value of the dividends up to `maturity`."""

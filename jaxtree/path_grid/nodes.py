@@ -45,7 +45,7 @@ class Nodes(NamedTuple):
         deviation = larger(least, root(market.variance(horizon)))
         growth, drop = market.carry(horizon), jnp.log(market.net_spot(horizon) / market.spot)
         low, high = jnp.minimum(growth, 0) + drop, jnp.maximum(growth, 0)
-        reach = _REACH * deviation + deviation**2 / 2 + (high - low) * 0.75
+        reach = larger(_REACH * least, market.reach(horizon, _REACH)) + (high - low) * 0.75
         reach = jnp.minimum(reach, 0.15 * math.log(limits.max))
         scale = larger(deviation / 4, root(market.variance(last)))
         core = (_CORE_OF_EXTREME if path.side else _CORE_OF_AVERAGE) * scale + (high - low) / 2

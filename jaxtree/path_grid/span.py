@@ -59,9 +59,9 @@ class Span(NamedTuple):
         """Of moves to each neighbour over the whole span, with the price's mean and variance."""
         (first, last), prices = self.frames, self.prices
         frame = last.towards(first, share)
-        levels = frame.level(prices)
-        noise = jnp.exp(frame.log_scale) * larger(0.0, levels - frame.floor) / prices
-        variance = noise**2 * self.market.local_variance(*self.times, levels)
+        net_levels = larger(0.0, frame.level(prices) - frame.floor)
+        noise = jnp.exp(frame.log_scale) * net_levels / prices
+        variance = noise**2 * self.market.local_variance(*self.times, net_levels)
         drift, (below, above) = last.log_scale - first.log_scale, neighbours(prices, 0)
         behind, ahead = 1 - below / prices, above / prices - 1
         inside = (behind * ahead > 0) / (behind + ahead)

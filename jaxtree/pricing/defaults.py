@@ -5,6 +5,7 @@ from jaxtree.analytic.exercise_boundary import ExerciseBoundary
 from jaxtree.binomial.method import Binomial
 from jaxtree.contracts.option import Option
 from jaxtree.grid.method import Grid
+from jaxtree.implied_tree.method import ImpliedTree
 from jaxtree.lattice.method import Lattice
 from jaxtree.markets.black_scholes import BlackScholes
 from jaxtree.markets.market import Market
@@ -34,6 +35,8 @@ def default_method(option: Option, market: Market) -> Method:
     if not isinstance(market, OneAsset):
         return Lattice.suited_to(option, market) if Lattice.suits(option, market) else MonteCarlo()
     if option.payoff.path is None:
+        if ImpliedTree.obstacle(option, market) is None:
+            return ImpliedTree()
         if ExerciseBoundary.obstacle(option, market):
             return Grid.suited_to(option, market)
         return ExerciseBoundary(fallback=Grid(512, 256))

@@ -8,7 +8,7 @@ from jaxtree.contracts.option import Option
 from jaxtree.core.batches import promote
 from jaxtree.core.slices import Runner
 from jaxtree.core.values import batch_shape
-from jaxtree.markets.market import Market
+from jaxtree.markets.market import Market, as_market
 from jaxtree.method import Kernel, Method
 from jaxtree.pricing.defaults import default_method
 from jaxtree.pricing.plain import PlainBatch
@@ -24,7 +24,7 @@ def evaluate(
     *extras: Any,
 ) -> Any:
     """The kernel's results in the shape of the batch. A bad traced element gets NaN, or -1."""
-    inputs = option, market, *extras
+    inputs = option, as_market(market), *extras
     method = admitted(method, *inputs)
     if under_transformation():
         return run_traced(kernel, method, runner, promote(inputs))
@@ -36,8 +36,7 @@ def admitted(method: Method | None, option: Option, market: Market, *extras: Any
     """The method to use, once it is known to take arguments of these kinds and shapes."""
     if not isinstance(option, Option):
         raise TypeError(f"option is a {type(option).__name__}: give Option(payoff, maturity)")
-    if not isinstance(market, Market):
-        raise TypeError(f"market is a {type(market).__name__}: give a market")
+    market = as_market(market)
     if method is None:
         method = default_method(option, market)
         if reason := method.roughness(option, market):

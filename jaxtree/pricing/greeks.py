@@ -16,7 +16,6 @@ from jaxtree.core.batches import length
 from jaxtree.core.numerics import divide
 from jaxtree.core.slices import Progress, Runner
 from jaxtree.markets.market import Market
-from jaxtree.markets.multi_black_scholes import MultiBlackScholes
 from jaxtree.markets.one_asset import OneAsset
 from jaxtree.method import Method, Profile, Theta, fits, too_large
 from jaxtree.pricing.evaluate import evaluate
@@ -36,7 +35,9 @@ class Greeks(eqx.Module):
 
     Where the market has an axis of assets, delta, vega and div_rho have one too, and gamma has two.
     In a `ScenarioMarket` they keep the shape of each subtree: vega widens its returns, the rhos
-    move their mean, theta shortens every period, and there is no `corr`.
+    move their mean, theta shortens every period, and there is no `corr`. In a `LocalVol`, delta,
+    gamma and theta hold the volatility at each price and date fixed, the rhos hold it fixed at each
+    share of the forward, and vega raises it everywhere; `vega_map` has the risk to each quote.
     """
 
     price: Array
@@ -123,13 +124,13 @@ def _one_asset(
 def _theta_by_equation(option: Option, market: OneAsset, here: Profile) -> Array:
     """A hedged option earns the rate, unless it has just been exercised or knocked out."""
     now, spot = jnp.zeros_like(option.maturity), market.spot
+    noise = spot - market.frame(now, 0.0, option.maturity).floor
 
     def accrued(time: Array) -> tuple[Array, Array, Array]:
-        variance = market.local_variance(now, time, spot[None]).reshape(-1)
+        variance = market.local_variance(now, time, noise[None]).reshape(-1)
         return -market.log_discount(time), market.carry(time), variance
 
     rate, growth, variance = jax.jvp(accrued, (now,), (jnp.ones_like(now),))[1]
-    noise = spot - market.frame(now, 0.0, option.maturity).floor
     theta = rate * here.price - growth * spot * here.delta - variance * noise**2 * here.gamma / 2
     over = is_exercised(option, spot, here.price)
     for trigger in claims.triggers(option):
@@ -142,7 +143,7 @@ def _several_assets(method: Method, runner: Runner, option: Option, market: Any)
     """One reverse pass gives every first derivative; gamma is the change in its deltas."""
     options, assets, runner = length((option, market)), market.assets, Runner(runner.mesh)
     shapes = (assets,), (), (assets,), (), (assets, assets), (assets,)
-    zero = Shifts(*(jnp.zeros((options, *shape), market.spot.dtype) for shape in shapes))
+    zero = Shifts(*(jnp.zeros((options, *shape), option.maturity.dtype) for shape in shapes))
 
     def value(shifts: Shifts, method: Method) -> tuple[Array, Array]:
         values = method.value(*shifted(option, market, shifts), runner)
@@ -173,7 +174,7 @@ def _several_assets(method: Method, runner: Runner, option: Option, market: Any)
         gamma = jnp.where(each_asset > 0, own[:, :, None], gamma)
     gamma = jnp.moveaxis(gamma, 0, 1)
     corr = jnp.where(jnp.eye(assets, dtype=bool), 0.0, first.corr + first.corr.mT)
-    corr = corr if isinstance(market, MultiBlackScholes) else None
+    corr = None if market.has_periods else corr
     gamma = (gamma + gamma.mT) / 2
     others = first.elapsed, first.vol, first.rate, corr, first.div_yield
     return Greeks(price, first.spot, gamma, *others)

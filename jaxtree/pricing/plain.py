@@ -174,8 +174,10 @@ def _fill(whole: tuple, start: int, count: int, layout: _Layout, shares: tuple[s
         return slab
 
     leaves = [
-        leaf if rank is None or (name in shares and len(leaf) == 1) else filled(leaf)
-        for name, leaf, rank in labelled_leaves(whole)
+        leaf if rank is None or ((name in shares or once) and len(leaf) == 1) else filled(leaf)
+        for part in whole
+        for once in [getattr(part, "has_smile", False)]  # its curves are long, and seldom differ
+        for name, leaf, rank in labelled_leaves(part)
     ]
     return jax.tree.unflatten(jax.tree.structure(whole), leaves)
 

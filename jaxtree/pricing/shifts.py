@@ -9,7 +9,8 @@ from jaxtree.contracts.option import Option
 from jaxtree.core.batches import map_named
 from jaxtree.core.numerics import divide, root
 from jaxtree.core.values import updated
-from jaxtree.markets.curves import Curve, Term
+from jaxtree.markets.correlated import Correlated
+from jaxtree.markets.curves import raised
 from jaxtree.markets.market import Market
 from jaxtree.markets.one_asset import OneAsset
 from jaxtree.markets.scenario import ScenarioMarket
@@ -19,24 +20,23 @@ _DATES = ("maturity", "start", "end", "times", "fixings")
 
 def shifted_one_asset(
     option: Option,
-    market: Any,
+    market: OneAsset,
     vol: Array,
     rate: Array,
     div_yield: Array,
     elapsed: Array | None = None,
 ) -> tuple[Option, OneAsset]:
     if elapsed is not None:
-        option, market = map_named(lambda date: date - elapsed, _DATES, (option, market))
-    moves = {"vol": vol, "rate": rate, "div_yield": div_yield}
-    return option, updated(
-        market, **{k: _raised(getattr(market, k), by) for k, by in moves.items()}
-    )
+        option = map_named(lambda date: date - elapsed, _DATES, option)
+    return option, _moved(market, vol, rate, div_yield, elapsed)
 
 
-def _raised(term: Term, by: Array) -> Term:
-    if isinstance(term, Curve):
-        return updated(term, values=term.values + by)
-    return term + by
+def _moved(
+    market: OneAsset, vol: Array, rate: Array, div_yield: Array, elapsed: Array | None
+) -> OneAsset:
+    market = market if elapsed is None else market.aged(elapsed)
+    carry = {"rate": raised(market.rate, rate), "div_yield": raised(market.div_yield, div_yield)}
+    return updated(market.with_vol_raised(vol), **carry)
 
 
 class Shifts(NamedTuple):
@@ -55,8 +55,16 @@ def shifted(option: Option, market: Any, by: Shifts) -> tuple[Option, Market]:
     def age(dates: Array) -> Array:
         return dates - jnp.expand_dims(by.elapsed, range(1, dates.ndim))
 
-    names = [name for name in by._fields if name != "elapsed"]
-    moved = {name: getattr(market, name) + getattr(by, name) for name in names}
+    if isinstance(market, Correlated):
+        legs = (
+            _moved(leg, by.vol[:, i], by.rate, by.div_yield[:, i], by.elapsed)
+            for i, leg in enumerate(market.markets)
+        )
+        legs = (updated(leg, spot=leg.spot + by.spot[:, i]) for i, leg in enumerate(legs))
+        moved = {"markets": tuple(legs), "corr": market.corr + by.corr}
+    else:
+        names = [name for name in by._fields if name != "elapsed"]
+        moved = {name: getattr(market, name) + getattr(by, name) for name in names}
     return map_named(age, _DATES, option), updated(market, **moved)
 
 

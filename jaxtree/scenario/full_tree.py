@@ -16,6 +16,7 @@ from jaxtree.core.rules import Rule, whole_number
 from jaxtree.core.slices import Runner
 from jaxtree.markets.black_scholes import BlackScholes
 from jaxtree.markets.market import Market
+from jaxtree.markets.multi_black_scholes import MultiBlackScholes
 from jaxtree.markets.scenario import ScenarioMarket
 from jaxtree.method import Estimate, Size, count, is_quick, traced_once
 from jaxtree.scenario import lognormal
@@ -65,6 +66,8 @@ class FullTree(ScenarioMethod):
                 raise ValueError(
                     "a ScenarioMarket has its own periods and branches: use FullTree()"
                 )
+        elif not isinstance(market, BlackScholes | MultiBlackScholes):
+            raise self.refuse(f"a {type(market).__name__}")
         elif isinstance(market, BlackScholes) and market.dividends is not None:
             raise self.refuse("cash dividends", "use a yield")
         elif self.periods is None and (

@@ -17,6 +17,9 @@ from jaxtree.core.loops import as_one_kernel
 from jaxtree.core.numerics import divide, larger
 from jaxtree.core.smoothing import neighbours
 
+STAGE = 1 - 0.5**0.5
+"""The share of a step that each solve of `in_two_stages` spans."""
+
 
 class System(NamedTuple):
     """`keep * v + before * (v - v[i - 1]) + after * (v - v[i + 1]) = right` at each node i.
@@ -105,9 +108,8 @@ def in_two_stages(solved: Callable[[Array, float, float], Array], values: Array)
     `solved(right, share, reached)` is an implicit step that is `share` as long as this one, and
     ends when the share `reached` of this one is done.
     """
-    share = 1 - 0.5**0.5
-    first = solved(values, share, share)
-    return solved(values + (1 / share - 1) * (first - values), share, 1.0)
+    first = solved(values, STAGE, STAGE)
+    return solved(values + (1 / STAGE - 1) * (first - values), STAGE, 1.0)
 
 
 def reliance(system: System) -> Array:

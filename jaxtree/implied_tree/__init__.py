@@ -1,0 +1,1 @@
+"""The recombining tree of a local volatility, walked forwards."""

@@ -1,0 +1,1 @@
+"""One market from all the expiries of a chain."""

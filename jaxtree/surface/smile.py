@@ -1,0 +1,163 @@
+"""Fitting the local volatility between two expiries, given the tree up to the first.
+
+The unknowns are log volatilities at some knots. A miss is measured in half-spreads: lightly well
+inside the spread, steeply near its edge, and by its log beyond. A penalty keeps the volatility
+smooth in the level, and like that of the expiry before. Newton's steps find the minimum, and the
+implicit function theorem differentiates it.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxtree.compilation.programs import program
+from jaxtree.core.numerics import larger, matmul
+from jaxtree.implied_tree.nodes import LEVELS, LINE, MIDDLE, STEPS
+from jaxtree.solvers.factors import solve_positive
+from jaxtree.solvers.forward import Moved, diffused, stepped
+
+KNOTS = 40
+Logs = Float[Array, "knots *trials"]
+
+_LIGHT, _WALLS, _ROBUST = 0.25, ((0.4, 6.0), (0.8, 2000.0)), 15.0
+"""A miss of u half-spreads costs light × u², and for each wall (place, height) that it has passed,
+height × (|u| - place)³. A cost above `_ROBUST` counts by its log."""
+
+_CURVATURE, _SHAPE, _LEVEL = 1.0, 0.5, 0.05
+"""The penalties on the second derivative of the logs, and on the first derivative and the size of
+their change from the expiry before, each per unit of the knots' `spacing`."""
+
+_LENGTHS = np.array([2, 1, 0.6, 0.3, 0.15, 0.05, 0.01, 0.001])
+"""The shares of a Newton step that are tried, side by side."""
+
+_LONGEST_STEP, _MOST_STEPS, _TOLERANCE = 2.0, 60, 1e-5
+
+
+class Past(NamedTuple):
+    """The tree at the expiry before: its chances, the calls' time values, and the last logs."""
+
+    chances: Float[Array, "nodes 1"]
+    time_values: Float[Array, "nodes 1"]
+    logs: Logs
+
+    @classmethod
+    def today(cls, logs: np.ndarray) -> "Past":
+        chances = 1.0 * (np.arange(len(LEVELS))[:, None] == MIDDLE)
+        return cls(chances, 0 * chances, logs)  # type: ignore[arg-type]
+
+
+class Smile(NamedTuple):
+    """One expiry's quotes, in units in which the forward and the discount factor are 1.
+
+    Attributes:
+        length: years since the expiry before.
+        spread: turns the logs at the knots into those at the nodes.
+        inherit: turns the logs of the expiry before into those expected here.
+        cell: the node below each strike.
+        reading: what a quote's time value takes of the time values, and then of the chances, of
+            that node and the next.
+        target, weight: the time value in the mid, and one over the half-spread; 0 if unused.
+    """
+
+    length: Array
+    spacing: Array
+    spread: Float[Array, "nodes knots"]
+    inherit: Float[Array, "knots knots"]
+    cell: Int[Array, " quotes"]
+    reading: Float[Array, "4 quotes 1"]
+    target: Float[Array, " quotes"]
+    weight: Float[Array, " quotes"]
+
+    def variance(self, logs: Logs) -> Array:
+        return self.length * jnp.exp(2 * matmul(self.spread, logs.reshape(KNOTS, -1)))
+
+    def time_values(self, past: Past, moved: Moved) -> Float[Array, "quotes trials"]:
+        tables = past.time_values + moved.gains, moved.chances
+        rows = (table.take(self.cell + k, 0, mode="clip") for table in tables for k in (0, 1))
+        return sum(share * row for share, row in zip(self.reading, rows, strict=True))  # type: ignore[return-value]
+
+    def misses(self, past: Past, logs: Logs) -> Float[Array, "quotes trials"]:
+        moved = diffused(LINE, past.chances, self.variance(logs), STEPS)
+        return (self.time_values(past, moved) - self.target[:, None]) * self.weight[:, None]
+
+    def roughness(self, past: Past, logs: Logs) -> Float[Array, "terms trials"]:
+        logs = logs.reshape(KNOTS, -1)
+        change = logs - matmul(self.inherit, past.logs)[:, None]
+        return jnp.concatenate(
+            [
+                jnp.diff(logs, 2, axis=0) * jnp.sqrt(_CURVATURE / self.spacing**3),
+                jnp.diff(change, axis=0) * jnp.sqrt(_SHAPE / self.spacing),
+                change * jnp.sqrt(_LEVEL * self.spacing),
+            ]
+        )
+
+    def loss(self, past: Past, logs: Logs) -> Float[Array, " trials"]:
+        costs = _ROBUST * jnp.log1p(_cost(self.misses(past, logs))[0] / _ROBUST)
+        return costs.sum(0) + (self.roughness(past, logs) ** 2).sum(0)
+
+
+def _cost(misses: Array) -> tuple[Array, Array, Array]:
+    """With its first two derivatives."""
+    cost, first, second = _LIGHT * misses**2, 2 * _LIGHT * misses, 2 * _LIGHT
+    for place, height in _WALLS:
+        beyond = larger(0.0, jnp.abs(misses) - place)
+        cost += height * beyond**3
+        first += 3 * height * jnp.sign(misses) * beyond**2
+        second += 6 * height * beyond
+    return cost, first, second  # type: ignore[return-value]
+
+
+def _minimum(smile: Smile, past: Past, start: Logs) -> Logs:
+    def with_slopes(function: object, logs: Logs) -> tuple[Array, Array]:
+        slopes, values = jax.jacfwd(lambda x: (function(past, x)[:, 0],) * 2, has_aux=True)(logs)  # type: ignore[operator]
+        return values, slopes
+
+    def step(state: tuple[Logs, Array, Array, Array]) -> tuple[Logs, Array, Array, Array]:
+        logs, loss, _, done = state
+        misses, slopes = with_slopes(smile.misses, logs)
+        roughness, bends = with_slopes(smile.roughness, logs)
+        cost, first, second = _cost(misses)
+        trust = 1 / (1 + cost / _ROBUST)
+        gradient = matmul(trust * first, slopes) + 2 * matmul(roughness, bends)
+        hessian = matmul(slopes.T * (trust * second), slopes) + 2 * matmul(bends.T, bends)
+        move = -solve_positive(hessian, gradient)
+        move /= jnp.maximum(1, jnp.abs(move).max() / _LONGEST_STEP)
+        trials = logs[:, None] + move[:, None] * _LENGTHS
+        losses = jnp.nan_to_num(smile.loss(past, trials), nan=jnp.inf)
+        best = jnp.argmin(losses)
+        better = losses[best] < loss
+        return jnp.where(better, trials[:, best], logs), losses[best], loss - losses[best], done + 1
+
+    def unsettled(state: tuple[Logs, Array, Array, Array]) -> Array:
+        _, loss, fall, done = state
+        return (fall > _TOLERANCE * (1 + loss / 100)) & (done < _MOST_STEPS)
+
+    unknown = jnp.array(jnp.inf, start.dtype)
+    first = start, jnp.zeros_like(unknown) + jnp.finfo(start.dtype).max, unknown, jnp.int32(0)
+    return jax.lax.while_loop(lambda s: (s[3] < 2) | unsettled(s), step, first)[0]
+
+
+def fitted(smile: Smile, past: Past, start: Logs) -> tuple[Past, Float[Array, " quotes"]]:
+    """The tree at this expiry, and the quotes' time values on it."""
+    logs = jax.lax.custom_root(
+        jax.grad(lambda logs: smile.loss(past, logs)[0]),
+        start,
+        lambda _, start: _minimum(*jax.lax.stop_gradient((smile, past)), start),
+        lambda linear, right: jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros_like(right)), right),
+    )
+    return _advanced(smile, past, logs)
+
+
+@program
+def fitted_plainly(smile: Smile, past: Past, start: Logs) -> tuple[Past, Float[Array, " quotes"]]:
+    """`fitted`, without tracing what its derivative needs."""
+    return _advanced(smile, past, _minimum(smile, past, start))
+
+
+def _advanced(smile: Smile, past: Past, logs: Logs) -> tuple[Past, Float[Array, " quotes"]]:
+    moved = stepped(LINE, past.chances, smile.variance(logs), STEPS)
+    after = Past(moved.chances, past.time_values + moved.gains, logs)
+    return after, smile.time_values(past, moved)[:, 0]
