@@ -3,11 +3,13 @@ from .analytic.exercise_boundary import ExerciseBoundary
 from .binomial.method import Binomial
 from .books.price_book import price_book
 from .compilation.cache import enable_cache
+from .contracts.autocallable import Autocallable
 from .contracts.barriers import Barrier
 from .contracts.exercise import American, Bermudan, European
 from .contracts.option import Option
 from .contracts.paths import PathState
 from .contracts.payoffs import Call, DigitalCall, DigitalPut, Put, Vanilla
+from .contracts.schedule import Schedule
 from .contracts.statistics import Average, RunningMax, RunningMin
 from .contracts.underlyings import Basket, Max, Min
 from .distributions.moments import Moments
@@ -49,6 +51,7 @@ from .markets.scenario import ScenarioMarket
 from .markets.subtree_tables import SubtreeGrid, SubtreePool
 from .method import TooLargeError
 from .montecarlo.method import MonteCarlo
+from .pair_grid.method import PairGrid
 from .path_grid.asian import AsianGrid
 from .path_grid.method import PathGrid
 from .pricing.boundary import exercise_boundary
@@ -56,6 +59,7 @@ from .pricing.defaults import default_method
 from .pricing.greeks import Greeks, greeks
 from .pricing.implied_vol import ImpliedVol, implied_vol
 from .pricing.on_dates import price_on_dates
+from .pricing.outcomes import Outcomes, outcomes
 from .pricing.price import estimate, price
 from .pricing.price_range import PriceRange, price_range
 from .pricing.vol_search import Status
@@ -73,6 +77,7 @@ from .surface.risk import vega_map
 __all__ = [
     "American",
     "AsianGrid",
+    "Autocallable",
     "Autocorrelation",
     "Average",
     "Barrier",
@@ -114,6 +119,8 @@ __all__ = [
     "MultiBlackScholes",
     "Normal",
     "Option",
+    "Outcomes",
+    "PairGrid",
     "Parity",
     "Past",
     "PathGrid",
@@ -125,6 +132,7 @@ __all__ = [
     "RunningMin",
     "ScenarioMarket",
     "Scenarios",
+    "Schedule",
     "ShimkoDensity",
     "SkewedGeneralisedT",
     "SkewedT",
@@ -161,6 +169,7 @@ __all__ = [
     "match_scenarios",
     "moment_error",
     "moment_loss",
+    "outcomes",
     "price",
     "price_book",
     "price_on_dates",

@@ -94,6 +94,9 @@ class Method(eqx.Module, Generic[M]):
     follows_paths: ClassVar[bool] = False
     watches_windows: ClassVar[bool] = False
     """Whether it takes barriers that are watched for a part of the life."""
+    watches_baskets: ClassVar[bool] = False
+    pays_coupons: ClassVar[bool] = False
+    """Whether it takes a `Schedule`."""
     updates_in_place: ClassVar[bool] = False
     """If so, `vmap` turns its updates into scatters, and derivatives are best taken in turn."""
     noise: ClassVar[float] = 0.0
@@ -112,6 +115,10 @@ class Method(eqx.Module, Generic[M]):
                 raise ValueError(f"asset is {barrier.asset}: give an index below {market.assets}")
             if barrier.window and not self.watches_windows:
                 raise self.refuse("a barrier that is watched for a part of the life")
+            if barrier.on is not None and not self.watches_baskets and option.schedule is None:
+                raise self.refuse("a barrier on a basket, the best or the worst")
+        if option.schedule is not None and not self.pays_coupons:
+            raise self.refuse("coupons, or an early end")
         if option.payoff.path is not None and not self.follows_paths:
             raise self.refuse("a payoff on the path")
         if (path := option.payoff.path) is not None and not market.has_periods:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import equinox as eqx
 from jaxtyping import Array, Float
 
+from jaxtree.contracts.underlyings import Underlying, of_current_prices
 from jaxtree.core.host import padded, unless_traced
 from jaxtree.core.rules import Rule, one_of, whole_number
 from jaxtree.core.types import Numbers
@@ -14,7 +15,7 @@ KINDS = ("up-in", "up-out", "down-in", "down-out")
 
 
 class Barrier(Value):
-    """A level on one asset. A price on the level counts as a hit.
+    """A level on one asset, or on a basket, the best or the worst. A price on it counts as a hit.
 
     An option with knock-ins is worth its payoff only once one of them has been hit; any
     knock-out ends it, before or after that. Two barriers make a double barrier.
@@ -26,6 +27,7 @@ class Barrier(Value):
         rebate: paid at the hit for a knock-out, and at maturity for a knock-in that was never hit.
         times: the only times at which it is watched, shape (..., dates) in years; None for always.
         start, end: without `times`, it is watched continuously only between these, in years.
+        on: `Min()`, `Max()` or `Basket(weights)`, to watch in place of one asset.
     """
 
     kind: str = eqx.field(static=True)
@@ -35,6 +37,7 @@ class Barrier(Value):
     times: Float[Array, "*batch dates"] | None
     start: Float[Array, "*batch"] | None
     end: Float[Array, "*batch"] | None
+    on: Underlying | None
 
     def __init__(
         self,
@@ -46,7 +49,11 @@ class Barrier(Value):
         *,
         start: Numbers | None = None,
         end: Numbers | None = None,
+        on: Underlying | None = None,
     ) -> None:
+        self.on = of_current_prices(on)
+        if on is not None and asset:
+            raise ValueError("the barrier has both an asset and `on`: give one of them")
         self.kind = one_of("barrier kind", kind, KINDS)
         self.level = as_numbers("level", level)
         self.asset = whole_number("asset", asset, 0)
@@ -72,7 +79,8 @@ class Barrier(Value):
         return self.kind.endswith("in")
 
     def rules(self) -> Iterator[Rule]:
-        yield Rule("barrier level", self.level, self.level > 0, "give a positive price")
+        if self.on is None or self.on.extremum:
+            yield Rule("barrier level", self.level, self.level > 0, "give a positive price")
         yield Rule("rebate", self.rebate, self.rebate >= 0, "give 0 or more")
         if self.times is not None:
             yield Rule("barrier time", self.times, self.times >= 0, "give years from now")

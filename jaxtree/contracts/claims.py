@@ -47,7 +47,9 @@ class Trigger(NamedTuple):
         return prices[self.on] if isinstance(self.on, int) else self.on.level(prices)
 
     def is_hit(self, prices: Prices) -> Array:
-        slack = 16 * jnp.finfo(self.level.dtype).eps * self.level  # for nodes meant to lie on it
+        slack = (
+            16 * jnp.finfo(self.level.dtype).eps * abs(self.level)
+        )  # for nodes meant to lie on it
         return self.side * (self.level_of(prices) - self.level) >= -slack
 
     def outcome(self, layers: Layers) -> Layers:
@@ -78,7 +80,7 @@ def triggers(option: Option) -> list[Trigger]:
         Trigger(
             "in" if b.knocks_in else "out",
             b.side,
-            b.asset,
+            b.asset if b.on is None else b.on,
             b.level,
             b.rebate,
             b.times,
@@ -99,10 +101,9 @@ def touch_of(option: Option) -> Trigger:
 
 
 def dates_of(option: Option) -> list[Array]:
-    """Every list of times at which a right or a barrier begins, ends or applies."""
-    dates = [option.exercise.dates, *(barrier.times for barrier in option.barriers)]
-    windows = [time for barrier in option.barriers for time in barrier.window]
-    return [times for times in dates if times is not None] + windows
+    """Every list of times at which a right, a schedule or a barrier begins, ends or applies."""
+    dates = option.exercise.dates, option.schedule and option.schedule.times
+    return [times for times in dates if times is not None] + option.barrier_dates
 
 
 def just_before(

@@ -26,6 +26,10 @@ class Underlying(Value):
         """The weights, if the level is a weighted sum of the prices."""
         return None
 
+    def comparable(self, prices: Prices) -> Prices:
+        """What an `extremum` is the highest or lowest of."""
+        return prices
+
     @abc.abstractmethod
     def level(self, prices: Prices) -> Array: ...
 
@@ -67,6 +71,13 @@ class Basket(Underlying):
                 "assets: give one weight for each asset"
             )
         return total(self.weights[..., i] * price for i, price in enumerate(prices))
+
+
+def of_current_prices(on: Underlying | None) -> Underlying | None:
+    """`on`, if it needs no state of the path."""
+    if not (on is None or isinstance(on, Underlying)) or hasattr(on, "update"):
+        raise TypeError(f"on is {on!r}: give Max(), Min(), Basket(weights) or None")
+    return on
 
 
 def level_of(on: Underlying | None, prices: Prices) -> Array:

@@ -30,18 +30,24 @@ def levels_of(option: Option, market: OneAsset, intervals: int) -> Nodes:
     """
     option, market = jax.lax.stop_gradient((option, market))
     maturity, spot = option.maturity, market.spot
-    limits = jnp.finfo(spot.dtype)
-    least = max(1e-4, 5 * float(limits.eps) ** 0.5)  # nodes must differ by more than rounding
-    deviation = jnp.maximum(root(market.variance(maturity)), least)
-    reach = jnp.clip(market.reach(maturity, _REACH), _REACH * least, 0.15 * math.log(limits.max))
-    core = jnp.maximum(_core(option, market, deviation), _LEAST_CORE * deviation)
-
+    core = _core(option, market, root(market.variance(maturity)))
     threshold = option.plain_threshold
-    side = 1 if threshold is None else threshold.side
-    place = jnp.asarray(np.linspace(-1, 1, intervals + 1)[:, None], spot.dtype)
-    logs = side * core * jnp.sinh(place * jnp.arcsinh(reach / core))
+    logs = (1 if threshold is None else threshold.side) * gathered(
+        market, maturity, core, intervals
+    )
     floor = market.frame(0 * maturity, 0.0, maturity).floor
     return jnp.where(logs == 0, spot, floor + (spot - floor) * jnp.exp(logs))
+
+
+def gathered(market: OneAsset, maturity: Array, core: Array, intervals: int) -> Nodes:
+    """The logs of the nodes' net levels over today's, which are nearly even within `core`."""
+    limits = jnp.finfo(maturity.dtype)
+    least = max(1e-4, 5 * float(limits.eps) ** 0.5)  # nodes must differ by more than rounding
+    deviation = root(market.variance(maturity))
+    reach = jnp.clip(market.reach(maturity, _REACH), _REACH * least, 0.15 * math.log(limits.max))
+    core = jnp.maximum(core, _LEAST_CORE * deviation) + _CORE * jnp.maximum(least - deviation, 0)
+    place = jnp.asarray(np.linspace(-1, 1, intervals + 1)[:, None], maturity.dtype)
+    return core * jnp.sinh(place * jnp.arcsinh(reach / core))
 
 
 def drift_time(option: Option, market: OneAsset) -> Array:

@@ -65,8 +65,15 @@ class Correlated(Diffusing):
         return self.corr
 
     @property
-    def dates(self) -> list[Float[Array, "*batch dates"]]:
-        return [times for market in self.markets for times in market.dates]
+    def path_dates(self) -> list[Float[Array, "*batch dates"]]:
+        return [times for market in self.markets for times in market.path_dates]
+
+    @property
+    def smile_dates(self) -> list[Float[Array, "*batch dates"]]:
+        return [times for market in self.markets for times in market.smile_dates]
+
+    def log_discount(self, time: Array) -> Array:
+        return self.markets[0].log_discount(time)
 
     def variances(self, time: Array) -> Float[Array, "*batch assets"]:
         return jnp.stack(jnp.broadcast_arrays(*(m.variance(time) for m in self.markets)), -1)

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import Any
 
 from jaxtyping import Array, Float
 
@@ -13,17 +13,10 @@ from jaxtree.markets.market import Market
 class Diffusing(Market):
     """Assets that each follow a one-asset market, driven by correlated Brownian motions."""
 
-    least_steps: ClassVar[int] = 1
-    """How many even steps a path needs, besides the `dates`."""
-
     @property
     @abc.abstractmethod
     def legs(self) -> list[Any]:
         """For a tile of one option: `OneAsset` markets, whose batch axes run over the assets."""
-
-    @property
-    @abc.abstractmethod
-    def spots(self) -> Float[Array, "*batch assets"]: ...
 
     @property
     @abc.abstractmethod
@@ -34,8 +27,13 @@ class Diffusing(Market):
         """Of the log prices up to `time`."""
 
     @property
-    def dates(self) -> list[Float[Array, "*batch dates"]]:
-        """The times at which a parameter changes, or a price drops."""
+    def path_dates(self) -> list[Float[Array, "*batch dates"]]:
+        """The times that no step of a path may cross: a price drops, or a curve has a knot."""
+        return []
+
+    @property
+    def smile_dates(self) -> list[Float[Array, "*batch dates"]]:
+        """The times at which a volatility that depends on the price changes."""
         return []
 
     def dividend_rules(self, maturity: Array) -> Iterator[Rule]:

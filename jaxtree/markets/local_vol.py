@@ -33,7 +33,7 @@ class LocalVol(OneAsset):
         times: shape (dates,), increasing, in years. Each row of `vols` holds up to its time, and
             the last beyond it too.
         levels: net levels in price units, shape (knots,) or (dates, knots), increasing.
-        vols: shape (dates, knots). Their logs are linear in the log of the level, and flat beyond.
+        vols: shape (dates, knots). They are linear between the levels, and flat beyond.
         rate, div_yield, dividends: as in `BlackScholes`.
         vol_shift: added to every volatility.
         level_scale: multiplies `levels`. Scale it with the spot to let the smile follow the spot.
@@ -100,6 +100,14 @@ class LocalVol(OneAsset):
         return [self.times, *super().dates]
 
     @property
+    def path_dates(self) -> list[Float[Array, "*batch dates"]]:
+        return [] if self.dividends is None else [self.dividends.times]
+
+    @property
+    def smile_dates(self) -> list[Float[Array, "*batch dates"]]:
+        return [self.times]
+
+    @property
     def escrow(self) -> Float[Array, "*batch"]:
         """Today's value of all the cash dividends, by which the net level starts below the spot."""
         if self.dividends is None or self.dividends.model == "proportional":
@@ -118,14 +126,14 @@ class LocalVol(OneAsset):
         return self._vols_in((time[..., None] > self.times[..., :-1]).sum(-1), net_levels)
 
     def variance(self, time: Array) -> Array:
-        return self._variance_at(time, self.spot - self.escrow)
+        return self.variance_at(self.spot - self.escrow, 0 * time, time)
 
     def local_variance(self, start: Array, end: Array, net_levels: Array) -> Array:
         return self.vol_at((start + end) / 2, net_levels) ** 2 * (end - start)
 
     def reach(self, time: Array, deviations: float) -> Array:
         def stride(_: int, logs: Array) -> Array:
-            deviation = root(self._variance_at(time, net * jnp.exp(logs)))
+            deviation = root(self.variance_at(net * jnp.exp(logs), 0 * time, time))
             return logs + sides * deviation * (deviations + deviation / 2) / _STRIDES
 
         net = self.spot - self.escrow + 0 * self.variance(time)
@@ -144,9 +152,10 @@ class LocalVol(OneAsset):
     def _tables(self) -> tuple[Array, Array]:
         return self.levels, self.vols
 
-    def _variance_at(self, time: Array, net_levels: Array) -> Array:
-        """What accrues up to `time` at fixed levels."""
-        xp, lengths = namespace(self, time, net_levels), overlap(time, self.times)
+    def variance_at(self, net_levels: Array, start: Array, end: Array) -> Array:
+        """Volatility² × time at fixed levels, between any two times."""
+        xp = namespace(self, end, net_levels)
+        lengths = overlap(end, self.times) - overlap(start, self.times)
         lengths, net_levels = xp.broadcast_arrays(lengths, net_levels[..., None])
         rows = np.arange(len(self.vols)).reshape(-1, *[1] * (lengths.ndim - 1))
         vols = self._vols_in(rows, xp.moveaxis(net_levels, -1, 0))
@@ -154,15 +163,14 @@ class LocalVol(OneAsset):
 
     def _vols_in(self, rows: Any, net_levels: Array) -> Array:
         xp, count = namespace(self, rows, net_levels), self.vols.shape[1]
-        knots, logs = (xp.log(table.astype(self.spot.dtype)).ravel() for table in self._tables)
-        place = xp.log(xp.maximum(net_levels / self.level_scale, 1e-30))
-        first = (rows * count).astype(np.int32)
+        knots, vols = (xp.asarray(table, self.spot.dtype).ravel() for table in self._tables)
+        place, first = net_levels / self.level_scale, (rows * count).astype(np.int32)
         below = first
         for power in reversed(range((count - 2).bit_length())):  # a bisection without a loop
             trial = xp.minimum(below + 2**power, first + count - 2)
             below = xp.where(knots.take(trial, mode="clip") <= place, trial, below)
         left, right, low, high = (
-            table.take(below + step, mode="clip") for table in (knots, logs) for step in (0, 1)
+            table.take(below + step, mode="clip") for table in (knots, vols) for step in (0, 1)
         )
         share = xp.clip((place - left) / (right - left), 0, 1)
-        return xp.exp(low + share * (high - low)) + self.vol_shift
+        return low + share * (high - low) + self.vol_shift

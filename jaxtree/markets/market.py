@@ -3,6 +3,8 @@
 import abc
 from typing import Any, ClassVar
 
+from jaxtyping import Array, Float
+
 from jaxtree.core.values import Value
 
 
@@ -17,6 +19,13 @@ class Market(Value):
     @property
     @abc.abstractmethod
     def assets(self) -> int: ...
+
+    @property
+    @abc.abstractmethod
+    def spots(self) -> Float[Array, "*batch assets"]: ...
+
+    @abc.abstractmethod
+    def log_discount(self, time: Array) -> Array: ...
 
 
 def as_market(given: Any) -> Market:

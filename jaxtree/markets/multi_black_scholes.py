@@ -66,6 +66,9 @@ class MultiBlackScholes(Diffusing):
     def variances(self, time: Array) -> Float[Array, "*batch assets"]:
         return self.vol**2 * time[..., None]
 
+    def log_discount(self, time: Array) -> Array:
+        return -self.rate * time
+
     def rules(self) -> Iterator[Rule]:
         yield Rule("spot", self.spot, self.spot > 0, "give a positive price")
         yield Rule("vol", self.vol, self.vol >= 0, "give a fraction of 0 or more, such as 0.2")

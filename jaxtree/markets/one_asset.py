@@ -104,18 +104,13 @@ class OneAsset(Diffusing):
 
     @property
     def dates(self) -> list[Float[Array, "*batch dates"]]:
+        """The times at which a parameter changes, or the price drops."""
         curves = [term.times for term in vars(self).values() if isinstance(term, Curve)]
         return curves if self.dividends is None else [*curves, self.dividends.times]
 
-    def diffused(
-        self, start: Array, end: Array, levels: Array, floor: Array, scores: Array
-    ) -> tuple[Array, Array]:
-        """Levels of shape (batch, paths) after a step with these scores, and its deviation."""
-        deviation = root(self.variance(end) - self.variance(start))[:, None]
-        growth = jnp.exp(deviation * (scores - deviation / 2))
-        if self.dividends is None:
-            return levels * growth, deviation
-        return levels + larger(0.0, levels - floor) * (growth - 1), deviation
+    @property
+    def path_dates(self) -> list[Float[Array, "*batch dates"]]:
+        return self.dates
 
     def carry(self, time: Array) -> Array:
         """The log of forward over spot, before dividends."""

@@ -90,5 +90,8 @@ class ScenarioMarket(Market):
         """The subtree of each period."""
         return (self.subtree,) * self.periods if isinstance(self.subtree, Law) else self.subtree
 
+    def log_discount(self, time: Array) -> Array:
+        return -self.rate * time
+
     def rules(self) -> Iterator[Rule]:
         yield Rule("spot", self.spot, self.spot > 0, "give a positive price")

@@ -76,7 +76,8 @@ def touch(trigger: Trigger, sampler: Diffusion, start: Lanes, step: Step) -> tup
     if not isinstance(on, Underlying) or on.extremum != trigger.side or assets == 1:
         return Bridge.of(on, sampler, start, step).touches(trigger.level, trigger.side)
     assert step.deviations is not None
-    each = Bridge(_log(start), _log(step.cum), step.deviations**2, True)
+    ends = (_log(jnp.stack(on.comparable(list(prices)))) for prices in (start, step.cum))
+    each = Bridge(*ends, step.deviations**2, True)  # type: ignore[call-arg]
     chances, shares = each.touches(trigger.level, trigger.side)
     correlation = (sampler.variance_along(jnp.ones((assets, 1), start.dtype)) / assets - 1) / (
         assets - 1

@@ -3,7 +3,8 @@
 1. Stages lie on the dates of the contract and the market, with even steps between if something
    happens continuously (`timeline.py`).
 2. Scrambled Sobol points (`points.py`), rotated so that the best dimensions matter most
-   (`ordering.py`), move the market from stage to stage (`samplers.py`).
+   (`ordering.py`), move the market from stage to stage (`samplers.py`,
+   `transitions.py`).
 3. With early exercise, paths of their own teach a policy (`policy.py`).
 4. Chunks of fresh paths add up what the contract pays (`walk.py`). The assets' own martingales are
    control variates, and the spread between independent scramblings gives the error.
@@ -37,11 +38,11 @@ from jaxtree.montecarlo import duality, points, policy
 from jaxtree.montecarlo.ordering import MOST_WAVES, Ordering
 from jaxtree.montecarlo.plan import FEWEST_PATHS, SCRAMBLINGS, Plan
 from jaxtree.montecarlo.samplers import Branching, Diffusion
-from jaxtree.montecarlo.timeline import Timeline
 from jaxtree.montecarlo.walk import Walk, decides, triggers
 from jaxtree.scenario.method import scenario_spot_bump
 from jaxtree.scenario.stages import date_rules, even_times
 from jaxtree.solvers.factors import solve_positive
+from jaxtree.timeline import Timeline
 
 _STANDARD_ERRORS = 2.9
 """Student's t with 15 degrees of freedom lies within this 99 times in 100."""
@@ -69,6 +70,8 @@ class MonteCarlo(Method[Any]):
     refinement: ClassVar[str] = "method monte-carlo with more paths"
     follows_paths: ClassVar[bool] = True
     watches_windows: ClassVar[bool] = True
+    watches_baskets: ClassVar[bool] = True
+    pays_coupons: ClassVar[bool] = True
     thorough: ClassVar[bool] = True
     paths: int | None = eqx.field(static=True)
     steps: int | None = eqx.field(static=True)
@@ -103,6 +106,11 @@ class MonteCarlo(Method[Any]):
         needs_periods = path is not None and path.dates is None and not isinstance(path, Statistic)
         if needs_periods and not (market.has_periods or self.steps):
             raise self.refuse("a state that has no periods", "use MonteCarlo(steps=n)")
+        threshold, outs = option.payoff.threshold, (b for b in option.barriers if not b.knocks_in)
+        clashes = (threshold and threshold.jumps) or any(b.times is not None for b in outs)
+        if option.schedule is not None and clashes and not market.has_periods:
+            what = "a schedule beside a digital, or beside a knock-out on dates"
+            raise self.refuse(what, "give them as the schedule's own coupon and end")
         if self.upper_bound and any(barrier.knocks_in for barrier in option.barriers):
             raise self.refuse("the upper bound of a knock-in", "leave out upper_bound")
         if not self.force and not fits(size := self.size(option, market)):
@@ -152,9 +160,12 @@ class MonteCarlo(Method[Any]):
         if market.has_periods:
             return scenario_spot_bump(self, option, market)
         bump = (0.25 if decides(option) else 0.1) * root(market.variances(option.maturity))
+        if (schedule := option.schedule) is not None:  # the value bends within a move to its date
+            first = jnp.where(schedule.times > 0, schedule.times, option.maturity[:, None]).min(-1)
+            bump = 0.3 * root(market.variances(first))
         spot = market.spots
         for trigger in filter(claims.always_watched, triggers(option)):
-            gap = jnp.abs(jnp.log(trigger.level_of(list(spot.T)) / trigger.level))[:, None]
+            gap = jnp.abs(jnp.log(jnp.abs(trigger.level_of(list(spot.T)) / trigger.level)))[:, None]
             bump = jnp.where(trigger.watched_today, jnp.minimum(bump, gap / 2).T, bump.T).T
         return bump
 

@@ -13,6 +13,9 @@ from jaxtree.montecarlo.walk import decides, triggers
 
 SCRAMBLINGS = 16
 
+_STEPS_WITH_A_SMILE = 24
+"""Each asset's law is right after any step, but that of several together only after short ones."""
+
 _WORK, FEWEST_PATHS, _MOST_PATHS = 2**26, 2**18, 2**20
 """By default, paths × steps × assets is `_WORK`, within these bounds on the paths."""
 
@@ -44,7 +47,7 @@ class Plan:
         if market.has_periods:
             even = steps = int(market.periods)
         else:
-            even = even or max(_even_steps(option), market.least_steps)
+            even = even or _even_steps(option, market)
             even += even % 2 * (decides(option) and option.exercise.continuous)
             steps = even + sum(dates.shape[-1] for dates in cls.dates(option, market))
         usual = min(_MOST_PATHS, max(FEWEST_PATHS, _power_below(_WORK // (steps * market.assets))))
@@ -70,7 +73,11 @@ class Plan:
     def dates(option: Option, market: Any) -> list[Array]:
         path = option.payoff.path
         fixings = [] if path is None or path.dates is None else [path.dates]
-        return [*fixings, *claims.dates_of(option), *([] if market.has_periods else market.dates)]
+        return [
+            *fixings,
+            *claims.dates_of(option),
+            *([] if market.has_periods else market.path_dates),
+        ]
 
     @property
     def paths(self) -> int:
@@ -84,14 +91,13 @@ class Plan:
         return chunk.astype(jnp.uint32) * self.lanes + jnp.arange(self.lanes, dtype=jnp.uint32)
 
 
-def _even_steps(option: Option) -> int:
+def _even_steps(option: Option, market: Any) -> int:
     """A bridge is exact for one asset's barrier or extreme, and else good for short steps."""
     always, path = list(filter(claims.always_watched, triggers(option))), option.payoff.path
-    steps = [1]
+    steps = [_STEPS_WITH_A_SMILE if market.has_smile else 1]
     if always:
-        steps.append(
-            8 if len(always) == 1 and isinstance(always[0].on, int) and path is None else 64
-        )
+        alone = len(always) == 1 and (isinstance(always[0].on, int) or market.assets == 1)
+        steps.append(8 if alone and path is None and not market.has_smile else 64)
     if path is not None and path.dates is None:
         steps.append(64)
     if decides(option) and option.exercise.continuous:

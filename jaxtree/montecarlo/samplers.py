@@ -14,9 +14,10 @@ from jaxtree.core.numerics import divide, larger, matmul, root
 from jaxtree.markets.diffusing import Diffusing
 from jaxtree.markets.one_asset import Frame, OneAsset
 from jaxtree.markets.scenario import ScenarioMarket
-from jaxtree.montecarlo.timeline import ByStage
+from jaxtree.montecarlo.transitions import Transitions, transitions_of
 from jaxtree.scenario.moves import Moves, Node
 from jaxtree.solvers import factors
+from jaxtree.timeline import ByStage
 
 Lanes = Float[Array, "assets #lanes"]
 
@@ -57,10 +58,12 @@ class Sampler(eqx.Module):
 
 
 class Diffusion(Sampler):
-    """Moves each asset's level (see `Frame`), exactly if it is lognormal."""
+    """Moves each asset's level (see `Frame`), by its own `Transitions`."""
 
     continuous: ClassVar[bool] = True
     legs: list[OneAsset]
+    transitions: list[Transitions]
+    variances: Float[Array, "stages assets"]
     loadings: Float[Array, "assets assets"]
     times: ByStage
     frames: tuple[Frame, Frame]
@@ -71,9 +74,11 @@ class Diffusion(Sampler):
     ) -> None:
         """With the `weights` of a basket, the first factor is the one that moves it most."""
         self.legs, self.times = market.legs, times
+        self.transitions = [transitions_of(leg, times) for leg in self.legs]
+        self.variances = market.variances(times[:, None])[:, 0]
         self.loadings = factors.spectral(market.correlation[0])
         if weights is not None and weights.shape[-1] == market.assets:
-            exposures = (weights * market.spots * root(market.variances(times[-1:])))[0]
+            exposures = (weights * market.spots * root(self.variances[-1]))[0]
             along = jax.lax.stop_gradient(matmul(exposures, self.loadings))
             turn = factors.turned_towards(jnp.eye(market.assets, dtype=times.dtype), along)
             self.loadings = matmul(self.loadings, turn)
@@ -103,14 +108,16 @@ class Diffusion(Sampler):
         return Step(levels, *self._prices(0, levels), 0 * spots, 0 * levels)
 
     def step(self, stage: Array, state: Lanes, shocks: Array) -> Step:
-        frame, times = self._frame(0, stage), (self.times[stage - 1, None], self.times[stage, None])
+        frame = self._frame(0, stage)
         scores, first, parts = matmul(self.loadings, shocks) if self.factors > 1 else shocks, 0, []
-        for leg in self.legs:
+        net = larger(0.0, state - frame.floor) if self.pays else state
+        for leg, transitions in zip(self.legs, self.transitions, strict=True):
             own = slice(first, first := first + len(leg.spot))
-            parts.append(leg.diffused(*times, state[own], frame.floor[own], scores[own]))
+            parts.append(transitions.moved(stage, net[own], scores[own]))
         levels = jnp.concatenate([levels for levels, _ in parts])
         deviations = jnp.concatenate(jnp.broadcast_arrays(*(d for _, d in parts)))
         if self.pays:
+            levels += state - net
             deviations *= divide(state - frame.floor, state - frame.offset)
         return Step(levels, *self._prices(stage, levels), deviations, levels - state)
 

@@ -15,13 +15,16 @@ from jaxtree.contracts import claims
 from jaxtree.contracts.claims import Trigger
 from jaxtree.contracts.option import Option
 from jaxtree.contracts.paths import Fixing, State
+from jaxtree.contracts.schedule import Outcome, Terms
 from jaxtree.contracts.statistics import Extreme, Statistic
+from jaxtree.contracts.underlyings import level_of
 from jaxtree.core.batches import anywhere
 from jaxtree.core.numerics import larger
+from jaxtree.montecarlo.checks import Watch, together
 from jaxtree.montecarlo.crossings import Bridge, local_spread, soft_step, touch, unless
 from jaxtree.montecarlo.ordering import Shocks
 from jaxtree.montecarlo.samplers import Diffusion, Lanes, Sampler, Step
-from jaxtree.montecarlo.timeline import Timeline
+from jaxtree.timeline import Timeline
 
 Weights = Float[Array, "policies lanes"]
 
@@ -34,6 +37,7 @@ class Paths(NamedTuple):
         paid: what it has paid so far, in today's money.
         gain: what exercise would pay now, in today's money.
         controls: the sum of the surprises while it was held, whose mean is 0.
+        owed: the coupons that a schedule remembers, times the share that is still held.
     """
 
     market: Any
@@ -44,6 +48,7 @@ class Paths(NamedTuple):
     paid: Weights
     gain: Float[Array, " lanes"]
     controls: Lanes
+    owed: Weights | None
 
 
 Decide = Callable[[Array, Paths], Array]
@@ -58,13 +63,21 @@ class Walk(eqx.Module):
     timeline: Timeline
     exercisable: Array
     watched: list[Array]
+    watches: list[Watch]
     fixings: Fixing
+    observed: tuple[Terms, Watch] | None
 
     def __init__(self, option: Option, sampler: Sampler, timeline: Timeline) -> None:
         self.option, self.sampler, self.timeline = option, sampler, timeline
         self.exercisable = timeline.exercisable(option) & decides(option)
         self.watched = [timeline.watched(trigger) for trigger in triggers(option)]
-        self.fixings = timeline.fixings(option)
+        dated = sum(map(timeline.count, claims.dates_of(option)), 0 * timeline.times) > 0
+        self.watches = [Watch.of(trigger.on, sampler, dated) for trigger in triggers(option)]
+        self.fixings, self.observed = timeline.fixings(option), None
+        if (schedule := option.schedule) is not None:
+            on = 0 if schedule.on is None else schedule.on
+            terms = schedule.terms(timeline.falls(schedule.times))
+            self.observed = terms, Watch.of(on, sampler, dated)
         if self._watches_path and not isinstance(option.payoff.path, Extreme):
             self.fixings = Fixing(timeline.times, 0 * timeline.times, timeline.times)
 
@@ -80,8 +93,9 @@ class Walk(eqx.Module):
         zero = jnp.zeros((policies, lanes), step.prices.dtype)
         waits = float(any(trigger.effect == "in" for trigger in triggers(self.option)))
         state = [jnp.broadcast_to(entry, lanes) for entry in state]
+        owed = self.option.schedule and zero + self.option.schedule.owed
         weights = zero + (1 - waits), zero + waits, zero
-        paths = Paths(step.state, step.prices, state, *weights, zero[0], step.surprises)
+        paths = Paths(step.state, step.prices, state, *weights, zero[0], step.surprises, owed)
         return self._arrived(0, paths, step, None)
 
     def step(self, stage: Array, paths: Paths, shocks: Array) -> Paths:
@@ -98,6 +112,7 @@ class Walk(eqx.Module):
             paths.paid,
             paths.gain,
             paths.controls + held * step.surprises,
+            None if paths.owed is None else paths.owed * step.likelihood,
         )
         return self._arrived(stage, moved, step, paths)
 
@@ -175,9 +190,16 @@ class Walk(eqx.Module):
     def _arrived(self, stage: Array | int, paths: Paths, step: Step, last: Paths | None) -> Paths:
         """Barriers are checked, and then the holder learns what exercise would pay."""
         option, log_discount = self.option, self.sampler.log_discounts[stage]
-        start, outs = None if last is None else last.prices, []
-        for trigger, watched in zip(triggers(option), self.watched, strict=True):
-            hit, early = self._hit(stage, trigger, watched, step, start)
+        start, outs, knock_ins = None if last is None else last.prices, [], []
+        for trigger, watched, watch in zip(
+            triggers(option), self.watched, self.watches, strict=True
+        ):
+            if claims.always_watched(trigger):
+                hit, early = self._touched(stage, trigger, watched, step, start)
+            else:
+                reached = watch.reached(stage, watch.level(step.cum), trigger.level, trigger.side)
+                hit, early = watched[stage] * reached, 0.0
+                knock_ins += [(trigger, hit, paths.waiting)] * (trigger.effect == "in")
             if start is not None and isinstance(self.sampler, Diffusion) and trigger.times is None:
                 hit = self._consistent(
                     hit, trigger, outs, paths, watched[stage] & watched[stage - 1]
@@ -194,9 +216,12 @@ class Walk(eqx.Module):
                 log_discount + early * (self.sampler.log_discounts[stage - 1] - log_discount)
             )
             paid = paths.paid + money * (hit * paths.live * cash + ended * trigger.cash)
+            owed = None if paths.owed is None else paths.owed * (1 - hit)
             paths = paths._replace(
-                live=paths.live * (1 - hit), waiting=paths.waiting - ended, paid=paid
+                live=paths.live * (1 - hit), waiting=paths.waiting - ended, paid=paid, owed=owed
             )
+        if self.observed is not None:
+            paths = self._paid_by_schedule(stage, paths, knock_ins)
         if not decides(option):
             return paths
         cum, ex = (option.payoff.gain(self._view(stage, paths.path, p)) for p in step[1:3])
@@ -213,19 +238,40 @@ class Walk(eqx.Module):
                 gain = jnp.where(self.exercisable[stage - 1], larger(unfixed, gain), gain)
         return paths._replace(gain=jnp.exp(log_discount) * jnp.broadcast_to(gain, paths.gain.shape))
 
-    def _hit(
+    def _paid_by_schedule(
+        self, stage: Array | int, paths: Paths, knock_ins: list[tuple[Trigger, Array, Weights]]
+    ) -> Paths:
+        """`knock_ins` were just checked: each with its hit, and the share that waited for it."""
+        assert self.observed and self.option.schedule and paths.owed is not None
+        terms, watch, schedule = self.observed[0].at(stage), self.observed[1], self.option.schedule
+        level, held = level_of(schedule.on, paths.prices), paths.live + paths.waiting  # type: ignore[arg-type]
+        reached = (watch.reached(stage, level, x) for x in (terms.coupon_level, terms.end_level))
+        pays, ends, neither = Outcome.of(terms, *reached)
+        due = paths.owed + held * terms.coupon
+        paid = pays * due + ends * held * terms.end_amount
+        live, waiting = paths.live * (1 - ends), paths.waiting * (1 - ends)
+        for trigger, hit, waited in knock_ins:
+            same = (trigger.level_of(paths.prices) == level) & (hit * ends != 0)  # type: ignore[arg-type]
+            both = together((hit, trigger.level, trigger.side), (ends, terms.end_level), same)
+            moved = waited * (hit * ends - both)
+            live, waiting = live + moved, waiting - moved
+        return paths._replace(
+            live=live,
+            waiting=waiting,
+            paid=paths.paid + jnp.exp(self.sampler.log_discounts[stage]) * paid,
+            owed=due * neither * jnp.where(terms.due > 0, schedule.memory, 1),
+        )
+
+    def _touched(
         self, stage: Array | int, trigger: Trigger, watched: Array, step: Step, start: Lanes | None
     ) -> tuple[Array, Array | float]:
         """The chance of a hit, and by what share of the step it comes before the stage."""
-        always = claims.always_watched(trigger)
-        sure = trigger.is_hit(step.cum) | (always & trigger.is_hit(step.prices))  # type: ignore[arg-type]
+        sure = trigger.is_hit(step.cum) | trigger.is_hit(step.prices)  # type: ignore[arg-type]
         sure = (sure & watched[stage]).astype(step.prices.dtype)
         if start is None or not isinstance(self.sampler, Diffusion):
             return sure, 0.0
         bridge = Bridge.of(trigger.on, self.sampler, start, step)
         on_the_stage = watched[stage] * bridge.ends_beyond(trigger.level, trigger.side)
-        if not always:
-            return on_the_stage, 0.0
         chance, share = touch(trigger, self.sampler, start, step)
         throughout = watched[stage] & watched[stage - 1]
         return jnp.where(throughout, larger(sure, chance), on_the_stage), throughout * (1 - share)

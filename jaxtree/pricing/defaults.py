@@ -8,12 +8,13 @@ from jaxtree.grid.method import Grid
 from jaxtree.implied_tree.method import ImpliedTree
 from jaxtree.lattice.method import Lattice
 from jaxtree.markets.black_scholes import BlackScholes
-from jaxtree.markets.market import Market
+from jaxtree.markets.market import Market, as_market
 from jaxtree.markets.multi_black_scholes import MultiBlackScholes
 from jaxtree.markets.one_asset import OneAsset
 from jaxtree.markets.scenario import ScenarioMarket
 from jaxtree.method import Method
 from jaxtree.montecarlo.method import MonteCarlo
+from jaxtree.pair_grid.method import PairGrid
 from jaxtree.path_grid.asian import AsianGrid
 from jaxtree.path_grid.method import PathGrid
 from jaxtree.refined import Refined
@@ -27,13 +28,16 @@ def default_method(option: Option, market: Market) -> Method:
     The choice looks at kinds and shapes, so it is the same under `jit`. Its one look at a number is
     whether a floating strike is known to be 0.
     """
+    market = as_market(market)
     if isinstance(market, ScenarioMarket):
         exact = (tree for tree in (CountLattice, FullTree) if tree.suits(option, market))
         return next(exact, MonteCarlo)()
-    if ClosedForm.suits(option, market):
+    if not option.is_structured and ClosedForm.suits(option, market):
         return ClosedForm()
-    if not isinstance(market, OneAsset):
-        return Lattice.suited_to(option, market) if Lattice.suits(option, market) else MonteCarlo()
+    if option.is_structured or not isinstance(market, OneAsset):
+        if not option.is_structured and Lattice.suits(option, market):
+            return Lattice.suited_to(option, market)  # type: ignore[arg-type]
+        return MonteCarlo() if PairGrid.obstacle(option, market) else PairGrid()
     if option.payoff.path is None:
         if ImpliedTree.obstacle(option, market) is None:
             return ImpliedTree()

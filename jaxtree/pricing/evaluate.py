@@ -24,8 +24,8 @@ def evaluate(
     *extras: Any,
 ) -> Any:
     """The kernel's results in the shape of the batch. A bad traced element gets NaN, or -1."""
-    inputs = option, as_market(market), *extras
-    method = admitted(method, *inputs)
+    method, market = admitted(method, option, market, *extras), as_market(market)
+    inputs = option.struck(market.spots) if option.schedule else option, market, *extras
     if under_transformation():
         return run_traced(kernel, method, runner, promote(inputs))
     batch = PlainBatch(method, runner, inputs)

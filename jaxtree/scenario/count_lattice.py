@@ -105,7 +105,7 @@ class CountLattice(ScenarioMethod):
         for first, end in _phases(periods - 1, subtree.branches):
             layers = [layer[:, : _nodes(end, subtree.branches)] for layer in layers]
             layers, _ = jax.lax.scan(stepper, layers, jnp.arange(first, end), reverse=True)
-        return stages.unless_expired(layers[-1][:, 0], market.spot)
+        return stages.price([layer[:, 0] for layer in layers], market.spot)
 
 
 def _nodes(stage: int, branches: int) -> int:

@@ -68,6 +68,10 @@ class FullTree(ScenarioMethod):
                 )
         elif not isinstance(market, BlackScholes | MultiBlackScholes):
             raise self.refuse(f"a {type(market).__name__}")
+        elif option.schedule is not None and self.periods is None:
+            raise self.refuse(
+                "a schedule in this market", "use FullTree(periods=n), or the default"
+            )
         elif isinstance(market, BlackScholes) and market.dividends is not None:
             raise self.refuse("cash dividends", "use a yield")
         elif self.periods is None and (
@@ -117,7 +121,7 @@ class FullTree(ScenarioMethod):
             plan = self._outline(option, market)
             market, stages = lognormal.as_scenarios(option, market, plan, self._times(option, plan))
         walk = Walk(Moves(market), stages, market.periods, options)
-        return stages.unless_expired(walk.run(self.lanes or usual_lanes(), runner)[-1], market.spot)
+        return stages.price(walk.run(self.lanes or usual_lanes(), runner), market.spot)
 
     def estimate(
         self, option: Option, market: ScenarioMarket | Lognormal, runner: Runner

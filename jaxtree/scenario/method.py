@@ -17,6 +17,8 @@ from jaxtree.scenario.stages import Stages, date_rules, even_times
 
 class ScenarioMethod(Method[Any]):
     watches_windows: ClassVar[bool] = True
+    watches_baskets: ClassVar[bool] = True
+    pays_coupons: ClassVar[bool] = True
     shares: ClassVar[tuple[str, ...]] = ("returns", "probs")
     force: bool = eqx.field(static=True, default=False, kw_only=True)
 

@@ -9,7 +9,8 @@ from jaxtree.contracts import claims
 from jaxtree.contracts.claims import Layers
 from jaxtree.contracts.option import Option
 from jaxtree.contracts.paths import Fixing
-from jaxtree.contracts.underlyings import Prices
+from jaxtree.contracts.schedule import Outcome, Terms
+from jaxtree.contracts.underlyings import Prices, level_of
 from jaxtree.core.numerics import divide
 from jaxtree.core.rules import Rule
 from jaxtree.scenario.moves import Node
@@ -31,6 +32,7 @@ def dated(option: Option) -> dict[str, Array]:
     dates = {"fixing time": path and path.dates}
     dates["exercise time"] = None if exercise.continuous else exercise.dates
     dates |= {f"a time of barrier {i}": barrier.times for i, barrier in enumerate(option.barriers)}
+    dates["a date of the schedule"] = option.schedule and option.schedule.times
     return {name: times for name, times in dates.items() if times is not None}
 
 
@@ -66,6 +68,7 @@ class Stages(Visitor):
     exercisable: Array | None
     watched: list[Array | None]
     fixings: tuple[ByStage, ByStage] | None
+    terms: Terms | None
 
     def __init__(
         self,
@@ -81,6 +84,9 @@ class Stages(Visitor):
             later = exercise.continuous & (times >= exercise.dates[..., :1])
             self.exercisable = _on_stage(exercise.dates, times).any(-2) | later
         self.watched = [_watched(trigger, times) for trigger in claims.triggers(option)]
+        self.terms = option.schedule and option.schedule.terms(
+            _on_stage(option.schedule.times, times)
+        )
         self.fixings = (
             None
             if path is None or path.dates is None
@@ -88,7 +94,9 @@ class Stages(Visitor):
         )
 
     def outputs(self, stage: int) -> int:
-        return 1 + any(barrier.knocks_in for barrier in self.option.barriers)
+        """A schedule puts a layer before the others: the value of 1 in missed coupons."""
+        knocks_in = any(barrier.knocks_in for barrier in self.option.barriers)
+        return 1 + knocks_in + (self.terms is not None)
 
     def arrive(self, stage: int, node: Node) -> Node:
         if (path := self.option.payoff.path) is None:
@@ -103,16 +111,18 @@ class Stages(Visitor):
     def settle(self, stage: int, node: Node, mean: Layers) -> Layers:
         return self.before_maturity(stage, node.prices, mean, self._view(stage, node))
 
-    def unless_expired(self, values: Array, spot: Array) -> Array:
-        """An option with no life left is worth its payoff, whatever the subtrees say."""
+    def price(self, layers: Layers, spot: Array) -> Array:
+        """From the root's layers. With no life left it is the payoff, whatever the subtrees say."""
         prices, path, fixing = jnp.unstack(spot, axis=-1), self.option.payoff.path, self._fixing(0)
         view = prices if path is None else path.view(path.start(prices, fixing), prices, fixing)
-        return jnp.where(
-            self.option.maturity[:, 0] > 0, values, self.at_maturity(prices, view)[-1][:, 0]
-        )
+        expired = [layer[:, 0] for layer in self.at_maturity(prices, view)]
+        owed = None if self.option.schedule is None else self.option.schedule.owed[:, 0]
+        values, now = (v[-1] if owed is None else v[-1] + owed * v[0] for v in (layers, expired))
+        return jnp.where(self.option.maturity[:, 0] > 0, values, now)
 
     def at_maturity(self, prices: Prices, view: Prices) -> Layers:
         layers = claims.at_maturity(self.option, self.option.payoff.amount(view))
+        layers = layers if self.terms is None else [0 * layers[0], *layers]
         return self._checked(-1, layers, prices, view, claims.is_one_touch(self.option))
 
     def before_maturity(
@@ -132,9 +142,28 @@ class Stages(Visitor):
         view: Prices,
         exercisable: Array | bool,
     ) -> Layers:
-        flags = iter([True if flags is None else flags[..., stage] for flags in self.watched])
-        gain = None if exercisable is False else self.option.payoff.gain(view)
-        return claims.settle(self.option, layers, prices, exercisable, lambda _: next(flags), gain)
+        option, memory = self.option, []
+        watched = [True if flags is None else flags[..., stage] for flags in self.watched]
+        if self.terms is not None:
+            unit, *layers = self._observed(self.terms.at(stage), layers, prices)
+            for trigger, now in zip(claims.triggers(option), watched, strict=True):
+                unit *= 1 - (trigger.effect == "out") * (trigger.is_hit(prices) & now)
+            memory = [unit]
+        flags, gain = iter(watched), None if exercisable is False else option.payoff.gain(view)
+        return memory + claims.settle(
+            option, layers, prices, exercisable, lambda _: next(flags), gain
+        )
+
+    def _observed(self, terms: Terms, layers: Layers, prices: Prices) -> Layers:
+        """The layers just before the schedule looks at the prices."""
+        schedule, (unit, *layers) = self.option.schedule, layers
+        assert schedule is not None
+        level, slack = level_of(schedule.on, prices), 16 * jnp.finfo(unit.dtype).eps
+        levels = terms.coupon_level, terms.end_level
+        pays, ends, neither = Outcome.of(terms, *(level >= x - slack * abs(x) for x in levels))
+        unit = pays + neither * jnp.where(terms.due > 0, schedule.memory, 1) * unit
+        paid = terms.coupon * unit + ends * terms.end_amount
+        return [unit, *(paid + (1 - ends) * layer for layer in layers)]
 
     def _fixing(self, stage: int) -> Fixing:
         if self.fixings is None:

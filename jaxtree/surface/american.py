@@ -172,17 +172,19 @@ def _with_drops(carry: Carry) -> tuple[Carry, np.ndarray | None]:
     days = np.repeat(yields[short], np.ceil(365 * lengths[short]).astype(int))
     borrow = np.quantile(days, 0.4) if len(days) else min(0.0, yields.min())
     drops = -np.expm1((borrow - yields) * lengths)
-    found, spans = [], np.flatnonzero(drops > _LEAST_DROP + 0.002 * lengths)
-    for span in spans:
+    humps = np.flatnonzero(drops > _LEAST_DROP + 0.002 * lengths)
+    # Calls are exercised before a dividend on their last day, so most of it shows only in the next.
+    found, hidden = [], np.setdiff1d(np.intersect1d(humps, short) - 1, -1)
+    for span in np.union1d(humps, hidden):
         start, count = ends[span] - lengths[span], max(1, round(lengths[span] / _QUARTER))
         edges = np.linspace(start, ends[span], count + 1)
         for first, last in itertools.pairwise(edges):
             time = found[-1][0] + _QUARTER if found else first + 0.75 * (last - first)
             time += _QUARTER * max(0, round(((first + last) / 2 - time) / _QUARTER))
-            if span + 1 in spans and span + 1 in short:  # calls were exercised before most of it
+            if span in hidden:
                 time = last
             bounds = first + (last - first) / 50, last - (last - first) / 1e3
-            found.append((np.clip(time, *bounds), drops[span] / count, *bounds))
+            found.append((np.clip(time, *bounds), max(drops[span], _LEAST_DROP) / count, *bounds))
         yields = np.where(np.arange(len(ends)) == span, borrow, yields)
     if not found:
         return carry, None

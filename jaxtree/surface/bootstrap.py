@@ -182,7 +182,7 @@ def _smile(length: float, knots: np.ndarray, earlier: np.ndarray, strikes: np.nd
     fields = (
         np.array(length),
         np.array(places[1] - places[0]),
-        _interpolation(np.log(LEVELS), knots),
+        _interpolation(LEVELS, np.exp(knots)),
         inherit,
         cell.astype(np.int32),
         np.array([1 - share, share, *blurs])[..., None],

@@ -27,7 +27,7 @@ _MID_NOISE, _USUAL_MISS = 1 / 3, 2.0
 """A mid's distance from the fair price, in half-spreads; and how many times that is still usual."""
 
 _AMOUNT_STEP, _DATE_STEP = 5e-4, 5 / 365
-"""How far a dividend that was found usually moves in a step: in shares of the spot, and in years."""
+"""How far a found dividend usually moves in a step: in shares of the spot, and in years."""
 
 
 class Carry(NamedTuple):
@@ -168,7 +168,8 @@ def _bounds(carry: Carry, freedom: Freedom) -> tuple[np.ndarray, np.ndarray]:
     lows, highs = carry.split(low), carry.split(high)
     is_free = freedom.spot, freedom.rate, freedom.yield_step, freedom.dates is not None
     for part in np.flatnonzero(is_free):
-        lows[part][:], highs[part][:] = 0 if part in (0, 3) else -np.inf, np.inf
+        least = 1e-7 * carry.spot if part in (0, 3) else -np.inf  # a dividend of 0 has no slopes
+        lows[part][:], highs[part][:] = least, np.inf
     if freedom.dates is not None:
         lows[4][:], highs[4][:] = freedom.dates
     return low, high

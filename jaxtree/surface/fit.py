@@ -173,7 +173,7 @@ def _reported(found: Fitted, day: Any, style: str, found_dividends: bool) -> Sur
         drops = [
             f"{amount:.3g} on {day.date + datetime.timedelta(np.ceil(365 * time - 0.01))}"
             for time, amount in zip(paid.times, paid.amounts, strict=True)
-            if amount > 0
+            if amount > 1e-4 * market.spot
         ]
         notes.append(f"found dividends of about {', '.join(drops)} (--dividends)")
     report = SurfaceReport(listing, model, targets, style, day.dropped, tuple(notes))

@@ -54,7 +54,7 @@ class Smile(NamedTuple):
 
     Attributes:
         length: years since the expiry before.
-        spread: turns the logs at the knots into those at the nodes.
+        spread: turns the volatilities at the knots into those at the nodes.
         inherit: turns the logs of the expiry before into those expected here.
         cell: the node below each strike.
         reading: what a quote's time value takes of the time values, and then of the chances, of
@@ -72,7 +72,7 @@ class Smile(NamedTuple):
     weight: Float[Array, " quotes"]
 
     def variance(self, logs: Logs) -> Array:
-        return self.length * jnp.exp(2 * matmul(self.spread, logs.reshape(KNOTS, -1)))
+        return self.length * matmul(self.spread, jnp.exp(logs).reshape(KNOTS, -1)) ** 2
 
     def time_values(self, past: Past, moved: Moved) -> Float[Array, "quotes trials"]:
         tables = past.time_values + moved.gains, moved.chances

@@ -1,4 +1,4 @@
-"""The stages at which the paths of one option have prices, and what happens at each."""
+"""The stages in the life of one option, and what happens at each."""
 
 from typing import NamedTuple
 
@@ -38,10 +38,13 @@ class Timeline(NamedTuple):
     def used(self) -> Bool[Array, " stages"]:
         return jnp.arange(len(self.times)) <= self.last
 
+    def falls(self, dates: Array) -> Bool[Array, "dates stages"]:
+        nearest = jnp.abs(dates[0][:, None] - self.times).argmin(1)
+        return nearest[:, None] == jnp.arange(len(self.times))
+
     def count(self, dates: Array, weights: Array | None = None) -> ByStage:
         """How many of the dates fall on each stage."""
-        nearest = jnp.abs(dates[0][:, None] - self.times).argmin(1)
-        falls = nearest[:, None] == jnp.arange(len(self.times))
+        falls = self.falls(dates)
         return (falls * (1 if weights is None else weights[0][:, None])).sum(0).astype(dates.dtype)
 
     def exercisable(self, option: Option) -> Bool[Array, " stages"]:

@@ -1,0 +1,1 @@
+"""An implicit recombining tree for two assets, each with its own market."""

@@ -1,0 +1,83 @@
+"""The verb `outcomes`."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jaxtyping import Array, Float
+
+from jaxtree.contracts.autocallable import Autocallable
+from jaxtree.core.batches import length, map_numbers
+from jaxtree.core.host import rearranged
+from jaxtree.core.numerics import divide
+from jaxtree.core.slices import Progress, Runner
+from jaxtree.core.values import updated
+from jaxtree.markets.market import Market
+from jaxtree.method import Method
+from jaxtree.pricing.evaluate import evaluate
+
+
+class Outcomes(eqx.Module):
+    """How a note may end, under the pricing measure.
+
+    Attributes:
+        call_probability: that it is called on each fixing.
+        loss_probability: that it repays less than the notional.
+        fair_coupon: the `coupon` at which it is worth its notional; NaN if none can be paid.
+    """
+
+    price: Float[Array, "*batch"]
+    call_probability: Float[Array, "*batch dates"]
+    loss_probability: Float[Array, "*batch"]
+    fair_coupon: Float[Array, "*batch"]
+
+
+def outcomes(
+    note: Autocallable,
+    market: Market,
+    method: Method | None = None,
+    *,
+    mesh: Mesh | None = None,
+    progress: Progress | None = None,
+) -> Outcomes:
+    """The probabilities and the fair coupon of a batch of notes; the arguments are `price`'s.
+
+    A price is linear in each payment, so one reverse pass gives what every one of them is worth.
+    """
+    if not isinstance(note, Autocallable) or note.schedule is None:
+        raise TypeError(f"note is a {type(note).__name__}: give an Autocallable")
+    found, dates = (
+        evaluate(_tile, method, Runner(mesh, progress), note, market),
+        note.schedule.times,
+    )
+    calls = rearranged(lambda _, padded: padded[..., : dates.shape[-1]], found.call_probability)
+    return Outcomes(found.price, calls, found.loss_probability, found.fair_coupon)
+
+
+def _tile(method: Method, runner: Runner, note: Any, market: Market) -> Outcomes:
+    options, times = length((note, market)), note.schedule.times
+    by_date = {name: getattr(note.schedule, name) + 0 * times for name in ("coupon", "end_amount")}
+    note = updated(note, schedule=updated(note.schedule, **by_date))
+    note = map_numbers(lambda array, _: jnp.broadcast_to(array, (options, *array.shape[1:])), note)
+
+    def value(payments: tuple[Array, ...]) -> tuple[Array, Array]:
+        coupon, end_amount, rebate, cap = payments
+        parts = {
+            "schedule": updated(note.schedule, coupon=coupon, end_amount=end_amount),
+            "barriers": (updated(note.barriers[0], rebate=rebate),),
+            "payoff": updated(note.payoff, cap=cap),
+        }
+        prices = method.value(updated(note, **parts), market, Runner(runner.mesh))
+        return prices.sum(), prices
+
+    schedule, notional = note.schedule, note.payoff.notional
+    payments = schedule.coupon, schedule.end_amount, note.barriers[0].rebate, note.payoff.cap
+    (coupons, ends, protected, recovered), price = jax.grad(value, has_aux=True)(payments)
+    calls = ends / jnp.exp(market.log_discount(schedule.times.T).T)
+    repaid = (protected + recovered / notional) / jnp.exp(market.log_discount(note.maturity))
+    annuity = coupons.sum(-1)
+    fair = (schedule.coupon[:, 0] + divide(notional - price, annuity)) / notional
+    loss = jnp.clip(1 - calls.sum(-1) - repaid, 0, 1)
+    return Outcomes(price, jnp.clip(calls, 0, 1), loss, jnp.where(annuity > 1e-9, fair, jnp.nan))
