@@ -30,7 +30,9 @@ from .implied.skewed_t import SkewedGeneralisedT, SkewedT
 from .implied.state_prices import fit_state_prices, rubinstein_state_prices
 from .implied_tree.method import ImpliedTree
 from .io.market_data.chains import read_chain
+from .io.market_data.dividend_files import read_dividends
 from .io.market_data.histories import read_history
+from .io.market_data.saved_surfaces import load_surface, save_surface
 from .io.market_data.saved_trees import load_tree, save_tree
 from .lattice.expectation import expectation
 from .lattice.method import Lattice
@@ -165,6 +167,7 @@ __all__ = [
     "fit_surface",
     "greeks",
     "implied_vol",
+    "load_surface",
     "load_tree",
     "match_scenarios",
     "moment_error",
@@ -175,8 +178,10 @@ __all__ = [
     "price_on_dates",
     "price_range",
     "read_chain",
+    "read_dividends",
     "read_history",
     "rubinstein_state_prices",
+    "save_surface",
     "save_tree",
     "stage_moments",
     "stratify",

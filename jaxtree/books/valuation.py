@@ -14,6 +14,7 @@ from jax.sharding import Mesh
 
 from jaxtree.books.results import Priced
 from jaxtree.books.workers import Workers
+from jaxtree.contracts.autocallable import Autocallable
 from jaxtree.core.memory import device_memory
 from jaxtree.core.slices import Progress
 from jaxtree.core.values import as_numbers, updated
@@ -26,6 +27,7 @@ from jaxtree.markets.black_scholes import BlackScholes
 from jaxtree.method import Method
 from jaxtree.pricing.greeks import greeks_and_error
 from jaxtree.pricing.implied_vol import implied_vol
+from jaxtree.pricing.outcomes import outcomes
 from jaxtree.pricing.price import estimate
 
 _CROWDED = 1 / 8
@@ -41,6 +43,7 @@ class Request:
     range: bool = False
     force: bool = False
     mesh: Mesh | None = None
+    fits: Fits = field(default_factory=Fits)
 
 
 @dataclass(frozen=True)
@@ -49,19 +52,18 @@ class Valuer:
 
     request: Request
     workers: Workers
-    fits: Fits = field(default_factory=Fits)
     large_tree: threading.Lock = field(default_factory=threading.Lock)
 
     def value(self, batch: Batch, progress: Progress | None) -> Priced:
         """Raises `ValueError` if any of the deals cannot be priced."""
-        market, moment_error, maturity, notes = build_market(batch, self.fits)
+        market, moment_error, maturity, notes, _ = build_market(batch, self.request.fits)
         option = build_option(batch, market.assets, maturity)
         method = build_method(batch, option, market, self.request.force)
         quote = batch.numbers("quote", None) if isinstance(market, BlackScholes) else None
         batch.check_all_read()
         method.admit(option, market)
         size = method.size(option, market)
-        verbs = 1 + (quote is not None)
+        verbs = 1 + (quote is not None) + isinstance(option, Autocallable)
         start = self._starter(size.memory > _CROWDED * device_memory(), progress, verbs)
 
         began, errors = time.perf_counter(), np.full(len(batch), None, object)
@@ -74,12 +76,15 @@ class Valuer:
         valued = start(
             greeks_and_error if self.request.greeks else estimate, option, market, method
         )
+        ends = start(outcomes, option, market, method) if isinstance(option, Autocallable) else None
 
         implied = {} if inverted is None else _implied_columns(inverted.result())
         found, error = valued.result()
         columns = {"price": found.price if self.request.greeks else found, "error_estimate": error}
         if self.request.greeks:
             columns |= _greek_columns(found, errors.astype(bool))
+        if ends is not None:
+            columns |= {name: v for name, v in vars(ends.result()).items() if name != "price"}
         if self.request.range:
             columns |= _range_columns(option, market, method)
         columns |= implied | {

@@ -10,7 +10,7 @@ _PHRASES = {
     "spot= or --spot": "spot=",
 }
 _FLAG = re.compile(
-    r"(?<=[ (])--(columns|date|exercise|expiry|rate|root|sheet|spot)\b(?: \w+=\.\.\.)?"
+    r"(?<=[ (])--(columns|date|dividends|exercise|expiry|rate|root|sheet|spot)\b(?: \w+=\.\.\.)?"
 )
 
 

@@ -8,8 +8,8 @@ from jax.sharding import Mesh
 from jaxtree.books.loading import load_book
 from jaxtree.cli import plots
 from jaxtree.cli.console import print_table, progress_bar, tell
+from jaxtree.cli.one_deal import only_batch
 from jaxtree.cli.options import date_of, hints_of
-from jaxtree.io.deals.batch import batches
 from jaxtree.io.deals.build_market import build_market
 from jaxtree.io.deals.build_option import build_option
 from jaxtree.io.deals.fits import Fits
@@ -33,9 +33,7 @@ def run(arguments: argparse.Namespace, mesh: Mesh | None) -> int:
     if (last - first) // stride > _MOST_POINTS:
         raise ValueError(f"--steps is {first} {last} {stride}: give at most {_MOST_POINTS} counts")
     deals = load_book(arguments.file, hints_of(arguments), date_of(arguments, "date"), tell).deals
-    if len(deals) > 1 or deals.errors[0]:
-        raise ValueError(f"{arguments.file}: {deals.errors[0] or 'give a file with one deal'}")
-    (batch,) = batches(deals)
+    batch = only_batch(arguments.file, deals)
     market = build_market(batch, Fits()).market
     option = build_option(batch, market.assets)
     tree = type(default_tree(option, market))

@@ -8,7 +8,7 @@ from typing import NoReturn
 # The library has these names too, but only beside JAX. A test keeps them the same.
 METHODS = (
     *("closed-form", "exercise-boundary", "grid", "asian-grid", "path-grid", "binomial"),
-    *("lattice", "count-lattice", "full-tree", "monte-carlo"),
+    *("implied-tree", "pair-grid", "lattice", "count-lattice", "full-tree", "monte-carlo"),
 )
 DENSITIES = ("mixture", "shimko")
 
@@ -28,7 +28,7 @@ def make_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for name, add_flags, summary in (
         ("price", _price_flags, "price the deals in a file"),
-        ("imply", _imply_flags, "turn an option chain into a density, scenarios and state prices"),
+        ("imply", _imply_flags, "turn an option chain into state prices, or a whole surface"),
         ("converge", _converge_flags, "price one deal against the steps, scheme by scheme"),
     ):
         command = commands.add_parser(name, help=summary, description=summary)
@@ -57,6 +57,11 @@ def _price_flags(parser: argparse.ArgumentParser) -> None:
         metavar="OUT",
         help="write .csv, .xlsx, .parquet, .json or .jsonl",
     )
+    one = parser.add_argument_group("for a file with one deal")
+    one.add_argument("--plot", type=Path, metavar="OUT", help="draw a note, or else the vega map")
+    one.add_argument(
+        "--vega-map", type=Path, metavar="OUT", help="write the risk to each quote of its surfaces"
+    )
     parser.add_argument(
         "--method", action="append", choices=METHODS, help="use this method; repeat it to compare"
     )
@@ -74,18 +79,22 @@ def _imply_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "files", type=Path, nargs="+", metavar="FILE", help="CSV, xlsx, Parquet or JSON"
     )
+    parser.add_argument("--all", action="store_true", help="fit one surface to every expiry")
+    parser.add_argument(
+        "--dividends", type=Path, metavar="FILE", help="ex-dates and amounts, for --all"
+    )
     parser.add_argument("--expiry", metavar="D", help="default: the one nearest 30 days")
     parser.add_argument("--settlement", metavar="TIME", help="when options end, such as 16:00")
     parser.add_argument("--spot", type=float, metavar="X", help="the underlying's price")
     parser.add_argument("--root", metavar="R", help="such as SPXW; default: the most quoted")
     parser.add_argument("--rate", help="use this rate, such as 0.04 or 4%%, not parity's")
     parser.add_argument("--exercise", choices=["european", "american"], help="of the quotes")
-    parser.add_argument("--scenarios", type=int, default=400, metavar="N", help="default: 400")
-    parser.add_argument("--density", choices=DENSITIES, default="mixture")
+    parser.add_argument("--scenarios", type=int, metavar="N", help="default: 400")
+    parser.add_argument("--density", choices=DENSITIES, help="default: mixture")
     parser.add_argument("--json", action="store_true", help="print JSON, for scripts")
-    parser.add_argument("--plot", type=Path, metavar="OUT", help="draw smile, density and states")
+    parser.add_argument("--plot", type=Path, metavar="OUT", help="draw the fit")
     parser.add_argument(
-        "--save", type=Path, metavar="OUT", help="save the tree, for a deal to name"
+        "--save", type=Path, metavar="OUT", help="save the tree or surface, for a deal to name"
     )
     _table_flags(parser)
 

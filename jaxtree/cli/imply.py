@@ -2,32 +2,28 @@
 
 import argparse
 import dataclasses
-from typing import Any
+import importlib
 
-import numpy as np
 from jax.sharding import Mesh
 
 from jaxtree.cli import plots
-from jaxtree.cli.console import print_table, tell
 from jaxtree.cli.options import date_of, hints_of
-from jaxtree.core.rules import on_host
-from jaxtree.implied.density import quantiles
-from jaxtree.implied.fit import ChainFit, fit_chain
 from jaxtree.io.deals.value_readers import fraction
 from jaxtree.io.files import check_target
-from jaxtree.io.json_text import as_json
 from jaxtree.io.market_data.chains import read_chain
-from jaxtree.io.market_data.saved_trees import save_tree
-
-_QUANTILES = (0.001, 0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99, 0.999)
-_SAMPLES = ("in_sample", "out_of_sample", "overall")
 
 
 def run(arguments: argparse.Namespace, mesh: Mesh | None) -> int:
+    if arguments.all and (arguments.density or arguments.scenarios is not None):
+        raise ValueError("--density and --scenarios are for one expiry: leave them out with --all")
+    if arguments.dividends and not arguments.all:
+        raise ValueError("--dividends needs --all")
     if arguments.plot:
         plots.check_target(arguments.plot)
     if arguments.save:
-        check_target(arguments.save, [".json"], *arguments.files)
+        check_target(
+            arguments.save, [".json"], *arguments.files, *filter(None, [arguments.dividends])
+        )
     chain = read_chain(
         arguments.files,
         date=date_of(arguments, "date"),
@@ -37,78 +33,6 @@ def run(arguments: argparse.Namespace, mesh: Mesh | None) -> int:
         settlement=arguments.settlement,
         **dataclasses.asdict(hints_of(arguments)),
     )
-    fit = fit_chain(
-        chain,
-        rate=None if arguments.rate is None else fraction(1)("--rate", arguments.rate),
-        exercise=arguments.exercise,
-        density=arguments.density,
-        scenarios=arguments.scenarios,
-    )
-    for note in fit.report.notes:
-        tell(note)
-    if arguments.plot:
-        plots.chain_fit(arguments.plot, fit)
-    if arguments.save:
-        save_tree(arguments.save, fit)
-    summary = _summary(fit)
-    if arguments.json:
-        print(as_json(summary))
-    else:
-        _print(summary)
-    return 0
-
-
-def _summary(fit: ChainFit) -> dict[str, Any]:
-    q, parity = on_host(fit.quotes), fit.parity
-    low, high = map(float, fit.density.quoted or (-np.inf, np.inf))
-    levels = quantiles(fit.density, _QUANTILES).tolist()
-    rows = np.stack([q.is_call, q.strike, q.bid, q.ask, fit.model, q.used], axis=1).tolist()
-    return {
-        "date": fit.date,
-        "expiry": fit.expiry,
-        "maturity": fit.maturity,
-        "spot": None if parity.div_yield is None else fit.market.spot.item(),
-        **{name: getattr(parity, name) for name in ("forward", "discount", "rate", "div_yield")},
-        "moments": {k: getattr(fit.moments, k).item() for k in ("mean", "std", "skew", "kurt")},
-        "quantiles": [
-            {"probability": p, "price": level, "extrapolated": not low <= level <= high}
-            for p, level in zip(_QUANTILES, levels, strict=True)
-        ],
-        "report": {name: getattr(fit.report, name)._asdict() for name in _SAMPLES},
-        "dropped": fit.report.dropped,
-        "notes": fit.report.notes,
-        "scenarios": fit.scenarios.tolist(),
-        "state_prices": fit.state_prices.tolist(),
-        "quotes": [
-            {"right": "call" if is_call else "put", "strike": strike, "bid": bid, "ask": ask}
-            | {"model": model, "used": bool(used)}
-            for is_call, strike, bid, ask, model, used in rows
-        ],
-    }
-
-
-def _print(s: dict[str, Any]) -> None:
-    print(f"expiry {s['expiry']}, quoted on {s['date']}, {len(s['scenarios'])} scenarios\n")
-    formats = {
-        "spot": ".7g",
-        "forward": ".7g",
-        "discount": ".6f",
-        "rate": ".2%",
-        "div_yield": ".2%",
-    }
-    cells = ["unknown" if s[key] is None else format(s[key], spec) for key, spec in formats.items()]
-    print_table(list(formats), [cells], ())
-    print("\nreturn to expiry")
-    print_table(list(s["moments"]), [[f"{value:.4f}" for value in s["moments"].values()]], ())
-    print("\nquantiles (* lies beyond the quoted strikes)")
-    cells = [f"{q['price']:.6g}{'*' * q['extrapolated']}" for q in s["quantiles"]]
-    print_table([f"{100 * p:g}%" for p in _QUANTILES], [cells], ())
-    print("\nrelative errors")
-    rows = [
-        [name.replace("_", " "), str(count), *(f"{figure:.2%}" for figure in figures)]
-        for name, (count, *figures) in ((k, v.values()) for k, v in s["report"].items())
-        if count
-    ]
-    print_table(["", "quotes", "mean", "median", "std", "inside spread"], rows, [""])
-    for reason, count in s["dropped"].items():
-        print(f"left out: {count}, {reason}")
+    rate = None if arguments.rate is None else fraction(1)("--rate", arguments.rate)
+    fitter = importlib.import_module(f"jaxtree.cli.imply_{'all' if arguments.all else 'one'}")
+    return fitter.run(arguments, chain, rate)

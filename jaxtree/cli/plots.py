@@ -4,15 +4,17 @@ import contextlib
 import importlib.util
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxtree.cli.console import printable
 from jaxtree.core.rules import on_host
-from jaxtree.implied.fit import ChainFit
 from jaxtree.implied.smile import black_vols
 from jaxtree.io import files
+
+if TYPE_CHECKING:  # slow to import
+    from jaxtree.implied.fit import ChainFit
 
 
 def check_target(path: Path) -> None:
@@ -22,7 +24,7 @@ def check_target(path: Path) -> None:
 
 
 @contextlib.contextmanager
-def _figure(path: Path, title: str, size: tuple[float, float]) -> Iterator[Any]:
+def figure_of(path: Path, title: str, size: tuple[float, float]) -> Iterator[Any]:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=size, layout="constrained")
@@ -35,7 +37,7 @@ def _figure(path: Path, title: str, size: tuple[float, float]) -> Iterator[Any]:
 def convergence(
     path: Path, title: str, steps: Sequence[int], lines: Mapping[str, Sequence[float]], best: float
 ) -> None:
-    with _figure(path, title, (7.5, 4.4)) as figure:
+    with figure_of(path, title, (7.5, 4.4)) as figure:
         axes = figure.subplots()
         axes.axhline(best, color="black", linewidth=0.8, linestyle="--", label="default method")
         for name, prices in lines.items():
@@ -44,7 +46,7 @@ def convergence(
         axes.legend(fontsize=8)
 
 
-def chain_fit(path: Path, fit: ChainFit) -> None:
+def chain_fit(path: Path, fit: "ChainFit") -> None:
     q, forward = on_host(fit.european), fit.forward
     prices = np.stack([q.bid, q.ask, np.asarray(q.payoffs(fit.scenarios)) @ fit.state_prices])
     bid, ask, model = 100 * black_vols(prices, fit.european, forward, fit.discount, fit.maturity)
@@ -55,7 +57,7 @@ def chain_fit(path: Path, fit: ChainFit) -> None:
     low, high = fit.density.quoted or (x[0], x[-1])
     pdf, quoted = np.asarray(fit.density.pdf(x)), (x >= float(low)) & (x <= float(high))
 
-    with _figure(path, f"Expiry {fit.expiry}, quoted on {fit.date}", (12, 3.8)) as figure:
+    with figure_of(path, f"Expiry {fit.expiry}, quoted on {fit.date}", (12, 3.8)) as figure:
         smile, density, states = figure.subplots(1, 3)
         smile.vlines(q.strike[shown], bid[shown], ask[shown], color="C1", label="bid to ask")
         smile.plot(q.strike[shown], model[shown], linewidth=1, label="fit")

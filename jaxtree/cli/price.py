@@ -16,6 +16,7 @@ from jaxtree.books.results import Results
 from jaxtree.books.scheduling import price_deals
 from jaxtree.books.valuation import Request
 from jaxtree.cli.console import print_table, progress_bar, tell
+from jaxtree.cli.one_deal import draw_and_map, only_batch
 from jaxtree.cli.options import date_of, hints_of
 from jaxtree.cli.signals import sigterm_as_interrupt
 from jaxtree.io.files import FileError, check_target
@@ -30,9 +31,17 @@ def run(arguments: argparse.Namespace, mesh: Mesh | None) -> int:
     path, output = arguments.file, arguments.output
     if output:
         check_target(output, SUFFIXES, path)
+    if arguments.vega_map:
+        check_target(arguments.vega_map, (".csv", ".xlsx"), path)
+    if arguments.plot:
+        from jaxtree.cli import plots
+
+        plots.check_target(arguments.plot)
     with progress_bar("reading"):
         book = load_book(path, hints_of(arguments), date_of(arguments, "date"), tell)
     deals = book.deals.with_settings(arguments.method or [], arguments.steps, arguments.scheme)
+    if for_one := arguments.plot or arguments.vega_map:
+        only_batch(path, deals)
     request = Request(arguments.greeks, arguments.range, arguments.force, mesh)
     with progress_bar("pricing") as progress:
         results = price_deals(deals, request, progress)
@@ -48,6 +57,9 @@ def run(arguments: argparse.Namespace, mesh: Mesh | None) -> int:
             sys.stdout.writelines(json_list(results.records()))
         elif not output:
             _print(results)
+        if for_one and not results.failed.any():
+            with progress_bar("drawing"):
+                draw_and_map(arguments, results, request.fits)
     return int(results.failed.any())
 
 
@@ -66,7 +78,11 @@ def _tell_failures(path: Path, results: Results) -> None:
 def _print(results: Results) -> None:
     keys = ["id", *results.columns]
     rows = [[_shown(key, record.get(key)) for key in keys] for record in results.records()]
-    print_table(keys, rows, _TEXT)
+    if len(rows) == 1 and "fair_coupon" in keys:  # too wide for a row
+        return print_table(
+            ["id", rows[0][0]], list(zip(keys, *rows, strict=True))[1:], ["id", rows[0][0]]
+        )
+    return print_table(keys, rows, _TEXT)
 
 
 def _shown(key: str, value: Any) -> str:

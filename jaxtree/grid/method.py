@@ -79,7 +79,7 @@ class Grid(Method[OneAsset]):
         if option.jumps or option.plain_threshold is None:
             grid = cls(512 if dates <= 256 else 1024, 96)
         elif market.has_smile:
-            grid = cls(384, 48)
+            grid = cls(256, 32)
         else:
             grid = cls() if option.exercise.continuous else cls(256, 96)
         return grid if market.has_smile else Refined(grid, cls(1024, 256), _is_hard)
@@ -103,7 +103,9 @@ class Grid(Method[OneAsset]):
 
     def tile_length(self, option: Option, market: OneAsset) -> int:
         """A solve goes row by row, and a short row costs nearly as much as a longer one."""
-        return max(16, working_bytes(2**20) // self.size(option, market).memory)
+        return max(
+            48 if market.has_smile else 16, working_bytes(2**20) // self.size(option, market).memory
+        )
 
     def routes(self, option: Option, market: OneAsset, options: int) -> list[tuple[Method, Any]]:
         """A tile takes as long as its longest option, so those with as many dates go together."""

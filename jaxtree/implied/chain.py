@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxtree.core.precision import in_float64
 from jaxtree.core.times_of_day import from_iso, on_the_clock_of
+from jaxtree.core.values import assembled, updated
 from jaxtree.implied.parity import median_line, pairs
 from jaxtree.implied.quotes import Quotes
 from jaxtree.implied.settlement import NEW_YORK, OPEN, WEEKLY_ROOTS, Series, seconds_of, time_of
@@ -188,7 +189,7 @@ class Chain:
         quotes, dropped = self.two_sided(rows, notes)
         if quotes is None:
             raise ValueError(f"the expiry {self.expiry[first]} has no two-sided quotes")
-        spot = self.latest_spot(rows, spot)
+        quotes, spot = dataclasses.replace(quotes), self.latest_spot(rows, spot)  # checked
         (series,), date = self._series(first[None]), self.date[first].item()
         life = series.life(date, time_of(np.fmax.reduce(self.clock)))
         exercise = str(self.exercise[first]) or None
@@ -233,7 +234,7 @@ class Chain:
         return list(map(Series, *columns, map(time_of, self.close[rows].tolist())))
 
     def two_sided(self, rows: np.ndarray, notes: list[str]) -> tuple[Quotes | None, dict[str, int]]:
-        """Each contract's latest quote, if it is two-sided: the calls by strike, then the puts."""
+        """Each contract's latest quote if two-sided, in NumPy: calls by strike, then puts."""
         chain = self.rows(rows)
         clock, priced = np.nan_to_num(chain.clock), (chain.ask > 0) | (chain.bid > 0)
         order = np.lexsort((clock, priced, chain.strike, ~chain.is_call))
@@ -258,7 +259,8 @@ class Chain:
         if not keep.any():
             return None, dropped
         chain = chain.rows(keep)
-        quotes = Quotes(chain.strike, chain.is_call, chain.bid, chain.ask)
+        sides = {"is_call": 1.0 * chain.is_call, "bid": chain.bid, "ask": chain.ask}
+        quotes = assembled(Quotes, strike=chain.strike, used=np.ones(len(chain)), **sides)
         return _in_strike_units(quotes, notes), dropped
 
 
@@ -269,5 +271,4 @@ def _in_strike_units(quotes: Quotes, notes: list[str]) -> Quotes:
     if not (0 < slope < 0.2 and 0.8 < level < 1.2):
         return quotes
     notes.append(f"prices are in units of the asset: multiplied them by {level / slope:.6g}")
-    bid, ask = (np.asarray(prices) * level / slope for prices in (quotes.bid, quotes.ask))
-    return Quotes(quotes.strike, quotes.is_call, bid, ask)
+    return updated(quotes, bid=quotes.bid * level / slope, ask=quotes.ask * level / slope)

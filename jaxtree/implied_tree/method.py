@@ -7,7 +7,7 @@
 """
 
 from collections.abc import Iterator
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -25,7 +25,7 @@ from jaxtree.grid.events import at_maturity
 from jaxtree.implied_tree.nodes import LEVELS, LINE, MIDDLE, STEPS
 from jaxtree.markets.local_vol import LocalVol
 from jaxtree.markets.market import Market
-from jaxtree.method import Estimate, Method, Size, Theta, count
+from jaxtree.method import Method, Size, Theta, count
 from jaxtree.solvers.forward import stepped
 
 Chances = Float[Array, "nodes #options"]
@@ -62,15 +62,15 @@ class ImpliedTree(Method[LocalVol]):
         known = option.payoff.threshold is not None  # else each node is sampled many times
         return working_bytes(2**20) // (2**12 if known else 2**17)
 
+    def routes(self, option: Option, market: LocalVol, options: int) -> list[tuple[Method, Any]]:
+        """A tile goes as far as its longest option, so like maturities go together."""
+        return [(self, np.argsort(np.broadcast_to(option.maturity, options), kind="stable"))]
+
     def theta_by(self, option: Option, market: LocalVol) -> Theta:
         return Theta.EQUATION
 
     def value(self, option: Option, market: LocalVol, runner: Runner) -> Array:
         return _value(option, market)
-
-    def estimate(self, option: Option, market: LocalVol, runner: Runner) -> Estimate:
-        value = _value(option, market)
-        return Estimate(value, jnp.zeros_like(value))
 
 
 @eqx.filter_jit  # price, estimate and Greeks share one trace
@@ -87,7 +87,7 @@ def _value(option: Option, market: LocalVol) -> Array:
 
 def _today(move: Array) -> Chances:
     """`move` is 0, but carries the spot's derivatives. A parabola through three nodes has them."""
-    apart = 4 if move.dtype == jnp.float64 else 32  # nearer nodes would differ by rounding alone
+    apart = 4 if move.dtype == jnp.float64 else 24  # nearer nodes would differ by rounding alone
     index, (down, up) = (
         np.arange(len(LEVELS))[:, None],
         LEVELS[[MIDDLE - apart, MIDDLE + apart]] - 1,

@@ -4,9 +4,9 @@ import numpy as np
 
 from jaxtree.solvers.forward import Line
 
-_INTERVALS, _CORE, _REACH = 768, 0.002, 9.0
+_INTERVALS, _CORE, _REACH = 576, 0.002, 9.0
 """The logs are even within the core, which resolves the last minutes of a life. Beyond it, the gap
-is 2.4% of the distance. They reach far enough for a deviation of 1.5."""
+is 3.2% of the distance. They reach far enough for a deviation of 1.5."""
 
 STEPS = 8
 """Between two dates. A first expiry at the money is then within 2e-4 of its continuous limit."""

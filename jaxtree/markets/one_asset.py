@@ -164,6 +164,9 @@ class OneAsset(Diffusing):
             return self.spot
         return self.spot - self.dividend_values(maturity).sum(-1)
 
+    def forward_price(self, maturity: Array) -> Array:
+        return namespace(self, maturity).exp(self.carry(maturity)) * self.net_spot(maturity)
+
     def dividend_rules(self, maturity: Array) -> Iterator[Rule]:
         if self.dividends is not None:
             net = self.net_spot(maturity)

@@ -140,7 +140,9 @@ class Walk(eqx.Module):
         amount, discount = payoff.amount(view), jnp.exp(self.sampler.log_discounts[last])
         if threshold and threshold.jumps and self.sampler.continuous:
             beyond = threshold.side * (threshold.level(view) - threshold.strike)
-            spread = local_spread(beyond)
+            spread, strike = local_spread(beyond), jax.lax.stop_gradient(threshold.strike)
+            positive = (threshold.side * beyond + strike).min() > 0  # then none lies beyond 0
+            spread = jnp.where(positive, jnp.minimum(spread, strike / 2), spread)
             if isinstance(path := payoff.path, Extreme):  # it never falls short of where it starts
                 today = self.today(1)
                 edge = 0.0 if path.floating else self._view(0, today.path, today.prices)[0]

@@ -77,14 +77,14 @@ class Moves(eqx.Module):
 
     def conditional(self, stage: Stage, node: Node) -> tuple[PerAsset, PerAsset]:
         """The mean and deviation of the return in the period after `stage`."""
-        _, mean, std, _ = self._period(stage)
+        _, mean, std, _ = self.period(stage)
         for rule in self.market.dependence:
             mean, std = rule.conditional(self._past(stage, node), mean, std)
         return mean, std
 
     def branches(self, stage: Stage, node: Node) -> Branch:
         """Arrays that lead with the branches."""
-        branches, subtree = self._period(stage).branches, self._law(stage)
+        branches, subtree = self.period(stage).branches, self._law(stage)
         if not isinstance(subtree, SubtreeTable):
             return branches
         entry = subtree.choose(self._past(stage, node), node.tag)[None]
@@ -110,7 +110,7 @@ class Moves(eqx.Module):
     def _law(self, stage: Stage) -> Subtree | SubtreeTable:
         return self.market.subtrees[stage if isinstance(stage, int) else 0]
 
-    def _period(self, stage: Stage) -> _Period:
+    def period(self, stage: Stage) -> _Period:
         if len(self.periods) == 1:
             return self.periods[0]
         if isinstance(stage, int):
@@ -118,7 +118,7 @@ class Moves(eqx.Module):
         return jax.tree.map(lambda *arrays: jnp.stack(arrays)[stage], *self.periods)
 
     def _past(self, stage: Stage, node: Node) -> Past:
-        _, mean, _, inverse = self._period(stage - (stage > 0))
+        _, mean, _, inverse = self.period(stage - (stage > 0))
         score = [(r - m) * k for r, m, k in zip(node.last_return, mean, inverse, strict=True)]
         return Past(stage, node.prices, node.last_return, node.last_mean, node.last_std, score)
 

@@ -143,7 +143,7 @@ class _NextReturn(Visitor):
 
     def leaf(self, stage: int, node: Node) -> Values:
         mean, std = self.moves.conditional(stage, node)
-        gaps = [m - usual for m, usual in zip(mean, self.moves.periods[stage].mean, strict=True)]
+        gaps = [m - usual for m, usual in zip(mean, self.moves.period(stage).mean, strict=True)]
         squares = [gap**2 + s**2 for gap, s in zip(gaps, std, strict=True)]
         return [jnp.broadcast_to(value, node.prices[0].shape) for value in (*gaps, *squares)]
 
@@ -162,7 +162,7 @@ def _correction(
         moves = Moves(with_node_axes(flatten(eqx.tree_at(lambda m: m.dependence, market, rules))))
         sums = Walk(moves, _NextReturn(moves), stage, 1).run(usual_lanes(), runner, fused=8)
         gap, square = jnp.stack(sums).reshape(2, -1)
-        _, usual_mean, usual_std, _ = moves.periods[stage]
+        _, usual_mean, usual_std, _ = moves.period(stage)
         usual_mean, usual_std = jnp.stack(usual_mean).ravel(), jnp.stack(usual_std).ravel()
         ratio = divide(usual_std if std is None else std[stage], root(square - gap**2))
         target = usual_mean if mean is None else mean[stage]

@@ -73,7 +73,7 @@ class Carry(NamedTuple):
         return np.exp(self.market.log_discount(times))
 
     def forward(self, times: Any) -> np.ndarray:
-        return np.exp(self.market.carry(times)) * np.asarray(self.market.net_spot(times))
+        return np.asarray(self.market.forward_price(times))
 
 
 class Freedom(NamedTuple):
@@ -116,7 +116,7 @@ def from_parity(listing: Listing, carry: Carry, freedom: Freedom) -> Carry:
     noise = np.hypot(listing.half_spread[calls], listing.half_spread[puts])
     expiry = np.searchsorted(times, listing.maturity[calls])
     mix = np.column_stack([np.ones(len(calls)), -listing.strike[calls]])
-    for _ in range(4):
+    for _ in range(3):
         steps = 1e-6 * (1 + abs(carry.numbers))
         trials = carry.with_numbers(carry.numbers + np.vstack([0 * steps, np.diag(steps)]))
         discount = trials.discount(times[:, None])
@@ -140,7 +140,7 @@ def improved(
     (prior, wanted, jumps), noise = _prior(carry, freedom, usual_spot), _MID_NOISE * noise
     groups = [np.flatnonzero(slopes.expiry == index) for index in np.unique(slopes.expiry)]
     step, free = np.zeros_like(numbers), low < high
-    for _ in range(6):
+    for _ in range(5):
         left = (misses - slopes.along(step)) / noise
         gram, pull = _normal_equations(prior, wanted - prior @ (numbers + step), jumps)
         for group in groups:  # while a whole expiry misses, none of its pairs is stale

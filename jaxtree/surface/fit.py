@@ -16,22 +16,21 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtree.contracts.option import Option
-from jaxtree.contracts.payoffs import DigitalCall, Vanilla
+from jaxtree.contracts.payoffs import DigitalCall
 from jaxtree.core.precision import in_float64
 from jaxtree.core.rules import on_host, one_of
 from jaxtree.core.types import Numbers
 from jaxtree.core.values import as_numbers, assembled
 from jaxtree.implied.chain import Chain, Day
-from jaxtree.markets.black_scholes import BlackScholes
+from jaxtree.implied.smile import model_vols
 from jaxtree.markets.curves import Curve, as_term
 from jaxtree.markets.dividends import Dividends, as_dividends
 from jaxtree.markets.local_vol import LocalVol
-from jaxtree.pricing.implied_vol import implied_vol
 from jaxtree.pricing.price import price
 from jaxtree.surface.american import Fitted, fit_american, prices_of
 from jaxtree.surface.bootstrap import Targets, bootstrap, refitted
 from jaxtree.surface.carry import USUAL_RATE, Carry, Freedom, curve_of, from_parity
-from jaxtree.surface.listing import Listing, day_of, looks_american
+from jaxtree.surface.listing import Listing, Quoted, day_of, looks_american
 from jaxtree.surface.report import SurfaceReport
 
 Payments = Dividends | Mapping[Any, float] | Iterable[tuple[Any, float]]
@@ -56,17 +55,10 @@ class SurfaceFit(NamedTuple):
     def discount(self, maturity: Numbers) -> np.ndarray:
         return Carry.of(self.market).discount(np.asarray(maturity, float))
 
-    def black(self, maturity: Numbers, vol: Numbers = 0.0) -> BlackScholes:
-        """The lognormal market with the same forward and discount factor at `maturity`."""
-        rate = -np.log(self.discount(maturity)) / np.maximum(maturity, 1e-12)
-        return BlackScholes(self.forward(maturity), vol, rate, rate)
-
     @in_float64
     def implied_vol(self, strike: Numbers, maturity: Numbers) -> Array:
-        """Black's volatility of the European option out of the money. The arguments broadcast."""
-        is_call = np.asarray(strike) >= self.forward(maturity)
-        option = Option(Vanilla(strike, is_call), maturity)
-        return implied_vol(price(option, self.market), option, self.black(maturity)).vol
+        """Black's volatility of a European option; `maturity` is in years. They broadcast."""
+        return model_vols(self.market, strike, maturity)
 
     @in_float64
     def density(self, level: Numbers, maturity: Numbers) -> Array:
@@ -118,6 +110,8 @@ def fit_surface(
     chain = chain.on_one_day(date)
     day = day_of(chain, spot)
     listing, notes, known = day.listing.rows(day.plain), day.notes, _dividends(dividends, chain)
+    if dividends is not None and known is None:
+        notes.append(f"none of the dividends comes after {day.date}")
     if (style := exercise or day.exercise) is None:
         is_american = day.spot is not None and looks_american(listing, day.spot, bool(known))
         style = "american" if is_american else "european"
@@ -156,7 +150,7 @@ def _fit_european(listing: Listing, start: Carry, freedom: Freedom, has_spot: bo
     return Fitted(market, prices, Targets(listing.mid, ones, used))
 
 
-def _reported(found: Fitted, day: Any, style: str, found_dividends: bool) -> SurfaceFit:
+def _reported(found: Fitted, day: Quoted, style: str, found_dividends: bool) -> SurfaceFit:
     """The quotes that were left out of the fit are priced too."""
     listing, market, notes = day.listing, found.market, day.notes
     model, ones = np.full(len(day.plain), np.nan), np.ones(len(day.plain))
@@ -175,7 +169,7 @@ def _reported(found: Fitted, day: Any, style: str, found_dividends: bool) -> Sur
             for time, amount in zip(paid.times, paid.amounts, strict=True)
             if amount > 1e-4 * market.spot
         ]
-        notes.append(f"found dividends of about {', '.join(drops)} (--dividends)")
+        notes += [f"found dividends of about {', '.join(drops)} (--dividends)"] * bool(drops)
     report = SurfaceReport(listing, model, targets, style, day.dropped, tuple(notes))
     return SurfaceFit(market, day.date, report)
 

@@ -56,7 +56,7 @@ class Listing(NamedTuple):
         return order[first], order[first + 1]
 
 
-class Day(NamedTuple):
+class Quoted(NamedTuple):
     """A chain's quotes. Those that are not `plain` belong to a root that breaks parity."""
 
     listing: Listing
@@ -68,7 +68,7 @@ class Day(NamedTuple):
     notes: list[str]
 
 
-def day_of(chain: Chain, spot: float | None) -> Day:
+def day_of(chain: Chain, spot: float | None) -> Quoted:
     """`chain` has one date."""
     lives, date = chain.maturity, chain.date[0].item()
     live = (lives > 0) & (chain.bid > 0) & (chain.ask >= chain.bid)
@@ -104,7 +104,7 @@ def day_of(chain: Chain, spot: float | None) -> Day:
     styles = Counter(chain.exercise[live].tolist())
     exercise = max(styles, key=lambda style: bool(style) * styles[style]) or None
     notes = list(dict.fromkeys(notes))
-    return Day(listing, np.concatenate(plain), date, spot, exercise, dict(+dropped), notes)
+    return Quoted(listing, np.concatenate(plain), date, spot, exercise, dict(+dropped), notes)
 
 
 def looks_american(listing: Listing, spot: float, pays_dividends: bool) -> bool:

@@ -6,6 +6,7 @@ smooth in the level, and like that of the expiry before. Newton's steps find the
 implicit function theorem differentiates it.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -31,9 +32,9 @@ _CURVATURE, _SHAPE, _LEVEL = 1.0, 0.5, 0.05
 their change from the expiry before, each per unit of the knots' `spacing`."""
 
 _LENGTHS = np.array([2, 1, 0.6, 0.3, 0.15, 0.05, 0.01, 0.001])
-"""The shares of a Newton step that are tried, side by side."""
+"""The shares of a Newton step that are weighed."""
 
-_LONGEST_STEP, _MOST_STEPS, _TOLERANCE = 2.0, 60, 1e-5
+_LONGEST_STEP, _MOST_STEPS, _TOLERANCE, _ROUGH_STEPS = 1.5, 80, 1e-3, 2
 
 
 class Past(NamedTuple):
@@ -79,8 +80,8 @@ class Smile(NamedTuple):
         rows = (table.take(self.cell + k, 0, mode="clip") for table in tables for k in (0, 1))
         return sum(share * row for share, row in zip(self.reading, rows, strict=True))  # type: ignore[return-value]
 
-    def misses(self, past: Past, logs: Logs) -> Float[Array, "quotes trials"]:
-        moved = diffused(LINE, past.chances, self.variance(logs), STEPS)
+    def misses(self, past: Past, logs: Logs, steps: int = STEPS) -> Float[Array, "quotes trials"]:
+        moved = diffused(LINE, past.chances, self.variance(logs), steps)
         return (self.time_values(past, moved) - self.target[:, None]) * self.weight[:, None]
 
     def roughness(self, past: Past, logs: Logs) -> Float[Array, "terms trials"]:
@@ -94,50 +95,75 @@ class Smile(NamedTuple):
             ]
         )
 
-    def loss(self, past: Past, logs: Logs) -> Float[Array, " trials"]:
-        costs = _ROBUST * jnp.log1p(_cost(self.misses(past, logs))[0] / _ROBUST)
+    def loss(self, past: Past, logs: Logs) -> tuple[Array, Float[Array, " quotes"]]:
+        """With the misses."""
+        misses = self.misses(past, logs)
+        return self.loss_of(past, logs, misses)[0], misses[:, 0]
+
+    def loss_of(self, past: Past, logs: Logs, misses: Array) -> Float[Array, " trials"]:
+        costs = _ROBUST * jnp.log1p(_cost(misses)[0] / _ROBUST)
         return costs.sum(0) + (self.roughness(past, logs) ** 2).sum(0)
 
 
-def _cost(misses: Array) -> tuple[Array, Array, Array]:
-    """With its first two derivatives."""
-    cost, first, second = _LIGHT * misses**2, 2 * _LIGHT * misses, 2 * _LIGHT
+def _cost(misses: Array) -> tuple[Array, Array]:
+    """With its second derivative."""
+    cost, second = _LIGHT * misses**2, 2 * _LIGHT + 0 * misses
     for place, height in _WALLS:
         beyond = larger(0.0, jnp.abs(misses) - place)
-        cost += height * beyond**3
-        first += 3 * height * jnp.sign(misses) * beyond**2
-        second += 6 * height * beyond
-    return cost, first, second  # type: ignore[return-value]
+        cost, second = cost + height * beyond**3, second + 6 * height * beyond
+    return cost, second
+
+
+class _Search(NamedTuple):
+    """The best logs so far, the move to try from them, and the fall in loss that it promises."""
+
+    logs: Logs
+    loss: Array
+    move: Logs
+    promise: Array
+    done: Array
+
+
+def _newton(
+    smile: Smile, past: Past, logs: Logs, misses: Array, gradient: Logs
+) -> tuple[Logs, Array]:
+    """The best part of a Gauss-Newton step, and its promise. Rough slopes of the misses will do."""
+    slopes = jax.jacfwd(lambda x: smile.misses(past, x, _ROUGH_STEPS)[:, 0])(logs)
+    bends = jax.jacfwd(lambda x: smile.roughness(past, x)[:, 0])(logs)
+    cost, second = _cost(misses)
+    hessian = matmul(slopes.T * (second / (1 + cost / _ROBUST)), slopes) + 2 * matmul(
+        bends.T, bends
+    )
+    move = -solve_positive(hessian, gradient)
+    move /= jnp.maximum(1, jnp.abs(move).max() / _LONGEST_STEP)
+
+    def expected(lengths: Array) -> Array:
+        moved = misses[:, None] + matmul(slopes, move)[:, None] * lengths
+        return smile.loss_of(past, logs[:, None] + move[:, None] * lengths, moved)
+
+    here, slope = jax.jvp(expected, (jnp.zeros(1),), (jnp.ones(1),))
+    falls = here - expected(jnp.asarray(_LENGTHS)) + _LENGTHS * (slope - matmul(gradient, move))
+    return move * jnp.asarray(_LENGTHS)[jnp.argmax(falls)], falls.max()
 
 
 def _minimum(smile: Smile, past: Past, start: Logs) -> Logs:
-    def with_slopes(function: object, logs: Logs) -> tuple[Array, Array]:
-        slopes, values = jax.jacfwd(lambda x: (function(past, x)[:, 0],) * 2, has_aux=True)(logs)  # type: ignore[operator]
-        return values, slopes
+    def turn(search: _Search) -> _Search:
+        trial, done = search.logs + search.move, search.done + 1
+        (loss, misses), gradient = jax.value_and_grad(smile.loss, 1, has_aux=True)(past, trial)
+        return jax.lax.cond(
+            loss < search.loss,
+            lambda: _Search(trial, loss, *_newton(smile, past, trial, misses, gradient), done),
+            lambda: search._replace(move=search.move / 3, promise=search.promise / 3, done=done),
+        )
 
-    def step(state: tuple[Logs, Array, Array, Array]) -> tuple[Logs, Array, Array, Array]:
-        logs, loss, _, done = state
-        misses, slopes = with_slopes(smile.misses, logs)
-        roughness, bends = with_slopes(smile.roughness, logs)
-        cost, first, second = _cost(misses)
-        trust = 1 / (1 + cost / _ROBUST)
-        gradient = matmul(trust * first, slopes) + 2 * matmul(roughness, bends)
-        hessian = matmul(slopes.T * (trust * second), slopes) + 2 * matmul(bends.T, bends)
-        move = -solve_positive(hessian, gradient)
-        move /= jnp.maximum(1, jnp.abs(move).max() / _LONGEST_STEP)
-        trials = logs[:, None] + move[:, None] * _LENGTHS
-        losses = jnp.nan_to_num(smile.loss(past, trials), nan=jnp.inf)
-        best = jnp.argmin(losses)
-        better = losses[best] < loss
-        return jnp.where(better, trials[:, best], logs), losses[best], loss - losses[best], done + 1
-
-    def unsettled(state: tuple[Logs, Array, Array, Array]) -> Array:
-        _, loss, fall, done = state
-        return (fall > _TOLERANCE * (1 + loss / 100)) & (done < _MOST_STEPS)
+    def unsettled(search: _Search) -> Array:
+        return (search.promise > _TOLERANCE) & (search.done < _MOST_STEPS)
 
     unknown = jnp.array(jnp.inf, start.dtype)
-    first = start, jnp.zeros_like(unknown) + jnp.finfo(start.dtype).max, unknown, jnp.int32(0)
-    return jax.lax.while_loop(lambda s: (s[3] < 2) | unsettled(s), step, first)[0]
+    found = jax.lax.while_loop(
+        unsettled, turn, _Search(start, unknown, 0 * start, unknown, jnp.int32(0))
+    )
+    return found.logs + jnp.nan_to_num(found.move) * (found.promise <= _TOLERANCE)
 
 
 def fitted(smile: Smile, past: Past, start: Logs) -> tuple[Past, Float[Array, " quotes"]]:
@@ -151,7 +177,7 @@ def fitted(smile: Smile, past: Past, start: Logs) -> tuple[Past, Float[Array, " 
     return _advanced(smile, past, logs)
 
 
-@program
+@functools.partial(program, thorough=True)
 def fitted_plainly(smile: Smile, past: Past, start: Logs) -> tuple[Past, Float[Array, " quotes"]]:
     """`fitted`, without tracing what its derivative needs."""
     return _advanced(smile, past, _minimum(smile, past, start))

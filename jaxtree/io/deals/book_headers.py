@@ -139,6 +139,9 @@ def find_columns(table: "ColumnTable", hints: Hints) -> dict[str, int]:
             )
     needs = [("right",), ("spot",), ("maturity", "expiry")]
     needs = needs[:1] if "tree" in columns else needs[1:2] if "symbol" in columns else needs
+    if {"kind", "fixings", "coupon"} <= columns.keys():  # notes
+        needs = [keys for keys in needs if "spot" in keys]
+    needs = [keys for keys in needs if not ("surface" in columns and "spot" in keys)]
     needs = [keys for keys in needs if not ("days" in columns and "expiry" in keys)]
     if missing := [" or ".join(keys) for keys in needs if not any(k in columns for k in keys)]:
         raise FileError(

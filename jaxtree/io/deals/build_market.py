@@ -25,10 +25,13 @@ from jaxtree.markets.scenario import ScenarioMarket
 
 
 class BuiltMarket(NamedTuple):
+    """`legs` has each asset's fit or market, where some are surfaces."""
+
     market: Market
     moment_error: np.ndarray | None = None
     maturity: float | None = None
     notes: Sequence[str] = ()
+    legs: Sequence[Any] = ()
 
 
 def build_market(batch: Batch, fits: Fits) -> BuiltMarket:
@@ -59,6 +62,11 @@ def build_market(batch: Batch, fits: Fits) -> BuiltMarket:
 def _independent(batch: Batch, fits: Fits) -> BuiltMarket:
     if "asset" in batch:
         return _from_assets(batch, fits)
+    if "surface" in batch:
+        from jaxtree.io.deals.smile_assets import surface_of
+
+        fit = surface_of(batch.setting("surface"), fits)
+        return BuiltMarket(fit.market, legs=[fit])
     if "tree" in batch:
         return _from_saved_tree(batch)
     if "returns" in batch or "probs" in batch:
@@ -76,10 +84,19 @@ def _independent(batch: Batch, fits: Fits) -> BuiltMarket:
 
 
 def _from_assets(batch: Batch, fits: Fits) -> BuiltMarket:
+    """Chains make one scenario tree, as in the papers, unless the deal asks for more than that."""
+    assets = [dict(pairs) for pairs in batch.setting("asset")]
+    corr = _correlation(batch, len(assets)) if "corr" in batch else None
+    is_note = batch.setting("kind", None) == "autocallable" and "periods" not in batch
+    whole = {"surface", "vol", "dividends", *["chain"] * is_note}
+    if any(asset.keys() & whole for asset in assets):
+        from jaxtree.io.deals.smile_assets import join_assets
+
+        joined, legs, notes = join_assets(assets, batch, corr, fits)
+        return BuiltMarket(joined, notes=notes, legs=legs)
     from jaxtree.io.deals.fit_assets import fit_assets
 
-    corr = _correlation(batch, len(batch.setting("asset"))) if "corr" in batch else None
-    (market, target), notes = fit_assets(batch, corr, fits)
+    (market, target), notes = fit_assets(assets, batch, corr, fits)
     return BuiltMarket(market, _moment_error(market.subtree, target), notes=notes)
 
 

@@ -9,11 +9,15 @@ from jaxtree.binomial.method import Binomial
 from jaxtree.contracts.option import Option
 from jaxtree.core.rules import one_of
 from jaxtree.grid.method import Grid
+from jaxtree.implied_tree.method import ImpliedTree
 from jaxtree.io.deals.batch import Batch
 from jaxtree.lattice.method import Lattice
+from jaxtree.markets.correlated import Correlated
+from jaxtree.markets.local_vol import LocalVol
 from jaxtree.markets.market import Market
 from jaxtree.method import Method
 from jaxtree.montecarlo.method import MonteCarlo
+from jaxtree.pair_grid.method import PairGrid
 from jaxtree.path_grid.asian import AsianGrid
 from jaxtree.path_grid.method import PathGrid
 from jaxtree.pricing.defaults import default_method, default_tree
@@ -32,6 +36,8 @@ METHODS: dict[str, Any] = {
         Grid,
         AsianGrid,
         PathGrid,
+        ImpliedTree,
+        PairGrid,
         MonteCarlo,
     )
 }
@@ -46,7 +52,7 @@ def build_method(batch: Batch, option: Option, market: Market, force: bool) -> M
         method = _tree(batch, option, market)
         if name != method.name:
             raise ValueError(f"method is {name!r}: the tree for this market is {method.name!r}")
-    elif kind in (Grid, AsianGrid, PathGrid) and "steps" in batch:
+    elif kind in (Grid, AsianGrid, PathGrid, PairGrid) and "steps" in batch:
         usual, steps = kind(), batch.setting("steps")
         method = kind(max(32, usual.nodes * steps // usual.steps), steps)
     elif kind is MonteCarlo:
@@ -63,10 +69,14 @@ def _implied_name(batch: Batch, option: Option, market: Market) -> str | None:
     """The method that a deal's other settings are for, if it has any."""
     if "paths" in batch:
         return MonteCarlo.name
-    if option.payoff.path is not None and not market.has_periods:
+    has_no_tree = option.is_structured or isinstance(market, Correlated | LocalVol)
+    if has_no_tree and "seed" in batch and not market.has_periods:
+        return MonteCarlo.name
+    if (has_no_tree or option.payoff.path is not None) and not market.has_periods:
         if "periods" in batch or "branches" in batch:
             return FullTree.name
-        return default_method(option, market).name if "steps" in batch else None
+        name = default_method(option, market).name if "steps" in batch else None
+        return Grid.name if name == ImpliedTree.name else name
     return default_tree(option, market).name if any(k in batch for k in _TREE_SETTINGS) else None
 
 

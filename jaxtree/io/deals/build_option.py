@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 
+from jaxtree.contracts.autocallable import Autocallable
 from jaxtree.contracts.barriers import Barrier
 from jaxtree.contracts.exercise import American, Bermudan, European, Exercise
 from jaxtree.contracts.option import Option
@@ -11,10 +12,16 @@ from jaxtree.contracts.payoffs import Call, DigitalCall, DigitalPut, Payoff, Put
 from jaxtree.contracts.statistics import Average, RunningMax, RunningMin
 from jaxtree.contracts.underlyings import Basket, Max, Min, Underlying
 from jaxtree.io.deals.batch import Batch
+from jaxtree.io.deals.later_keys import NOTE_NUMBERS, NOTE_SETTINGS
 
 
 def build_option(batch: Batch, assets: int, maturity: float | None = None) -> Option:
     """`maturity` is the market's own, if it has one."""
+    if batch.setting("kind", None) == "autocallable":
+        terms = {key: batch.numbers(key) for key in NOTE_NUMBERS if key in batch}
+        terms |= {key: batch.setting(key) for key in NOTE_SETTINGS if key in batch}
+        life = maturity or batch.numbers("maturity", None)
+        return Autocallable(batch.numbers("fixings"), life, **terms)
     payoff, life = _payoff(batch, assets), maturity or batch.numbers("maturity")
     return Option(payoff, life, _exercise(batch), _barriers(batch))
 
@@ -78,7 +85,8 @@ def _barriers(batch: Batch) -> list[Barrier]:
         raise ValueError("give each barrier one type and level, and one rebate or asset if any")
     times = batch.numbers("barrier_times", None)
     window = {key: batch.numbers(f"barrier_{key}", None) for key in ("start", "end")}
+    on = _underlying(batch, batch.setting("barrier_on"), 0) if "barrier_on" in batch else None
     return [
-        Barrier(kind, levels[:, i], assets[i], rebates[:, i], times, **window)
+        Barrier(kind, levels[:, i], assets[i], rebates[:, i], times, **window, on=on)
         for i, kind in enumerate(kinds)
     ]

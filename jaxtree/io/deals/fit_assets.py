@@ -1,28 +1,22 @@
 """A deal's assets, each given by a chain, a history or moments."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
-
-import numpy as np
 
 from jaxtree.distributions.moments import Moments
 from jaxtree.implied.fit import ChainFit, fit_chain
 from jaxtree.implied.history import History
 from jaxtree.implied.joint import JointFit, fit_market
 from jaxtree.io.deals.batch import Batch
-from jaxtree.io.deals.fits import Fits, FitSettings
+from jaxtree.io.deals.fits import Asset, Fits, FitSettings
 from jaxtree.io.market_data.chains import read_chain
-from jaxtree.io.market_data.histories import read_history
-
-Asset = dict[str, Any]
-Past = Callable[[Asset], History]
 
 
-def fit_assets(batch: Batch, corr: Any, fits: Fits) -> tuple[JointFit, list[str]]:
+def fit_assets(
+    assets: list[Asset], batch: Batch, corr: Any, fits: Fits
+) -> tuple[JointFit, list[str]]:
     """The market, and what was inferred from the chains on the way."""
-    assets, maturity = [dict(pairs) for pairs in batch.setting("asset")], batch.setting("maturity")
-    history = functools.partial(_history, fits=fits)
+    maturity = batch.setting("maturity")
     chains = [_chain_fit(asset, maturity, fits) if "chain" in asset else None for asset in assets]
     both = list(zip(assets, chains, strict=True))
     rate = batch.setting("rate", [chain.parity.rate for chain in chains if chain] or [0.0])[0]
@@ -30,14 +24,14 @@ def fit_assets(batch: Batch, corr: Any, fits: Fits) -> tuple[JointFit, list[str]
     settings = FitSettings.of(batch)
 
     def fit() -> JointFit:
-        laws = [chain or _moments(asset, history, maturity, periods, rate) for asset, chain in both]
+        laws = [chain or _moments(asset, fits, maturity, periods, rate) for asset, chain in both]
         correlation, past_returns = corr, None
         if (len(assets) > 1 and corr is None) or settings.copula == "history":
             if not all("history" in asset for asset in assets):
                 raise ValueError(
                     "give corr, or for correlations from the past a history for each asset"
                 )
-            joined = functools.reduce(History.join, map(history, assets))
+            joined = functools.reduce(History.join, map(fits.history, assets))
             correlation = joined.moments(maturity / periods).corr if corr is None else corr
             past_returns = joined.returns(maturity / periods)[0]
         return fit_market(
@@ -45,7 +39,7 @@ def fit_assets(batch: Batch, corr: Any, fits: Fits) -> tuple[JointFit, list[str]
             maturity,
             periods,
             corr=correlation,
-            spot=[_spot(asset, history, chain) for asset, chain in both],
+            spot=[_spot(asset, fits, chain) for asset, chain in both],
             rate=rate,
             branches=branches,
             **settings.keywords(past_returns),
@@ -67,24 +61,14 @@ def _chain_fit(asset: Asset, maturity: float, fits: Fits) -> ChainFit:
     return fits.once(lambda: fit_chain(read_chain(paths, **given), days=days), paths, given, days)
 
 
-def _history(asset: Asset, fits: Fits) -> History:
-    path = asset["history"]
-    history = fits.once(lambda: read_history(path), path)
-    if "column" in asset:
-        return history.select(asset["column"])
-    if len(history.names) > 1:
-        raise ValueError(f"{path.name} has {', '.join(history.names)}: name a column")
-    return history
-
-
-def _moments(asset: Asset, history: Past, maturity: float, periods: int, rate: float) -> Moments:
+def _moments(asset: Asset, fits: Fits, maturity: float, periods: int, rate: float) -> Moments:
     """A history's own mean is the real world's, so it gives way to the risk-neutral one."""
     if "std" in asset:
         moments = Moments(
             asset.get("mean", 0.0), asset["std"], asset.get("skew", 0.0), asset.get("kurt", 3.0)
         )
     elif "history" in asset:
-        moments = history(asset).moments(maturity / periods, smooth=asset.get("smooth", False))
+        moments = fits.history(asset).moments(maturity / periods, smooth=asset.get("smooth", False))
         moments = moments.compound(periods)
     else:
         raise ValueError("an asset needs a chain, a history or a std")
@@ -95,12 +79,9 @@ def _moments(asset: Asset, history: Past, maturity: float, periods: int, rate: f
     )
 
 
-def _spot(asset: Asset, history: Past, fit: ChainFit | None) -> float:
+def _spot(asset: Asset, fits: Fits, fit: ChainFit | None) -> float:
     if "spot" in asset:
         return asset["spot"]
     if fit is not None:
         return fit.market.spot.item()
-    if "history" not in asset:
-        raise ValueError("an asset given by its moments needs a spot")
-    prices = history(asset).prices[:, 0]
-    return float(prices[np.isfinite(prices)][-1])
+    return fits.last_price(asset)

@@ -3,13 +3,17 @@
 import math
 import threading
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 from jaxtree.io.deals.batch import Batch
 
+if TYPE_CHECKING:
+    from jaxtree.implied.history import History
+
+Asset = dict[str, Any]
 Result = TypeVar("Result")
 
 
@@ -31,6 +35,23 @@ class Fits:
             if key not in self._results:
                 self._results[key] = compute()
         return self._results[key]
+
+    def history(self, asset: Asset) -> "History":
+        from jaxtree.io.market_data.histories import read_history  # few deals need it
+
+        path = asset["history"]
+        history = self.once(lambda: read_history(path), path)
+        if "column" in asset:
+            return history.select(asset["column"])
+        if len(history.names) > 1:
+            raise ValueError(f"{path.name} has {', '.join(history.names)}: name a column")
+        return history
+
+    def last_price(self, asset: Asset) -> float:
+        if "history" not in asset:
+            raise ValueError("an asset without a chain or a history needs a spot")
+        prices = self.history(asset).prices[:, 0]
+        return float(prices[np.isfinite(prices)][-1])
 
 
 def _hashable(leaf: Any) -> Hashable:

@@ -12,6 +12,12 @@ from jaxtree.io.deals.fields import Field
 
 Fields = Mapping[str, Field]
 
+NOTE_NUMBERS = (
+    *("notional", "reference", "autocall_level", "coupon", "coupon_level"),
+    *("protection_level", "missed_coupons"),
+)
+NOTE_SETTINGS = ("memory", "protection", "breached")
+
 
 def _with_barriers(fields: Fields) -> np.ndarray:
     return fields["barrier_type"].given
@@ -25,6 +31,10 @@ def _of_kind(*kinds: str) -> Callable[[Fields], np.ndarray]:
     return lambda fields: fields["kind"].is_among(*kinds)
 
 
+def _without_a_market(fields: Fields) -> np.ndarray:
+    return ~(fields["spot"].given | fields["tree"].given)
+
+
 def _sampled(fields: Fields) -> np.ndarray:
     return fields["method"].is_among("monte-carlo")
 
@@ -36,5 +46,8 @@ LATER_KEYS: dict[str, Callable[[Fields], np.ndarray]] = {
     "past_fixings": _of_kind("asian", "lookback"),
     "average": _of_kind("asian"),
     "paths": _sampled,
+    "barrier_on": _with_barriers,
+    "surface": _without_a_market,
+    **dict.fromkeys((*NOTE_NUMBERS, *NOTE_SETTINGS), _of_kind("autocallable")),
 }
 """Each key, and the rows that it applies to."""

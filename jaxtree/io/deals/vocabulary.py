@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxtree.contracts import barriers
+from jaxtree.contracts.autocallable import PROTECTIONS
 from jaxtree.core.rules import one_of
 from jaxtree.core.times_of_day import When, from_iso, has_time, years_between
 from jaxtree.distributions.moments import COMPOUNDINGS
@@ -55,7 +56,8 @@ ASSET_KEYS: dict[str, Reader] = {
     "chain": several(file),
     **dict.fromkeys(("date", "expiry"), from_iso),
     **dict.fromkeys(("root", "column"), lambda key, value: str(value)),
-    "history": file,
+    **dict.fromkeys(("history", "surface", "dividends"), file),
+    "vol": fraction(5),
     "smooth": flag,
 }
 
@@ -63,7 +65,7 @@ ASSET_KEYS: dict[str, Reader] = {
 def asset(key: str, value: Any) -> tuple:
     """One asset's table, as pairs so that deals can be compared."""
     if not isinstance(value, dict):
-        raise ValueError(f"asset has {brief(value)}: give a table with a chain, history or std")
+        raise ValueError(f"asset has {brief(value)}: give a table with a surface, a chain or a vol")
     given = {one_of("an asset's key", normal_key(name), ASSET_KEYS): v for name, v in value.items()}
     if "chain" in given and (extra := given.keys() & {"mean", "std", "skew", "kurt", "div_yield"}):
         raise ValueError(f"an asset has both a chain and {min(extra)}: the chain gives that")
@@ -81,6 +83,7 @@ KINDS = (
     "basket",
     "spread",
     "exchange",
+    "autocallable",
 )
 
 KEYS: dict[str, Reader] = {
@@ -102,6 +105,7 @@ KEYS: dict[str, Reader] = {
     "barrier_level": several(money),
     "barrier_rebate": several(),
     "barrier_asset": several(count(0)),
+    "barrier_on": word("min", "max", "basket", worst="min", best="max"),
     "barrier_times": several(),
     "barrier_start": years,
     "barrier_end": years,
@@ -110,8 +114,16 @@ KEYS: dict[str, Reader] = {
     "past_fixings": several(money),
     "average": word("arithmetic", "geometric"),
     "quote": money,
+    # an autocallable
+    "notional": money,
+    "reference": several(money),
+    "autocall_level": several(),
+    **dict.fromkeys(("coupon", "coupon_level", "protection_level", "missed_coupons"), number),
+    **dict.fromkeys(("memory", "breached"), flag),
+    "protection": word(*PROTECTIONS),
     # the market
     "spot": several(_PER_ASSET["spot"]),
+    "surface": file,
     "on_future": flag,
     "vol": several(fraction(5)),
     "rate": several(fraction(1)),
@@ -152,12 +164,13 @@ KEYS: dict[str, Reader] = {
     "smooth": flag,
     "extrapolate": flag,
 }
-FILE_KEYS = {"tree", "asset"}
+FILE_KEYS = {"tree", "surface", "asset"}
 DATE_KEYS = ("expiry", "valuation_date")
 WORD_KEYS = (
     *("kind", "right", "exercise", "barrier_type", "dividend_model", "compounding"),
     *("equal_probs", "method", "scheme", "smooth", "extrapolate", "tree"),
     *("floating", "copula", "correct", "on_future", "average"),
+    *("surface", "barrier_on", "memory", "breached", "protection"),
 )
 
 REMARKS = ("id", "value", "tol", "source", "note")
@@ -187,17 +200,17 @@ def barrier_keys(given: Any) -> dict[str, Any]:
     if isinstance(given, int | float):
         return {"barrier_level": given}
     tables = given if isinstance(given, list) else [given]
-    shared = ("times", "start", "end")
+    shared = ("times", "start", "end", "on")
     allowed = {"type", "level", "rebate", "asset", *shared}
     if not all(isinstance(t, dict) and {"type", "level"} <= set(t) <= allowed for t in tables):
         raise ValueError(
             f"barrier is {brief(given)}: give its type and level, and perhaps rebate, asset, "
-            "times, start, end"
+            "on, times, start, end"
         )
     if not tables:
         return {}
     if any(table.get(key) != tables[0].get(key) for table in tables for key in shared):
-        raise ValueError("the barriers of one deal must have the same times")
+        raise ValueError("the barriers of one deal must have the same times, and the same `on`")
     keys = {k: [t.get(k, 0) for t in tables] for k in sorted(allowed - set(shared))}
     keys |= {k: tables[0][k] for k in shared if tables[0].get(k) not in (None, [])}
     return {f"barrier_{key}": value for key, value in keys.items()}

@@ -1,0 +1,89 @@
+"""`jaxtree imply --all`."""
+
+import argparse
+from typing import Any
+
+import numpy as np
+
+from jaxtree.cli import surface_plots
+from jaxtree.cli.console import print_table, progress_bar, tell
+from jaxtree.implied.chain import Chain
+from jaxtree.implied.quotes import Statistics
+from jaxtree.io.json_text import as_json
+from jaxtree.io.market_data.dividend_files import read_dividends
+from jaxtree.io.market_data.saved_surfaces import save_surface
+from jaxtree.surface.fit import SurfaceFit, fit_surface
+
+_MOST_MISSES = 40
+
+
+def run(arguments: argparse.Namespace, chain: Chain, rate: float | None) -> int:
+    paid = None
+    if arguments.dividends:
+        hints = {name: getattr(arguments, name) for name in ("day_first", "decimal")}
+        paid = read_dividends(arguments.dividends, **hints)
+    with progress_bar("fitting"):
+        fit = fit_surface(
+            chain, spot=arguments.spot, rate=rate, dividends=paid, exercise=arguments.exercise
+        )
+    for note in fit.report.notes:
+        tell(note)
+    if arguments.save:
+        save_surface(arguments.save, fit)
+    if arguments.plot:
+        surface_plots.surface(arguments.plot, fit)
+    summary = _summary(fit)
+    if arguments.json:
+        print(as_json(summary))
+    else:
+        _print(summary)
+    return 0
+
+
+def _summary(fit: SurfaceFit) -> dict[str, Any]:
+    report, listing, paid = fit.report, fit.report.listing, fit.market.dividends
+    lives, first, expiry = np.unique(listing.maturity, return_index=True, return_inverse=True)
+    inside = Statistics.within(report.model, listing.bid, listing.ask)
+    columns = {
+        "expiry": listing.expiry[first],
+        "maturity": lives,
+        "forward": fit.forward(lives),
+        "discount": fit.discount(lives),
+        "vol": np.asarray(fit.implied_vol(fit.forward(lives), lives)),
+        "quotes": np.bincount(expiry),
+        "inside": np.bincount(expiry, inside) / np.bincount(expiry),
+    }
+    rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+    return {
+        "date": fit.date,
+        "spot": fit.market.spot.item(),
+        "exercise": report.exercise,
+        "report": report.overall._asdict(),
+        "dropped": report.dropped,
+        "notes": report.notes,
+        "dividends": [] if paid is None else np.transpose([paid.times, paid.amounts]).tolist(),
+        "expiries": [dict(zip(columns, row, strict=True)) for row in rows],
+        "misses": report.misses,
+        "quotes": report.quotes,
+    }
+
+
+def _print(s: dict[str, Any]) -> None:
+    def table(records: list[dict[str, Any]], formats: dict[str, str]) -> None:
+        rows = [[format(record[key], spec) for key, spec in formats.items()] for record in records]
+        print_table(list(formats), rows, ["expiry", "right", "root"])
+
+    count, inside, misses = s["report"]["quotes"], s["report"]["inside"], s["misses"]
+    print(
+        f"{count:,} {s['exercise'].capitalize()} quotes of {s['date']}, at a spot of {s['spot']:g}\n"
+    )
+    numbers = {"maturity": ".4f", "forward": ".7g", "discount": ".6f", "vol": ".2%"}
+    table(s["expiries"], {"expiry": "", **numbers, "quotes": "d", "inside": ".1%"})
+    print(f"\n{inside:.2%} are inside the spread; {len(misses):,} are not")
+    if misses:
+        prices = dict.fromkeys(("strike", "bid", "ask", "model"), "g")
+        table(misses[:_MOST_MISSES], {"expiry": "", "root": "", "right": "", **prices})
+    if len(misses) > _MOST_MISSES:
+        print("and more: --json lists them all")
+    for reason, rows in s["dropped"].items():
+        print(f"left out: {rows}, {reason}")

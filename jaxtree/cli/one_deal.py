@@ -1,0 +1,46 @@
+"""What the commands do with a file of one deal."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from jaxtree.books.results import Results
+from jaxtree.contracts.autocallable import Autocallable
+from jaxtree.io.deals.batch import Batch, batches
+from jaxtree.io.deals.build_market import build_market
+from jaxtree.io.deals.build_method import build_method
+from jaxtree.io.deals.build_option import build_option
+from jaxtree.io.deals.fields import Deals
+from jaxtree.io.deals.fits import Fits
+from jaxtree.io.tables.writing import write_rows
+
+
+def only_batch(path: Path, deals: Deals) -> Batch:
+    if len(deals) > 1 or deals.errors[0]:
+        raise ValueError(f"{path}: {deals.errors[0] or 'give a file with one deal'}")
+    return batches(deals)[0]
+
+
+def draw_and_map(arguments: argparse.Namespace, results: Results, fits: Fits) -> None:
+    """`--plot` and `--vega-map`. A note has a picture of its own, and other deals their vega map."""
+    from jaxtree.cli import surface_plots
+
+    batch, (found,) = only_batch(arguments.file, results.deals), results.records()
+    built, title = build_market(batch, fits), str(found["id"])
+    option: Any = build_option(batch, built.market.assets, built.maturity)
+    method = build_method(batch, option, built.market, arguments.force)
+    if is_note := isinstance(option, Autocallable) and arguments.plot:
+        surface_plots.note(arguments.plot, title, (option, built.market, method), found)
+    if is_note and not arguments.vega_map:
+        return
+    if not built.market.has_smile:
+        flag = "--vega-map needs" if arguments.vega_map else "--plot needs an autocallable, or"
+        raise ValueError(f"{flag} a deal on a surface")
+    from jaxtree.surface.risk import vega_map
+
+    corr = getattr(built.market, "corr", None)
+    table = vega_map(option, built.legs[0] if corr is None else built.legs, method, corr=corr)
+    if arguments.vega_map:
+        write_rows(arguments.vega_map, list(table), table.itertuples(index=False), len(table))
+    if arguments.plot and not is_note:
+        surface_plots.vega_map(arguments.plot, title, table)

@@ -1,0 +1,94 @@
+"""A deal's assets as one-asset markets: surfaces, saved or fitted now, and flat volatilities."""
+
+import functools
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxtree.core.rules import on_host
+from jaxtree.implied.history import History
+from jaxtree.io.deals.batch import Batch
+from jaxtree.io.deals.fits import Asset, Fits
+from jaxtree.io.market_data.chains import read_chain
+from jaxtree.io.market_data.dividend_files import read_dividends
+from jaxtree.io.market_data.saved_surfaces import is_saved, load_surface
+from jaxtree.markets.black_scholes import BlackScholes
+from jaxtree.markets.correlated import Correlated
+from jaxtree.markets.market import Market, as_market
+from jaxtree.surface.fit import SurfaceFit, fit_surface
+
+_KEYS = {
+    "surface": {"surface"},
+    "chain": {"chain", "date", "root", "chain_spot", "dividends"},
+    "vol": {"vol", "spot", "div_yield"},
+}
+"""What gives an asset its law, and what may stand beside that, apart from a history."""
+
+_RATE_GAP = 0.005
+"""The assets' rates may differ by this much without a note."""
+
+
+def surface_of(path: Path, fits: Fits) -> SurfaceFit:
+    return fits.once(lambda: load_surface(path), "surface", path)
+
+
+def join_assets(
+    assets: list[Asset], batch: Batch, corr: Any, fits: Fits
+) -> tuple[Market, list[Any], list[str]]:
+    """The market, each asset's fit or market, and notes."""
+    sources, notes = [_source(asset) for asset in assets], []
+    given = batch.setting("rate", [None])[0] if set(sources) != {"surface"} else None
+    legs: list[Any] = [None] * len(assets)
+    for index, (asset, source) in enumerate(zip(assets, sources, strict=True)):
+        if source == "surface":
+            legs[index] = surface_of(asset["surface"], fits)
+        elif source == "chain":
+            legs[index] = fit = _fitted(asset, given, fits)
+            notes += [f"{asset['chain'][0].name}: {note}" for note in _summary(fit)]
+    surfaces = [leg for leg in legs if leg is not None]
+    rate = given if given is not None else surfaces[0].market.rate if surfaces else 0.0
+    for index, asset in enumerate(assets):
+        if legs[index] is None:
+            spot = asset["spot"] if "spot" in asset else fits.last_price(asset)
+            legs[index] = BlackScholes(spot, asset["vol"], rate, asset.get("div_yield", 0.0))
+    if len(dates := sorted({str(fit.date) for fit in surfaces})) > 1:
+        notes.append(f"the assets were quoted on {' and '.join(dates)}: took each as today")
+    rates = [-on_host(as_market(leg)).log_discount(np.array(1.0)) for leg in legs]
+    if np.ptp(rates) > _RATE_GAP:
+        notes.append(f"the assets' rates differ: discounted at the first one's, {rates[0]:.2%}")
+    if len(legs) == 1:
+        return as_market(legs[0]), legs, notes
+    if corr is None:
+        if not all("history" in asset for asset in assets):
+            raise ValueError(
+                "give corr, or for correlations from the past a history for each asset"
+            )
+        corr = functools.reduce(History.join, map(fits.history, assets))
+    return Correlated(legs, corr), legs, notes
+
+
+def _source(asset: Asset) -> str:
+    source = next((key for key in _KEYS if key in asset), None)
+    if source is None:
+        raise ValueError("beside a surface or a vol, each asset needs a surface, a chain or a vol")
+    if extra := asset.keys() - _KEYS[source] - {"history", "column"}:
+        raise ValueError(f"an asset has both a {source} and {min(extra)}: remove one")
+    return source
+
+
+def _fitted(asset: Asset, rate: float | None, fits: Fits) -> SurfaceFit:
+    def fit() -> SurfaceFit:
+        if is_saved(asset["chain"][0]):
+            raise ValueError(f"{asset['chain'][0].name} is a saved fit: give it as the surface")
+        given = {key: asset.get(key) for key in ("date", "root")}
+        chain = read_chain(asset["chain"], **given, spot=asset.get("chain_spot"))
+        paid = read_dividends(asset["dividends"]) if "dividends" in asset else None
+        return fit_surface(chain, spot=asset.get("chain_spot"), rate=rate, dividends=paid)
+
+    return fits.once(fit, {key: asset.get(key) for key in _KEYS["chain"]}, rate)
+
+
+def _summary(fit: SurfaceFit) -> list[str]:
+    report = fit.report
+    return [*report.notes, f"{report.inside:.1%} of {len(report.model):,} quotes are fitted inside"]
