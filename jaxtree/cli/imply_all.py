@@ -74,9 +74,7 @@ def _print(s: dict[str, Any]) -> None:
         print_table(list(formats), rows, ["expiry", "right", "root"])
 
     count, inside, misses = s["report"]["quotes"], s["report"]["inside"], s["misses"]
-    print(
-        f"{count:,} {s['exercise'].capitalize()} quotes of {s['date']}, at a spot of {s['spot']:g}\n"
-    )
+    print(f"{count:,} {s['exercise'].capitalize()} quotes of {s['date']}; spot {s['spot']:g}\n")
     numbers = {"maturity": ".4f", "forward": ".7g", "discount": ".6f", "vol": ".2%"}
     table(s["expiries"], {"expiry": "", **numbers, "quotes": "d", "inside": ".1%"})
     print(f"\n{inside:.2%} are inside the spread; {len(misses):,} are not")

@@ -22,7 +22,7 @@ def only_batch(path: Path, deals: Deals) -> Batch:
 
 
 def draw_and_map(arguments: argparse.Namespace, results: Results, fits: Fits) -> None:
-    """`--plot` and `--vega-map`. A note has a picture of its own, and other deals their vega map."""
+    """`--plot` and `--vega-map`. The picture of a deal that is no note is its vega map."""
     from jaxtree.cli import surface_plots
 
     batch, (found,) = only_batch(arguments.file, results.deals), results.records()

@@ -14,6 +14,7 @@ from jaxtree.core.rules import on_host
 from jaxtree.implied.smile import black_market, model_vols
 from jaxtree.markets.one_asset import OneAsset
 from jaxtree.method import Method
+from jaxtree.montecarlo.method import MonteCarlo
 from jaxtree.pricing.implied_vol import implied_vol
 from jaxtree.pricing.price import price
 from jaxtree.surface.fit import SurfaceFit
@@ -35,15 +36,20 @@ def surface(path: Path, fit: SurfaceFit) -> None:
         (smiles, local), (term, fan) = figure.subplots(2, 2)
         for index, life in enumerate(shown):
             _smile(smiles, fit, life, prices[[0, -1]], f"C{index}")
-            fan.plot(prices, fit.density(prices, life), label=f"{365 * life:.0f} days", linewidth=1)
+            fan.plot(
+                prices,
+                fit.density(prices, life),
+                label=f"{round(365 * life, int(life < 0.01)):g} days",
+                linewidth=1,
+            )
         at_the_money = 100 * np.asarray(fit.implied_vol(fit.forward(lives), lives))
         smiles.set(title="Smiles, with bids and asks", xlabel="strike", ylabel="volatility, %")
-        smiles.set_ylim(0, 3 * at_the_money.max())
+        smiles.set_ylim(0, most := 4 * np.median(at_the_money))
         fan.set(title="Risk-neutral densities", xlabel="price", yscale="log")
         top = 1 / (market.spot * at_the_money[0] / 100 * np.sqrt(shown[0]))
         fan.set_ylim(min(top, 1 / (market.spot * deviation[0])) / 1e3, top)
         fan.legend(fontsize=8)
-        _local_vols(local, market, prices, 3 * at_the_money.max())
+        _local_vols(local, market, prices, most)
         term.plot(lives, at_the_money, ".-", label="volatility at the money")
         term.plot(lives, -100 * np.log(fit.discount(lives)) / lives, ".-", label="zero rate")
         term.set(title="Term structure", xlabel="years", ylabel="%")
@@ -104,6 +110,7 @@ def vega_map(path: Path, title: str, table: Any) -> None:
 def note(path: Path, title: str, deal: tuple[Autocallable, Any, Method], found: dict) -> None:
     """`found` has the deal's results."""
     contract, market, method = deal
+    method = MonteCarlo(2**15) if isinstance(method, MonteCarlo) else method  # enough for a line
     contract, spots = on_host(contract.struck(market.spots)), np.ravel(market.spots)
     times, life = contract.schedule.times.ravel(), contract.maturity.item()
     now = float(np.min(spots / contract.payoff.on.reference.ravel()))

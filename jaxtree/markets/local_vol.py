@@ -92,7 +92,7 @@ class LocalVol(OneAsset):
     def standard(self, pad: bool) -> "LocalVol":
         if not pad:
             return self
-        levels, vols = (padded(table.T).T.astype(self.spot.dtype) for table in self._tables)
+        levels, vols = (padded(table.T).T.astype(self.spot.dtype) for table in self.tables)
         return updated(self, times=padded(self.times), levels=levels, vols=vols)
 
     @property
@@ -149,7 +149,7 @@ class LocalVol(OneAsset):
         return updated(super().aged(elapsed), level_scale=scale)
 
     @property
-    def _tables(self) -> tuple[Array, Array]:
+    def tables(self) -> tuple[Array, Array]:
         return self.levels, self.vols
 
     def variance_at(self, net_levels: Array, start: Array, end: Array) -> Array:
@@ -163,7 +163,7 @@ class LocalVol(OneAsset):
 
     def _vols_in(self, rows: Any, net_levels: Array) -> Array:
         xp, count = namespace(self, rows, net_levels), self.vols.shape[1]
-        knots, vols = (xp.asarray(table, self.spot.dtype).ravel() for table in self._tables)
+        knots, vols = (xp.asarray(table, self.spot.dtype).ravel() for table in self.tables)
         place, first = net_levels / self.level_scale, (rows * count).astype(np.int32)
         below = first
         for power in reversed(range((count - 2).bit_length())):  # a bisection without a loop

@@ -7,34 +7,53 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxtree.contracts.underlyings import Underlying
+from jaxtree.core import smoothing
 from jaxtree.core.numerics import root
 from jaxtree.montecarlo.crossings import soft_step
 from jaxtree.montecarlo.samplers import Diffusion, Lanes, Sampler
 from jaxtree.timeline import ByStage
 
+_SLOPE_SOFTNESS = 0.6
+"""For derivatives, a jump is spread over this many deviations. That moves a Greek by about 0.5%,
+and makes it several times steadier than the price's own `SOFTNESS` would."""
+
 
 class Watch(NamedTuple):
-    """A level, and for each stage how far it moves from the date before; None for hard checks.
+    """A level, and for each stage the scales on which its density is smooth; None for hard checks.
 
     A price or an extreme moves in proportion to itself, and a basket in price units.
+
+    Attributes:
+        deviations: of its move since the contract's last date.
+        wider: the same, but leaning to its move since it was last watched itself.
     """
 
     on: Underlying | int
     deviations: ByStage | None
+    wider: ByStage | None
 
     @classmethod
-    def of(cls, on: Underlying | int, sampler: Sampler, dated: Array) -> "Watch":
-        """`dated` marks the stages with a date of the contract."""
+    def of(cls, on: Underlying | int, sampler: Sampler, dated: Array, watched: Array) -> "Watch":
+        """`dated` marks the stages with any date of the contract."""
         if not isinstance(sampler, Diffusion):
-            return cls(on, None)
-        fixed, stages = jax.lax.stop_gradient(sampler), jnp.arange(len(dated))
-        before = jax.lax.cummax(jnp.pad(stages * dated, (1, 0))[:-1])
-        own = root(fixed.variances - fixed.variances[before]).T
-        if isinstance(on, int) or on.extremum:
-            return cls(on, own[on] if isinstance(on, int) else own.min(0))
-        spots = fixed.today(1).prices
-        slopes = jax.grad(lambda prices: jax.lax.stop_gradient(on).level(prices).sum())(spots)
-        return cls(on, root(fixed.variance_along(slopes * spots * own)))
+            return cls(on, None, None)
+        fixed, known = (
+            jax.lax.stop_gradient(sampler),
+            on if isinstance(on, int) else jax.lax.stop_gradient(on),
+        )
+
+        def since(marks: Array) -> ByStage:
+            before = jax.lax.cummax(jnp.pad(jnp.arange(len(marks)) * marks, (1, 0))[:-1])
+            own = root(fixed.variances - fixed.variances[before]).T
+            if isinstance(known, int):
+                return own[known]
+            if known.extremum:  # a quiet asset makes a narrow peak, but is seldom the extreme
+                return root(own.min(0) * own.mean(0))
+            spots = fixed.today(1).prices
+            slopes = jax.grad(lambda prices: known.level(prices).sum())(spots)
+            return root(fixed.variance_along(slopes * spots * own))
+
+        return cls(on, since(dated), root(since(dated) * since(watched)))
 
     def level(self, prices: Lanes) -> Array:
         return prices[self.on] if isinstance(self.on, int) else self.on.level(prices)  # type: ignore[arg-type]
@@ -43,11 +62,21 @@ class Watch(NamedTuple):
         """The weight with which `level` is at or beyond `threshold`."""
         beyond = side * (level - threshold)
         beyond += 16 * jnp.finfo(level.dtype).eps * jnp.abs(threshold)  # as in `Trigger.is_hit`
-        if self.deviations is None:
+        if self.deviations is None or self.wider is None:
             return (beyond >= 0).astype(level.dtype)
         in_units = not isinstance(self.on, int) and not self.on.extremum
         unit = 1.0 if in_units else jax.lax.stop_gradient(jnp.abs(threshold))
-        return soft_step(beyond, unit * self.deviations[stage])
+        weight = soft_step(jax.lax.stop_gradient(beyond), unit * self.deviations[stage])
+        sloped = smoothing.step(beyond, _SLOPE_SOFTNESS * unit * self.wider[stage])
+        return _with_slope_of(weight, sloped)
+
+
+@jax.custom_jvp
+def _with_slope_of(value: Array, other: Array) -> Array:
+    return value
+
+
+_with_slope_of.defjvp(lambda primals, tangents: (_with_slope_of(*primals), tangents[1]))
 
 
 def together(

@@ -44,13 +44,13 @@ def mean_gap(walk: Walk, ordering: Ordering, policy: Policy, seed: Array) -> Arr
         gap = jnp.where(paths.gain > 0, jnp.maximum(gap, excess), gap)
         return forgone + jnp.where(stops, stopping - holding, 0.0), gap
 
-    def turn(state: tuple, this: tuple[Array, Array]) -> tuple[tuple, None]:
+    def turn(state: tuple, this: tuple) -> tuple[tuple, None]:
         (paths, *sums), stage = state, this[0]
-        paths = walk.step(stage, paths, this[1])
+        paths = walk.step(stage, paths, *this[1:])
         chooses = anywhere(policy.allowed[stage, 0])
         return (paths, *jax.lax.cond(chooses, visit, lambda *a: a[2:], stage, paths, *sums)), None
 
     start = walk.today(OUTER, policies)
-    stages = 1 + jnp.arange(len(outer)), outer
+    stages = walk.turns(outer)
     (_, forgone, gap), _ = jax.lax.scan(turn, (start, 0 * start.gain, 0 * start.gain), stages)
     return jnp.maximum(gap, -forgone).mean()

@@ -170,8 +170,9 @@ class MonteCarlo(Method[Any]):
         return bump
 
     def for_gamma(self, option: Option, market: Market) -> Method:
-        """All the bumps together take as many paths as the price."""
-        paths = max(2**14, self._plan(option, market).paths // (4 * market.assets))
+        """All the bumps together take about as many paths as the price."""
+        bumps = 2 * market.assets * (1 + (option.schedule is None))
+        paths = max(2**14, self._plan(option, market).paths // bumps)
         return dataclasses.replace(self, paths=min(paths, self.paths or paths))
 
     def _plan(self, option: Option, market: Market) -> Plan:

@@ -13,7 +13,7 @@ from jaxtree.montecarlo.walk import decides, triggers
 
 SCRAMBLINGS = 16
 
-_STEPS_WITH_A_SMILE = 24
+_STEPS_WITH_A_SMILE = 12
 """Each asset's law is right after any step, but that of several together only after short ones."""
 
 _WORK, FEWEST_PATHS, _MOST_PATHS = 2**26, 2**18, 2**20
@@ -54,7 +54,8 @@ class Plan:
         usual = min(usual, _power_below(_MOST_WORK // (steps * market.assets)))
         each = 1 << (max(-(-(paths or usual) // SCRAMBLINGS), 16) - 1).bit_length()
         repeats, each = max(1, each >> points.MOST_BITS), min(each, 2**points.MOST_BITS)
-        lanes = min(each, max(256, _power_below(room // (market.assets * (8 * steps + 256)))))
+        fewest = 2048 if market.has_smile else 256  # a gradient adds up whole tables for each chunk
+        lanes = min(each, max(fewest, _power_below(room // (market.assets * (8 * steps + 256)))))
         training = min(
             _MOST_TRAINING >> (market.assets > 16), _power_below(_TRAINING_WORK // steps), 8 * each
         )

@@ -77,15 +77,15 @@ def record(walk: Walk, shocks: Shocks) -> Record:
             return payoff.gain(prices)  # type: ignore[arg-type]
         return level_of(path.of, prices) if isinstance(path, Statistic) else prices.mean(0)  # type: ignore[arg-type]
 
-    def turn(paths: Paths, this: tuple[Array, Array]) -> tuple[Paths, tuple]:
+    def turn(paths: Paths, this: tuple) -> tuple[Paths, tuple]:
         busy, before = anywhere(this[0] <= walk.timeline.last), paths.prices
-        paths = jax.lax.cond(busy, lambda p: walk.step(this[0], p, this[1]), lambda p: p, paths)
+        paths = jax.lax.cond(busy, lambda p: walk.step(this[0], p, *this[1:]), lambda p: p, paths)
         inputs = _inputs(walk, this[0], paths).astype(jnp.float32)
         hedge = jax.jvp(level, (before,), (paths.controls,))
         return renewed(paths), (inputs, paths.live[0], paths.paid[0], *hedge)
 
     start = renewed(walk.today(shocks.shape[-1]))
-    end, seen = jax.lax.scan(turn, start, (1 + jnp.arange(len(shocks)), shocks))
+    end, seen = jax.lax.scan(turn, start, walk.turns(shocks))
     return Record(*seen, walk.matured(end).paid[0])
 
 

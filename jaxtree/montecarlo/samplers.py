@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
@@ -45,6 +46,11 @@ class Sampler(eqx.Module):
     log_discounts: eqx.AbstractVar[ByStage]
 
     @property
+    def by_step(self) -> Any:
+        """Large arrays that lead with the steps, so that a step's gradient touches only its own."""
+        return None
+
+    @property
     @abc.abstractmethod
     def factors(self) -> int:
         """How many normal numbers a step takes."""
@@ -53,8 +59,10 @@ class Sampler(eqx.Module):
     def today(self, lanes: int) -> Step: ...
 
     @abc.abstractmethod
-    def step(self, stage: Array, state: Any, shocks: Float[Array, "factors lanes"]) -> Step:
-        """To `stage`, from the one before."""
+    def step(
+        self, stage: Array, state: Any, shocks: Float[Array, "factors lanes"], own: Any
+    ) -> Step:
+        """To `stage`, from the one before. `own` is this step's part of `by_step`."""
 
 
 class Diffusion(Sampler):
@@ -74,8 +82,8 @@ class Diffusion(Sampler):
     ) -> None:
         """With the `weights` of a basket, the first factor is the one that moves it most."""
         self.legs, self.times = market.legs, times
-        self.transitions = [transitions_of(leg, times) for leg in self.legs]
         self.variances = market.variances(times[:, None])[:, 0]
+        self.transitions = transitions_of(self.legs, times, self.variances)
         self.loadings = factors.spectral(market.correlation[0])
         if weights is not None and weights.shape[-1] == market.assets:
             exposures = (weights * market.spots * root(self.variances[-1]))[0]
@@ -107,15 +115,21 @@ class Diffusion(Sampler):
         levels = jnp.broadcast_to(spots, (len(spots), lanes))
         return Step(levels, *self._prices(0, levels), 0 * spots, 0 * levels)
 
-    def step(self, stage: Array, state: Lanes, shocks: Array) -> Step:
+    @property
+    def by_step(self) -> list[Transitions]:
+        return self.transitions
+
+    def step(self, stage: Array, state: Lanes, shocks: Array, own: list[Transitions]) -> Step:
         frame = self._frame(0, stage)
-        scores, first, parts = matmul(self.loadings, shocks) if self.factors > 1 else shocks, 0, []
+        scores = matmul(self.loadings, shocks) if self.factors > 1 else shocks
         net = larger(0.0, state - frame.floor) if self.pays else state
-        for leg, transitions in zip(self.legs, self.transitions, strict=True):
-            own = slice(first, first := first + len(leg.spot))
-            parts.append(transitions.moved(stage, net[own], scores[own]))
-        levels = jnp.concatenate([levels for levels, _ in parts])
-        deviations = jnp.concatenate(jnp.broadcast_arrays(*(d for _, d in parts)))
+        if len(own) == 1:
+            levels, deviations = own[0].moved(net, scores)
+        else:
+            parts = [k.moved(*(a[np.array(k.assets)] for a in (net, scores))) for k in own]
+            order = np.argsort([asset for kind in own for asset in kind.assets])
+            columns = zip(*(jnp.broadcast_arrays(*part) for part in parts), strict=True)
+            levels, deviations = (jnp.concatenate(column)[order] for column in columns)
         if self.pays:
             levels += state - net
             deviations *= divide(state - frame.floor, state - frame.offset)
@@ -153,7 +167,7 @@ class Branching(Sampler):
         prices = jnp.concatenate(node.prices)
         return Step(node, prices, prices, None, 0 * prices)
 
-    def step(self, stage: Array, state: Node, shocks: Array) -> Step:
+    def step(self, stage: Array, state: Node, shocks: Array, own: None) -> Step:
         if self.moves.alike:
             try:
                 return self._step(stage - 1, state, shocks)

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 
 from jaxtree.core.batches import anywhere
 from jaxtree.core.numerics import divide, larger, matmul, root
+from jaxtree.core.values import updated
 from jaxtree.markets.local_vol import LocalVol
 from jaxtree.markets.one_asset import OneAsset
 from jaxtree.solvers.forward import Line, diffused
@@ -36,76 +37,99 @@ _SCORES = np.linspace(-_FARTHEST_SCORE, _FARTHEST_SCORE, _SCORE_COUNT)
 
 
 class Transitions(eqx.Module):
+    """The arrays lead with the steps, but those of one step are what `moved` takes."""
+
+    assets: tuple[int, ...] = eqx.field(static=True)
+
     @abc.abstractmethod
-    def moved(self, stage: Array, levels: Array, scores: Array) -> tuple[Array, Array]:
-        """The net levels at `stage` from those before, and the deviation of their logs between."""
+    def moved(self, levels: Array, scores: Array) -> tuple[Array, Array]:
+        """The net levels after the step, and the deviation of their logs over it."""
 
 
-def transitions_of(leg: OneAsset, times: ByStage) -> Transitions:
-    if isinstance(leg, LocalVol):
-        return Tabulated.of(leg, times)
-    return Lognormal(root(jnp.diff(leg.variance(times[:, None]), axis=0)))
+def transitions_of(legs: list[OneAsset], times: ByStage, variances: Array) -> list[Transitions]:
+    """Assets of one kind move together, so that the program does not grow with their number."""
+    smiles = [leg.has_smile for leg in legs for _ in range(len(leg.spot))]
+    flat, tabulated = (np.flatnonzero(np.equal(smiles, kind)) for kind in (False, True))
+    found = []
+    if len(flat):
+        found.append(Lognormal(tuple(flat.tolist()), root(jnp.diff(variances[:, flat], axis=0))))
+    if len(tabulated):
+        alike = _stacked([leg for leg in legs if isinstance(leg, LocalVol)])
+        tables = jax.lax.map(lambda leg: _tables(leg, times), alike)
+        found.append(Tabulated(tuple(tabulated.tolist()), *(t.swapaxes(0, 1) for t in tables)))
+    return found
 
 
 class Lognormal(Transitions):
     deviations: Float[Array, "steps assets"]
 
-    def moved(self, stage: Array, levels: Array, scores: Array) -> tuple[Array, Array]:
-        deviation = self.deviations[stage - 1, :, None]
+    def moved(self, levels: Array, scores: Array) -> tuple[Array, Array]:
+        deviation = self.deviations[:, None]
         return levels * jnp.exp(deviation * (scores - deviation / 2)), deviation
 
 
 class Tabulated(Transitions):
-    """`growth` is the next level over this one, less 1. The starts gather within `widths`."""
+    """`growth` is the next level over this one, less 1. The starts gather within `width`."""
 
-    centre: Array
-    widths: Float[Array, " steps"]
-    growth: Float[Array, "steps starts scores"]
-    deviations: Float[Array, "steps starts"]
+    centre: Float[Array, "steps assets 1"]
+    width: Float[Array, "steps assets 1"]
+    growth: Float[Array, "steps assets starts scores"]
+    deviations: Float[Array, "steps assets starts"]
 
-    @classmethod
-    @eqx.filter_jit  # the assets of one market share a trace
-    def of(cls, leg: LocalVol, times: ByStage) -> "Tabulated":
-        known, fixed = jax.lax.stop_gradient((leg, times))
-        centre = known.spot - known.escrow
-        widths = jnp.clip(root(known.variance(fixed[1:, None]))[:, 0], 1e-4, 1)
-        tanh = widths[:, None] * _PLACES.astype(times.dtype)
-        tanh /= 1 + widths[:, None] - abs(_PLACES.astype(times.dtype))
-        starts = centre * (1 + tanh) / (1 - tanh)
-
-        def variances(step: tuple[Array, Array, Array]) -> Array:
-            return leg.variance_at(step[0], step[1][None], step[2][None])
-
-        deviations = root(jax.lax.map(variances, (starts, times[:-1], times[1:])))
-        spacings = jnp.clip(jax.lax.stop_gradient(deviations), 1e-4, 0.5)
-        laws = _laws(leg, times, starts, spacings)
-
-        def tabulate(step: tuple[Array, Array, Array]) -> Array:
-            idle = jnp.zeros((_STARTS, _SCORE_COUNT), times.dtype)
-            return jax.lax.cond(anywhere(step[0] > 0), _quantiles, lambda *_: idle, *step[1:])
-
-        steps = jnp.diff(times), laws, spacings
-        return cls(centre, widths, jax.lax.map(jax.checkpoint(tabulate), steps), deviations)
-
-    def moved(self, stage: Array, levels: Array, scores: Array) -> tuple[Array, Array]:
+    def moved(self, levels: Array, scores: Array) -> tuple[Array, Array]:
         def deviation(row: Array, down: Array) -> Array:
-            low, high = (self.deviations[stage - 1].take(row + k, mode="clip") for k in (0, 1))
+            low, high = (self.deviations.ravel().take(row + k, mode="clip") for k in (0, 1))
             return low + down * (high - low)
 
-        row, down = self._place(stage, levels)
+        row, down = self._place(levels)
         column, right = _cell((scores / _FARTHEST_SCORE + 1) * (_SCORE_COUNT - 1) / 2, _SCORE_COUNT)
-        table, corner = self.growth[stage - 1].ravel(), row * _SCORE_COUNT + column
+        table, corner = self.growth.ravel(), row * _SCORE_COUNT + column
         a, b, c, d = (
             table.take(corner + k, mode="clip") for k in (0, 1, _SCORE_COUNT, _SCORE_COUNT + 1)
         )
         low, high = a + right * (b - a), c + right * (d - c)
         moved = levels * (1 + low + down * (high - low))
-        return moved, (deviation(row, down) + deviation(*self._place(stage, moved))) / 2
+        return moved, (deviation(row, down) + deviation(*self._place(moved))) / 2
 
-    def _place(self, stage: Array, levels: Array) -> tuple[Array, Array]:
-        gap, width = levels - self.centre, self.widths[stage - 1]
-        place = (1 + width) * gap / (jnp.abs(gap) + width * (levels + self.centre))
-        return _cell((place + 1) * (_STARTS / 2) - 0.5, _STARTS)
+    def _place(self, levels: Array) -> tuple[Array, Array]:
+        centre, width = jax.lax.stop_gradient((self.centre, self.width))
+        gap = levels - centre
+        place = (1 + width) * gap / (jnp.abs(gap) + width * (levels + centre))
+        row, down = _cell((place + 1) * (_STARTS / 2) - 0.5, _STARTS)
+        return row + _STARTS * np.arange(len(levels), dtype=np.int32)[:, None], down
+
+
+def _stacked(legs: list[LocalVol]) -> LocalVol:
+    """Their net levels as markets with no carry, stacked along a new axis."""
+    dates, knots = np.max([leg.vols.shape for leg in legs], axis=0)
+
+    def bare(leg: LocalVol) -> LocalVol:
+        extra = (0, dates - len(leg.vols)), (0, knots - leg.vols.shape[1])
+        levels, vols = (jnp.pad(t, extra, "edge").astype(leg.spot.dtype) for t in leg.tables)
+        levels *= np.maximum(np.arange(knots) - leg.vols.shape[1] + 2, 1).astype(levels.dtype)
+        times, zero = jnp.pad(leg.times, ((0, 0), extra[0]), "edge"), jnp.zeros_like(leg.spot)
+        carry = {"spot": leg.spot - leg.escrow, "rate": zero, "div_yield": zero, "dividends": None}
+        return updated(leg, times=times, levels=levels, vols=vols, **carry)
+
+    return jax.tree.map(lambda *arrays: jnp.stack(arrays), *map(bare, legs))
+
+
+def _tables(leg: LocalVol, times: ByStage) -> tuple[Array, ...]:
+    """One asset's part of `Tabulated`."""
+    known, fixed, places = *jax.lax.stop_gradient((leg, times)), _PLACES.astype(times.dtype)
+    width = jnp.clip(root(known.variance(fixed[1:, None])), 1e-4, 1)
+    tanh = width * places / (1 + width - abs(places))
+    starts = known.spot * (1 + tanh) / (1 - tanh)
+    deviations = root(leg.variance_at(starts, times[:-1, None], times[1:, None]))
+    spacings = jnp.clip(jax.lax.stop_gradient(deviations), 1e-4, 0.5)
+
+    @jax.checkpoint
+    def tabulate(step: tuple[Array, Array, Array]) -> Array:
+        idle = jnp.zeros((_STARTS, _SCORE_COUNT), times.dtype)
+        return jax.lax.cond(anywhere(step[0] > 0), _quantiles, lambda *_: idle, *step[1:])
+
+    growth = jax.lax.map(tabulate, (jnp.diff(fixed), _laws(leg, times, starts, spacings), spacings))
+    return known.spot + 0 * width, width, growth, deviations
 
 
 def _cell(place: Array, count: int) -> tuple[Array, Array]:
@@ -158,7 +182,10 @@ def _quantiles(chances: Array, spacings: Array) -> Float[Array, "starts scores"]
     edges = jnp.asarray(_EDGES, dtype)
     low, high = (edges.take(cell + k, mode="clip") for k in (0, 1))
     share = jnp.clip(divide(wanted - left, larger(1e-6, right - left)), 0, 1)
-    growth = jnp.exp(spacings[:, None] * (low + share * (high - low)))
+    logs = spacings[:, None] * (low + share * (high - low))
+    for axis in (0, 1):  # a broken line lies above a convex curve by this, on average
+        logs -= jnp.pad(jnp.diff(logs, 2, axis), [(int(a == axis),) * 2 for a in (0, 1)]) / 12
+    growth = jnp.exp(logs)
     return growth / matmul(growth, _score_weights().astype(dtype))[:, None] - 1
 
 

@@ -3,6 +3,7 @@
 A barrier does not end a path. It moves a share of the path's weight, by its chance of a hit.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -72,12 +73,15 @@ class Walk(eqx.Module):
         self.exercisable = timeline.exercisable(option) & decides(option)
         self.watched = [timeline.watched(trigger) for trigger in triggers(option)]
         dated = sum(map(timeline.count, claims.dates_of(option)), 0 * timeline.times) > 0
-        self.watches = [Watch.of(trigger.on, sampler, dated) for trigger in triggers(option)]
+        self.watches = [
+            Watch.of(trigger.on, sampler, dated, watched)
+            for trigger, watched in zip(triggers(option), self.watched, strict=True)
+        ]
         self.fixings, self.observed = timeline.fixings(option), None
         if (schedule := option.schedule) is not None:
             on = 0 if schedule.on is None else schedule.on
             terms = schedule.terms(timeline.falls(schedule.times))
-            self.observed = terms, Watch.of(on, sampler, dated)
+            self.observed = terms, Watch.of(on, sampler, dated, terms.due[0] > 0)
         if self._watches_path and not isinstance(option.payoff.path, Extreme):
             self.fixings = Fixing(timeline.times, 0 * timeline.times, timeline.times)
 
@@ -98,10 +102,10 @@ class Walk(eqx.Module):
         paths = Paths(step.state, step.prices, state, *weights, zero[0], step.surprises, owed)
         return self._arrived(0, paths, step, None)
 
-    def step(self, stage: Array, paths: Paths, shocks: Array) -> Paths:
-        """To `stage`, up to the moment when the holder may exercise."""
+    def step(self, stage: Array, paths: Paths, shocks: Array, own: Any) -> Paths:
+        """To `stage`, up to the moment when the holder may exercise. See `turns`."""
         shocks = shocks.astype(paths.gain.dtype)
-        step = self.sampler.step(stage, paths.market, shocks[: self.sampler.factors])
+        step = self.sampler.step(stage, paths.market, shocks[: self.sampler.factors], own)
         held = jax.lax.stop_gradient(paths.live[0] + paths.waiting[0])
         moved = Paths(
             step.state,
@@ -116,18 +120,23 @@ class Walk(eqx.Module):
         )
         return self._arrived(stage, moved, step, paths)
 
+    def turns(self, shocks: Shocks) -> tuple[Array, Shocks, Any]:
+        """What a scan gives `step` beside the paths."""
+        return 1 + jnp.arange(len(shocks)), shocks, self.sampler.by_step
+
     def run(self, paths: Paths, shocks: Shocks, decide: Decide | None, first: Any = 1) -> Paths:
         """From the stage before `first` to the end, with everything paid."""
 
-        def advance(paths: Paths, stage: Array, shocks: Array) -> Paths:
-            paths = self.step(stage, paths, shocks)
+        @functools.partial(jax.checkpoint, prevent_cse=False)  # else a gradient outgrows the cache
+        def advance(paths: Paths, stage: Array, *moves: Any) -> Paths:
+            paths = self.step(stage, paths, *moves)
             return paths if decide is None else self.exercised(paths, decide(stage, paths))
 
-        def turn(paths: Paths, this: tuple[Array, Array]) -> tuple[Paths, None]:
+        def turn(paths: Paths, this: tuple) -> tuple[Paths, None]:
             busy = anywhere((this[0] >= first) & (this[0] <= self.timeline.last))
             return jax.lax.cond(busy, advance, lambda paths, *_: paths, paths, *this), None
 
-        return self.matured(jax.lax.scan(turn, paths, (1 + jnp.arange(len(shocks)), shocks))[0])
+        return self.matured(jax.lax.scan(turn, paths, self.turns(shocks))[0])
 
     @staticmethod
     def exercised(paths: Paths, stops: Array) -> Paths:
@@ -201,7 +210,9 @@ class Walk(eqx.Module):
             else:
                 reached = watch.reached(stage, watch.level(step.cum), trigger.level, trigger.side)
                 hit, early = watched[stage] * reached, 0.0
-                knock_ins += [(trigger, hit, paths.waiting)] * (trigger.effect == "in")
+                knock_ins += [(trigger, watched[stage], hit, paths.waiting)] * (
+                    trigger.effect == "in"
+                )
             if start is not None and isinstance(self.sampler, Diffusion) and trigger.times is None:
                 hit = self._consistent(
                     hit, trigger, outs, paths, watched[stage] & watched[stage - 1]
@@ -240,10 +251,8 @@ class Walk(eqx.Module):
                 gain = jnp.where(self.exercisable[stage - 1], larger(unfixed, gain), gain)
         return paths._replace(gain=jnp.exp(log_discount) * jnp.broadcast_to(gain, paths.gain.shape))
 
-    def _paid_by_schedule(
-        self, stage: Array | int, paths: Paths, knock_ins: list[tuple[Trigger, Array, Weights]]
-    ) -> Paths:
-        """`knock_ins` were just checked: each with its hit, and the share that waited for it."""
+    def _paid_by_schedule(self, stage: Array | int, paths: Paths, knock_ins: list[tuple]) -> Paths:
+        """`knock_ins` has each trigger, whether it was just checked, its hit, and what waited."""
         assert self.observed and self.option.schedule and paths.owed is not None
         terms, watch, schedule = self.observed[0].at(stage), self.observed[1], self.option.schedule
         level, held = level_of(schedule.on, paths.prices), paths.live + paths.waiting  # type: ignore[arg-type]
@@ -252,8 +261,8 @@ class Walk(eqx.Module):
         due = paths.owed + held * terms.coupon
         paid = pays * due + ends * held * terms.end_amount
         live, waiting = paths.live * (1 - ends), paths.waiting * (1 - ends)
-        for trigger, hit, waited in knock_ins:
-            same = (trigger.level_of(paths.prices) == level) & (hit * ends != 0)  # type: ignore[arg-type]
+        for trigger, checked, hit, waited in knock_ins:
+            same = (trigger.level_of(paths.prices) == level) & checked & (terms.due > 0)  # type: ignore[arg-type]
             both = together((hit, trigger.level, trigger.side), (ends, terms.end_level), same)
             moved = waited * (hit * ends - both)
             live, waiting = live + moved, waiting - moved

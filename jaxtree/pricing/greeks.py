@@ -71,21 +71,24 @@ def greeks_and_error(
 
 
 def _greeks_tile(method: Method, runner: Runner, option: Option, market: Market) -> Greeks:
-    _check_memory(method, option, market)
-    if isinstance(market, OneAsset):
-        return _one_asset(method, runner, option, market, False)[0]
-    return _several_assets(method, runner, option, market)
+    return _greeks(method, runner, option, market, False)[0]
 
 
 def _greeks_and_error_tile(
     method: Method, runner: Runner, option: Option, market: Market
 ) -> tuple[Greeks, Array]:
+    found, error = _greeks(method, runner, option, market, True)
+    return found, method.estimate(option, market, runner).error if error is None else error
+
+
+def _greeks(
+    method: Method, runner: Runner, option: Option, market: Market, with_error: bool
+) -> tuple[Greeks, Array | None]:
+    """With the error, if that is wanted and comes with the same work."""
     _check_memory(method, option, market)
     if isinstance(market, OneAsset):
-        found, error = _one_asset(method, runner, option, market, True)
-    else:
-        found, error = _several_assets(method, runner, option, market), None
-    return found, method.estimate(option, market, runner).error if error is None else error
+        return _one_asset(method, runner, option, market, with_error)
+    return _several_assets(method, runner, option, market, with_error)
 
 
 def _check_memory(method: Method, option: Option, market: Market) -> None:
@@ -139,7 +142,9 @@ def _theta_by_equation(option: Option, market: OneAsset, here: Profile) -> Array
     return jnp.where(over, 0.0, theta)
 
 
-def _several_assets(method: Method, runner: Runner, option: Option, market: Any) -> Greeks:
+def _several_assets(
+    method: Method, runner: Runner, option: Option, market: Any, with_error: bool
+) -> tuple[Greeks, Array | None]:
     """One reverse pass gives every first derivative; gamma is the change in its deltas."""
     options, assets, runner = length((option, market)), market.assets, Runner(runner.mesh)
     shapes = (assets,), (), (assets,), (), (assets, assets), (assets,)
@@ -152,15 +157,21 @@ def _several_assets(method: Method, runner: Runner, option: Option, market: Any)
     def slopes(spot_shift: Array) -> tuple[Shifts, Array]:
         return jax.grad(value, has_aux=True)(zero._replace(spot=spot_shift), method)
 
+    def estimate(shifts: Shifts) -> tuple[Array, tuple[Array, Array | None]]:
+        moved = *shifted(option, market, shifts), runner
+        values, error = method.estimate(*moved) if with_error else (method.value(*moved), None)
+        return values.sum(), (values, error)
+
     def deltas(spot_shift: Array) -> Array:
         return jax.grad(lambda spot: value(zero._replace(spot=spot), lighter)[0])(spot_shift)
 
     each_asset = zero.spot + jnp.eye(assets, dtype=zero.spot.dtype)[:, None]
+    lighter, error = method.for_gamma(option, market), None
     if (bump := method.gamma_step(option, market)) is None:
-        first, price = slopes(zero.spot)
-        gamma = jax.vmap(lambda d: jax.jvp(slopes, (zero.spot,), (d,))[1][0].spot)(each_asset)
-    elif (lighter := method.for_gamma(option, market)) is not method:
-        first, price = slopes(zero.spot)
+        first, (price, error) = jax.grad(estimate, has_aux=True)(zero)
+        gamma = jax.vmap(lambda d: jax.jvp(deltas, (zero.spot,), (d,))[1])(each_asset)
+    elif lighter is not method:
+        first, (price, error) = jax.grad(estimate, has_aux=True)(zero)
         moves = jnp.concatenate([each_asset * bump, -each_asset * bump])
         gamma = jnp.subtract(*jnp.split(jax.lax.map(deltas, moves), 2)) / (2 * bump.T[:, :, None])
     else:
@@ -177,4 +188,4 @@ def _several_assets(method: Method, runner: Runner, option: Option, market: Any)
     corr = None if market.has_periods else corr
     gamma = (gamma + gamma.mT) / 2
     others = first.elapsed, first.vol, first.rate, corr, first.div_yield
-    return Greeks(price, first.spot, gamma, *others)
+    return Greeks(price, first.spot, gamma, *others), error
