@@ -117,6 +117,8 @@ class Method(eqx.Module, Generic[M]):
                 raise self.refuse("a barrier that is watched for a part of the life")
             if barrier.on is not None and not self.watches_baskets and option.schedule is None:
                 raise self.refuse("a barrier on a basket, the best or the worst")
+        if option.schedule is not None and option.schedule.on is None and market.assets > 1:
+            raise ValueError(f"the market has {market.assets} assets: give the schedule its `on`")
         if option.schedule is not None and not self.pays_coupons:
             raise self.refuse("coupons, or an early end")
         if option.payoff.path is not None and not self.follows_paths:

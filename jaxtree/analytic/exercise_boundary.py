@@ -79,7 +79,7 @@ class ExerciseBoundary(Method[BlackScholes]):
     """Plain American calls and puts, by Andersen, Lake and Offengenden (2016).
 
     It finds the exercise boundary as a fixed point, and integrates the premium along it. An option
-    whose boundary is too steep for these settings is solved again, alone, with finer ones.
+    whose boundary is too steep for these settings is solved again with finer ones.
 
     Args:
         nodes: Chebyshev nodes of the boundary.

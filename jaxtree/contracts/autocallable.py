@@ -34,14 +34,16 @@ class Performance(Underlying):
         if self.reference is not None:
             yield Rule("reference", self.reference, self.reference > 0, "give a positive price")
 
-    def comparable(self, prices: Prices) -> Prices:
+    def references(self, assets: int) -> Float[Array, "*batch #assets"]:
         assert self.reference is not None
-        if (count := self.reference.shape[-1]) not in (1, len(prices)):
-            raise ValueError(f"reference has {count} entries: give 1 or {len(prices)}")
-        return [price / self.reference[..., i % count] for i, price in enumerate(prices)]
+        if (count := self.reference.shape[-1]) not in (1, assets):
+            raise ValueError(f"reference has {count} entries: give 1 or {assets}")
+        return self.reference
 
     def level(self, prices: Prices) -> Array:
-        return functools.reduce(smaller, self.comparable(prices))
+        own = self.references(len(prices))
+        shares = (price / own[..., i % own.shape[-1]] for i, price in enumerate(prices))
+        return functools.reduce(smaller, shares)
 
 
 class Repayment(Payoff):

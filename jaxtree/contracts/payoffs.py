@@ -148,7 +148,8 @@ class Vanilla(_Struck):
         return larger(0.0, self.gain(prices))
 
     def gain(self, prices: Prices) -> Array:
-        return (2 * self.is_call - 1) * (self.level(prices) - self.strike)
+        side = 2 * self.is_call - 1
+        return side * self.level(prices) - side * self.strike  # one fused operation for a node
 
     @property
     def threshold(self) -> Threshold:

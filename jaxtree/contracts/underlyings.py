@@ -26,9 +26,9 @@ class Underlying(Value):
         """The weights, if the level is a weighted sum of the prices."""
         return None
 
-    def comparable(self, prices: Prices) -> Prices:
-        """What an `extremum` is the highest or lowest of."""
-        return prices
+    def references(self, assets: int) -> Float[Array, "*batch #assets"] | None:
+        """What each price is divided by before an `extremum` is taken, if anything."""
+        return None
 
     @abc.abstractmethod
     def level(self, prices: Prices) -> Array: ...

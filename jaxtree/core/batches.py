@@ -19,6 +19,8 @@ from jaxtree.core.values import batch_shape, labelled_leaves
 
 Tree = TypeVar("Tree")
 
+_TURNS = 16
+
 
 def map_numbers(function: Callable[[Array, int], Any], tree: Tree) -> Tree:
     """Apply `function(array, rank)` to every array that can have batch axes."""
@@ -100,12 +102,16 @@ def each_option(function: Callable[..., Any], *tile: Any) -> Any:
     return jax.vmap(lambda *leaves: function(*structure.unflatten(leaves)), axes)(*leaves)
 
 
-def one_at_a_time(function: Callable[..., Any], *tile: Any) -> Any:
-    """Apply a function of a tile of one option to each option of a tile in turn."""
-    if (size := length(tile)) == 1:
+def as_tiles_of_one(function: Callable[..., Any], *tile: Any) -> Any:
+    """`each_option`, for a function of a tile of one option."""
+    if length(tile) == 1:
         return function(*tile)
-    results = jax.lax.map(lambda index: function(*take(tile, index[None])), jnp.arange(size))
-    return jax.tree.map(lambda array: array[:, 0], results)
+
+    def alone(*option: Any) -> Any:
+        results = function(*map_numbers(lambda array, _: array[None], option))
+        return jax.tree.map(lambda array: array[0], results)
+
+    return each_option(alone, *tile)
 
 
 def each_element(function: Callable[[Tree], Any], tree: Tree) -> Any:
@@ -121,28 +127,33 @@ def each_element(function: Callable[[Tree], Any], tree: Tree) -> Any:
 
 
 def replace_where(needed: Array, function: Callable[..., Tree], results: Tree, *tile: Any) -> Tree:
-    """`results`, with `function` of one option in their place for each option that needs it.
+    """`results`, with those of `function` in their place for the options that need it.
 
-    Only those options pay for the function, and a tile with none pays next to nothing.
+    These are gathered, and solved together in as many of `_TURNS` equal parts as they fill.
     """
     size = length(tile)
+    turns, width = (_TURNS, -(-size // _TURNS)) if size > 1 else (1, 1)
     needed = jnp.broadcast_to(needed, (size,))
     results = jax.tree.map(lambda array: jnp.broadcast_to(array, (size,)), results)
 
-    def one_by_one(results: Tree, tile: Any) -> Tree:
-        def one(index: Array) -> Tree:
-            old = jax.tree.map(lambda array: array[index], results)
+    def replaced(results: Tree, tile: Any) -> Tree:
+        ranks = jnp.cumsum(needed) - 1
+        order = jnp.argsort(~needed, stable=True)
 
-            def new() -> Tree:
-                found = function(*take(tile, index[None]))
-                return jax.tree.map(lambda a, b: jnp.where(needed[index], a[0], b), found, old)
+        def part(first: Array) -> Tree:
+            def solved() -> Tree:  # the last that needs it pads the part
+                chosen = order[jnp.minimum(first + jnp.arange(width), jnp.maximum(ranks[-1], 0))]
+                found = function(*take(tile, chosen))
+                return jax.tree.map(lambda array: jnp.broadcast_to(array, (width,)), found)
 
-            return jax.lax.cond(anywhere(needed[index]), new, lambda: old)
+            idle = jax.tree.map(lambda array: jnp.zeros(width, array.dtype), results)
+            return jax.lax.cond(anywhere(first <= ranks[-1]), solved, lambda: idle)
 
         # Without the checkpoint, a gradient would fill room for the function in every tile.
-        return jax.lax.map(jax.checkpoint(one, prevent_cse=False), jnp.arange(size))
+        found = jax.lax.map(jax.checkpoint(part, prevent_cse=False), width * jnp.arange(turns))
+        return jax.tree.map(lambda a, old: jnp.where(needed, a.ravel()[ranks], old), found, results)
 
-    return jax.lax.cond(anywhere(needed), one_by_one, lambda results, _: results, results, tile)
+    return jax.lax.cond(anywhere(needed), replaced, lambda results, _: results, results, tile)
 
 
 @jax.custom_batching.custom_vmap

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike
 
 from jaxtree.core.host import namespace
@@ -46,6 +47,13 @@ def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return smaller(a, b), _share_ties(a < b, a == b, *tangents)
 
 
+def dense(tangent: Any) -> Array:
+    """A tangent as an array, also if JAX knows it to be 0."""
+    if not isinstance(tangent, SymbolicZero):
+        return tangent
+    return (np if tangent.dtype == jax.dtypes.float0 else jnp).zeros(tangent.shape, tangent.dtype)
+
+
 def total(terms: Iterable[Array]) -> Array:
     """An unrolled sum, which XLA fuses with its terms where a reduction would not be."""
     return functools.reduce(operator.add, terms)
@@ -58,6 +66,28 @@ def computed_once(x: Array) -> Array:
 
 
 computed_once.defjvps(lambda dx, *_: dx)
+
+
+def entry(table: Array, index: Array | int) -> Array:
+    """`table[index]`. A lookup that is fused into a kernel would keep it from being vectorised."""
+    found = jnp.asarray(table)[index]
+    if isinstance(index, int):
+        return found
+    return (
+        computed_once(found.astype(jnp.float32)) > 0
+        if found.dtype == bool
+        else computed_once(found)
+    )
+
+
+def fetched(tree: Any, carried: Array) -> Any:
+    """What a scan looks up for one turn, held apart from its kernels as by `entry`.
+
+    A gradient would hoist that out of the loop, so this depends on a number that the loop carries.
+    """
+    carried = jax.lax.stop_gradient(carried)
+    one = jnp.where(carried == carried, 1, carried)
+    return jax.tree.map(lambda x: x / one if jnp.issubdtype(x.dtype, jnp.floating) else x, tree)
 
 
 def divide(top: ArrayLike, bottom: Array) -> Array:

@@ -7,7 +7,7 @@ place between two nodes: the sawtooth. These versions add the Euler-Maclaurin te
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxtree.core.numerics import divide, larger
+from jaxtree.core.numerics import divide, larger, smaller
 
 
 def positive_part(gain: Array, slope: Array) -> Array:
@@ -28,12 +28,18 @@ def step(beyond: Array, spacing: Array) -> Array:
     """`beyond >= 0` as a weight, for nodes that lie `spacing` apart."""
 
     def hat_integral(u: Array) -> Array:
-        u = jnp.clip(u, -1, 1)
+        u = smaller(1.0, larger(-1.0, u))
         return 0.5 + u - u * jnp.abs(u) / 2
 
     u = divide(beyond, spacing)
     weight = (14 * hat_integral(u) - hat_integral(u - 1) - hat_integral(u + 1)) / 12
     return jnp.where(spacing > 0, weight, beyond >= 0)
+
+
+def step_density(u: Array) -> Array:
+    """The slope of `step`, for a spacing of 1."""
+    own, next_one = (larger(0.0, 1 - jnp.abs(x)) for x in (u, jnp.abs(u) - 1))
+    return (14 * own - next_one) / 12
 
 
 def neighbours(values: Array, axis: int = -1) -> tuple[Array, Array]:

@@ -8,9 +8,9 @@ from jaxtyping import Array
 
 from jaxtree.contracts.underlyings import Underlying
 from jaxtree.core import smoothing
-from jaxtree.core.numerics import root
+from jaxtree.core.numerics import computed_once, entry, root
 from jaxtree.montecarlo.crossings import soft_step
-from jaxtree.montecarlo.samplers import Diffusion, Lanes, Sampler
+from jaxtree.montecarlo.samplers import Diffusion, Sampler
 from jaxtree.timeline import ByStage
 
 _SLOPE_SOFTNESS = 0.6
@@ -55,9 +55,6 @@ class Watch(NamedTuple):
 
         return cls(on, since(dated), root(since(dated) * since(watched)))
 
-    def level(self, prices: Lanes) -> Array:
-        return prices[self.on] if isinstance(self.on, int) else self.on.level(prices)  # type: ignore[arg-type]
-
     def reached(self, stage: Array | int, level: Array, threshold: Array, side: int = 1) -> Array:
         """The weight with which `level` is at or beyond `threshold`."""
         beyond = side * (level - threshold)
@@ -66,17 +63,23 @@ class Watch(NamedTuple):
             return (beyond >= 0).astype(level.dtype)
         in_units = not isinstance(self.on, int) and not self.on.extremum
         unit = 1.0 if in_units else jax.lax.stop_gradient(jnp.abs(threshold))
-        weight = soft_step(jax.lax.stop_gradient(beyond), unit * self.deviations[stage])
-        sloped = smoothing.step(beyond, _SLOPE_SOFTNESS * unit * self.wider[stage])
-        return _with_slope_of(weight, sloped)
+        return _reached(
+            beyond, unit * entry(self.deviations, stage), unit * entry(self.wider, stage)
+        )
 
 
 @jax.custom_jvp
-def _with_slope_of(value: Array, other: Array) -> Array:
-    return value
+def _reached(beyond: Array, deviation: Array, wider: Array) -> Array:
+    return computed_once(soft_step(beyond, deviation))
 
 
-_with_slope_of.defjvp(lambda primals, tangents: (_with_slope_of(*primals), tangents[1]))
+@_reached.defjvp
+def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    beyond, _, wider = primals
+    # The division also keeps XLA from copying all that leads here into each asset's gradient.
+    width = jnp.where(wider > 0, _SLOPE_SOFTNESS * wider, 1.0) + 0 * beyond
+    slope = (wider > 0) * smoothing.step_density(beyond / width)
+    return _reached(*primals), slope * (tangents[0] / width)
 
 
 def together(

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from jaxtree.contracts.claims import Trigger
 from jaxtree.contracts.underlyings import Underlying
 from jaxtree.core import smoothing
-from jaxtree.core.numerics import divide, larger, normal_cdf, root, smaller
+from jaxtree.core.numerics import computed_once, divide, larger, normal_cdf, root, smaller, total
 from jaxtree.montecarlo.samplers import Diffusion, Lanes, Step
 
 SOFTNESS = 0.2
@@ -38,7 +38,7 @@ class Bridge(NamedTuple):
             return cls(_log(start[asset]), _log(step.cum[asset]), step.deviations[asset] ** 2, True)
 
         def level(prices: Lanes) -> Array:
-            return _log(on.level(prices)) if on.extremum else on.level(prices)  # type: ignore[arg-type]
+            return _log(level_in(on, prices)) if on.extremum else level_in(on, prices)
 
         def variance(prices: Lanes) -> Array:
             slopes = jax.grad(lambda prices: level(prices).sum())(prices)
@@ -76,7 +76,7 @@ def touch(trigger: Trigger, sampler: Diffusion, start: Lanes, step: Step) -> tup
     if not isinstance(on, Underlying) or on.extremum != trigger.side or assets == 1:
         return Bridge.of(on, sampler, start, step).touches(trigger.level, trigger.side)
     assert step.deviations is not None
-    ends = (_log(jnp.stack(on.comparable(list(prices)))) for prices in (start, step.cum))
+    ends = (_log(compared(on, prices)) for prices in (start, step.cum))
     each = Bridge(*ends, step.deviations**2, True)  # type: ignore[call-arg]
     chances, shares = each.touches(trigger.level, trigger.side)
     correlation = (sampler.variance_along(jnp.ones((assets, 1), start.dtype)) / assets - 1) / (
@@ -85,6 +85,34 @@ def touch(trigger: Trigger, sampler: Diffusion, start: Lanes, step: Step) -> tup
     apart = 1 - functools.reduce(operator.mul, 1 - chances)
     chance = apart + _lockstep(correlation) * (chances.max(0) - apart)
     return chance, divide((chances * shares).sum(0), chances.sum(0))
+
+
+def compared(on: Underlying, prices: Lanes) -> Lanes:
+    """What an extreme is the highest or lowest of."""
+    references = on.references(len(prices))
+    return prices if references is None else prices * (1 / references.T)
+
+
+def level_in(on: Underlying | int, prices: Lanes) -> Array:
+    """Without taking the prices apart, since XLA is slow to join their gradients again."""
+    if isinstance(on, int):
+        return prices[on]
+    if on.extremum:
+        return on.extremum * _highest(on.extremum * compared(on, prices))
+    return on.level(prices)  # type: ignore[arg-type]
+
+
+@jax.custom_jvp
+def _highest(values: Lanes) -> Array:
+    """XLA's own reduction of a few rows takes many times as long."""
+    return computed_once(functools.reduce(larger, values)) if len(values) <= 16 else values.max(0)
+
+
+@_highest.defjvp
+def _(primals: tuple[Lanes], tangents: tuple[Lanes]) -> tuple[Array, Array]:
+    highest = _highest(*primals)
+    leads = (primals[0] == highest).astype(highest.dtype)
+    return highest, (leads * tangents[0]).sum(0) / total(leads)
 
 
 def unless(chance: Array, earlier: Array, correlation: Array) -> Array:

@@ -24,7 +24,7 @@ from jaxtyping import Array, PRNGKeyArray, UInt32
 from jaxtree.contracts import claims
 from jaxtree.contracts.option import Option
 from jaxtree.contracts.statistics import Statistic
-from jaxtree.core.batches import one_at_a_time
+from jaxtree.core.batches import as_tiles_of_one
 from jaxtree.core.host import on_device
 from jaxtree.core.memory import working_bytes
 from jaxtree.core.numerics import larger, matmul, root
@@ -182,7 +182,7 @@ class MonteCarlo(Method[Any]):
         words = [] if self.key is None else list(self.key)
         seed = points.mixed(jnp.zeros((), jnp.uint32), *words)
         one = functools.partial(_estimate, self._plan(option, market), bounded, runner, seed)
-        return one_at_a_time(one if runner.progress else eqx.filter_jit(one), option, market)
+        return as_tiles_of_one(one if runner.progress else eqx.filter_jit(one), option, market)
 
 
 class _Sums(NamedTuple):

@@ -54,7 +54,7 @@ class Plan:
         usual = min(usual, _power_below(_MOST_WORK // (steps * market.assets)))
         each = 1 << (max(-(-(paths or usual) // SCRAMBLINGS), 16) - 1).bit_length()
         repeats, each = max(1, each >> points.MOST_BITS), min(each, 2**points.MOST_BITS)
-        fewest = 2048 if market.has_smile else 256  # a gradient adds up whole tables for each chunk
+        fewest = 4096 if market.has_smile else 256  # a gradient adds up whole tables for each chunk
         lanes = min(each, max(fewest, _power_below(room // (market.assets * (8 * steps + 256)))))
         training = min(
             _MOST_TRAINING >> (market.assets > 16), _power_below(_TRAINING_WORK // steps), 8 * each

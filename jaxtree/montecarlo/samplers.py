@@ -11,7 +11,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
 from jaxtree.core.batches import with_node_axes
-from jaxtree.core.numerics import divide, larger, matmul, root
+from jaxtree.core.numerics import divide, entry, larger, matmul, root
 from jaxtree.markets.diffusing import Diffusing
 from jaxtree.markets.one_asset import Frame, OneAsset
 from jaxtree.markets.scenario import ScenarioMarket
@@ -140,12 +140,12 @@ class Diffusion(Sampler):
         return (matmul(self.loadings.T, exposures) ** 2).sum(0)
 
     def _frame(self, paid: int, stage: Array | int) -> Frame:
-        return Frame(*(table[stage][:, None] for table in self.frames[paid]))
+        return Frame(*(entry(table, stage)[:, None] for table in self.frames[paid]))
 
     def _prices(self, stage: Array | int, levels: Lanes) -> tuple[Lanes, Lanes]:
         if self.pays:
             return self._frame(0, stage).prices(levels), self._frame(1, stage).prices(levels)
-        return (jnp.exp(self._frame(0, stage).log_scale) * levels,) * 2
+        return (entry(jnp.exp(self.frames[0].log_scale), stage)[:, None] * levels,) * 2
 
 
 class Branching(Sampler):

@@ -18,11 +18,10 @@ from jaxtree.contracts.option import Option
 from jaxtree.contracts.paths import Fixing, State
 from jaxtree.contracts.schedule import Outcome, Terms
 from jaxtree.contracts.statistics import Extreme, Statistic
-from jaxtree.contracts.underlyings import level_of
 from jaxtree.core.batches import anywhere
-from jaxtree.core.numerics import larger
+from jaxtree.core.numerics import entry, larger
 from jaxtree.montecarlo.checks import Watch, together
-from jaxtree.montecarlo.crossings import Bridge, local_spread, soft_step, touch, unless
+from jaxtree.montecarlo.crossings import Bridge, level_in, local_spread, soft_step, touch, unless
 from jaxtree.montecarlo.ordering import Shocks
 from jaxtree.montecarlo.samplers import Diffusion, Lanes, Sampler, Step
 from jaxtree.timeline import Timeline
@@ -172,7 +171,7 @@ class Walk(eqx.Module):
         return paths._replace(paid=paths.paid + discount * due)
 
     def fixing(self, stage: Array | int) -> Fixing:
-        return Fixing(*(jnp.asarray(array)[stage, None] for array in self.fixings))
+        return Fixing(*(entry(array, stage)[None] for array in self.fixings))
 
     @property
     def _watches_path(self) -> bool:
@@ -194,13 +193,13 @@ class Walk(eqx.Module):
             extreme = Bridge.of(path.of, self.sampler, paths.prices, step).extreme(path.side, shock)
             state = path.update([path.pick(state[0], extreme)], step.prices, fixing)  # type: ignore[arg-type]
         else:  # by the trapezoid rule
-            half = fixing._replace(weight=(fixing.time - self.timeline.times[stage - 1]) / 2)
+            half = fixing._replace(weight=(fixing.time - entry(self.timeline.times, stage - 1)) / 2)
             state = path.update(path.update(state, paths.prices, half), step.cum, half)  # type: ignore[arg-type]
         return [jnp.broadcast_to(entry, paths.gain.shape) for entry in state]
 
     def _arrived(self, stage: Array | int, paths: Paths, step: Step, last: Paths | None) -> Paths:
         """Barriers are checked, and then the holder learns what exercise would pay."""
-        option, log_discount = self.option, self.sampler.log_discounts[stage]
+        option, log_discount = self.option, entry(self.sampler.log_discounts, stage)
         start, outs, knock_ins = None if last is None else last.prices, [], []
         for trigger, watched, watch in zip(
             triggers(option), self.watched, self.watches, strict=True
@@ -208,14 +207,16 @@ class Walk(eqx.Module):
             if claims.always_watched(trigger):
                 hit, early = self._touched(stage, trigger, watched, step, start)
             else:
-                reached = watch.reached(stage, watch.level(step.cum), trigger.level, trigger.side)
-                hit, early = watched[stage] * reached, 0.0
-                knock_ins += [(trigger, watched[stage], hit, paths.waiting)] * (
+                reached = watch.reached(
+                    stage, level_in(trigger.on, step.cum), trigger.level, trigger.side
+                )
+                hit, early = entry(watched, stage) * reached, 0.0
+                knock_ins += [(trigger, entry(watched, stage), hit, paths.waiting)] * (
                     trigger.effect == "in"
                 )
             if start is not None and isinstance(self.sampler, Diffusion) and trigger.times is None:
                 hit = self._consistent(
-                    hit, trigger, outs, paths, watched[stage] & watched[stage - 1]
+                    hit, trigger, outs, paths, entry(watched, stage) & entry(watched, stage - 1)
                 )
                 outs += [(trigger, hit)] * (trigger.effect == "out")
             if trigger.effect == "in":
@@ -226,7 +227,7 @@ class Walk(eqx.Module):
             if start is not None and self.sampler.continuous and decides(option):
                 cash = self._on_the_barrier(stage, trigger, paths, step)
             money = jnp.exp(
-                log_discount + early * (self.sampler.log_discounts[stage - 1] - log_discount)
+                log_discount + early * (entry(self.sampler.log_discounts, stage - 1) - log_discount)
             )
             paid = paths.paid + money * (hit * paths.live * cash + ended * trigger.cash)
             owed = None if paths.owed is None else paths.owed * (1 - hit)
@@ -248,28 +249,32 @@ class Walk(eqx.Module):
                 and option.payoff.path.dates is not None
             ):
                 unfixed = option.payoff.gain(self._view(stage - 1, last.path, step.cum))
-                gain = jnp.where(self.exercisable[stage - 1], larger(unfixed, gain), gain)
+                gain = jnp.where(entry(self.exercisable, stage - 1), larger(unfixed, gain), gain)
         return paths._replace(gain=jnp.exp(log_discount) * jnp.broadcast_to(gain, paths.gain.shape))
 
     def _paid_by_schedule(self, stage: Array | int, paths: Paths, knock_ins: list[tuple]) -> Paths:
         """`knock_ins` has each trigger, whether it was just checked, its hit, and what waited."""
         assert self.observed and self.option.schedule and paths.owed is not None
-        terms, watch, schedule = self.observed[0].at(stage), self.observed[1], self.option.schedule
-        level, held = level_of(schedule.on, paths.prices), paths.live + paths.waiting  # type: ignore[arg-type]
+        terms, watch, schedule = (
+            Terms(*(entry(array[0], stage) for array in self.observed[0])),
+            self.observed[1],
+            self.option.schedule,
+        )
+        level, held = level_in(watch.on, paths.prices), paths.live + paths.waiting
         reached = (watch.reached(stage, level, x) for x in (terms.coupon_level, terms.end_level))
         pays, ends, neither = Outcome.of(terms, *reached)
         due = paths.owed + held * terms.coupon
         paid = pays * due + ends * held * terms.end_amount
         live, waiting = paths.live * (1 - ends), paths.waiting * (1 - ends)
         for trigger, checked, hit, waited in knock_ins:
-            same = (trigger.level_of(paths.prices) == level) & checked & (terms.due > 0)  # type: ignore[arg-type]
+            same = (level_in(trigger.on, paths.prices) == level) & checked & (terms.due > 0)
             both = together((hit, trigger.level, trigger.side), (ends, terms.end_level), same)
             moved = waited * (hit * ends - both)
             live, waiting = live + moved, waiting - moved
         return paths._replace(
             live=live,
             waiting=waiting,
-            paid=paths.paid + jnp.exp(self.sampler.log_discounts[stage]) * paid,
+            paid=paths.paid + entry(jnp.exp(self.sampler.log_discounts), stage) * paid,
             owed=due * neither * jnp.where(terms.due > 0, schedule.memory, 1),
         )
 
@@ -278,13 +283,13 @@ class Walk(eqx.Module):
     ) -> tuple[Array, Array | float]:
         """The chance of a hit, and by what share of the step it comes before the stage."""
         sure = trigger.is_hit(step.cum) | trigger.is_hit(step.prices)  # type: ignore[arg-type]
-        sure = (sure & watched[stage]).astype(step.prices.dtype)
+        sure = (sure & entry(watched, stage)).astype(step.prices.dtype)
         if start is None or not isinstance(self.sampler, Diffusion):
             return sure, 0.0
         bridge = Bridge.of(trigger.on, self.sampler, start, step)
-        on_the_stage = watched[stage] * bridge.ends_beyond(trigger.level, trigger.side)
+        on_the_stage = entry(watched, stage) * bridge.ends_beyond(trigger.level, trigger.side)
         chance, share = touch(trigger, self.sampler, start, step)
-        throughout = watched[stage] & watched[stage - 1]
+        throughout = entry(watched, stage) & entry(watched, stage - 1)
         return jnp.where(throughout, larger(sure, chance), on_the_stage), throughout * (1 - share)
 
     def _consistent(
@@ -331,7 +336,7 @@ class Walk(eqx.Module):
                 trigger.side * jnp.minimum(trigger.side * state[0], trigger.side * trigger.level)
             ]
         amount = self.option.payoff.amount(self._view(stage, state, prices))
-        return jnp.where(self.exercisable[stage], larger(amount, trigger.cash), trigger.cash)
+        return jnp.where(entry(self.exercisable, stage), larger(amount, trigger.cash), trigger.cash)
 
 
 def is_touch(option: Option) -> bool:

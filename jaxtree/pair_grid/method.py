@@ -19,7 +19,7 @@ from jaxtyping import Array
 
 from jaxtree.contracts import claims
 from jaxtree.contracts.option import Option
-from jaxtree.core.batches import one_at_a_time, take
+from jaxtree.core.batches import as_tiles_of_one, take
 from jaxtree.core.numerics import divide, larger, root
 from jaxtree.core.rules import Rule, whole_number
 from jaxtree.core.slices import Runner
@@ -125,7 +125,7 @@ def _estimate(method: PairGrid, option: Option, market: Diffusing, grids: int) -
         price = claims.settle(option, layers, spots, *today)[-1]
         return Estimate(price, errors.max(0) * (life > 0))
 
-    return one_at_a_time(one, option, market)
+    return as_tiles_of_one(one, option, market)
 
 
 def _timeline(option: Option, market: Diffusing, stages: int) -> Timeline:

@@ -20,7 +20,7 @@ from jaxtyping import Array
 from jaxtree.contracts import claims
 from jaxtree.contracts.option import Option
 from jaxtree.contracts.paths import Fixing
-from jaxtree.core.batches import one_at_a_time
+from jaxtree.core.batches import as_tiles_of_one
 from jaxtree.core.numerics import larger
 from jaxtree.core.rules import Rule, whole_number
 from jaxtree.core.slices import Runner
@@ -136,7 +136,7 @@ def _estimate(
         price, error = second_order_estimate(prices)
         return _unless_settled(option, market, Estimate(larger(0.0, price), error))
 
-    return one_at_a_time(one, option, market)
+    return as_tiles_of_one(one, option, market)
 
 
 def _at_spot(rollback: Rollback, spot: Array, reversible: bool) -> Array:

@@ -68,6 +68,12 @@ class Moves(eqx.Module):
         return len(self.periods) == 1 or (len(kinds) == 1 and isinstance(laws[0], Subtree))
 
     @property
+    def independent(self) -> bool:
+        """Whether every node of a stage has the same branches."""
+        plain = all(isinstance(law, Subtree) for law in self.market.subtrees)
+        return plain and not self.market.dependence
+
+    @property
     def widths(self) -> list[int]:
         return [subtree.branches for subtree in self.market.subtrees]
 

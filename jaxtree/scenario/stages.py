@@ -2,7 +2,9 @@
 
 from collections.abc import Iterator
 
+import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float
 
 from jaxtree.contracts import claims
@@ -97,6 +99,12 @@ class Stages(Visitor):
         """A schedule puts a layer before the others: the value of 1 in missed coupons."""
         knocks_in = any(barrier.knocks_in for barrier in self.option.barriers)
         return 1 + knocks_in + (self.terms is not None)
+
+    def is_plain(self, changes: "Stages") -> bool:
+        """Dates are on stages, so only what is paid or fixed on them can move a value."""
+        option = changes.option
+        moved = jax.tree.leaves((option.payoff, option.barriers, option.schedule, changes.fixings))
+        return self.outputs(0) == 1 and all(isinstance(leaf, SymbolicZero) for leaf in moved)
 
     def arrive(self, stage: int, node: Node) -> Node:
         if (path := self.option.payoff.path) is None:

@@ -18,13 +18,16 @@ from jaxtyping import Array
 
 from jaxtree.core.functions import has_functions
 from jaxtree.core.memory import working_bytes
-from jaxtree.core.numerics import total
+from jaxtree.core.numerics import dense, total
 from jaxtree.core.slices import Runner
 from jaxtree.scenario.moves import Branch, Moves, Node
+from jaxtree.scenario.slopes import tangent_of
 
 Values = list[Array]
 _FUSED_LEAVES = 40
 _STORED_PATHS = 125
+_VECTOR = 64
+"""Lanes are padded to a multiple of this, or a few left over would take as long as the rest."""
 
 
 class Visitor(eqx.Module):
@@ -33,6 +36,10 @@ class Visitor(eqx.Module):
     @abc.abstractmethod
     def outputs(self, stage: int) -> int:
         """How many arrays a node of this stage has."""
+
+    def is_plain(self, changes: Any) -> bool:
+        """Whether it has one value, and these tangents move nothing of it but `discounts`."""
+        return False
 
     def arrive(self, stage: int, node: Node) -> Node:
         return node
@@ -62,6 +69,7 @@ class Walk(eqx.Module):
         top = self._expand(stage)
         nodes = math.prod(self._widths[:stage])
         slices, lanes = runner.partition(nodes, lanes)
+        lanes += -lanes % _VECTOR * (lanes > _VECTOR)
 
         def below_slice(shared: tuple[Walk, Node], index: Array) -> Values:
             walk, frontier = shared
@@ -154,7 +162,12 @@ def _descend(stage: int, fused: int, walk: Walk, node: Node) -> Values:
     return walk.descend(stage, node, fused)
 
 
-@_descend.defjvp
+@functools.partial(_descend.defjvp, symbolic_zeros=True)
 def _(stage: int, fused: int, primals: Any, tangents: Any) -> tuple[Values, Values]:
+    walk, node = primals
+    changes = jax.tree.map(dense, tangents)
+    if walk.visitor.is_plain(tangents[0].visitor) and walk.moves.independent:
+        value, change = tangent_of(walk, stage, node, changes)
+        return [value], [change]
     # Unrolling doubles the speed of a price, but XLA repeats its work in a gradient many times.
-    return jax.jvp(lambda walk, node: walk.descend(stage, node, 1), primals, tangents)
+    return jax.jvp(lambda walk, node: walk.descend(stage, node, 1), primals, changes)

@@ -14,7 +14,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
 from jaxtree.core.loops import as_one_kernel
-from jaxtree.core.numerics import divide, larger
+from jaxtree.core.numerics import dense, divide, larger
 from jaxtree.core.smoothing import neighbours
 
 STAGE = 1 - 0.5**0.5
@@ -78,7 +78,7 @@ def _(both_ends: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
     """Nodes on the floor follow it, and the others their own equations."""
     (system, scale, floor), values = primals, solve(*primals, both_ends)
     only_scaled = all(isinstance(t, SymbolicZero) for t in tangents[0][:2]) and system.keep is None
-    change, scale_change, floor_change = jax.tree.map(_dense, tangents)
+    change, scale_change, floor_change = jax.tree.map(dense, tangents)
 
     def residual(system: System, scale: Array) -> Array:
         return system.right - system.scaled(scale).left(values)
@@ -115,10 +115,6 @@ def in_two_stages(solved: Callable[[Array, float, float], Array], values: Array)
 def reliance(system: System) -> Array:
     """By how much each node's value would rise, were that of the next node held 1 higher."""
     return _eliminated(system)[0]
-
-
-def _dense(tangent: Any) -> Array:
-    return jnp.zeros(tangent.shape, tangent.dtype) if isinstance(tangent, SymbolicZero) else tangent
 
 
 def _solve(system: System, floor: Array | None) -> Array:
