@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from jaxtree.contracts.option import Option
 from jaxtree.core.batches import common_dtype, map_named
 from jaxtree.core.memory import device_memory, working_bytes
+from jaxtree.core.numerics import power_below
 from jaxtree.core.rules import Rule
 from jaxtree.core.slices import Runner
 from jaxtree.markets.market import Market
@@ -144,7 +145,7 @@ class Method(eqx.Module, Generic[M]):
 
     def tile_length(self, option: Option, market: M) -> int:
         """How many options to value at once."""
-        return max(1, working_bytes(2**19) // self.size(option, market).memory)
+        return power_below(working_bytes(2**19) // self.size(option, market).memory)
 
     def pads_dates(self, option: Option, market: M) -> bool:
         """Whether a date may be repeated, at little cost and with no effect on the price."""

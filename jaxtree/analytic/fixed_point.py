@@ -5,7 +5,6 @@ the interpolation between them are constants. The last axis of every array runs 
 """
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,13 +14,13 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev, legendre
 
+from jaxtree.analytic.quick_normal import cdf, pdf
 from jaxtree.core.numerics import (
     computed_once,
     divide,
     larger,
     matmul,
     normal_cdf,
-    normal_pdf,
     root,
     total,
 )
@@ -97,39 +96,13 @@ def _depth_at_fixed(depths: Depths, remaining: np.ndarray) -> Array:
     return root(squares).reshape(*remaining.shape, -1)
 
 
-@jax.custom_jvp
-def _cdf(x: Array) -> Array:
-    """Φ to 1e-11, as φ times a polynomial for Mills's ratio, which is cheaper than `erfc`."""
-    t, ratio = 8 / (4 + jnp.abs(x)) - 1, 0.0
-    for coefficient in _mills_polynomial():
-        ratio = ratio * t + coefficient
-    tail = normal_pdf(x) * ratio
-    return computed_once(jnp.where(x < 0, tail, 1 - tail))
-
-
-_cdf.defjvps(lambda dx, _, x: dx * normal_pdf(x))
-
-
-@functools.cache
-def _mills_polynomial() -> list[float]:
-    def ratio(t: Any) -> Any:
-        return np.sqrt(np.pi / 2) * np.vectorize(_erfcx)((8 / (t + 1) - 4) / np.sqrt(2))
-
-    return chebyshev.cheb2poly(chebyshev.chebinterpolate(ratio, 15))[::-1].tolist()
-
-
-def _erfcx(x: float) -> float:
-    """exp(x²) erfc(x); far out, by Laplace's continued fraction. SciPy is slow to import."""
-    if x < 10:
-        return math.exp(x * x) * math.erfc(x)
-    fraction = x
-    for k in range(20, 0, -1):
-        fraction = x + k / 2 / fraction
-    return 1 / (math.sqrt(math.pi) * fraction)
-
-
 def _sum(terms: Array) -> Array:
-    return computed_once(total(terms)) if len(terms) <= 16 else terms.sum(0)  # unrolled, it fuses
+    """Unrolled at least in part, so that it fuses with the terms and they are never stored."""
+    if len(terms) <= 16:
+        return computed_once(total(terms))
+    if len(terms) > 64 or len(terms) % 4:
+        return terms.sum(0)
+    return _sum(computed_once(total(jnp.split(terms, 4))))
 
 
 def boundary(put: Put, resolution: Resolution, stiff: bool, start: Depths | None = None) -> Depths:
@@ -155,7 +128,7 @@ def boundary(put: Put, resolution: Resolution, stiff: bool, start: Depths | None
         if stiff:
             return normal_cdf(d2), normal_cdf(d1)
         scale = 1 / put.deviation * time**-0.5
-        return scale * normal_pdf(d2), scale * normal_pdf(d1) + _cdf(d1)
+        return scale * pdf(d2), scale * pdf(d1) + cdf(d1)
 
     def improved(depths: Depths) -> Depths:
         outright = terms(limit - depths, time)
@@ -228,6 +201,6 @@ def premium(put: Put, depths: Depths, log_spot: Array, points: int, stiff: bool)
     else:
         depth = _depth_at_fixed(depths, 1 - shares)
     d2, d1 = put.scores(height + depth, time)
-    earned = put.interest * jnp.exp(-put.interest * time) * _cdf(-d2)
-    forgone = put.dividends * jnp.exp(log_spot - put.dividends * time) * _cdf(-d1)
-    return (weights * (earned - forgone)).sum(0)
+    earned = put.interest * jnp.exp(-put.interest * time) * cdf(-d2)
+    forgone = put.dividends * jnp.exp(log_spot - put.dividends * time) * cdf(-d1)
+    return _sum(weights * (earned - forgone))

@@ -54,6 +54,11 @@ def dense(tangent: Any) -> Array:
     return (np if tangent.dtype == jax.dtypes.float0 else jnp).zeros(tangent.shape, tangent.dtype)
 
 
+def power_below(number: int) -> int:
+    """The highest power of 2 up to `number`, or 1. Such lanes leave no remainder to a vector."""
+    return 1 << max(1, number).bit_length() - 1
+
+
 def total(terms: Iterable[Array]) -> Array:
     """An unrolled sum, which XLA fuses with its terms where a reduction would not be."""
     return functools.reduce(operator.add, terms)

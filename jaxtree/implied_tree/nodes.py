@@ -9,7 +9,7 @@ _INTERVALS, _CORE, _REACH = 576, 0.002, 9.0
 is 3.2% of the distance. They reach far enough for a deviation of 1.5."""
 
 STEPS = 8
-"""Between two dates. A first expiry at the money is then within 2e-4 of its continuous limit."""
+"""Between two dates. A first expiry at the money is then within 4e-4 of its continuous limit."""
 
 MIDDLE = _INTERVALS // 2
 LEVELS = np.exp(_CORE * np.sinh(np.linspace(-1, 1, _INTERVALS + 1) * np.arcsinh(_REACH / _CORE)))

@@ -173,8 +173,7 @@ class Lattice(Method[MultiBlackScholes]):
 
     def splits_one_option(self, option: Option, market: MultiBlackScholes) -> bool:
         (plan,) = self._plans(market)
-        large = plan.size(option).nodes > plan.chunk
-        return plan.sums(option) and large
+        return plan.sums(option) and plan.size(option).nodes > plan.chunk
 
     def tile_length(self, option: Option, market: MultiBlackScholes) -> int:
         return 1 if self.splits_one_option(option, market) else super().tile_length(option, market)

@@ -58,7 +58,7 @@ class Plan:
         if self.sums(option):
             return min(steps, math.ceil(1.15 * window)) + 1 if self.smooth else steps + 1
         if self.smooth:  # a barrier needs nodes as close as one step's deviation
-            always = any(map(claims.always_watched, claims.triggers(option)))
+            always = option.jumps and any(map(claims.always_watched, claims.triggers(option)))
             return math.ceil(window * (1 + always)) + 1
         return min(steps, math.ceil(window)) + 3 if steps else 1
 

@@ -8,6 +8,7 @@ from jaxtyping import Array
 
 from jaxtree.contracts import claims
 from jaxtree.contracts.option import Option
+from jaxtree.core.numerics import power_below
 from jaxtree.montecarlo import points
 from jaxtree.montecarlo.walk import decides, triggers
 
@@ -50,14 +51,14 @@ class Plan:
             even = even or _even_steps(option, market)
             even += even % 2 * (decides(option) and option.exercise.continuous)
             steps = even + sum(dates.shape[-1] for dates in cls.dates(option, market))
-        usual = min(_MOST_PATHS, max(FEWEST_PATHS, _power_below(_WORK // (steps * market.assets))))
-        usual = min(usual, _power_below(_MOST_WORK // (steps * market.assets)))
+        usual = min(_MOST_PATHS, max(FEWEST_PATHS, power_below(_WORK // (steps * market.assets))))
+        usual = min(usual, power_below(_MOST_WORK // (steps * market.assets)))
         each = 1 << (max(-(-(paths or usual) // SCRAMBLINGS), 16) - 1).bit_length()
         repeats, each = max(1, each >> points.MOST_BITS), min(each, 2**points.MOST_BITS)
         fewest = 4096 if market.has_smile else 256  # a gradient adds up whole tables for each chunk
-        lanes = min(each, max(fewest, _power_below(room // (market.assets * (8 * steps + 256)))))
+        lanes = min(each, max(fewest, power_below(room // (market.assets * (8 * steps + 256)))))
         training = min(
-            _MOST_TRAINING >> (market.assets > 16), _power_below(_TRAINING_WORK // steps), 8 * each
+            _MOST_TRAINING >> (market.assets > 16), power_below(_TRAINING_WORK // steps), 8 * each
         )
         return cls(
             even,
@@ -104,7 +105,3 @@ def _even_steps(option: Option, market: Any) -> int:
     if decides(option) and option.exercise.continuous:
         steps.append(48)
     return max(steps)
-
-
-def _power_below(number: int) -> int:
-    return 1 << max(1, number).bit_length() - 1

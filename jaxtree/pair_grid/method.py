@@ -1,6 +1,6 @@
 """The method `PairGrid`.
 
-1. Each asset has nodes of its own: fixed net levels, gathered around its spot, as in `Grid`.
+1. Each asset has nodes of its own: fixed levels, gathered around its spot, as in `Grid`.
 2. Stages lie on every date, and gather before each moment that makes a kink.
 3. From maturity, the values go back from stage to stage (`rollback.py`), in steps that are implicit
    in each asset in turn (`step.py`).
@@ -157,7 +157,7 @@ def _levels(option: Option, leg: OneAsset, asset: int, intervals: int) -> Array:
         if asset in (walled_assets(trigger) or []):
             core = jnp.minimum(core, _CORE_BY_BARRIER * jnp.abs(jnp.log(trigger.level / leg.spot)))
     floor = leg.frame(0 * maturity, 0.0, maturity).floor
-    return (leg.spot - floor) * jnp.exp(gathered(leg, maturity, core, intervals))
+    return floor + (leg.spot - floor) * jnp.exp(gathered(leg, maturity, core, intervals))
 
 
 def _at_spots(values: Array, levels: list[Array], moves: list[Array]) -> Array:

@@ -36,7 +36,7 @@ def walled_assets(trigger: Trigger) -> list[int] | None:
 
 
 class Rollback(NamedTuple):
-    """`levels` are each asset's net levels. A stage takes `substeps` steps."""
+    """`levels` are each asset's; see `Frame`. A stage takes `substeps` steps."""
 
     option: Option
     legs: list[OneAsset]
@@ -77,7 +77,7 @@ class Rollback(NamedTuple):
 
     def _prices(self, frames: list[Frame]) -> list[Array]:
         pairs = zip(frames, self.levels, strict=True)
-        first, second = (frame.prices(frame.floor + own) for frame, own in pairs)
+        first, second = (frame.prices(own) for frame, own in pairs)
         return [first, second.T]
 
     def _at_maturity(self) -> Layers:
@@ -116,22 +116,30 @@ class Rollback(NamedTuple):
         frames = self._frames(time, time - slack)
         prices, money = self._prices(frames), jnp.exp(frames[0].log_discount)
         drops = [leg.pays_between(time - slack, time + slack, maturity) for leg in self.legs]
+        drops, after = drops[0] | drops[1], self._prices(self._frames(time, time + slack))
+
+        def checked(layers: Layers, trigger: Trigger, prices: list[Array], now: Array) -> Layers:
+            beyond, cash = trigger.side * (trigger.level_of(prices) - trigger.level), trigger.cash
+            if option.exercise.continuous and trigger.effect == "out":  # just before the hit
+                cash = larger(jnp.where(exercisable, gain, 0.0), cash)
+            hit = smoothing.step(beyond, _change(beyond)) * now
+            return trigger._replace(cash=money * cash).apply(layers, hit)
+
+        gain = option.payoff.gain(prices) if option.exercise.early else 0.0
+        triggers = list(zip(claims.triggers(option), watched, strict=True))
+        for trigger, now in triggers:  # a dividend may cross a barrier
+            if claims.always_watched(trigger) and any(leg.dividends for leg in self.legs):
+                layers = checked(layers, trigger, after, now & drops)
         if option.exercise.early:
-            dated = (stage < last) & (not option.exercise.continuous)
-            excess = money * option.payoff.gain(prices) - layers[0]
+            excess = money * gain - layers[0]
             best = layers[0] + smoothing.averaged_positive_part(excess, _change(excess))
-            allowed = exercisable & (dated | drops[0] | drops[1])
+            allowed = exercisable & (drops | ((stage < last) & (not option.exercise.continuous)))
             layers = [jnp.where(allowed, best, layers[0]), *layers[1:]]
-        for trigger, now in zip(claims.triggers(option), watched, strict=True):
-            beyond = trigger.side * (trigger.level_of(prices) - trigger.level)
-            hit = smoothing.step(beyond, _change(beyond))
-            cash = trigger.cash
-            if claims.always_watched(trigger):  # only where its watch ends or a price drops
-                goes_on = trigger.open_at(time + 2 * slack) | (stage == last)
-                now &= ~jnp.asarray(goes_on) | drops[0] | drops[1]
-            elif option.exercise.continuous:
-                cash = larger(jnp.where(exercisable, option.payoff.gain(prices), 0.0), cash)
-            layers = trigger._replace(cash=money * cash).apply(layers, hit * now)
+        for trigger, now in triggers:
+            if trigger.start is not None:  # before its watch begins, no step has it as a wall
+                now &= ~trigger.open_at(time - 2 * slack)
+            if trigger.start is not None or not claims.always_watched(trigger):
+                layers = checked(layers, trigger, prices, now)
         return layers
 
     def _step(self, state: _State, start: Array, end: Array) -> _State:
@@ -167,14 +175,15 @@ class Rollback(NamedTuple):
             distances = [
                 jnp.where(
                     trigger.open_at((start + end) / 2),
-                    trigger.side * (frame.level(trigger.level) - frame.floor - own),
+                    trigger.side * (frame.level(trigger.level) - own),
                     1e30,
                 )
                 for trigger in walls
                 if asset in (walled_assets(trigger) or [])
             ]
+            net = larger(0.0, own - frame.floor)
             return Axis.of(
-                own, own**2 * self.legs[asset].local_variance(start, end, own), distances
+                own, net**2 * self.legs[asset].local_variance(start, end, net), distances
             )
 
         return Plane(axis(0), axis(1), self.correlation)

@@ -108,16 +108,13 @@ class _Layout(NamedTuple):
 
 
 def _run(kernel: Kernel, method: Method, runner: Runner, whole: tuple) -> tuple[Any, np.ndarray]:
-    size, nodes = length(whole), method.size(*whole[:2]).nodes
-    width = _width(method, runner, whole)
+    size, (nodes, memory, *_) = length(whole), method.size(*whole[:2])
+    width = _width(method, runner, whole, max(1, size), nodes)
     splits = method.splits_one_option(*whole[:2])
     if splits and runner.progress is not None and nodes * width > _LONG_NODES and size:
         return _run_reporting(kernel, method, runner, whole, width)
     slots = min(_SLAB_TILES, max(1, _SLAB_OPTIONS // width))
-    mesh, copies = (
-        runner.automatic_mesh,
-        device_memory() // (width * method.size(*whole[:2]).memory),
-    )
+    mesh, copies = runner.automatic_mesh, device_memory() // (width * memory)
     crowded = (
         jax.default_backend() == "cpu" and jax.process_count() == 1 and copies < 2 * runner.devices
     )
@@ -151,13 +148,12 @@ def _workers(layout: _Layout, inner: Runner) -> int:
     return cores() if alone else 2  # the host fills one slab while the devices work on another
 
 
-def _width(method: Method, runner: Runner, whole: tuple) -> int:
+def _width(method: Method, runner: Runner, whole: tuple, size: int, nodes: int) -> int:
     """A whole tile, unless padding a short batch to it would be felt; then one of a few less."""
-    size = max(1, length(whole))
     if runner.tile is not None:
         return min(runner.tile, 1 << (size - 1).bit_length())
     most = method.tile_length(*whole[:2])
-    width = min(most, max(method.free_lanes, int(_IDLE_NODES) // method.size(*whole[:2]).nodes))
+    width = min(most, max(method.free_lanes, int(_IDLE_NODES) // nodes))
     while (wider := min(most, width * _WIDER)) > width and wider <= size:
         width = wider
     return width

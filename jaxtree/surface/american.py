@@ -54,6 +54,7 @@ class Fitted(NamedTuple):
 
 def fit_american(listing: Listing, carry: Carry, freedom: Freedom, find_drops: bool) -> Fitted:
     spot, ones = carry.spot, np.ones(len(listing.bid))
+    freedom = freedom._replace(rate_jump=np.inf)  # a dividend that calls escape looks like one
     near = abs(np.log(listing.strike / spot)) < 0.01 + 0.1 * np.sqrt(listing.maturity)
     if near.any():
         carry = from_parity(listing.rows(near), carry, freedom._replace(spot=0, rate=False))

@@ -82,12 +82,14 @@ class Freedom(NamedTuple):
     Attributes:
         spot: its doubt, as a share; 0 fixes it.
         yield_step: the usual change of the yield from one expiry to the next; 0 fixes the yields.
+        rate_jump: from how many usual changes on the rate is taken to jump.
         dates: the earliest and latest time of each dividend, unless they are known.
     """
 
     spot: float
     rate: bool
     yield_step: float
+    rate_jump: float = 2 * _USUAL_MISS
     dates: np.ndarray | None = None
 
 
@@ -111,6 +113,7 @@ class Slopes(NamedTuple):
 
 def from_parity(listing: Listing, carry: Carry, freedom: Freedom) -> Carry:
     """Taking the quotes as European. `carry` is the start, and has what is known."""
+    listing = listing.with_worthless_partners()
     (calls, puts), times, usual_spot = listing.pairs(), listing.maturities, carry.spot
     gap = listing.mid[calls] - listing.mid[puts]
     noise = np.hypot(listing.half_spread[calls], listing.half_spread[puts])
@@ -186,7 +189,7 @@ def _prior(carry: Carry, freedom: Freedom, usual_spot: float) -> tuple[np.ndarra
     terms = [
         (spot, usual_spot, max(freedom.spot, 1e-9) * usual_spot, _USUAL_MISS),
         (rates.mean(0, keepdims=True), USUAL_RATE, _RATE_DOUBT, _USUAL_MISS),
-        (np.diff(rates, axis=0), 0, _RATE_DRIFT * np.diff(middles) ** 0.5, np.inf),
+        (np.diff(rates, axis=0), 0, _RATE_DRIFT * np.diff(middles) ** 0.5, freedom.rate_jump),
         (yields.mean(0, keepdims=True), 0, _YIELD_DOUBT, _USUAL_MISS),
         (np.diff(yields, axis=0), 0, freedom.yield_step or 1, _USUAL_MISS),
         (amounts, carry.parts[3], _AMOUNT_STEP * usual_spot, np.inf),

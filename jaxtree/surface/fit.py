@@ -140,14 +140,24 @@ def fit_surface(
 
 
 def _fit_european(listing: Listing, start: Carry, freedom: Freedom, has_spot: bool) -> Fitted:
+    """Once more without any expiry that turns out to be stale, whose parity is so too."""
+    trusted, ones = np.full(len(listing.bid), True), np.ones(len(listing.bid))
+    while True:
+        carry = _european_carry(listing.rows(trusted), start, freedom, has_spot)
+        market, prices, used = bootstrap(listing, carry, Targets(listing.mid, ones, trusted))
+        fitted = np.isin(listing.maturity, listing.maturity[used])
+        if fitted.all() or not trusted.all():
+            return Fitted(market, prices, Targets(listing.mid, ones, used))
+        trusted = fitted
+
+
+def _european_carry(listing: Listing, start: Carry, freedom: Freedom, has_spot: bool) -> Carry:
     carry = from_parity(listing, start, freedom._replace(spot=0.0 if has_spot else 1.0))
     yields, first = np.asarray(carry.div_yield.values), listing.maturities[0]
     excess = abs(yields[0] - np.median(yields[1:] if len(yields) > 1 else 0))
     if freedom.spot and has_spot and excess > max(_ABSURD_YIELD, _STALE_SPOT / first):
-        carry = from_parity(listing, start, freedom._replace(spot=1.0))
-    ones = np.ones(len(listing.bid))
-    market, prices, used = bootstrap(listing, carry, Targets(listing.mid, ones, ones > 0))
-    return Fitted(market, prices, Targets(listing.mid, ones, used))
+        return from_parity(listing, start, freedom._replace(spot=1.0))
+    return carry
 
 
 def _reported(found: Fitted, day: Quoted, style: str, found_dividends: bool) -> SurfaceFit:

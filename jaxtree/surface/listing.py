@@ -55,6 +55,23 @@ class Listing(NamedTuple):
         first = np.flatnonzero(np.all([key[1:] == key[:-1] for key in keys], axis=0))
         return order[first], order[first + 1]
 
+    def with_worthless_partners(self) -> "Listing":
+        """For parity: far beyond an expiry's last cheap quote, an option is taken as worth 0."""
+        parts, (calls, puts), cheap = [self], self.pairs(), 8 * self.half_spread.min()
+        gaps = abs(self.mid[calls] - self.mid[puts])
+        for life in np.unique(self.maturity[calls]):
+            own = self.rows(self.maturity == life)
+            paired = self.maturity[calls] == life
+            money = self.strike[calls[paired][gaps[paired].argmin()]]
+            for side in (1, -1):
+                distance, same = side * np.log(own.strike / money), own.side == side
+                last = np.flatnonzero(same)[distance[same].argmax()]
+                far = own.rows(~same & (distance > 1.5 * distance[last]))
+                if own.ask[last] <= cheap and distance[last] > 0:
+                    half = np.full(len(far.bid), own.ask[last] / 2)
+                    parts.append(far._replace(is_call=~far.is_call, bid=-half, ask=half))
+        return Listing(*map(np.concatenate, zip(*parts, strict=True)))
+
 
 class Quoted(NamedTuple):
     """A chain's quotes. Those that are not `plain` belong to a root that breaks parity."""

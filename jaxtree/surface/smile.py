@@ -34,7 +34,7 @@ their change from the expiry before, each per unit of the knots' `spacing`."""
 _LENGTHS = np.array([2, 1, 0.6, 0.3, 0.15, 0.05, 0.01, 0.001])
 """The shares of a Newton step that are weighed."""
 
-_LONGEST_STEP, _MOST_STEPS, _TOLERANCE, _ROUGH_STEPS = 1.5, 80, 1e-3, 2
+_LONGEST_STEP, _MOST_STEPS, _TOLERANCE, _ROUGH_STEPS = 1.5, 80, 3e-5, 2
 
 
 class Past(NamedTuple):

@@ -48,6 +48,6 @@ def test_path_payoffs_and_many_assets(price_deals, several):
         return max(5e-5 * case["spot"][0], several * (3e-3 if early else 1e-3) * case["value"])
 
     def keep(case):
-        return (len(case["spot"]) > 1) == several and case.get("kind") != "autocallable"
+        return (len(case["spot"]) > 1) == several
 
     assert_within(price_deals, references(keep, "cases.jsonl"), allowance)

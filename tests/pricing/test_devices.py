@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import jax
+import jax.extend
 import numpy as np
 import pytest
 from jax import export
@@ -17,6 +18,7 @@ STRIKES = np.linspace(90, 110, 7)
 PUTS = jt.Option(jt.Put(STRIKES), 1, jt.American())
 ONE, TWO = jt.BlackScholes(100, 0.3, 0.05), jt.MultiBlackScholes([100, 95], [0.3, 0.2], 0.4, 0.05)
 TREE = jt.ScenarioMarket(100, random_subtree(0, 3, 1), 5, 0.05)
+SMILE = jt.LocalVol(100, [0.5, 1], [70, 130], [[0.35, 0.2], [0.3, 0.22]], 0.05)
 CASES = {
     "closed form": (jt.Option(jt.Call(STRIKES, jt.Max()), 1), TWO, jt.ClosedForm()),
     "exercise boundary": (PUTS, ONE, None),
@@ -41,7 +43,23 @@ CASES = {
         jt.MonteCarlo(2**12),
     ),
     "count lattice": (PUTS, TREE, jt.CountLattice()),
+    "implied tree": (jt.Option(jt.Put(STRIKES), 1), SMILE, None),
+    "pair grid": (
+        jt.Option(jt.Put(STRIKES[:2], jt.Min()), 1, jt.American()),
+        jt.Correlated([SMILE, ONE], 0.3),
+        jt.PairGrid(32, 4),
+    ),
+    "note": (
+        jt.Autocallable([0.5, 1], coupon=0.03, protection_level=0.8),
+        jt.Correlated([SMILE, ONE], 0.3),
+        jt.MonteCarlo(2**12),
+    ),
 }
+SLOW = ("monte carlo", "implied tree", "pair grid", "note", "path grid")
+
+
+def cases(*names):
+    return [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in names]
 
 
 def with_gradient(name, **settings):
@@ -49,7 +67,7 @@ def with_gradient(name, **settings):
     return jax.jit(jax.value_and_grad(lambda m: jt.price(option, m, method, **settings).sum()))
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", cases(*CASES))
 def test_price_and_gradient_lower_for_accelerators(name):
     text = export.export(with_gradient(name), platforms=["cuda", "tpu"])(
         CASES[name][1]
@@ -60,18 +78,51 @@ def test_price_and_gradient_lower_for_accelerators(name):
 
 @pytest.mark.parametrize(
     "name",
-    [
-        "binomial",
-        "chunked lattice",
-        "full tree",
-        pytest.param("monte carlo", marks=pytest.mark.slow),
-    ],
+    cases("binomial", "chunked lattice", "full tree", "monte carlo", "implied tree", "pair grid"),
 )
 def test_a_mesh_and_another_tile_give_the_same_price_and_gradient(name):
     market, mesh = CASES[name][1], jax.make_mesh((3,), ("x",))
     got, want = with_gradient(name, mesh=mesh, tile=2)(market), with_gradient(name)(market)
     for a, b in zip(jax.tree.leaves(got), jax.tree.leaves(want), strict=True):
         assert_allclose(a, b, rtol=1e-12, atol=1e-12)
+
+
+DEFAULTS = {
+    "closed-form": (lambda k: jt.Option(jt.Put(k), 1), ONE),
+    "exercise-boundary": (lambda k: jt.Option(jt.Put(k), 1, jt.American()), ONE),
+    "grid": (lambda k: jt.Option(jt.Put(k), 1, jt.Bermudan([0.5])), ONE),
+    "asian-grid": (lambda k: jt.Option(jt.Put(k, jt.Average([0.5, 1])), 1), ONE),
+    "path-grid": (lambda k: jt.Option(jt.Put(k, jt.RunningMin([0.5, 1])), 1), ONE),
+    "implied-tree": (lambda k: jt.Option(jt.Put(k), 1), SMILE),
+    "lattice": (lambda k: jt.Option(jt.Put(k, jt.Min()), 1, jt.American()), TWO),
+    "pair-grid": (lambda k: jt.Option(jt.Put(k, jt.Min()), 1), jt.Correlated([SMILE, ONE], 0.3)),
+    "count-lattice": (lambda k: jt.Option(jt.Put(k), 1), TREE),
+    "full-tree": (lambda k: jt.Option(jt.Put(k, jt.Average()), 1), TREE),
+    "monte-carlo": (lambda k: jt.Autocallable([0.5, 1], coupon=k / 1e4), TWO),
+}
+
+
+def loop_lengths(jaxpr):
+    for equation in jaxpr.eqns:
+        if equation.primitive.name == "scan":
+            yield equation.params["length"]
+        for inner in jax.extend.core.jaxprs_in_params(equation.params):
+            yield from loop_lengths(inner)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", DEFAULTS)
+def test_no_loop_of_a_default_grows_with_an_accelerators_tile(name):
+    contract, market = DEFAULTS[name]
+    assert jt.default_method(contract(100.0), market).name == name
+
+    def traced(size):
+        pricer = jax.jit(lambda strikes, market: jt.price(contract(strikes), market, tile=size))
+        return pricer.trace(np.linspace(90, 110, size), market)
+
+    small, large = traced(64), traced(2**17)
+    assert list(loop_lengths(large.jaxpr.jaxpr)) == list(loop_lengths(small.jaxpr.jaxpr))
+    assert "callback" not in large.lower(lowering_platforms=["cuda"]).as_text()
 
 
 def test_an_exported_pricer_runs_in_a_new_process_without_jaxtree(tmp_path):

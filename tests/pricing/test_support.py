@@ -20,6 +20,7 @@ STEP = jt.Subtree(0.2 * NODES / 8**0.5, WEIGHTS / WEIGHTS.sum(), "continuous").r
 MARKETS = {
     "BlackScholes": jt.BlackScholes(100, 0.2, 0.05),
     "MultiBlackScholes": jt.MultiBlackScholes([100], 0.2, 0, 0.05),
+    "LocalVol": jt.LocalVol(100, [0.4, 1], [50, 150], np.full((2, 2), 0.2), 0.05),
     "ScenarioMarket": jt.ScenarioMarket(100, STEP, 8, 0.05),
 }
 METHODS = {
@@ -27,6 +28,7 @@ METHODS = {
     "ExerciseBoundary": jt.ExerciseBoundary(),
     "Binomial": jt.Binomial(128, smooth=True),
     "Grid": jt.Grid(),
+    "ImpliedTree": jt.ImpliedTree(),
     "Lattice": jt.Lattice(128, smooth=True),
     "AsianGrid": jt.AsianGrid(),
     "PathGrid": jt.PathGrid(64, 16),
@@ -47,8 +49,9 @@ CONTRACTS = {
     "function": jt.Option(lambda s: jnp.abs(s[0] - 103), 1),
     "Asian": jt.Option(jt.Put(103, jt.Average([*DATES, 1])), 1),
     "lookback": jt.Option(jt.Put(103, jt.RunningMin([*DATES, 1])), 1),
+    "autocallable": jt.Autocallable([*DATES, 1], coupon=0.02, protection_level=0.8),
 }
-LETTERS = {"B": "BlackScholes", "M": "MultiBlackScholes", "S": "ScenarioMarket"}
+LETTERS = {"B": "BlackScholes", "L": "LocalVol", "M": "MultiBlackScholes", "S": "ScenarioMarket"}
 
 
 def documented(contract):
@@ -64,19 +67,17 @@ def documented(contract):
     return {m: {LETTERS[k] for k in row[header.index(m)].split() if k in LETTERS} for m in METHODS}
 
 
-@pytest.mark.parametrize("sampled", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("slow", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("contract", CONTRACTS)
-def test_each_pair_is_priced_or_refused_as_the_manual_says(contract, sampled):
+def test_each_pair_is_priced_or_refused_as_the_manual_says(contract, slow):
     option, pairs = CONTRACTS[contract], documented(contract)
-    prices = [jt.price(option, MARKETS["BlackScholes"])] if sampled else []
+    prices = [jt.price(option, MARKETS["BlackScholes"])] if slow else []
     for name, markets in pairs.items():
-        if (name == "MonteCarlo") != sampled:
-            continue
         for kind, market in MARKETS.items():
-            if kind in markets:
-                prices.append(jt.price(option, market, METHODS[name]))
-            else:
+            if kind not in markets:
                 with pytest.raises(ValueError, match=f"{name} cannot price"):
                     jt.price(option, market, METHODS[name])
+            elif slow == (name == "MonteCarlo" or kind == "LocalVol"):
+                prices.append(jt.price(option, market, METHODS[name]))
     # Eight periods are coarse: they see a touch only eight times.
     assert_allclose(prices, prices[0], rtol=0.04, atol=0.02)

@@ -135,3 +135,23 @@ def test_expiry_today_is_the_payoff(method):
     option = jt.Option(jt.Put(105.0, on=jt.Max()), [0.0, 1.0])
     today, later = jt.price(option, jt.ScenarioMarket(SPOT, subtree(FIVE), 2), method)
     assert today == 5 != later
+
+
+@pytest.mark.parametrize("kind", ["repeated", "by period and on the path"])
+def test_the_slopes_of_one_walk_are_those_of_the_plain_derivative(kind):
+    """A strike that is differentiated too takes the general way."""
+    laws, on = random_subtree(3, 4, 2), jt.Min()
+    if kind != "repeated":
+        laws, on = [random_subtree(i, 3, 2) for i in range(6)], jt.Average(of=jt.Max())
+    market = jt.ScenarioMarket([100, 103], laws, 6, 0.3)
+
+    def value(market, life, strike):
+        barrier = jt.Barrier("up-out", 125, 1, rebate=1)
+        option = jt.Option(jt.Put(strike, on), life, jt.American(), barrier)
+        return jt.price(option, market, jt.FullTree(4)).sum()
+
+    strikes = np.array([104.0, 112.0])
+    quick = jax.grad(value, (0, 1))(market, 0.5, strikes)
+    plain = jax.grad(value, (0, 1, 2))(market, 0.5, strikes)[:2]
+    for got, want in zip(*map(jax.tree.leaves, (quick, plain)), strict=True):
+        assert_allclose(got, want, rtol=1e-10, atol=1e-11)
