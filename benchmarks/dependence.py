@@ -6,7 +6,7 @@ import dataclasses
 import jax
 import numpy as np
 from harness import all_devices, compile_c, pointer, race, run
-from scenario import MONTH, market
+from scenario import ASIAN, MONTH, market
 
 import jaxtree as jt
 
@@ -14,11 +14,8 @@ RHO = 0.2
 
 
 def speed():
-    mesh, tree = (
-        all_devices(),
-        dataclasses.replace(market(5, 12), dependence=jt.Autocorrelation(RHO)),
-    )
-    option = jt.Option(jt.Call(100.0, jt.Average(of=jt.Basket([0.5, 0.5]))), 1 / 12, jt.American())
+    mesh = all_devices()
+    tree = dataclasses.replace(market(5, 12), dependence=jt.Autocorrelation(RHO))
     baseline, m = compile_c("recursion.c").american_asian, tree.subtree.moments()
     baseline.restype = ctypes.c_double
     scores = (tree.subtree.returns - m.mean) / m.std
@@ -27,7 +24,7 @@ def speed():
     results = race(
         {
             "C, one thread": lambda: baseline(12, 5, *map(pointer, arrays), *numbers),
-            "FullTree": lambda: jt.price(option, tree, mesh=mesh),
+            "FullTree": lambda: jt.price(ASIAN, tree, jt.FullTree(), mesh=mesh),
             "correct": lambda: jt.correct(tree, mesh=mesh).dependence[-1].scale.max(),
         }
     )

@@ -1,5 +1,6 @@
 """Lattices beside QuantLib's finite differences, on Andersen and Broadie's Bermudan max-call."""
 
+import jax
 import numpy as np
 import QuantLib as ql
 from book import TODAY
@@ -46,12 +47,14 @@ def finite_differences(assets, points):
 def speed():
     for assets, points, steps in [(2, 50, 200), (3, 40, 72)]:
         method, ours = jt.Lattice(steps, smooth=True), market(assets)
+        compiled = jax.jit(lambda market, method=method: jt.price(OPTION, market, method))
         results = race(
             {
                 f"QuantLib, {points} points": finite_differences(assets, points),
                 f"Lattice({steps}, smooth=True)": lambda m=method, a=ours: jt.price(OPTION, a, m),
+                "the same inside jit": lambda f=compiled, a=ours: f(a),
             },
-            rounds=3,
+            rounds=15 if assets == 2 else 3,
         )
         base = next(iter(results.values()))[0]
         for name, (warm, compiling, value) in results.items():

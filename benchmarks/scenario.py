@@ -1,6 +1,7 @@
 """Scenario trees beside a recursion in C: Kaut and Wallace's underperformance call."""
 
 import ctypes
+import dataclasses
 
 import jax
 import numpy as np
@@ -11,6 +12,7 @@ from examples import published
 
 MONTH = published.month()
 OPTION = jt.Option(jt.Call(100.0, on=jt.Min()), 1 / 12, jt.American())
+ASIAN = jt.Option(jt.Call(100.0, jt.Average(of=jt.Basket([0.5, 0.5]))), 1 / 12, jt.American())
 
 
 def market(branches, periods):
@@ -49,11 +51,11 @@ def one_price(branches, periods, method):
     return f"price {value:.8f} in {elapsed:.1f} s with compilation"
 
 
-def gradient():
-    tree, mesh = market(5, 12), all_devices()
-    value = jax.jit(lambda tree: jt.price(OPTION, tree, jt.FullTree(), mesh=mesh))
+def gradient(option=OPTION, dependence=()):
+    tree, mesh = dataclasses.replace(market(5, 12), dependence=dependence), all_devices()
+    value = jax.jit(lambda tree: jt.price(option, tree, jt.FullTree(), mesh=mesh))
     slope = jax.jit(jax.grad(value))
-    results = race({"price": lambda: value(tree), "gradient": lambda: slope(tree)}, rounds=3)
+    results = race({"price": lambda: value(tree), "gradient": lambda: slope(tree)}, rounds=2)
     warm, compiling, _ = results["gradient"]
     return f"{warm:.2f} s, {warm / results['price'][0]:.0f} prices; compile {compiling:.0f} s"
 
@@ -66,6 +68,8 @@ if __name__ == "__main__":
             "6^12": lambda: one_price(6, 12, jt.FullTree()),
             "5^14": lambda: one_price(5, 14, jt.FullTree()),
             "gradient": gradient,
+            "gradient-path": lambda: gradient(ASIAN),
+            "gradient-dependence": lambda: gradient(ASIAN, jt.Autocorrelation(0.2)),
             "100-periods": lambda: one_price(5, 100, jt.CountLattice()),
         },
     )

@@ -42,7 +42,7 @@ class Timeline(NamedTuple):
         nearest = jnp.abs(dates[0][:, None] - self.times).argmin(1)
         return nearest[:, None] == jnp.arange(len(self.times))
 
-    def count(self, dates: Array, weights: Array | None = None) -> ByStage:
+    def tally(self, dates: Array, weights: Array | None = None) -> ByStage:
         """How many of the dates fall on each stage."""
         falls = self.falls(dates)
         return (falls * (1 if weights is None else weights[0][:, None])).sum(0).astype(dates.dtype)
@@ -51,11 +51,11 @@ class Timeline(NamedTuple):
         exercise = option.exercise
         if exercise.continuous or exercise.dates is None:
             return self.used & exercise.open_at(self.times + self.slack)
-        return self.count(exercise.dates) > 0
+        return self.tally(exercise.dates) > 0
 
     def watched(self, trigger: claims.Trigger) -> Bool[Array, " stages"]:
         if trigger.times is not None:
-            return self.count(trigger.times) > 0
+            return self.tally(trigger.times) > 0
         return self.used & (
             trigger.open_at(self.times + self.slack) | trigger.open_at(self.times - self.slack)
         )
@@ -64,5 +64,5 @@ class Timeline(NamedTuple):
         """Without dates, each step counts as one."""
         path, weights = option.payoff.path, (self.times > 0) * self.used.astype(self.times.dtype)
         if path is not None and path.dates is not None:
-            weights = self.count(path.dates, path.weights)
+            weights = self.tally(path.dates, path.weights)
         return Fixing(self.times, weights, jnp.cumsum(weights))

@@ -147,7 +147,7 @@ class ExerciseBoundary(Method[BlackScholes]):
             remedy = "with this yield there are two boundaries; pass method=None, or a fallback"
             yield Rule("rate", market.rate, ~terms.two_boundaries, remedy)
 
-    def size(self, option: Option, market: BlackScholes) -> Size:
+    def size(self, option: Option, market: Any) -> Size:
         return self._usual.size(option, market)
 
     def routes(

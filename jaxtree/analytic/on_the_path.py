@@ -42,7 +42,7 @@ def value(payoff: Threshold, path: Statistic, market: BlackScholes, maturity: Ar
 def _geometric(payoff: Threshold, path: Statistic, market: BlackScholes, maturity: Array) -> Array:
     """The average is lognormal, and so is its ratio to the last price."""
     times, counts = path.schedule(maturity, PIECES)
-    past, past_count = (1.0, 0.0) if path.past is None else (path.past, path.past_count)
+    past, past_count = path.so_far(1.0)
     shares = counts / (counts.sum(0) + past_count)
 
     def log_forward(times: Array) -> Array:

@@ -124,9 +124,8 @@ def _roughness(columns: dict[str, Any], market: Any, method: Method) -> np.ndarr
     spots = np.asarray(market.spots)
     least = np.maximum(_ROUGH_OF_PRICE * abs(columns["price"]), _ROUGH_OF_SPOT * spots.mean(-1))
     rough = columns["error_estimate"] > least
-    return (
-        np.where(rough, f"rough: refine it by {method.refinement}", None) if rough.any() else None
-    )  # type: ignore[arg-type]
+    warning = np.array(f"rough: refine it by {method.refinement}", object)
+    return np.where(rough, warning, np.array(None)) if rough.any() else None
 
 
 def _implied_columns(found: Any) -> dict[str, Any]:

@@ -86,6 +86,12 @@ class Statistic(Path, Underlying):
             remedy = "give years from now, and the prices of earlier ones as past_fixings"
             yield Rule("fixing time", self.fixings, self.fixings >= 0, remedy)
 
+    def so_far(self, otherwise: float) -> tuple[Array | float, Array | float]:
+        """The statistic of the past fixings, or `otherwise` if there are none, and their count."""
+        if self.past is None or self.past_count is None:
+            return otherwise, 0.0
+        return self.past, self.past_count
+
     def standard(self, pad: bool) -> "Statistic":
         if self.fixings is None or not pad:
             return self

@@ -11,8 +11,8 @@ from jaxtree.core.numerics import larger, smaller, total
 from jaxtree.core.types import Numbers
 from jaxtree.core.values import Value, as_numbers
 
-Prices = Sequence[Array]
-"""One array for each asset. Unlike a stacked array, it lets XLA fuse a payoff into one loop."""
+Prices = Sequence[Array] | Array
+"""One array for each asset. As a list, unlike stacked, it lets XLA fuse a payoff into one loop."""
 
 
 class Underlying(Value):

@@ -26,11 +26,11 @@ class NodeFunction(Value):
         return eqx.combine(self.parameters, self.skeleton)(*arguments)
 
 
-def at_each_node(function: Callable[..., Any], *vectors: Sequence[Array]) -> Any:
+def at_each_node(function: Callable[..., Any], *vectors: Sequence[Array] | Array) -> Any:
     """Map a function of vectors over nodes. Each vector is given as one array for each entry."""
     shape = jnp.broadcast_shapes(*(jnp.shape(entry) for vector in vectors for entry in vector))
 
-    def at_node(*vectors: Sequence[Array]) -> Any:
+    def at_node(*vectors: Sequence[Array] | Array) -> Any:
         return function(*map(jnp.stack, vectors))
 
     for _ in shape:

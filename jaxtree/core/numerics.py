@@ -47,11 +47,12 @@ def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return smaller(a, b), _share_ties(a < b, a == b, *tangents)
 
 
-def dense(tangent: Any) -> Array:
+def dense(tangent: Any) -> Any:
     """A tangent as an array, also if JAX knows it to be 0."""
     if not isinstance(tangent, SymbolicZero):
         return tangent
-    return (np if tangent.dtype == jax.dtypes.float0 else jnp).zeros(tangent.shape, tangent.dtype)
+    shaped: Any = tangent.aval
+    return (np if shaped.dtype == jax.dtypes.float0 else jnp).zeros(shaped.shape, shaped.dtype)
 
 
 def power_below(number: int) -> int:
@@ -73,16 +74,14 @@ def computed_once(x: Array) -> Array:
 computed_once.defjvps(lambda dx, *_: dx)
 
 
-def entry(table: Array, index: Array | int) -> Array:
+def entry(table: Array | float, index: Array | int) -> Array:
     """`table[index]`. A lookup that is fused into a kernel would keep it from being vectorised."""
     found = jnp.asarray(table)[index]
     if isinstance(index, int):
         return found
-    return (
-        computed_once(found.astype(jnp.float32)) > 0
-        if found.dtype == bool
-        else computed_once(found)
-    )
+    if found.dtype == bool:
+        return computed_once(found.astype(jnp.float32)) > 0
+    return computed_once(found)
 
 
 def fetched(tree: Any, carried: Array) -> Any:

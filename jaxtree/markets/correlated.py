@@ -8,7 +8,6 @@ from jaxtyping import Array, Float
 
 from jaxtree.core.host import namespace, unless_traced
 from jaxtree.core.rules import Rule
-from jaxtree.core.types import Numbers
 from jaxtree.core.values import as_numbers
 from jaxtree.distributions.correlation import as_correlation, correlation_rules
 from jaxtree.markets.diffusing import Diffusing
@@ -30,7 +29,7 @@ class Correlated(Diffusing):
     markets: tuple[OneAsset, ...]
     corr: Float[Array, "*batch assets assets"]
 
-    def __init__(self, markets: Sequence[Any], corr: Numbers | Any) -> None:
+    def __init__(self, markets: Sequence[Any], corr: Any) -> None:
         if not isinstance(markets, Sequence) or hasattr(markets, "market") or not markets:
             raise TypeError("markets must be a list of one-asset markets")
         self.markets = tuple(map(as_market, markets))  # type: ignore[assignment]

@@ -1,7 +1,7 @@
 """What all markets have in common."""
 
 import abc
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol
 
 from jaxtyping import Array, Float
 
@@ -26,6 +26,13 @@ class Market(Value):
 
     @abc.abstractmethod
     def log_discount(self, time: Array) -> Array: ...
+
+
+class Fit(Protocol):
+    """What has a market, and may stand for it."""
+
+    @property
+    def market(self) -> Market: ...
 
 
 def as_market(given: Any) -> Market:

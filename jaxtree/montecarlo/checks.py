@@ -1,6 +1,6 @@
 """Checks of a level on dates, smooth in the market, and what a schedule does by them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,10 +37,8 @@ class Watch(NamedTuple):
         """`dated` marks the stages with any date of the contract."""
         if not isinstance(sampler, Diffusion):
             return cls(on, None, None)
-        fixed, known = (
-            jax.lax.stop_gradient(sampler),
-            on if isinstance(on, int) else jax.lax.stop_gradient(on),
-        )
+        fixed = jax.lax.stop_gradient(sampler)
+        known: Any = on if isinstance(on, int) else jax.lax.stop_gradient(on)
 
         def since(marks: Array) -> ByStage:
             before = jax.lax.cummax(jnp.pad(jnp.arange(len(marks)) * marks, (1, 0))[:-1])

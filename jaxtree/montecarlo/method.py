@@ -219,9 +219,12 @@ def _estimate(
     error = _STANDARD_ERRORS * root(samples.var(ddof=1) / len(samples))
     error += jnp.abs(correction.mean()) / 8 + plan.has_step_bias * _STEP_BIAS * jnp.abs(price)
     if bounded:
-        gaps = each(
-            lambda shared, index: duality.mean_gap(*shared[:3], points.mixed(shared[3], 2, index))
-        )
+
+        def gap(shared: Any, index: Array) -> Array:
+            walk, ordering, rule, seed = shared
+            return duality.mean_gap(walk, ordering, rule, points.mixed(seed, 2, index))
+
+        gaps = each(gap)
         error += gaps.mean() + 2 * root(gaps.var(ddof=1) / len(gaps))
     elif rule is not None:
         error += _POLICY_LOSS * jnp.abs(price)
@@ -261,9 +264,9 @@ def _prepared(
     allowed = (walk.exercisable & (stages > 0) & (stages < timeline.last))[:, None]
     if plan.policies > 1:
         middles = (2 * jnp.arange(plan.even_steps // 2) + 1) * maturity / plan.even_steps
-        skipped = timeline.count(middles[None].astype(maturity.dtype)) > 0
+        skipped = timeline.tally(middles[None].astype(maturity.dtype)) > 0
         for dates in Plan.dates(option, market):
-            skipped &= timeline.count(dates) == 0
+            skipped &= timeline.tally(dates) == 0
         allowed = jnp.hstack([allowed, allowed & ~skipped[:, None]])
     fixed = jax.lax.stop_gradient(walk)
 

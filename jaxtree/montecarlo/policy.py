@@ -86,7 +86,7 @@ def record(walk: Walk, shocks: Shocks) -> Record:
 
     start = renewed(walk.today(shocks.shape[-1]))
     end, seen = jax.lax.scan(turn, start, walk.turns(shocks))
-    return Record(*seen, walk.matured(end).paid[0])
+    return Record._make([*seen, walk.matured(end).paid[0]])
 
 
 def learn(records: Record, allowed: Array) -> Policy:

@@ -145,7 +145,8 @@ class Diffusion(Sampler):
     def _prices(self, stage: Array | int, levels: Lanes) -> tuple[Lanes, Lanes]:
         if self.pays:
             return self._frame(0, stage).prices(levels), self._frame(1, stage).prices(levels)
-        return (entry(jnp.exp(self.frames[0].log_scale), stage)[:, None] * levels,) * 2
+        prices = entry(jnp.exp(self.frames[0].log_scale), stage)[:, None] * levels
+        return prices, prices
 
 
 class Branching(Sampler):

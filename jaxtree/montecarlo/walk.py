@@ -71,7 +71,7 @@ class Walk(eqx.Module):
         self.option, self.sampler, self.timeline = option, sampler, timeline
         self.exercisable = timeline.exercisable(option) & decides(option)
         self.watched = [timeline.watched(trigger) for trigger in triggers(option)]
-        dated = sum(map(timeline.count, claims.dates_of(option)), 0 * timeline.times) > 0
+        dated = sum(map(timeline.tally, claims.dates_of(option)), 0 * timeline.times) > 0
         self.watches = [
             Watch.of(trigger.on, sampler, dated, watched)
             for trigger, watched in zip(triggers(option), self.watched, strict=True)

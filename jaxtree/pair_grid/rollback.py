@@ -1,6 +1,6 @@
 """Backward induction on a pair grid, for one option, from each stage to the one before."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -102,7 +102,7 @@ class Rollback(NamedTuple):
             return total + sample[1] * (weights[:, None, None] * amounts).sum(0), None
 
         zero = jnp.zeros((prices[0].size, prices[1].size), dtype)
-        spacing = payoff.threshold and _change(payoff.threshold.level(prices) + zero) / 4
+        spacing: Any = payoff.threshold and _change(payoff.threshold.level(prices) + zero) / 4
         mean, _ = jax.lax.scan(jax.checkpoint(add), zero, (offsets, weights))
         money = jnp.exp(frames[0].log_discount)
         return [money * layer for layer in claims.at_maturity(self.option, mean)]

@@ -44,9 +44,8 @@ class Axis(NamedTuple):
                 for gap, meets in zip(gaps, crossed, strict=True)
             ]
         across = divide((moving & ~pinned).astype(levels.dtype), gaps[0] + gaps[1])
-        return cls(
-            *(divide(across, gap) for gap in gaps), variance, root(variance) * across, pinned
-        )
+        below, above = (divide(across, gap) for gap in gaps)
+        return cls(below, above, variance, root(variance) * across, pinned)
 
     def along(self, values: Values, axis: int) -> tuple[Values, Values]:
         """What its diffusion adds to the values, and their slope times its deviation."""

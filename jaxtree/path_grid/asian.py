@@ -116,7 +116,7 @@ def _portfolio(option: Option, market: OneAsset) -> _Portfolio:
     path, payoff, maturity = option.statistic, option.payoff.threshold, option.maturity
     assert path is not None and payoff is not None
     times, counts = path.schedule(maturity, _PIECES)
-    past, past_count = (0.0, 0.0) if path.past is None else (path.past, path.past_count)
+    past, past_count = path.so_far(0.0)
     weights = counts / (counts.sum(0) + past_count)
     known = past * (1 - weights.sum(0)) + 0 * maturity
     times, weights = jnp.broadcast_arrays(times + 0 * maturity, weights)
@@ -192,7 +192,9 @@ def _calls(line: Array, unit: Array, moments: Array) -> Array:
         variance = larger(0.0, (zeroth * line - 2 * first / unit) * line + second / unit**2)
 
         def solved(right: Array, share: float, _: float) -> Array:
-            return tridiagonal.solve(tridiagonal.System(*rates, right), share * variance)
+            return tridiagonal.solve(
+                tridiagonal.System(rates[0], rates[1], right), share * variance
+            )
 
         return tridiagonal.in_two_stages(solved, values), None
 

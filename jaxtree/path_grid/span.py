@@ -94,7 +94,8 @@ def _tracking(system: System, scale: Array, floor: Values | None) -> Values:
 
     def correct(change: Array, node: tuple[Array, Array]) -> tuple[Array, Array]:
         own, reliance = node
-        return (own + reliance * change,) * 2
+        change = own + reliance * change
+        return change, change
 
     old = jnp.diagonal(system.right)
     reliances = tridiagonal.reliance(system._replace(right=system.before).scaled(scale))[:, 0]

@@ -8,7 +8,7 @@ from jaxtree.grid.method import Grid
 from jaxtree.implied_tree.method import ImpliedTree
 from jaxtree.lattice.method import Lattice
 from jaxtree.markets.black_scholes import BlackScholes
-from jaxtree.markets.market import Market, as_market
+from jaxtree.markets.market import Fit, Market, as_market
 from jaxtree.markets.multi_black_scholes import MultiBlackScholes
 from jaxtree.markets.one_asset import OneAsset
 from jaxtree.markets.scenario import ScenarioMarket
@@ -22,7 +22,7 @@ from jaxtree.scenario.count_lattice import CountLattice
 from jaxtree.scenario.full_tree import FullTree
 
 
-def default_method(option: Option, market: Market) -> Method:
+def default_method(option: Option, market: Market | Fit) -> Method:
     """An accurate, fast method for this kind of contract and market.
 
     The choice looks at kinds and shapes, so it is the same under `jit`. Its one look at a number is

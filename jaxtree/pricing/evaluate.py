@@ -8,7 +8,7 @@ from jaxtree.contracts.option import Option
 from jaxtree.core.batches import promote
 from jaxtree.core.slices import Runner
 from jaxtree.core.values import batch_shape
-from jaxtree.markets.market import Market, as_market
+from jaxtree.markets.market import Fit, Market, as_market
 from jaxtree.method import Kernel, Method
 from jaxtree.pricing.defaults import default_method
 from jaxtree.pricing.plain import PlainBatch
@@ -20,11 +20,12 @@ def evaluate(
     method: Method | None,
     runner: Runner,
     option: Option,
-    market: Market,
+    market: Market | Fit,
     *extras: Any,
 ) -> Any:
     """The kernel's results in the shape of the batch. A bad traced element gets NaN, or -1."""
-    method, market = admitted(method, option, market, *extras), as_market(market)
+    market = as_market(market)
+    method = admitted(method, option, market, *extras)
     inputs = option.struck(market.spots) if option.schedule else option, market, *extras
     if under_transformation():
         return run_traced(kernel, method, runner, promote(inputs))

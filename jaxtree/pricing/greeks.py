@@ -15,7 +15,7 @@ from jaxtree.contracts.stencil import is_exercised
 from jaxtree.core.batches import length
 from jaxtree.core.numerics import divide
 from jaxtree.core.slices import Progress, Runner
-from jaxtree.markets.market import Market
+from jaxtree.markets.market import Fit, Market
 from jaxtree.markets.one_asset import OneAsset
 from jaxtree.method import Method, Profile, Theta, fits, too_large
 from jaxtree.pricing.evaluate import evaluate
@@ -52,7 +52,7 @@ class Greeks(eqx.Module):
 
 def greeks(
     option: Option,
-    market: Market,
+    market: Market | Fit,
     method: Method | None = None,
     *,
     mesh: Mesh | None = None,

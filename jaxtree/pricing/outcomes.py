@@ -14,7 +14,7 @@ from jaxtree.core.host import rearranged
 from jaxtree.core.numerics import divide
 from jaxtree.core.slices import Progress, Runner
 from jaxtree.core.values import updated
-from jaxtree.markets.market import Market
+from jaxtree.markets.market import Fit, Market
 from jaxtree.method import Method
 from jaxtree.pricing.evaluate import evaluate
 
@@ -36,7 +36,7 @@ class Outcomes(eqx.Module):
 
 def outcomes(
     note: Autocallable,
-    market: Market,
+    market: Market | Fit,
     method: Method | None = None,
     *,
     mesh: Mesh | None = None,

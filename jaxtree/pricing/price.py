@@ -5,14 +5,14 @@ from jaxtyping import Array, Float
 
 from jaxtree.contracts.option import Option
 from jaxtree.core.slices import Progress, Runner
-from jaxtree.markets.market import Market
+from jaxtree.markets.market import Fit, Market
 from jaxtree.method import Estimate, Method
 from jaxtree.pricing.evaluate import evaluate
 
 
 def price(
     option: Option,
-    market: Market,
+    market: Market | Fit,
     method: Method | None = None,
     *,
     mesh: Mesh | None = None,
@@ -40,7 +40,7 @@ def price_tile(method: Method, runner: Runner, option: Option, market: Market) -
 
 def estimate(
     option: Option,
-    market: Market,
+    market: Market | Fit,
     method: Method | None = None,
     *,
     mesh: Mesh | None = None,

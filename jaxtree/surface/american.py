@@ -9,7 +9,7 @@
 """
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -25,6 +25,7 @@ from jaxtree.core.slices import Runner
 from jaxtree.core.threads import cores, side_by_side
 from jaxtree.core.values import assembled, standard_form, updated
 from jaxtree.grid.method import Grid
+from jaxtree.markets.curves import Curve
 from jaxtree.markets.dividends import Dividends
 from jaxtree.markets.local_vol import LocalVol
 from jaxtree.pricing.price import price
@@ -61,12 +62,13 @@ def fit_american(listing: Listing, carry: Carry, freedom: Freedom, find_drops: b
     outside = listing.side * (listing.strike - carry.forward(listing.maturity)) > 0
     outside |= ~np.isin(listing.maturity, listing.maturity[outside])
     targets, earlier = Targets(listing.mid, ones, outside), np.inf
-    for turn in range(_TURNS + 1):
+    turn = 0
+    while True:
         market, _, used = bootstrap(listing, carry, targets)
         prices = prices_of(listing, market, american=True)
         moved = np.quantile(abs(prices - earlier) / listing.half_spread, 0.95) if turn else np.inf
         if turn == _TURNS or (moved < _SETTLED and not find_drops):
-            break
+            return Fitted(market, prices, targets._replace(used=used))
         slopes, leverage = _slopes(listing, market, carry)
         (calls, puts), misses = listing.pairs(), (listing.mid - prices) / leverage
         noise = np.hypot(*(listing.half_spread[rows] / leverage[rows] for rows in (calls, puts)))
@@ -75,10 +77,10 @@ def fit_american(listing: Listing, carry: Carry, freedom: Freedom, find_drops: b
         market, earlier = _with_carry(market, carry), prices
         misses = (listing.mid - prices_of(listing, market, american=True)) / leverage
         targets = Targets(prices_of(listing, market, american=False) + misses, leverage, ones > 0)
-        if find_drops and turn + 1 == _TURNS_WITH_A_YIELD:
+        turn += 1
+        if find_drops and turn == _TURNS_WITH_A_YIELD:
             (carry, dates), find_drops = _with_drops(carry), False
             freedom = freedom._replace(dates=dates, yield_step=_BORROW_STEP)
-    return Fitted(market, prices, targets._replace(used=used))
 
 
 def _with_carry(market: LocalVol, carry: Carry) -> LocalVol:
@@ -96,17 +98,17 @@ def prices_of(listing: Listing, market: LocalVol, american: bool) -> np.ndarray:
 def _lengthened(market: LocalVol) -> LocalVol:
     """The same market with 64 dates or more, and a dividend, so that all chains compile alike."""
 
-    def longer(table: np.ndarray, are_times: bool = False) -> np.ndarray:
+    def longer(table: Any, are_times: bool = False) -> np.ndarray:
         extra = np.arange(1, 65 - len(table))
         return np.concatenate(
             [table, table[-1] + 100.0 * extra if are_times else table[0 * extra - 1]]
         )
 
+    def longer_curve(curve: Any) -> Curve:
+        return updated(curve, times=longer(curve.times, True), values=longer(curve.values))
+
     market = on_host(market)
-    curves = {
-        name: updated(curve, times=longer(curve.times, True), values=longer(curve.values))
-        for name, curve in (("rate", market.rate), ("div_yield", market.div_yield))
-    }
+    curves = {name: longer_curve(getattr(market, name)) for name in ("rate", "div_yield")}
     tables = {name: longer(getattr(market, name)) for name in ("levels", "vols")}
     none = assembled(Dividends, times=np.full(1, 1e3), amounts=np.zeros(1), model="escrowed")
     dividends = market.dividends or none
@@ -150,8 +152,8 @@ def _sample(listing: Listing, market: LocalVol, life: float) -> np.ndarray:
     known, strikes = on_host(market), listing.strike[listing.maturity == life]
     unit = np.sqrt(known.variance(np.array(life)))
     places = np.arcsinh(np.log(strikes / known.spot) / unit)
-    ends = np.clip([places.min() - 0.01, places.max() + 0.01], [-2.8, -2.7], [1.9, 2])
-    return known.spot * np.exp(unit * np.sinh(np.linspace(*ends, _SAMPLES)))
+    low, high = np.clip([places.min() - 0.01, places.max() + 0.01], [-2.8, -2.7], [1.9, 2])
+    return known.spot * np.exp(unit * np.sinh(np.linspace(low, high, _SAMPLES)))
 
 
 @program
@@ -177,7 +179,7 @@ def _with_drops(carry: Carry) -> tuple[Carry, np.ndarray | None]:
     # Calls are exercised before a dividend on their last day, so most of it shows only in the next.
     found, hidden = [], np.setdiff1d(np.intersect1d(humps, short) - 1, -1)
     for span in np.union1d(humps, hidden):
-        start, count = ends[span] - lengths[span], max(1, round(lengths[span] / _QUARTER))
+        start, count = ends[span] - lengths[span], max(1, round(float(lengths[span]) / _QUARTER))
         edges = np.linspace(start, ends[span], count + 1)
         for first, last in itertools.pairwise(edges):
             time = found[-1][0] + _QUARTER if found else first + 0.75 * (last - first)

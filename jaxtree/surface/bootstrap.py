@@ -60,7 +60,7 @@ class _Scaled(NamedTuple):
         net = float(carry.spot - assembled(LocalVol, **carry._asdict()).escrow)
         if not net > 0:
             raise ValueError(f"the spot less the dividends is {net:g}: check the dividends' units")
-        scale = np.exp(carry.market.carry(times)) * net
+        scale = np.exp(carry.market.carry(times)) * net  # type: ignore[arg-type]
         if carry.dividends is not None and carry.dividends.model == "proportional":
             scale = carry.forward(times)
         strike = 1 + (listing.strike - carry.forward(times)[expiry]) / scale[expiry]
@@ -99,19 +99,24 @@ def bootstrap(listing: Listing, carry: Carry, targets: Targets) -> Bootstrap:
         smile = _smile(life - earlier[0], knots[-1], knots[-2:][0], scaled.strike[rows])
         start = smile.inherit @ past.logs
         start += level - np.interp(0, knots[-1], start)
-        for _ in range(2):
-            aimed = _aimed(smile, values[rows], used[rows] / halves[rows])
-            after, found = on_host(fitted_plainly(aimed, past, start))
-            model[rows], start = found[: len(rows)], after.logs
-            stale = used[rows] & (abs(model[rows] - values[rows]) > _STALE * halves[rows])
-            if not stale.any() or stale.sum() == used[rows].sum() or _:
-                break
+        after, model[rows] = _fitted(smile, values[rows], used[rows] / halves[rows], past, start)
+        stale = used[rows] & (abs(model[rows] - values[rows]) > _STALE * halves[rows])
+        if 0 < stale.sum() < used[rows].sum():
             used[rows[stale]] = False
+            weights = used[rows] / halves[rows]
+            after, model[rows] = _fitted(smile, values[rows], weights, past, after.logs)
         past, earlier = after, (life, deviation)
         logs.append(after.logs)
     tables = times, scaled.net_spot * np.exp(knots), np.exp(logs)
     market = LocalVol(carry.spot, *tables, *jax.tree.map(jax.device_put, carry[1:]))
     return Bootstrap(market, (model + scaled.gain) * scaled.unit, used)
+
+
+def _fitted(
+    smile: Smile, values: np.ndarray, weights: np.ndarray, past: Past, start: Any
+) -> tuple[Past, np.ndarray]:
+    after, found = on_host(fitted_plainly(_aimed(smile, values, weights), past, start))
+    return after, np.asarray(found[: len(values)])
 
 
 def refitted(

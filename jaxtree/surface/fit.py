@@ -121,8 +121,8 @@ def fit_surface(
         raise ValueError("these quotes need the spot: pass it (spot= or --spot)")
 
     usual = {"rate": (rate, USUAL_RATE), "div_yield": (div_yield, 0.0)}
-    curves = [_curve(name, *terms, listing) for name, terms in usual.items()]
-    carry = Carry(np.array(day.spot or _level(listing), float), *curves, known)
+    rates, yields = (_curve(name, *terms, listing) for name, terms in usual.items())
+    carry = Carry(np.array(day.spot or _level(listing), float), rates, yields, known)
     doubt = 0.0 if spot else _SPOT_DOUBT
     freedom = Freedom(doubt, rate is None, _YIELD_STEP * (div_yield is None))
     if not len(listing.pairs()[0]) and (rate is None or div_yield is None):

@@ -57,7 +57,8 @@ class Listing(NamedTuple):
 
     def with_worthless_partners(self) -> "Listing":
         """For parity: far beyond an expiry's last cheap quote, an option is taken as worth 0."""
-        parts, (calls, puts), cheap = [self], self.pairs(), 8 * self.half_spread.min()
+        parts: list[Listing] = [self]
+        (calls, puts), cheap = self.pairs(), 8 * self.half_spread.min()
         gaps = abs(self.mid[calls] - self.mid[puts])
         for life in np.unique(self.maturity[calls]):
             own = self.rows(self.maturity == life)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -79,5 +80,7 @@ def _vegas(fit: SurfaceFit) -> np.ndarray:
     life, forward = listing.maturity, fit.forward(listing.maturity)
     deviation = np.asarray(fit.implied_vol(listing.strike, life)) * np.sqrt(life)
     score = np.log(forward / listing.strike) / deviation + deviation / 2
-    european = fit.discount(life) * forward * np.sqrt(life) * np.asarray(normal_pdf(score))
+    european = (
+        fit.discount(life) * forward * np.sqrt(life) * np.asarray(normal_pdf(jnp.asarray(score)))
+    )
     return np.nan_to_num(european) * fit.report.targets.leverage

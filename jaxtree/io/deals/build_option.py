@@ -1,6 +1,7 @@
 """The contract that a batch of deals describes."""
 
 import functools
+from typing import Any
 
 import numpy as np
 
@@ -33,21 +34,14 @@ def _payoff(batch: Batch, assets: int) -> Payoff:
     optional = kind == "exchange" or floating
     strike = batch.numbers("strike", 0.0) if optional else batch.numbers("strike")
     if kind in ("asian", "lookback"):
-        statistic = RunningMax if call != floating else RunningMin
+        statistic: Any = RunningMax if call != floating else RunningMin
         if kind == "asian":
             statistic = functools.partial(
                 Average, geometric=batch.setting("average", None) == "geometric"
             )
         of = _underlying(batch, "basket" if "weights" in batch else kind, assets)
-        return (Call if call else Put)(
-            strike,
-            statistic(
-                batch.numbers("fixings", None),
-                of,
-                floating,
-                past_fixings=batch.numbers("past_fixings", None),
-            ),
-        )
+        fixings, past = batch.numbers("fixings", None), batch.numbers("past_fixings", None)
+        return (Call if call else Put)(strike, statistic(fixings, of, floating, past_fixings=past))
     if kind == "digital":
         digital = DigitalCall if call else DigitalPut
         return digital(strike, batch.numbers("cash", 1.0), _underlying(batch, kind, assets))

@@ -52,7 +52,8 @@ def load_surface(path: str | os.PathLike) -> SurfaceFit:
             raise ValueError(f"it is {found}, and this jaxtree reads {FORMAT} version {VERSION}")
         market = LocalVol(
             **{name: content[name] for name in _TABLES},
-            **{name: Curve(**content[name]) for name in ("rate", "div_yield")},
+            rate=Curve(**content["rate"]),
+            div_yield=Curve(**content["div_yield"]),
             dividends=content["dividends"] and Dividends(**content["dividends"]),
         )
         if market.spot.ndim:
