@@ -12,7 +12,8 @@ import numpy as np
 import jaxtree as jt
 
 sys.path.append(__file__.rpartition("benchmarks")[0] or ".")
-from benchmarks import references
+from benchmarks import plain_notes, references
+from tests import finite_differences
 
 SWEEPS = {}
 
@@ -57,6 +58,17 @@ def vanilla(rng, count, on=None, floating=False):
 
 def sampled(option, market):
     return option, market, *jt.estimate(option, market, jt.MonteCarlo(2**19, key=1))
+
+
+@sweep("American with cash dividends", 2e-5)
+def _(rng, count):
+    (life, market), payoff = one_asset(rng, count, "spot"), vanilla(rng, count)
+    market = jt.BlackScholes(100, market.vol, market.rate, dividends=market.dividends)
+    paid = np.stack([market.dividends.times, market.dividends.amounts], axis=-1)
+    columns = payoff.is_call, 100 + 0 * life, payoff.strike, life, market.vol, market.rate
+    rows = zip(*map(np.asarray, columns), paid.tolist(), strict=True)
+    true = [finite_differences.american(*row)[0] for row in rows]
+    return jt.Option(payoff, life, jt.American()), market, true, 3e-4
 
 
 @sweep("European Asian", 5e-5)
@@ -124,6 +136,35 @@ def _(rng, count):
     )
 
 
+def shifted(spot, vol):
+    """A smile whose price plus 60 is lognormal. Its yield is its rate."""
+    levels = np.geomspace(1, 2000, 300)
+    return jt.LocalVol(spot, [1.0], levels, [vol * (1 + 60 / levels)], 0.03, 0.03)
+
+
+@sweep("barrier on a smile", 5e-5)
+def _(rng, count):
+    life, payoff = rng.uniform(0.05, 3, count), vanilla(rng, count)
+    level, rebate = 100 * (1 + rng.uniform(0.05, 0.7, count) ** 2), rng.uniform(0, 3, count)
+
+    def option(shift):
+        barrier = jt.Barrier("up-out", level + shift, rebate=rebate)
+        return jt.Option(jt.Vanilla(payoff.strike + shift, payoff.is_call), life, barriers=barrier)
+
+    true = jt.price(option(60), jt.BlackScholes(160, 0.14, 0.03, 0.03))
+    return option(0), shifted(100, 0.14), true, 0
+
+
+@sweep("worst of two smiles", 5e-5, 5e-4)
+def _(rng, count):
+    life, payoff = rng.uniform(0.05, 3, count), vanilla(rng, count, jt.Min())
+    spots, rho = rng.uniform(90, 115, (count, 2)), rng.uniform(-0.9, 0.95, (count, 1, 1))
+    corr, vols = np.where(np.eye(2), 1, rho), [0.14, 0.08]
+    moved = jt.Option(jt.Vanilla(payoff.strike + 60, payoff.is_call, jt.Min()), life)
+    true = jt.price(moved, jt.MultiBlackScholes(spots + 60, vols, corr, 0.03, 0.03))
+    return jt.Option(payoff, life), jt.Correlated(list(map(shifted, spots.T, vols)), corr), true, 0
+
+
 def several_assets(rng, count, assets):
     """Uneven and correlated, with the one asset that their geometric mean is."""
     loadings = rng.normal(size=(count, assets, assets + 2))
@@ -180,6 +221,25 @@ def _(rng, count):
         true,
         0,
     )
+
+
+@sweep("autocallable on 3 assets", 5e-5, 1e-3)
+def _(rng, count, paths=2_000_000):
+    life, market, _ = several_assets(rng, count, 3)
+    alike = {"notional": 100, "reference": [100] * 3, "memory": True, "protection": "fixings"}
+    terms = {
+        "fixings": np.sort(schedule(rng, life, 6)),
+        "autocall_level": rng.uniform(0.85, 1.1, (count, 6)),
+        "coupon": rng.uniform(0, 0.05, count),
+        "coupon_level": rng.uniform(0.6, 1, count),
+        "protection_level": rng.uniform(0.5, 0.85, count),
+    }
+    true, doubt = np.zeros((2, count))
+    for i in range(count):
+        own, one = jax.tree.map(lambda array, i=i: array[i], (terms, market))
+        paid, *_ = plain_notes.simulate(alike | own, one, plain_notes.flat(one), paths)
+        true[i], doubt[i] = paid.mean(), 3 * paid.std() / paths**0.5
+    return jt.Autocallable(**alike | terms), market, true, doubt
 
 
 def measure(name, count, seed=0):

@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import tempfile
@@ -9,6 +10,7 @@ import jaxtree as jt
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 3)  # an odd number, so that most splits leave a remainder
+gc.set_threshold(10**5)  # tracing makes many objects, and little garbage
 
 
 def pytest_configure(config):

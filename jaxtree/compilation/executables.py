@@ -29,6 +29,8 @@ def compiled(lowered: Executable, thorough: bool) -> Executable:
         options = dict(_cpu_options) if jax.default_backend() == "cpu" else {}
         if thorough:
             options.pop("xla_cpu_use_fusion_emitters", None)
+        if jax.config.read("jax_disable_most_optimizations"):
+            options.pop("xla_backend_optimization_level", None)
         try:
             return lowered._replace(code=lowered.code.compile(options))
         except jax.errors.JaxRuntimeError as error:  # XLA's options come and go
