@@ -106,7 +106,7 @@ class Autocallable(Option):
         size, rate = numbers("notional", notional), numbers("coupon", coupon)
         pays, floor = numbers("coupon_level", coupon_level), numbers("protection", protection_level)
         gone, xp = numbers("breached", breached), namespace(calls, floor)
-        enforce(_rules(*on_host((size, rate, pays, floor, calls, gone))))
+        enforce(_rules(*on_host((times, size, rate, pays, floor, calls, gone))))
 
         on = Performance(None if reference is None else as_numbers("reference", reference, 1))
         terms = size * rate, pays, size
@@ -136,10 +136,17 @@ class Autocallable(Option):
 
 
 def _rules(
-    notional: Any, coupon: Any, coupon_level: Any, protection: Any, calls: Any, breached: Any
+    fixings: Any,
+    notional: Any,
+    coupon: Any,
+    coupon_level: Any,
+    protection: Any,
+    calls: Any,
+    breached: Any,
 ) -> Iterator[Rule]:
     """In the note's own words, before its parts check their numbers."""
     share = "give a share of the reference, such as 0.7"
+    yield Rule("fixing", fixings, fixings >= 0, "give years from now")
     yield Rule("notional", notional, notional > 0, "give an amount above 0")
     yield Rule("coupon", coupon, abs(coupon) < 1, "give a share of the notional, such as 0.02")
     for name, level in (("coupon_level", coupon_level), ("protection_level", protection)):

@@ -15,7 +15,7 @@ MODELS = ("spot", "escrowed", "proportional")
 
 
 class Dividends(Value):
-    """Known amounts by which the price drops. Those after an option's maturity play no part.
+    """Known amounts by which the price drops. Those after maturity count only in a `LocalVol`.
 
     Args:
         times: ex-dividend times, shape (..., dividends), in years from now.

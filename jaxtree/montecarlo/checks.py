@@ -24,8 +24,8 @@ class Watch(NamedTuple):
     A price or an extreme moves in proportion to itself, and a basket in price units.
 
     Attributes:
-        deviations: of its move since the contract's last date.
-        wider: the same, but leaning to its move since it was last watched itself.
+        deviations: of its move since the contract's last date, or until its next if that is less.
+        wider: for derivatives; it leans to the move since it was last watched itself.
     """
 
     on: Underlying | int
@@ -40,18 +40,25 @@ class Watch(NamedTuple):
         fixed = jax.lax.stop_gradient(sampler)
         known: Any = on if isinstance(on, int) else jax.lax.stop_gradient(on)
 
-        def since(marks: Array) -> ByStage:
+        def since(marks: Array) -> Array:
             before = jax.lax.cummax(jnp.pad(jnp.arange(len(marks)) * marks, (1, 0))[:-1])
-            own = root(fixed.variances - fixed.variances[before]).T
+            return root(fixed.variances - fixed.variances[before]).T
+
+        def of_level(own: Array, cautious: bool) -> ByStage:
+            """`own` has each asset's deviations."""
             if isinstance(known, int):
                 return own[known]
             if known.extremum:  # a quiet asset makes a narrow peak, but is seldom the extreme
-                return root(own.min(0) * own.mean(0))
+                return own.min(0) if cautious else root(own.min(0) * own.mean(0))
             spots = fixed.today(1).prices
             slopes = jax.grad(lambda prices: known.level(prices).sum())(spots)
             return root(fixed.variance_along(slopes * spots * own))
 
-        return cls(on, since(dated), root(since(dated) * since(watched)))
+        stages, moves = jnp.arange(len(dated)), since(dated)
+        later = jnp.append(jnp.where(dated, stages, len(dated))[1:], len(dated))
+        coming = moves.take(jax.lax.cummin(later, reverse=True), 1, fill_value=jnp.inf)
+        wider = root(of_level(moves, False) * of_level(since(watched), False))
+        return cls(on, of_level(jnp.minimum(moves, coming), True), wider)
 
     def reached(self, stage: Array | int, level: Array, threshold: Array, side: int = 1) -> Array:
         """The weight with which `level` is at or beyond `threshold`."""

@@ -201,15 +201,15 @@ class Walk(eqx.Module):
         """Barriers are checked, and then the holder learns what exercise would pay."""
         option, log_discount = self.option, entry(self.sampler.log_discounts, stage)
         start, outs, knock_ins = None if last is None else last.prices, [], []
+        seen = step.cum if option.schedule is None else step.prices  # a fixing is ex-dividend
         for trigger, watched, watch in zip(
             triggers(option), self.watched, self.watches, strict=True
         ):
             if claims.always_watched(trigger):
                 hit, early = self._touched(stage, trigger, watched, step, start)
             else:
-                reached = watch.reached(
-                    stage, level_in(trigger.on, step.cum), trigger.level, trigger.side
-                )
+                level = level_in(trigger.on, seen)
+                reached = watch.reached(stage, level, trigger.level, trigger.side)
                 hit, early = entry(watched, stage) * reached, 0.0
                 knock_ins += [(trigger, entry(watched, stage), hit, paths.waiting)] * (
                     trigger.effect == "in"

@@ -9,7 +9,7 @@
 """
 
 from collections.abc import Iterator
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -36,12 +36,16 @@ from jaxtree.timeline import Timeline
 _CORE, _CORE_BY_DATE, _CORE_BY_BARRIER = 0.7, 4.0, 3.0
 """As in `Grid`, but wider, since a kink between two assets runs all across the plane."""
 
+_HIGHEST_CORRELATION = 0.955
+"""Beyond it, the spread between two like assets spans too few nodes."""
+
 
 class PairGrid(Method[Diffusing]):
     """Any contract on the current prices of two assets, each with its own smile and dividends.
 
     It is an implicit recombining tree, whose price is twice differentiable in the spots. A barrier
-    that is watched all the time must be on one asset, below the worst or above the best.
+    that is watched all the time must be on one asset, below the worst or above the best. Beyond
+    a correlation of 0.95 either way it is coarse, and the default samples instead.
 
     Args:
         nodes: intervals between each asset's nodes; rounded up to a multiple of 8.
@@ -74,6 +78,10 @@ class PairGrid(Method[Diffusing]):
         if any(walled_assets(trigger) is None for trigger in walls):
             return "a continuous barrier that both assets must reach together"
         return None
+
+    @staticmethod
+    def is_hard(option: Option, market: Any) -> Array:
+        return abs(market.corr[..., 0, 1]) > _HIGHEST_CORRELATION
 
     def check(self, option: Option, market: Market) -> None:
         if obstacle := self.obstacle(option, market):
@@ -110,7 +118,7 @@ def _estimate(method: PairGrid, option: Option, market: Diffusing, grids: int) -
         timeline, prices = _timeline(option, market, method.steps // 4), []
         moves = [leg.spot - known.spot for leg, known in zip(legs, fixed, strict=True)]
         for level in range(grids):
-            levels = [_levels(option, leg, i, method.nodes >> level) for i, leg in enumerate(fixed)]
+            levels = _levels(option, fixed, method.nodes >> level)
             inputs = option, fixed, market.correlation[0, 0, 1], levels, timeline
             inputs = inputs if level < 2 else jax.lax.stop_gradient(inputs)
             layers = Rollback(*inputs, 4 >> level).today()
@@ -146,18 +154,31 @@ def _timeline(option: Option, market: Diffusing, stages: int) -> Timeline:
     return Timeline.through(dates, maturity[0], 1)
 
 
-def _levels(option: Option, leg: OneAsset, asset: int, intervals: int) -> Array:
-    option, leg = jax.lax.stop_gradient((option, leg))
-    maturity = option.maturity
-    core = (_CORE / 2 if leg.has_smile else _CORE) * root(leg.variance(maturity))
+def _levels(option: Option, legs: list[OneAsset], intervals: int) -> list[Array]:
+    """In its own deviations, each asset has the same core, so that like moves are diagonal."""
+    option, legs = jax.lax.stop_gradient((option, legs))
+    maturity, share = option.maturity, _CORE / 2 if any(leg.has_smile for leg in legs) else _CORE
+    deviations = [root(leg.variance(maturity)) for leg in legs]
+    for asset, (leg, deviation) in enumerate(zip(legs, deviations, strict=True)):
+        core = _widest_core(option, leg, asset)
+        share = jnp.minimum(share, jnp.where(deviation > 0, divide(core, deviation), jnp.inf))
+    floors = [leg.frame(0 * maturity, 0.0, maturity).floor for leg in legs]
+    return [
+        floor + (leg.spot - floor) * jnp.exp(gathered(leg, maturity, share * deviation, intervals))
+        for leg, floor, deviation in zip(legs, floors, deviations, strict=True)
+    ]
+
+
+def _widest_core(option: Option, leg: OneAsset, asset: int) -> Array:
+    """That resolves the first date and any near barrier."""
+    core = root(leg.variance(option.maturity))
     for times in claims.dates_of(option):
-        first = jnp.minimum(jnp.where(times > 0, times, jnp.inf).min(-1), maturity)
+        first = jnp.minimum(jnp.where(times > 0, times, jnp.inf).min(-1), option.maturity)
         core = jnp.minimum(core, _CORE_BY_DATE * root(leg.variance(first)))
     for trigger in filter(claims.always_watched, claims.triggers(option)):
         if asset in (walled_assets(trigger) or []):
             core = jnp.minimum(core, _CORE_BY_BARRIER * jnp.abs(jnp.log(trigger.level / leg.spot)))
-    floor = leg.frame(0 * maturity, 0.0, maturity).floor
-    return floor + (leg.spot - floor) * jnp.exp(gathered(leg, maturity, core, intervals))
+    return core
 
 
 def _at_spots(values: Array, levels: list[Array], moves: list[Array]) -> Array:

@@ -2,6 +2,9 @@
 
 The mixed derivative is explicit, and each asset's own is one tridiagonal solve with the other's
 nodes as lanes. Values are in today's money, so that the equation is a pure diffusion.
+
+Central differences alone would leak across the diagonal at a high correlation. A product of second
+differences, which vanishes with the gaps, takes that back: at 1, like nodes move together.
 """
 
 from typing import NamedTuple
@@ -22,13 +25,14 @@ class Axis(NamedTuple):
     """One asset's moves over a step. Nodes beyond a barrier are `pinned`.
 
     `before` and `after` are its rates for a unit of `variance`, and `noise` is its deviation over
-    the distance between a node's two neighbours.
+    the distance between a node's two neighbours. `lean` is its deviation times the mean gap.
     """
 
     before: Column
     after: Column
     variance: Column
     noise: Column
+    lean: Column
     pinned: Column
 
     @classmethod
@@ -45,14 +49,15 @@ class Axis(NamedTuple):
             ]
         across = divide((moving & ~pinned).astype(levels.dtype), gaps[0] + gaps[1])
         below, above = (divide(across, gap) for gap in gaps)
-        return cls(below, above, variance, root(variance) * across, pinned)
+        noise, lean = root(variance) * across, root(variance * gaps[0] * gaps[1])
+        return cls(below, above, variance, noise, lean, pinned)
 
-    def along(self, values: Values, axis: int) -> tuple[Values, Values]:
-        """What its diffusion adds to the values, and their slope times its deviation."""
-        before, after, variance, noise, _ = (array.T if axis else array for array in self)
+    def along(self, values: Values, axis: int) -> tuple[Values, Values, Values]:
+        """Half the values' curvature times the variance; their slope times `noise`; their bend."""
+        before, after, variance, noise, lean, _ = (array.T if axis else array for array in self)
         below, above = neighbours(values, axis)
-        own = variance * (before * (below - values) + after * (above - values))
-        return own, noise * (above - below)
+        curvature = before * (below - values) + after * (above - values)
+        return variance * curvature, noise * (above - below), lean * curvature
 
     def solved(self, right: Values) -> Values:
         return tridiagonal.solve(System(self.before, self.after, right), STAGE * self.variance)
@@ -75,9 +80,9 @@ class Plane(NamedTuple):
         return values + predicted + self._implicit((start + end) / 2 - predicted)
 
     def _change(self, values: Values, source: Values | float) -> Values:
-        (own, slope), (other, _) = self.first.along(values, 0), self.second.along(values, 1)
-        mixed = self.correlation * self.second.along(slope, 1)[1]
-        return jnp.where(self.pinned, 0.0, own + other + mixed + source)
+        (own, slope, bend), other = self.first.along(values, 0), self.second.along(values, 1)[0]
+        mixed = self.second.along(slope, 1)[1] + self.correlation * self.second.along(bend, 1)[2]
+        return jnp.where(self.pinned, 0.0, own + other + self.correlation * mixed + source)
 
     def _implicit(self, change: Values) -> Values:
         return self.second.solved(self.first.solved(change).T).T

@@ -37,7 +37,9 @@ def default_method(option: Option, market: Market | Fit) -> Method:
     if option.is_structured or not isinstance(market, OneAsset):
         if not option.is_structured and Lattice.suits(option, market):
             return Lattice.suited_to(option, market)  # type: ignore[arg-type]
-        return MonteCarlo() if PairGrid.obstacle(option, market) else PairGrid()
+        if PairGrid.obstacle(option, market):
+            return MonteCarlo()
+        return Refined(PairGrid(), MonteCarlo(), PairGrid.is_hard)
     if option.payoff.path is None:
         if ImpliedTree.obstacle(option, market) is None:
             return ImpliedTree()

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 from jaxtree.contracts.option import Option
 from jaxtree.contracts.payoffs import DigitalCall
 from jaxtree.core.precision import in_float64
-from jaxtree.core.rules import on_host, one_of
+from jaxtree.core.rules import Rule, enforce, on_host, one_of
 from jaxtree.core.types import Numbers
 from jaxtree.core.values import as_numbers, assembled
 from jaxtree.implied.chain import Chain, Day
@@ -40,6 +40,9 @@ _YIELD_STEP, _SPOT_DOUBT = 0.03, 1e-4
 
 _STALE_SPOT, _ABSURD_YIELD = 1e-3, 0.25
 """A spot is stale if it is so far from the forwards, and only such a yield would explain it."""
+
+_POOR_FIT = 0.7
+"""With a smaller share of the quotes inside their spreads, some input is likely wrong."""
 
 
 class SurfaceFit(NamedTuple):
@@ -123,6 +126,10 @@ def fit_surface(
     usual = {"rate": (rate, USUAL_RATE), "div_yield": (div_yield, 0.0)}
     rates, yields = (_curve(name, *terms, listing) for name, terms in usual.items())
     carry = Carry(np.array(day.spot or _level(listing), float), rates, yields, known)
+    if known is not None and known.model != "proportional":
+        due = np.sum(known.amounts * (known.times <= listing.maturity.max()))
+        if due >= 2 * carry.spot or np.max(known.amounts) >= carry.spot:
+            raise ValueError(f"the dividends come to {due:g}, beyond the spot: check their units")
     doubt = 0.0 if spot else _SPOT_DOUBT
     freedom = Freedom(doubt, rate is None, _YIELD_STEP * (div_yield is None))
     if not len(listing.pairs()[0]) and (rate is None or div_yield is None):
@@ -181,6 +188,9 @@ def _reported(found: Fitted, day: Quoted, style: str, found_dividends: bool) -> 
         ]
         notes += [f"found dividends of about {', '.join(drops)} (--dividends)"] * bool(drops)
     report = SurfaceReport(listing, model, targets, style, day.dropped, tuple(notes))
+    if report.inside < _POOR_FIT:
+        doubt = "the fit is poor: check the spot, the exercise, and any rate or dividends given"
+        report = report._replace(notes=(*notes, doubt))
     return SurfaceFit(market, day.date, report)
 
 
@@ -188,7 +198,9 @@ def _curve(name: str, given: float | Curve | None, usual: float, listing: Listin
     term = as_term(name, usual if given is None else given)
     if (term.values.ndim - 1 if isinstance(term, Curve) else term.ndim) > 0:
         raise ValueError(f"{name} has batch axes: give one number or one Curve")
-    return curve_of(term, listing.maturities)
+    curve = curve_of(term, listing.maturities)
+    enforce([Rule(name, curve.values, abs(curve.values) < 2, "give a fraction, such as 0.05")])
+    return curve
 
 
 def _level(listing: Listing) -> float:

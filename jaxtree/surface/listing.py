@@ -13,6 +13,9 @@ from jaxtree.implied.parity import median_line, pairs
 _SURE = 4.0
 """Standard errors by which parity must bend, for quotes to be taken as American."""
 
+_DISCOUNTS, _RATES = np.array([0.5, 1.5]), np.array([0.5, -0.03])
+"""The slope of parity is a discount factor, so it lies between these, discounted at these rates."""
+
 
 class Listing(NamedTuple):
     """By maturity and root; within those the calls by strike, and then the puts."""
@@ -106,7 +109,8 @@ def day_of(chain: Chain, spot: float | None) -> Quoted:
         q, expiry = on_host(quotes), chain.expiry[rows][0]
         columns = expiry, life, root, q.is_call > 0, q.strike, q.bid, q.ask
         parts.append(np.broadcast_arrays(*columns))
-        is_plain = len(strike) < 5 or 0.5 < median_line(strike, gap)[1] < 1.5
+        low, high = _DISCOUNTS * np.exp(-_RATES * life)
+        is_plain = len(strike) < 5 or low < median_line(strike, gap)[1] < high
         plain.append(np.full(len(q.bid), is_plain))
         if not is_plain:
             notes.append(f"left out {root} {expiry}: its calls and puts are far from parity")

@@ -26,6 +26,7 @@ VARIANTS = {
     "levels that meet": {"autocall_level": [np.inf, 1, 0.8, 0.7, 0.7], "coupon_level": 0.7},
     "coupons only at the call": {"coupon_level": 1.0, "coupon": 0.08, "memory": True},
     "no memory, a call below the coupon": {"memory": False, "coupon_level": 1.05},
+    "dates that nearly meet": {"fixings": [0.01, 0.011, 3, 3.0001, 9]},
     "alive": {"reference": [120, 45, 22], "missed_coupons": 2, "breached": True},
 }
 
@@ -83,6 +84,13 @@ def test_protection_watched_always_is_a_down_and_in_put():
     put = jt.Option(jt.Put(100), 2, barriers=jt.Barrier("down-in", 70))
     want = 100 * np.exp(-0.06) - jt.price(put, market)
     assert_allclose(jt.price(jt.Autocallable([1], 2, notional=100, **terms), market), want, 2e-4)
+
+
+@pytest.mark.slow
+def test_a_dividend_on_the_last_fixing_is_paid_before_every_check():
+    note = jt.Autocallable([1, 2], coupon=0.03, coupon_level=0.75, protection_level=0.65)
+    market = jt.BlackScholes(100, 0.25, 0.03, dividends=jt.Dividends([[2], [2 - 1e-4]], 6))
+    assert_allclose(*jt.price(note, market), rtol=2e-4)
 
 
 def test_trees_are_exact_for_a_note_and_sampling_agrees():

@@ -1,5 +1,6 @@
 """Two assets, beside formulas, published prices and the engines for one."""
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -78,3 +79,18 @@ def test_a_worst_of_put_from_two_chains():
     got = jt.price(jt.Option(jt.Put(100, jt.Min()), 0.9), jt.Correlated(fits, 0.5))
     shifted = jt.MultiBlackScholes(160, [0.15, 0.2], 0.5, 0.03, 0.03)
     assert_allclose(got, jt.price(jt.Option(jt.Put(160, jt.Min()), 0.9), shifted), atol=0.01)
+
+
+@pytest.mark.slow
+def test_a_spread_between_close_assets_also_under_grad():
+    corr = np.where(np.eye(2), 1, np.array([0.95, 0.99, 1])[:, None, None])
+    option = jt.Option(jt.Call(0, jt.Basket([1, -1])), 1)
+
+    def joined(spot):
+        legs = [jt.BlackScholes(spot, 0.3, 0.05), jt.BlackScholes(100, 0.3, 0.05, 0.01)]
+        return jt.Correlated(legs, corr)
+
+    want = jt.greeks(option, jt.MultiBlackScholes(100, [0.3, 0.3], corr, 0.05, [0, 0.01]))
+    assert_allclose(jt.price(option, joined(100.0)), want.price, rtol=5e-4)
+    slope = jax.grad(lambda spot: jt.price(option, joined(spot)).sum())(100.0)
+    assert_allclose(slope, want.delta[:, 0].sum(), rtol=2e-3)

@@ -93,6 +93,17 @@ def test_calls_alone_one_expiry_and_the_users_curves():
         fit(calls.drop(columns="underlying_price"))
 
 
+def test_an_expiry_with_a_small_discount_factor():
+    assert fit(shifted_lognormal(0, 0.2, 0.04, days=(365, 9125))).report.inside == 1
+
+
+def test_terms_that_cannot_be_meant():
+    for settings in ({"rate": np.nan}, {"div_yield": 5.0}, {"dividends": {"2026-03-01": 200}}):
+        with pytest.raises(ValueError, match=next(iter(settings))):
+            fit(QUOTES, **settings)
+    assert "the fit is poor" in fit(QUOTES, rate=0.5).report.notes[-1]
+
+
 def test_a_stale_spot_gives_way_unless_it_is_passed():
     frame = QUOTES.assign(underlying_price=101.5)
     assert fit(frame).market.spot == pytest.approx(100, abs=0.01)
