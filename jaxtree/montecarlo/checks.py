@@ -1,7 +1,8 @@
 """Checks of a level on dates, smooth in the market, and what a schedule does by them."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -18,7 +19,7 @@ _SLOPE_SOFTNESS = 0.6
 and makes it several times steadier than the price's own `SOFTNESS` would."""
 
 
-class Watch(NamedTuple):
+class Watch(eqx.Module):
     """A level, and for each stage the scales on which its density is smooth; None for hard checks.
 
     A price or an extreme moves in proportion to itself, and a basket in price units.
@@ -28,15 +29,19 @@ class Watch(NamedTuple):
         wider: for derivatives; it leans to the move since it was last watched itself.
     """
 
-    on: Underlying | int
+    asset: int = eqx.field(static=True)
+    underlying: Underlying | None
     deviations: ByStage | None
     wider: ByStage | None
 
-    @classmethod
-    def of(cls, on: Underlying | int, sampler: Sampler, dated: Array, watched: Array) -> "Watch":
+    def __init__(
+        self, on: Underlying | int, sampler: Sampler, dated: Array, watched: Array
+    ) -> None:
         """`dated` marks the stages with any date of the contract."""
+        self.asset, self.underlying = (on, None) if isinstance(on, int) else (0, on)
+        self.deviations = self.wider = None
         if not isinstance(sampler, Diffusion):
-            return cls(on, None, None)
+            return
         fixed = jax.lax.stop_gradient(sampler)
         known: Any = on if isinstance(on, int) else jax.lax.stop_gradient(on)
 
@@ -57,8 +62,12 @@ class Watch(NamedTuple):
         stages, moves = jnp.arange(len(dated)), since(dated)
         later = jnp.append(jnp.where(dated, stages, len(dated))[1:], len(dated))
         coming = moves.take(jax.lax.cummin(later, reverse=True), 1, fill_value=jnp.inf)
-        wider = root(of_level(moves, False) * of_level(since(watched), False))
-        return cls(on, of_level(jnp.minimum(moves, coming), True), wider)
+        self.deviations = of_level(jnp.minimum(moves, coming), True)
+        self.wider = root(of_level(moves, False) * of_level(since(watched), False))
+
+    @property
+    def on(self) -> Underlying | int:
+        return self.asset if self.underlying is None else self.underlying
 
     def reached(self, stage: Array | int, level: Array, threshold: Array, side: int = 1) -> Array:
         """The weight with which `level` is at or beyond `threshold`."""
@@ -66,7 +75,7 @@ class Watch(NamedTuple):
         beyond += 16 * jnp.finfo(level.dtype).eps * jnp.abs(threshold)  # as in `Trigger.is_hit`
         if self.deviations is None or self.wider is None:
             return (beyond >= 0).astype(level.dtype)
-        in_units = not isinstance(self.on, int) and not self.on.extremum
+        in_units = self.underlying is not None and not self.underlying.extremum
         unit = 1.0 if in_units else jax.lax.stop_gradient(jnp.abs(threshold))
         return _reached(
             beyond, unit * entry(self.deviations, stage), unit * entry(self.wider, stage)

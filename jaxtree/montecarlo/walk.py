@@ -73,14 +73,14 @@ class Walk(eqx.Module):
         self.watched = [timeline.watched(trigger) for trigger in triggers(option)]
         dated = sum(map(timeline.tally, claims.dates_of(option)), 0 * timeline.times) > 0
         self.watches = [
-            Watch.of(trigger.on, sampler, dated, watched)
+            Watch(trigger.on, sampler, dated, watched)
             for trigger, watched in zip(triggers(option), self.watched, strict=True)
         ]
         self.fixings, self.observed = timeline.fixings(option), None
         if (schedule := option.schedule) is not None:
             on = 0 if schedule.on is None else schedule.on
             terms = schedule.terms(timeline.falls(schedule.times))
-            self.observed = terms, Watch.of(on, sampler, dated, terms.due[0] > 0)
+            self.observed = terms, Watch(on, sampler, dated, terms.due[0] > 0)
         if self._watches_path and not isinstance(option.payoff.path, Extreme):
             self.fixings = Fixing(timeline.times, 0 * timeline.times, timeline.times)
 

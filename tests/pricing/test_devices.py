@@ -122,7 +122,7 @@ def test_no_loop_of_a_default_grows_with_an_accelerators_tile(name):
 
     small, large = traced(64), traced(2**17)
     assert list(loop_lengths(large.jaxpr.jaxpr)) == list(loop_lengths(small.jaxpr.jaxpr))
-    assert "callback" not in large.lower(lowering_platforms=["cuda"]).as_text()
+    assert "callback" not in large.lower(lowering_platforms=("cuda",)).as_text()
 
 
 def test_an_exported_pricer_runs_in_a_new_process_without_jaxtree(tmp_path):
