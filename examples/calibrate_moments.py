@@ -1,6 +1,7 @@
-"""Fit a skewed two-asset scenario tree to prices of baskets and of American rainbows, by optax.
+"""Fit a skewed two-asset scenario tree to prices of baskets and American rainbows, by optax.
 
-The gradient passes through `FullTree` and through the fit of its subtree.
+The unknowns are the returns and probabilities of the subtree, and the gradient passes through
+`FullTree`. The fitted tree then has the skews and the correlation of the one that made the quotes.
 """
 
 import time
@@ -12,44 +13,49 @@ import optax
 
 import jaxtree as jt
 
-jax.config.update("jax_enable_x64", True)
-PERIODS, STEPS = 4, 200
-strikes = np.array([85.0, 100.0, 115.0])[:, None]
-baskets = jt.Basket([[1, 0], [0, 1], [0.5, 0.5]])
+PERIODS, BRANCHES, STEPS, LIFE, RATE = 5, 8, 600, 0.5, 0.04
+strikes = np.linspace(75, 125, 7)[:, None]
 options = [
-    jt.Option(jt.Call(strikes, baskets), 0.5),
-    jt.Option(jt.Call(strikes, jt.Min()), 0.5, jt.American()),
+    jt.Option(jt.Put(strikes, jt.Basket([[1, 0], [0, 1], [0.5, 0.5]])), LIFE),
+    jt.Option(jt.Put(strikes, jt.Min()), LIFE, jt.American()),
 ]
 
 
-def prices(p):
-    moments = jt.Moments(0.0, p["std"] / 10, p["skew"], 4.0, p["corr"])
-    subtree = jt.fit_subtree(moments.per_period(PERIODS), 10, key=jax.random.key(0), starts=2)
-    market = jt.ScenarioMarket(100.0, subtree, PERIODS)
-    return jnp.concatenate([jt.price(o, market, jt.FullTree()).ravel() for o in options])
+def subtree_of(unknowns):
+    scores, logits = unknowns
+    subtree = jt.Subtree(0.06 * scores, jax.nn.softmax(logits), "continuous")
+    return subtree.risk_neutral(RATE, LIFE / PERIODS)
 
 
-# Deviations are in tenths, so that all the parameters are of one size.
-truth = {"std": jnp.array([1.2, 1.7]), "skew": jnp.array([-0.5, -0.2]), "corr": jnp.array(0.6)}
-optimiser = optax.adam(optax.cosine_decay_schedule(0.05, STEPS), b1=0.7)
+def prices(subtree):
+    market = jt.ScenarioMarket(100.0, subtree, PERIODS, RATE)
+    return jnp.concatenate([jt.price(option, market, jt.FullTree()).ravel() for option in options])
 
 
 @jax.jit
-def step(p, state, quotes):
-    model, pull_back = jax.vjp(prices, p)
-    update, state = optimiser.update(pull_back(model - quotes)[0], state)
-    return optax.apply_updates(p, update), state, model
+def step(unknowns, state):
+    gradient = jax.grad(lambda u: ((prices(subtree_of(u)) - quotes) ** 2).mean())(unknowns)
+    update, state = optimiser.update(gradient, state)
+    return optax.apply_updates(unknowns, update), state
 
 
-fitted = {"std": jnp.array([1.5, 1.5]), "skew": jnp.zeros(2), "corr": jnp.array(0.3)}
-truth, fitted = jax.tree.map(np.asarray, (truth, fitted))
-state = optimiser.init(fitted)
-*_, quotes = step(truth, state, np.zeros(12))
+truth = jt.Moments(0.0, [0.12, 0.17], [-0.5, -0.3], 3.6, 0.6, "continuous")
+hidden = jt.fit_subtree(truth.per_period(PERIODS), BRANCHES, key=jax.random.key(0), copula=None)
+quotes = prices(hidden.risk_neutral(RATE, LIFE / PERIODS))
+
+unknowns = jax.random.normal(jax.random.key(1), (BRANCHES, 2)), jnp.zeros(BRANCHES)
+optimiser = optax.adam(optax.cosine_decay_schedule(0.1, STEPS), b2=0.95)
+unknowns, state = step(unknowns, optimiser.init(unknowns))
 start = time.perf_counter()
 for _ in range(STEPS):
-    fitted, state, _ = step(fitted, state, quotes)
-jax.block_until_ready(fitted)
-print(f"{(time.perf_counter() - start) / STEPS * 1e3:.0f} ms a step")
-for name, value in truth.items():
-    print(name, "fitted", fitted[name], "true", value)
-    np.testing.assert_allclose(fitted[name], value, atol=0.03)
+    unknowns, state = step(unknowns, state)
+jax.block_until_ready(unknowns)
+print(f"{(time.perf_counter() - start) / STEPS * 1e3:.0f} ms a step, for {len(quotes)} options")
+
+fitted = subtree_of(unknowns)
+miss, found = abs(prices(fitted) - quotes).max(), fitted.moments().compound(PERIODS)
+print(f"prices within {miss:.3f}; std {found.std}, skew {found.skew}, corr {found.corr[0, 1]:.3f}")
+assert miss < 0.03
+np.testing.assert_allclose(found.std, truth.std, rtol=0.02)
+np.testing.assert_allclose(found.skew, truth.skew, atol=0.05)
+np.testing.assert_allclose(found.corr, truth.corr, atol=0.03)

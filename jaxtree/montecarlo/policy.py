@@ -93,9 +93,10 @@ def learn(records: Record, allowed: Array) -> Policy:
     """From records that lead with an axis of chunks. Stage 0 is left to the caller."""
     dtype = records.final.dtype
 
-    def fit(values: Array, inputs: Array, allowed: Array) -> tuple[Array, tuple]:
+    def fit(values: Array, inputs: Array, alive: Array, allowed: Array) -> tuple[Array, tuple]:
+        """A path that was just knocked out has no choice, and would only bend the fit."""
         inputs = inputs.astype(dtype)
-        gain, paying = inputs[:, 0], (inputs[:, 0] > 0).astype(dtype)
+        gain, paying = inputs[:, 0], ((inputs[:, 0] > 0) & alive).astype(dtype)
         shares = divide(paying, paying.sum())[:, None]
         centre = (shares * inputs).sum((0, 2))
         spread = root((shares * (inputs - centre[:, None]) ** 2).sum((0, 2)))
@@ -119,15 +120,10 @@ def learn(records: Record, allowed: Array) -> Policy:
 
     def back(values: Array, stage: Array) -> tuple[Array, tuple]:
         inputs, survival, paid, level, move = (array[:, stage - 1] for array in records[:-1])
-        rule = jax.eval_shape(fit, values, inputs, allowed[stage])[1]
-        idle = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), rule)
+        known = values, inputs, survival > 0, allowed[stage]
+        idle = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(fit, *known)[1])
         values, rule = jax.lax.cond(
-            anywhere(allowed[stage]),
-            fit,
-            lambda values, *_: (values, idle),
-            values,
-            inputs,
-            allowed[stage],
+            anywhere(allowed[stage]), fit, lambda *_: (values, idle), *known
         )
         return _hedged(paid[:, None] + survival[:, None] * values, level, move), rule
 
