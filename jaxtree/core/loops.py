@@ -21,8 +21,10 @@ def as_one_kernel(function: Callable[..., State], *arguments: Any) -> State:
     more than a short row of arithmetic. It does this of itself only for the very smallest loops.
 
     The function may use elementwise operations, slices and loops, but no sort, scatter or library.
-    XLA aborts on a parameter that the kernel does not read. So each argument, a pytree of which
-    something must be used, is packed into one array, behind a barrier that hides constants.
+    XLA aborts on a parameter that the kernel does not read, and so on one that is a constant. So
+    each argument, a pytree of which something must be used, is packed into one array behind a
+    barrier. The call stands in a loop of one turn, which XLA removes, because a gradient around it
+    would else move the function's own constants out, and pass them back as parameters.
     """
     packed, unpackers = zip(*map(_pack, arguments), strict=True)
 
@@ -30,8 +32,14 @@ def as_one_kernel(function: Callable[..., State], *arguments: Any) -> State:
     def kernel(*packed: Array) -> State:
         return function(*(unpack(array) for unpack, array in zip(unpackers, packed, strict=True)))
 
-    results = kernel(*map(jax.lax.optimization_barrier, packed))
-    return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")  # type: ignore[return-value]
+    def turn(state: tuple[Array, State]) -> tuple[Array, Any]:
+        results = kernel(*map(jax.lax.optimization_barrier, packed))
+        return state[0] + 1, set_xla_metadata(
+            results, xla_cpu_small_call="true", inlineable="false"
+        )
+
+    blank = jax.tree.map(jnp.zeros_like, kernel.eval_shape(*packed))
+    return jax.lax.while_loop(lambda state: state[0] < 1, turn, (jnp.int32(0), blank))[1]
 
 
 def _pack(tree: Any) -> tuple[Array, Callable[[Array], Any]]:

@@ -40,8 +40,8 @@ class Slopes(NamedTuple):
     by_edge: dict[int, list[Array]]
 
 
-def tangent_of(walk: Any, stage: int, node: Node, changes: tuple[Any, Node]) -> tuple[Array, Array]:
-    """The values of nodes at `stage`, and their change for a change of the walk and the nodes."""
+def tangent_of(walk: Any, stage: int, node: Node, changes: tuple[Any, Node]) -> Array:
+    """The change in the values of nodes at `stage`, for a change of the walk and the nodes."""
     moved, moved_node = changes
     shape = walk.options, node.prices[0].shape[-1]
     state = jax.tree.map(lambda array: jnp.broadcast_to(array, shape), (node.prices, node.path))
@@ -56,7 +56,7 @@ def tangent_of(walk: Any, stage: int, node: Node, changes: tuple[Any, Node]) -> 
         sooner = divide(moved.visitor.discounts[..., period], walk.visitor.discounts[..., period])
         steps = change.prob + branches.prob * sooner, *change.growth
         terms += [(slope * step).sum(0) for slope, step in zip(slopes, steps, strict=True)]
-    return found.value, total(terms)
+    return total(terms)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -167,7 +167,6 @@ def _(stage: int, fused: int, primals: Any, tangents: Any) -> tuple[Values, Valu
     walk, node = primals
     changes = jax.tree.map(dense, tangents)
     if walk.visitor.is_plain(tangents[0].visitor) and walk.moves.independent:
-        value, change = tangent_of(walk, stage, node, changes)
-        return [value], [change]
+        return _descend(stage, fused, walk, node), [tangent_of(walk, stage, node, changes)]
     # Unrolling doubles the speed of a price, but XLA repeats its work in a gradient many times.
     return jax.jvp(lambda walk, node: walk.descend(stage, node, 1), primals, changes)
