@@ -13,7 +13,7 @@ import optax
 
 import jaxtree as jt
 
-PERIODS, BRANCHES, STEPS, LIFE, RATE = 5, 8, 600, 0.5, 0.04
+PERIODS, BRANCHES, STEPS, LIFE, RATE = 5, 10, 800, 0.5, 0.04
 strikes = np.linspace(75, 125, 7)[:, None]
 options = [
     jt.Option(jt.Put(strikes, jt.Basket([[1, 0], [0, 1], [0.5, 0.5]])), LIFE),
@@ -40,7 +40,7 @@ def step(unknowns, state):
 
 
 truth = jt.Moments(0.0, [0.12, 0.17], [-0.5, -0.3], 3.6, 0.6, "continuous")
-hidden = jt.fit_subtree(truth.per_period(PERIODS), BRANCHES, key=jax.random.key(0), copula=None)
+hidden = jt.fit_subtree(truth.per_period(PERIODS), 8, key=jax.random.key(0), copula=None)
 quotes = prices(hidden.risk_neutral(RATE, LIFE / PERIODS))
 
 unknowns = jax.random.normal(jax.random.key(1), (BRANCHES, 2)), jnp.zeros(BRANCHES)
