@@ -32,7 +32,7 @@ def at_maturity(option: Option, prices: Nodes, prices_drop: Array) -> Layers:
         amount = jnp.where(soft, (weights * payoff.amount([around])).sum(0), amount)
     elif not claims.is_one_touch(option):
         amount = _exercised(option, jnp.zeros_like(prices), prices, soft)
-    layers = jnp.broadcast_arrays(prices, *claims.at_maturity(option, amount))[1:]
+    _, *layers = jnp.broadcast_arrays(prices, *claims.at_maturity(option, amount))
     return _continuous_checks(option, layers, prices, option.maturity, soft & prices_drop)
 
 

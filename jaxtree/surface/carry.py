@@ -29,6 +29,9 @@ _MID_NOISE, _USUAL_MISS = 1 / 3, 2.0
 _AMOUNT_STEP, _DATE_STEP = 5e-4, 5 / 365
 """How far a found dividend usually moves in a step: in shares of the spot, and in years."""
 
+_LEAST_TURNS, _MOST_TURNS, _SETTLED = 3, 20, 1e-3
+"""Parity's steps end once one moves no forward or discount factor by this share."""
+
 
 class Carry(NamedTuple):
     """All that makes a forward, in NumPy. The curves' values may lead with batch axes."""
@@ -119,11 +122,15 @@ def from_parity(listing: Listing, carry: Carry, freedom: Freedom) -> Carry:
     noise = np.hypot(listing.half_spread[calls], listing.half_spread[puts])
     expiry = np.searchsorted(times, listing.maturity[calls])
     mix = np.column_stack([np.ones(len(calls)), -listing.strike[calls]])
-    for _ in range(3):
+    earlier = np.inf
+    for turn in range(_MOST_TURNS):
         steps = 1e-6 * (1 + abs(carry.numbers))
         trials = carry.with_numbers(carry.numbers + np.vstack([0 * steps, np.diag(steps)]))
         discount = trials.discount(times[:, None])
         line = np.stack([discount * trials.forward(times[:, None]), discount], 1)
+        if turn >= _LEAST_TURNS and abs(np.log(line[..., 0]) - earlier).max() < _SETTLED:
+            break
+        earlier = np.log(line[..., 0])
         slopes = Slopes(expiry, mix, (line[..., 1:] - line[..., :1]) / steps)
         misses = gap - (mix * line[expiry, :, 0]).sum(1)
         carry = improved(carry, freedom, usual_spot, misses, noise, slopes)

@@ -31,12 +31,14 @@ def fine_tree():
     return np.asarray(jt.price(*sweep(), jt.Binomial(16384, "kyng", smooth=True, extrapolate=True)))
 
 
+@pytest.mark.slow
 def test_a_wide_sweep_against_fine_trees(fine_tree):
     assert isinstance(jt.default_method(*sweep()), jt.ExerciseBoundary)
     errors = abs(jt.price(*sweep()) - fine_tree) / SCALE
     assert errors.max() < 2e-5 and np.quantile(errors, 0.9) < 2e-7
 
 
+@pytest.mark.slow
 def test_the_sweep_in_float32(fine_tree, float32):
     got = jt.price(*sweep())
     assert got.dtype == np.float32 and (abs(got - fine_tree) / SCALE).max() < 2e-5
@@ -97,6 +99,7 @@ def test_two_boundaries_need_a_fallback():
         )
 
 
+@pytest.mark.slow
 def test_only_those_who_need_the_fallback_run_it():
     runs = []
 

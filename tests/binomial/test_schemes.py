@@ -14,6 +14,7 @@ from tests import quantlib
 MARKET = jt.BlackScholes(95.0, 0.25, 0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", published.DIGITAL_TABLE)
 def test_the_digital_table(n):
     misses = abs(published.digital_row(n) - published.DIGITAL_TABLE[n])

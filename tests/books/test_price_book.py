@@ -35,6 +35,7 @@ def expected():
     return [*jt.price(option, jt.BlackScholes([100, 90], [0.2, 0.3])), np.nan]
 
 
+@pytest.mark.slow
 def test_a_path_gives_what_the_command_prints_even_in_float32(command, float32):
     got, want = jt.price_book(BOOK), json.loads(command("price", BOOK, "--json")[1])
     assert got["price"].tolist() == [result["price"] for result in want]

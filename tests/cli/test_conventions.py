@@ -76,6 +76,7 @@ def test_futures_and_the_bound_of_a_quote():
     assert "a future pays nothing" in got["status"][3]
 
 
+@pytest.mark.slow
 def test_a_window_and_proportional_dividends(price_deals):
     deal = {"right": "call", "spot": 1.1, "strike": 1.1, "maturity": 0.5, "vol": 0.1, "rate": 0.04}
     flat = {"barrier_type": "down-out", "barrier_level": 1.05, "barrier_end": 0.25}

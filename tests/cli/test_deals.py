@@ -37,6 +37,7 @@ def test_the_demo(command, tmp_path):
     assert prices[0, 0] > worse and prices[1, 0] == pytest.approx(better)  # its footnote 6
 
 
+@pytest.mark.slow
 def test_without_a_mean_the_forward_is_risk_neutral(price_deals):
     deal = {"right": "call", "strike": 0, "maturity": 2, "spot": 50, "std": 0.3, "periods": 4}
     (result,) = price_deals([deal | {"rate": "5%", "div_yield": 0.02, "skew": -0.2, "kurt": 4}])
@@ -51,6 +52,7 @@ def test_a_bad_line_fails_alone(price_deals):
     assert results[1]["status"].startswith("line 2: maturity is -1")
 
 
+@pytest.mark.slow
 @pytest.mark.heavy
 def test_a_terminal_gets_a_progress_bar(command, tmp_path, monkeypatch):
     path = tmp_path / "deal.json"
@@ -88,6 +90,7 @@ def test_a_bad_file_gets_one_line(command, tmp_path, text, message):
     assert (code, out, err.count("\n")) == (2, "", 1) and message in err
 
 
+@pytest.mark.slow
 def test_converge_prints_and_draws_each_scheme(command, tmp_path):
     deal, plot = tmp_path / "deal.toml", tmp_path / "plot.png"
     deal.write_text('right = "call"\nspot = 95\nstrike = 100\nmaturity = 1\nvol = 0.25\nrate = 0.1')

@@ -30,6 +30,7 @@ def european(payoff, maturity, spots):
     )
 
 
+@pytest.mark.slow
 @METHODS
 def test_an_exercise_date_between_steps_is_not_moved(method):
     times = np.array([0.0, 0.1001, 0.1005, 0.1009, 0.9995, 1.0])
@@ -71,6 +72,7 @@ def test_fifty_barrier_checks_against_quadrature():
     assert_allclose(got, [on_a_grid(level) for level in levels], atol=5e-4)
 
 
+@pytest.mark.slow
 @METHODS
 def test_an_american_with_a_first_exercise_date(method):
     start = 200 / 365
@@ -106,6 +108,7 @@ def test_double_barriers(method, effect):
     )
 
 
+@pytest.mark.slow
 @METHODS
 def test_one_touches(method):
     for payoff in (jt.DigitalCall([90, 100, 101, 130], 15), jt.DigitalPut([70, 99, 100, 110], 15)):
@@ -113,6 +116,7 @@ def test_one_touches(method):
         assert_allclose(jt.price(option, MARKET, method), jt.price(option, MARKET), rtol=1e-4)
 
 
+@pytest.mark.slow
 @METHODS
 def test_american_barriers(method):
     # A put that is knocked out below its exercise boundary is exercised first.
@@ -179,6 +183,7 @@ def test_greeks_with_next_to_no_volatility_in_float32(method, float32):
     assert_allclose(got.delta, [[0, 0], [-1, -1]], atol=5e-3)
 
 
+@pytest.mark.slow
 def test_a_barrier_watched_for_a_part_of_the_life():
     option = jt.Option(jt.Call(1.1), 0.5, barriers=jt.Barrier("down-out", 1.05, start=0, end=0.25))
     assert jt.price(option, jt.BlackScholes(1.1, 0.1, 0.04, 0.02)) == pytest.approx(
@@ -197,6 +202,7 @@ def test_a_barrier_watched_for_a_part_of_the_life():
         jt.price(late, MARKET, TREE)
 
 
+@pytest.mark.slow
 @pytest.mark.heavy
 def test_theta_of_a_daily_barrier_near_its_level():
     def value(level, elapsed):

@@ -49,6 +49,7 @@ def test_a_dividend_tomorrow():
     assert_allclose([got.vega, got.rho], [16.06, 22.08], rtol=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["spot", "escrowed"])
 def test_calls_and_puts_against_quantlib(model):
     times, amounts = [40 / 365, 200 / 365, 364 / 365], [2.0, 5.0, 3.0]
@@ -60,6 +61,7 @@ def test_calls_and_puts_against_quantlib(model):
     assert (found.error < 1e-2).all()
 
 
+@pytest.mark.slow
 def test_a_tile_does_not_change_a_price_and_implied_vol_inverts_it():
     desk = random_desk(70, seed=1)
     option, market = desk.values()
@@ -71,6 +73,7 @@ def test_a_tile_does_not_change_a_price_and_implied_vol_inverts_it():
     assert_allclose(found.vol[solved], desk.vol[solved], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_proportional_dividends():
     dividends = jt.Dividends([0.7, 0.2, 1.5], [0.03, 0.02, 0.5], "proportional")
     market, european = jt.BlackScholes(100, 0.3, 0.05, 0, dividends), jt.Option(jt.Call(90), 1)
@@ -84,6 +87,7 @@ def test_proportional_dividends():
         jt.Dividends([0.5], [1.5], "proportional")
 
 
+@pytest.mark.slow
 def test_options_on_futures():
     got = jt.greeks(jt.Option(jt.Call(50), 0.3846), jt.Black(49, 0.2, 0.05))
     assert got.rho == pytest.approx(-0.747, abs=5e-4) and got.div_rho == 0

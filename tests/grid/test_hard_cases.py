@@ -17,6 +17,7 @@ def on_the_grid(vol, rate, div_yield=0.0):
     return jt.BlackScholes(100, vol, jt.Curve([50.0], np.array(rate)[..., None]), div_yield)
 
 
+@pytest.mark.slow
 def test_a_barrier_that_the_drift_leaves_behind():
     life, vol, rate, level = np.transpose(
         [(5, 0.01, 0.1, 99.9), (5, 0.03, 0.1, 99.5), (2, 0.01, 0.05, 99.9), (30, 0.25, 0.1, 93)]
@@ -26,6 +27,7 @@ def test_a_barrier_that_the_drift_leaves_behind():
     assert_allclose(jt.price(option, on_the_grid(vol, rate)), want, atol=TOLERANCE)
 
 
+@pytest.mark.slow
 def test_americans_with_a_strong_drift_or_two_boundaries_also_under_jit():
     rows = [(100, 10, 0.2, 0.15, 0), (100, 30, 0.2, 0.05, 0), (100, 1, 0.03, 0.08, 0)]
     want = [quantlib.precise_american(False, k, life, 100, *market) for k, life, *market in rows]
@@ -48,6 +50,7 @@ def test_a_large_variance():
     assert_allclose(got, [81.565, 83.391], atol=TOLERANCE)  # by the same grid in C
 
 
+@pytest.mark.slow
 def test_a_dividend_today_or_at_maturity_beside_a_barrier():
     option = jt.Option(jt.Call(90), 1, barriers=jt.Barrier("down-out", [94.9, 94.99, 95.01]))
     got = jt.greeks(option, jt.BlackScholes(100, 0.2, 0.03, dividends=jt.Dividends([0], [5])))

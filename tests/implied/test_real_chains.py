@@ -46,6 +46,7 @@ def test_every_chain_reads_and_fits(vendor):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("vendor", GOOD)
 def test_quality_in_and_out_of_sample(vendor):
     chain, _ = load(vendor)

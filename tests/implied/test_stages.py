@@ -135,6 +135,7 @@ def test_model_11_has_scipys_optimum():
     assert_allclose(relative @ prices, relative @ theirs, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_state_prices_are_differentiable_in_the_quotes_and_fit_in_batches():
     def moved(h):
         shift = h * np.cos(NOISY.strike) * NOISY.bid
@@ -147,6 +148,7 @@ def test_state_prices_are_differentiable_in_the_quotes_and_fit_in_batches():
     assert_allclose(jax.grad(lambda h: digital(moved(h)))(0.0), (up - down) / 2e-7, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_model_12_strict_and_with_a_penalty():
     quotes, prior = make_quotes(half_spread=0.02), jt.binomial_scenarios(FORWARD, 0.1, 120)
     prices = jt.rubinstein_state_prices(quotes, prior, FORWARD, DISCOUNT)

@@ -114,6 +114,7 @@ def test_what_is_missing_is_asked_for_by_flag(command, tmp_path):
     assert "limit of 64 MB" in command("imply", path)[2]
 
 
+@pytest.mark.slow
 def test_imply_saves_a_tree_that_a_deal_can_name(command, tmp_path):
     flags = "--save", tmp_path / "tree.json", "--plot", tmp_path / "fit.png"
     code, out, err = command("imply", SYNTHETIC, "--json", *flags)

@@ -38,6 +38,7 @@ def workbook_with(rows, path):
             )
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
 def test_large_files_under_a_cap_on_memory(tmp_path):
     tree = 'right="call"\nspot=100\nstrike=100\nmaturity=1\nreturns=[-0.01,0.01]\nprobs=[0.5,0.5]'

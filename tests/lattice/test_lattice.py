@@ -56,6 +56,7 @@ def test_dates_between_steps(method, tolerance):
     assert_allclose(got, want, rtol=0, atol=tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("times", [None, [0.3, 0.55, 1.0]])
 def test_barriers_against_one_asset(times):
     def option(on, asset):
@@ -96,6 +97,7 @@ def test_stulz_against_quantlib():
         assert_allclose(jt.price(option, market), want, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_reduction_keeps_the_forwards_and_nearly_the_price():
     market = jt.MultiBlackScholes([100, 90, 80, 110], [0.2, 0.25, 0.3, 0.2], 0.97, 0.05, 0.01)
     coarse, dropped = (jt.Lattice.adapted(60, market, share) for share in (0, 0.05))
@@ -113,6 +115,7 @@ def test_steps_for_each_component_with_early_exercise():
     assert_allclose(got, jt.price(option, PAIR, jt.Lattice(120)), atol=3e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("payoff", "method", "tolerance"),
     [

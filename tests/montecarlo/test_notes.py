@@ -142,6 +142,7 @@ def test_bad_terms_are_named(change, message):
         jt.price(jt.Autocallable(**NOTE | change), THREE)
 
 
+@pytest.mark.slow
 def test_a_book_keeps_its_own_notional_beside_notes(tmp_path):
     (book := tmp_path / "book.csv").write_text(
         "kind,right,strike,maturity,spot,vol,notional,fixings,coupon,autocall_level\n"

@@ -55,6 +55,7 @@ SMALL_TREES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SMALL_TREES)
 def test_small_trees_against_every_leaf(name):
     option, settings = SMALL_TREES[name]
@@ -105,6 +106,7 @@ def test_the_greeks_of_jumps(contract):
     assert abs(got.delta[1:]).max() < 1e-3 * abs(want.delta)
 
 
+@pytest.mark.slow
 def test_dividends_curves_a_window_and_a_key():
     market = jt.BlackScholes(
         100, jt.Curve([0.3, 1], [0.4, 0.2]), 0.05, 0, jt.Dividends([0, 0.5, 1], 2)
@@ -167,6 +169,7 @@ def test_exercise_just_before_a_fixing():
     assert_allclose([jt.price(option, market, m) for m in (None, jt.MonteCarlo())], 10.008, 3e-3)
 
 
+@pytest.mark.slow
 def test_no_time_no_volatility_and_float32(float32):
     option = jt.Option(jt.Put(110, jt.Min()), [0, 1, 1], jt.Bermudan([[0], [0], [1]]))
     market = jt.MultiBlackScholes([100, 105], 0, 1, 0.05)

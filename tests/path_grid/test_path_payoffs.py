@@ -28,6 +28,7 @@ def test_the_last_month_has_its_price_and_gamma():
     assert_allclose([got.price[0], got.gamma[0]], [13.3444, 0.0131], rtol=4e-3)
 
 
+@pytest.mark.slow
 def test_geometric_asians_against_quantlib():
     past = [90.0, 104.0]
     theirs = ql.DiscreteAveragingAsianOption(
@@ -48,6 +49,7 @@ def test_geometric_asians_against_quantlib():
     assert_allclose(jt.price(floating, MARKET), jt.price(floating, MARKET, SMALL), atol=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("call", [True, False])
 def test_continuous_lookbacks_against_quantlib_also_without_drift(call):
     past, strikes = (108.0, 94.0)[not call], [90.0, 100.0, 115.0]
@@ -67,12 +69,14 @@ def test_continuous_lookbacks_against_quantlib_also_without_drift(call):
     assert_allclose(jt.price(option, market), jt.price(option, market, SMALL), atol=5e-3)
 
 
+@pytest.mark.slow
 def test_a_floating_lookback_on_twelve_dates():
     option = jt.Option(jt.Put(0, jt.RunningMax(np.arange(13) / 12, floating=True)), 1)
     got = jt.greeks(option, jt.BlackScholes(1, 0.2, 0.05))
     assert_allclose([got.price, got.delta, got.gamma], [0.10878, 0.10878, 0], atol=5e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["escrowed", "proportional"])
 def test_the_two_grids_agree_with_curves_and_dividends(model):
     dividends = jt.Dividends([DATES[2], 0.7], 2.0 if model == "escrowed" else 0.02, model)
@@ -110,6 +114,7 @@ def test_what_is_already_fixed(method):
     assert_allclose(jt.price(option, MARKET, method), [12, 12 * np.exp(-0.06)], rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_right_that_begins_on_a_fixing_and_a_large_variance():
     average = jt.Average([1] * 5, floating=True, past_fixings=[100] * 3)
     got = jt.price(jt.Option(jt.Put(0, average), 1, jt.American(1.0)), MARKET, SMALL)

@@ -76,6 +76,7 @@ def test_price_and_gradient_lower_for_accelerators(name):
     assert all("HIGHEST" in line for line in re.findall(r"stablehlo\.dot_general.*", text))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     cases("binomial", "chunked lattice", "full tree", "monte carlo", "implied tree", "pair grid"),

@@ -55,6 +55,7 @@ def share_right(got, want, name):
     return np.mean(abs(got - want[name]) <= np.maximum(0.005 * abs(want[name]), FLOORS[name]))
 
 
+@pytest.mark.slow
 @METHODS
 def test_greeks(method, true_greeks):
     got = jt.greeks(*book(), method)
@@ -76,6 +77,7 @@ def test_the_gamma_of_a_plain_tree_is_not_zero():
     assert_allclose([got.delta, got.gamma], [want.delta, want.gamma], rtol=3e-3)
 
 
+@pytest.mark.slow
 def test_greeks_beside_a_barrier_with_curves_and_dates():
     option = jt.Option(jt.Call(100), 1, barriers=jt.Barrier("down-out", [80, 99.5]))
     want = jt.greeks(option, jt.BlackScholes(100, 0.3, 0.05))
@@ -87,6 +89,7 @@ def test_greeks_beside_a_barrier_with_curves_and_dates():
     assert (abs(got.gamma / want.gamma - 1) < np.array([1e-3, 0.1])).all()
 
 
+@pytest.mark.slow
 @METHODS
 def test_edge_cases(method):
     rows = [  # strike, maturity, spot, vol, rate, yield
@@ -160,6 +163,7 @@ def test_implied_vol_inverts_the_method_that_prices(method):
     assert_allclose(found.vol[~intrinsic], market.vol[~intrinsic], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_implied_vol_with_dividends_and_its_derivative():
     option, method = jt.Option(jt.Call(95), 1, jt.American()), jt.Binomial(60, smooth=True)
 

@@ -98,6 +98,7 @@ def test_american_options_on_the_path(name):
     assert_allclose(got, recursion(plain_payoff, rule), rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_gradient_in_the_autocorrelation():
     _, _, payoff, plain = CASES["autocorrelated asian"]
     option = jt.Option(payoff, 1, jt.American())
@@ -120,6 +121,7 @@ def test_barriers(method):
     assert_allclose(got, recursion(payoff, american=False), rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_stage_moments_and_their_correction():
     dependence, rule, *_ = CASES["reverting, clustered lookback"]
     found, nodes = jt.stage_moments(market(*dependence)), [(1.0, SPOT[None], None)]
@@ -135,6 +137,7 @@ def test_stage_moments_and_their_correction():
     assert max(abs(corrected.mean - MEAN).max(), abs(corrected.std - STD).max()) < 1e-12
 
 
+@pytest.mark.slow
 def test_a_grid_gives_each_node_the_nearest_subtree():
     base = jt.Moments(0.0, 0.05, 0.0, 5.0)
     grid = jt.fit_grid(
@@ -176,6 +179,7 @@ def test_a_pool_depends_on_its_key_and_not_on_slices_or_devices(mesh):
     )
 
 
+@pytest.mark.slow
 def test_black_scholes_asians_with_few_and_many_fixings():
     bs = jt.BlackScholes(100, 0.3, 0.05, 0.02)
     few = [0.1, 0.5, 0.6]

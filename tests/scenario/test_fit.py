@@ -48,6 +48,7 @@ def test_a_failed_search_raises_and_is_nan_when_traced():
     assert np.isnan(probs[0]).all() and np.isfinite(probs[1]).all()
 
 
+@pytest.mark.slow
 def test_equal_probabilities_with_the_fewest_branches_that_work():
     target = published.month().per_period(12)
     tree = jt.fit_subtree(target, 30, key=KEY, equal_probs=True)
@@ -63,6 +64,7 @@ def test_ten_assets():
     assert_matches(jt.fit_subtree(target, 20, key=KEY, starts=4), target)
 
 
+@pytest.mark.slow
 def test_a_batch_of_hard_one_asset_targets_in_float32(float32):
     rows = np.array([(0, 0.6, 0, 5), (0, 0.1, 1, 2), (0, 0.5, -1, 8), (0.3, 1e-2, -3, 30)])
     trees = jt.fit_subtree(jt.Moments(*rows.T[..., None]), 5, key=KEY)
@@ -110,6 +112,7 @@ def test_co_moments_settle_the_underperformance_call():
     assert prices.std() <= 0.02 and 1.72 < prices.mean() < 1.9  # the paper has 1.76 to 1.93
 
 
+@pytest.mark.slow
 def test_copulas_have_their_co_moments():
     normal = jt.Moments([0.0, 0.0], 0.1, 0.0, 3.0, 0.5)
     table = jax.jit(lambda copula: copula.co_moments(normal)[0])

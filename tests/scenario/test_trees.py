@@ -64,6 +64,7 @@ def test_a_different_subtree_in_each_period(mesh):
         jt.price(option, market, jt.CountLattice())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rows", "prices"),
     [(FIVE, [1.87846078, 1.90942340, 4.51689782]), (SIX, [1.91244372, 1.97869490, 4.41875640])],
@@ -137,6 +138,7 @@ def test_expiry_today_is_the_payoff(method):
     assert today == 5 != later
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["repeated", "by period and on the path"])
 def test_the_slopes_of_one_walk_are_those_of_the_plain_derivative(kind):
     """A strike that is differentiated too takes the general way."""

@@ -39,6 +39,7 @@ def test_every_quote_is_priced_inside_by_the_market_itself(known):
     assert_allclose(known.forward([0.1, 0.6, 1]), 100, atol=3e-3)
 
 
+@pytest.mark.slow
 def test_volatilities_and_densities_at_any_strike_and_date(known):
     strikes, life = np.array([83.3, 100, 118]), 0.61
     scores = np.log((strikes + 60) / 160) / (0.15 * life**0.5) + 0.15 * life**0.5 / 2
@@ -61,6 +62,7 @@ def test_barriers_and_digitals_come_back(known):
         assert_allclose(jt.price(ours, known), want, atol=0.01)
 
 
+@pytest.mark.slow
 def test_stale_quotes_and_a_stale_expiry_spoil_nothing_else():
     frame, rng = QUOTES.copy(), np.random.default_rng(0)
     stale = (rng.random(len(frame)) < 0.04) & (frame["bid"] > 0.3)
