@@ -52,22 +52,27 @@ def main(folder, chosen, alone):
         subprocess.run(["tar", "-x", "-C", sources["0.1.0"]], input=archive, check=True)
     for source in sources.values():  # an installed package has its bytecode
         python("-m", "compileall", "-q", source / "jaxtree")
-    start = jax_start()
-    print(f"JAX starts in {start:.2f} s; the ratios are of the time beyond that")
+    print("The ratios are of the time beyond JAX's own start")
     for name in chosen or jobs(folder, ROOT):
+        start = jax_start(3)  # again for each job, since the machine's speed drifts
         seconds = {
-            label: [
-                python(*arguments, cache=folder / f"{name}-{label}", source=source).seconds
-                for arguments in jobs(folder, source)[name]
-            ]
+            label: both_runs(*jobs(folder, source)[name], folder / f"{name}-{label}", source)
             for label, source in sources.items()
         }
         for run, label in enumerate(("first", "next")):
-            line = f"{name:8}{label:6}{seconds['now'][run]:6.1f} s"
+            line = f"{name:8}{label:6}{seconds['now'][run]:6.1f} s   JAX: {start:.1f} s"
             if not alone:
                 ratio = (seconds["0.1.0"][run] - start) / (seconds["now"][run] - start)
                 line += f"   0.1.0: {seconds['0.1.0'][run]:5.1f} s  {ratio:5.1f}×"
             print(line, flush=True)
+
+
+def both_runs(first, later, cache, source):
+    """A short later run counts by its best of three, as JAX's start does."""
+    cold, *warm = (python(*job, cache=cache, source=source).seconds for job in (first, later))
+    while warm[0] < 10 and len(warm) < 3:
+        warm.append(python(*later, cache=cache, source=source).seconds)
+    return cold, min(warm)
 
 
 if __name__ == "__main__":

@@ -6,7 +6,6 @@ import importlib
 
 from jax.sharding import Mesh
 
-from jaxtree.cli import plots
 from jaxtree.cli.options import date_of, hints_of
 from jaxtree.io.deals.value_readers import fraction
 from jaxtree.io.files import check_target
@@ -19,6 +18,8 @@ def run(arguments: argparse.Namespace, mesh: Mesh | None) -> int:
     if arguments.dividends and not arguments.all:
         raise ValueError("--dividends needs --all")
     if arguments.plot:
+        from jaxtree.cli import plots
+
         plots.check_target(arguments.plot)
     if arguments.save:
         check_target(

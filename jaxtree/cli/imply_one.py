@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxtree.cli import plots
 from jaxtree.cli.console import print_table, tell
 from jaxtree.core.rules import on_host
 from jaxtree.implied.chain import Chain
@@ -29,6 +28,8 @@ def run(arguments: argparse.Namespace, chain: Chain, rate: float | None) -> int:
     for note in fit.report.notes:
         tell(note)
     if arguments.plot:
+        from jaxtree.cli import plots
+
         plots.chain_fit(arguments.plot, fit)
     if arguments.save:
         save_tree(arguments.save, fit)

@@ -11,7 +11,6 @@ from jaxtree.core.rules import on_host, one_of, whole_number
 from jaxtree.core.types import Numbers
 from jaxtree.distributions.moments import Moments
 from jaxtree.distributions.subtree import Subtree
-from jaxtree.implied.american import to_european
 from jaxtree.implied.chain import Chain, Day, Expiry
 from jaxtree.implied.density import Density, expected_puts
 from jaxtree.implied.mixture import MixtureDensity
@@ -189,6 +188,8 @@ def _as_european(
         return quotes, parity, []
     if spot is None:
         raise ValueError("American quotes need the spot: pass it (spot= or --spot)")
+    from jaxtree.implied.american import to_european  # brings in every engine
+
     european, parity = to_european(
         quotes, maturity, spot, rate=reference_rate if rate is None else rate
     )

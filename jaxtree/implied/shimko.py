@@ -17,7 +17,6 @@ from jaxtree.core.types import Numbers
 from jaxtree.core.values import as_numbers
 from jaxtree.implied.density import Density, Normal, Shape, gauss_legendre, shape_of
 from jaxtree.implied.quotes import Quotes
-from jaxtree.implied.smile import black_vols
 
 _STEEPEST_TAIL = 6.0
 
@@ -75,6 +74,8 @@ class ShimkoDensity(Density):
         the strikes around the forward where its density is positive.
         """
         q = on_host(quotes)
+        from jaxtree.implied.smile import black_vols  # brings in every engine
+
         deviations = black_vols(q.mid, quotes, forward, discount, 1.0)
         usable = (q.used > 0) & np.isfinite(deviations)
         outside = usable & (q.side * (q.strike - forward) >= 0)

@@ -26,6 +26,9 @@ _STALE = 2.0
 _LEAST_REACH, _MOST_REACH = 2.0, 6.0
 """How far the knots go each way, as the inverse sinh of a number of deviations."""
 
+_MANY_MISSES, _WIDTHS = 0.1, (100, 10, 1)
+"""The share of an expiry's quotes that is many, and the multiples of their spreads to try then."""
+
 
 class Targets(NamedTuple):
     """For each quote: the European price to aim at, and whether to.
@@ -115,8 +118,20 @@ def bootstrap(listing: Listing, carry: Carry, targets: Targets) -> Bootstrap:
 def _fitted(
     smile: Smile, values: np.ndarray, weights: np.ndarray, past: Past, start: Any
 ) -> tuple[Past, np.ndarray]:
-    after, found = on_host(fitted_plainly(_aimed(smile, values, weights), past, start))
-    return after, np.asarray(found[: len(values)])
+    """A search that ends with many misses is tried again, through wider spreads."""
+
+    def through(widths: tuple[float, ...]) -> tuple[float, Past, np.ndarray]:
+        after, found = past._replace(logs=start), values
+        for width in widths:
+            aimed = _aimed(smile, values, weights / width)
+            after, found = on_host(fitted_plainly(aimed, past, after.logs))
+        found = np.asarray(found[: len(values)])
+        return np.mean(abs(found - values) * weights > 1), after, found
+
+    best = through((1,))
+    if best[0] > _MANY_MISSES:
+        best = min(best, through(_WIDTHS), key=lambda result: result[0])
+    return best[1:]
 
 
 def refitted(
