@@ -25,6 +25,14 @@ def inside(fit, listing):
     return jt.Statistics.of(np.asarray(jt.price(option, fit)), listing.bid, listing.ask).inside
 
 
+def strikes_of(quotes, expiry):
+    return np.unique(quotes.strike[quotes.expiry == expiry])
+
+
+def among(quotes, contracts):
+    return np.array([key in contracts for key in zip(quotes.expiry, quotes.strike, strict=True)])
+
+
 def quality(name, chain, held_out=True):
     """In sample; at every second strike, left out; and at the middle expiry, left out."""
     jt.fit_surface(chain)
@@ -33,9 +41,9 @@ def quality(name, chain, held_out=True):
     line = f"{name:14}{len(every.bid):7} quotes{len(every.maturities):3} maturities{warm:6.2f} s"
     line += f"{fit.report.inside:9.2%} inside"
     if held_out:
-        kept = np.unique(chain.strike)[::2]
-        half = jt.fit_surface(chain.rows(np.isin(chain.strike, kept)))
-        line += f"; other strikes{inside(half, every.rows(~np.isin(every.strike, kept))):8.2%}"
+        kept = {(day, k) for day in set(every.expiry) for k in strikes_of(every, day)[::2]}
+        half = jt.fit_surface(chain.rows(among(chain, kept)))
+        line += f"; other strikes{inside(half, every.rows(~among(every, kept))):8.2%}"
         if len(expiries := np.unique(every.expiry)) > 2:
             gone = expiries[len(expiries) // 2]
             rest = jt.fit_surface(chain.rows(chain.expiry != gone))
@@ -85,9 +93,8 @@ def andreasen_huge(fit, listing):
 
 
 def beside_quantlib(chain):
-    """On five monthly expiries, at strikes that are multiples of 25."""
-    monthly = chain.rows((chain.root == "SPX") & (chain.strike % 25 == 0))
-    cut = monthly.rows(np.isin(monthly.expiry, np.unique(monthly.expiry)[:5]))
+    """On the monthly options alone."""
+    cut = chain.rows(chain.root == "SPX")
     ours, _, fit = race({"jaxtree": lambda: jt.fit_surface(cut)})["jaxtree"]
     listing = fit.report.listing
     theirs, prices = seconds(andreasen_huge(fit, listing))
