@@ -161,11 +161,15 @@ class Grid(Method[OneAsset]):
 
 
 def _is_hard(option: Option, market: OneAsset) -> Array:
-    """A large variance, a drift beyond the deviation, or a yield below a negative rate."""
+    """A large variance, a drift beyond the deviation, or a yield below a negative rate.
+
+    With no variance at all, as every implied volatility first asks, nothing moves between nodes.
+    """
     variance, carry = market.variance(option.maturity), market.carry(option.maturity)
     hard = (variance > 1) | (carry**2 > variance / 2)
     interest = -market.log_discount(option.maturity)
-    return hard | ((interest < 0) & (carry > interest) & option.exercise.early)
+    hard |= (interest < 0) & (carry > interest) & option.exercise.early
+    return hard & (variance > 0)
 
 
 @eqx.filter_jit  # price, estimate and Greeks share one trace

@@ -101,6 +101,13 @@ def test_options_on_futures():
     assert_allclose([future.rho, future.theta], [stock.rho + stock.div_rho, stock.theta])
 
 
+def test_the_floor_of_an_implied_volatility_needs_no_fine_grid():
+    put, paid = jt.Option(jt.Put(110), 1, jt.American()), jt.Dividends([0.1], [2])
+    market = jt.BlackScholes(100, 0, 0.04, dividends=paid)
+    assert jt.default_method(put, market).narrowed(put, market) == jt.Grid()
+    assert_allclose(jt.price(put, market), 112 * np.exp(-0.004) - 100, rtol=1e-6)
+
+
 def test_div_rho_against_quantlib():
     theirs = ql.VanillaOption(quantlib.payoff(True, 95), quantlib.european(1))
     theirs.setPricingEngine(ql.AnalyticEuropeanEngine(quantlib.process(100.0, 0.3, 0.06, 0.02)))
