@@ -27,6 +27,7 @@ def speed():
     }
     methods = {
         "fast": jt.ExerciseBoundary.fast(),
+        "7, 5, 5, 24": jt.ExerciseBoundary(7, 5, 5, 24),  # the cheapest within 7e-6 on this book
         "default": None,
         "precise": jt.ExerciseBoundary.precise(),
     }
@@ -49,8 +50,9 @@ def speed():
         error = rmse(prices, best if key[1] == "high precision" else truth)
         points[key] = 1e6 * warm / len(prices), error
         print(f"{', '.join(key):26}{points[key][0]:9.1f} µs  RMSE {error:.1e}")
-    ratio = points["QuantLib", "accurate"][0] / points["jaxtree", "default"][0]
-    print(f"the default is {ratio:.0f}× faster than QuantLib's accurate scheme")
+    for name in methods:
+        ratio = points["QuantLib", "accurate"][0] / points["jaxtree", name][0]
+        print(f"{name}: {ratio:.0f}× faster than QuantLib's accurate scheme")
     for name in ("greeks", "implied_vol"):
         warm = results[name][0]
         print(f"{name}: {warm / results['jaxtree', 'default'][0]:.1f} prices")

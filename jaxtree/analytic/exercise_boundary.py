@@ -31,6 +31,11 @@ class _Solver(Method[BlackScholes]):
     resolution: Resolution = eqx.field(static=True)
     stiff: bool = eqx.field(static=True)
 
+    @property
+    def thorough(self) -> bool:  # type: ignore[override]
+        """The older emitters run short sums three times as fast, and long ones half as fast."""
+        return self.resolution.quadrature > 8
+
     def check(self, option: Option, market: Market) -> None:
         ExerciseBoundary().check(option, market)
 
