@@ -6,7 +6,9 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend import core
 from jax.flatten_util import ravel_pytree
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from jaxtree.core.batches import anywhere
@@ -23,8 +25,8 @@ def as_one_kernel(function: Callable[..., State], *arguments: Any) -> State:
     The function may use elementwise operations, slices and loops, but no sort, scatter or library.
     XLA aborts on a parameter that the kernel does not read, and so on one that is a constant. So
     each argument, a pytree of which something must be used, is packed into one array behind a
-    barrier. The call stands in a loop of one turn, which XLA removes, because a gradient around it
-    would else move the function's own constants out, and pass them back as parameters.
+    barrier. A gradient around the call moves the function's own constants out and passes them
+    back as parameters, so a function that makes any scalar one needs `sealed` too.
     """
     packed, unpackers = zip(*map(_pack, arguments), strict=True)
 
@@ -32,14 +34,45 @@ def as_one_kernel(function: Callable[..., State], *arguments: Any) -> State:
     def kernel(*packed: Array) -> State:
         return function(*(unpack(array) for unpack, array in zip(unpackers, packed, strict=True)))
 
-    def turn(state: tuple[Array, State]) -> tuple[Array, Any]:
-        results = kernel(*map(jax.lax.optimization_barrier, packed))
-        return state[0] + 1, set_xla_metadata(
-            results, xla_cpu_small_call="true", inlineable="false"
-        )
+    results = kernel(*map(jax.lax.optimization_barrier, packed))
+    return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")  # type: ignore[return-value]
 
-    blank = jax.tree.map(jnp.zeros_like, kernel.eval_shape(*packed))
-    return jax.lax.while_loop(lambda state: state[0] < 1, turn, (jnp.int32(0), blank))[1]
+
+def sealed(quick: Callable[[Any], State], plain: Callable[[Any], State], argument: Any) -> State:
+    """`quick(argument)`, with the derivatives of `plain`, which gives the same.
+
+    It is a primitive, because a gradient of a scan opens a `custom_jvp` and takes it apart.
+    """
+    leaves, structure = jax.tree.flatten(argument)
+    traced, shapes = jax.make_jaxpr(quick, return_shape=True)(argument)
+
+    def reference(*leaves: Array) -> list[Array]:
+        return jax.tree.leaves(plain(structure.unflatten(leaves)))
+
+    results = _sealed.bind(*leaves, quick=traced, plain=reference)
+    return jax.tree.structure(shapes).unflatten(results)
+
+
+def _opened(*leaves: Array, quick: Any, plain: Any) -> list[Array]:
+    return core.jaxpr_as_fun(quick)(*leaves)
+
+
+def _sealed_jvp(primals: Any, tangents: Any, *, quick: Any, plain: Any) -> Any:
+    return jax.jvp(plain, tuple(primals), tuple(map(ad.instantiate_zeros, tangents)))
+
+
+def _sealed_vmap(leaves: Any, axes: Any, *, quick: Any, plain: Any) -> Any:
+    results = jax.vmap(plain, tuple(axes))(*leaves)
+    return results, [0] * len(results)
+
+
+_sealed = core.Primitive("sealed")
+_sealed.multiple_results = True
+_sealed.def_impl(_opened)
+_sealed.def_abstract_eval(lambda *_, quick, plain: quick.out_avals)
+mlir.register_lowering(_sealed, mlir.lower_fun(_opened))
+ad.primitive_jvps[_sealed] = _sealed_jvp
+batching.primitive_batchers[_sealed] = _sealed_vmap
 
 
 def _pack(tree: Any) -> tuple[Array, Callable[[Array], Any]]:

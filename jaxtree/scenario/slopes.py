@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxtree.core.loops import as_one_kernel
+from jaxtree.core.loops import as_one_kernel, sealed
 from jaxtree.core.memory import working_bytes
 from jaxtree.core.numerics import computed_once, divide, fetched, total
 from jaxtree.scenario.moves import Branch, Node
@@ -59,26 +59,23 @@ def tangent_of(walk: Any, stage: int, node: Node, changes: tuple[Any, Node]) -> 
     return total(terms)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _quickly(stage: int, walk: Any, blank: Node, state: State) -> Slopes:
     """`_slopes`, a few lanes at a time so that they stay in the first cache, and as one kernel."""
     lanes = state[0][0].shape[-1]
     most = working_bytes(2**15) // 2**9
     few = lanes if lanes <= most else math.gcd(lanes, most)
 
+    def plain(inputs: tuple[Any, Node, State]) -> Slopes:
+        return _slopes(inputs[0], stage, *inputs[1:])
+
     def some(state: State) -> Slopes:
-        return as_one_kernel(lambda all: _slopes(all[0], stage, *all[1:]), (walk, blank, state))
+        return sealed(functools.partial(as_one_kernel, plain), plain, (walk, blank, state))
 
     blank = jax.tree.map(lambda array: array[:, :1], blank)
     parts = jax.tree.map(lambda a: jnp.moveaxis(a.reshape(len(a), -1, few), 1, 0), state)
     return jax.tree.map(
         lambda a: jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], lanes), jax.lax.map(some, parts)
     )
-
-
-@_quickly.defjvp
-def _(stage: int, primals: Any, tangents: Any) -> tuple[Slopes, Slopes]:
-    return jax.jvp(lambda walk, *nodes: _slopes(walk, stage, *nodes), primals, tangents)
 
 
 def _slopes(walk: Any, stage: int, blank: Node, state: State) -> Slopes:

@@ -157,3 +157,20 @@ def test_the_slopes_of_one_walk_are_those_of_the_plain_derivative(kind):
     plain = jax.grad(value, (0, 1, 2))(market, 0.5, strikes)[:2]
     for got, want in zip(*map(jax.tree.leaves, (quick, plain)), strict=True):
         assert_allclose(got, want, rtol=1e-10, atol=1e-11)
+
+
+@pytest.mark.slow
+def test_gradients_of_a_batch_in_float32_under_vmap_and_twice(float32):
+    option = jt.Option(jt.Put(np.linspace(75, 125, 7), jt.Min()), 0.5, jt.American())
+    subtree = random_subtree(0, 8, 2)
+
+    def loss(scale, method):
+        scaled = jt.Subtree(scale * subtree.returns, subtree.probs)
+        return (jt.price(option, jt.ScenarioMarket(100.0, scaled, 5, 0.04), method) ** 2).sum()
+
+    def both(method):
+        slope = jax.grad(lambda scale: loss(scale, method))
+        return jax.jit(lambda x: (slope(x), jax.vmap(slope)(x[None])[0], jax.grad(slope)(x)))
+
+    got, want = (both(method)(np.float32(1)) for method in (jt.FullTree(), jt.CountLattice()))
+    assert_allclose(got, want, rtol=1e-3)

@@ -114,7 +114,7 @@ def test_a_stale_spot_gives_way_unless_it_is_passed():
 
 
 @pytest.mark.slow
-def test_the_vega_map_is_that_of_refitting(known):
+def test_the_vega_map_is_that_of_refitting(known, command, tmp_path):
     option = jt.Option(jt.Call(100), 0.9, barriers=jt.Barrier("up-out", 130))
     table = jt.vega_map(option, known)
     for expiry, strike in ((5, 130.0), (6, 100.0), (6, 127.5)):
@@ -129,6 +129,13 @@ def test_the_vega_map_is_that_of_refitting(known):
         own = table[(table["expiry"].astype(str) == day) & (table["strike"] == strike)]
         assert_allclose(own["sensitivity"].sum(), (prices[0] - prices[1]) / 2e-4, rtol=0.03)
     assert_allclose(table["vega"].sum(), jt.greeks(option, known).vega, rtol=0.1)
+
+    deal, out, picture = (tmp_path / name for name in ("deal.json", "vega.csv", "vega.png"))
+    jt.save_surface(tmp_path / "surface.json", known)
+    terms = {"right": "call", "strike": 100, "maturity": 0.9, "surface": "surface.json"}
+    deal.write_text(json.dumps(terms | {"barrier": {"type": "up-out", "level": 130}}))
+    assert command("price", deal, "--vega-map", out, "--plot", picture)[0] == 0 and picture.exists()
+    assert_allclose(pd.read_csv(out)["vega"], table["vega"], atol=1e-6)
 
 
 @pytest.mark.slow
