@@ -53,8 +53,9 @@ def main(folder, chosen, alone):
     for source in sources.values():  # an installed package has its bytecode
         python("-m", "compileall", "-q", source / "jaxtree")
     print("The ratios are of the time beyond JAX's own start")
+    start = jax_start()
     for name in chosen or jobs(folder, ROOT):
-        start = jax_start(3)  # again for each job, since the machine's speed drifts
+        start = min(start, jax_start(3))  # a slow spell would flatter the ratios
         seconds = {
             label: both_runs(*jobs(folder, source)[name], folder / f"{name}-{label}", source)
             for label, source in sources.items()
