@@ -126,7 +126,7 @@ def _fitted(
             aimed = _aimed(smile, values, weights / width)
             after, found = on_host(fitted_plainly(aimed, past, after.logs))
         found = np.asarray(found[: len(values)])
-        return np.mean(abs(found - values) * weights > 1), after, found
+        return float(np.mean(abs(found - values) * weights > 1)), after, found
 
     best = through((1,))
     if best[0] > _MANY_MISSES:
