@@ -1,4 +1,13 @@
-"""American quotes as European ones."""
+"""American quotes as European ones.
+
+The premium for early exercise depends on the forward, and the forward on the premiums, so the two
+take turns:
+
+1. Fit parity to the quotes as they stand, for a rate and a yield.
+2. Find the volatility of each American quote. One that has none takes its neighbours'.
+3. At that volatility, the premium is the American less the European price. Take it off the original
+   bid and ask, and begin again.
+"""
 
 import dataclasses
 import math
@@ -16,6 +25,7 @@ from jaxtree.pricing.implied_vol import implied_vol
 from jaxtree.pricing.price import price
 
 _ROUNDS = 4
+"""Premiums near the money are small and move the forward little, so a few turns settle both."""
 
 
 def to_european(
@@ -23,10 +33,12 @@ def to_european(
 ) -> tuple[Quotes, Parity]:
     """The quotes less their early-exercise premiums, and the parity of what is left.
 
-    A premium is the American less the European price at the quote's own American volatility. It
-    depends on the forward, which depends on the premiums, so the two take turns. Cash dividends
-    count as a yield. Early exercise bends the parity line, so without `rate` that is kept from
-    going below 0.
+    Cash dividends count as a yield.
+
+    Args:
+        maturity: in years.
+        rate: continuous, per year. None takes parity's, but not below 0, since early exercise bends
+            the line that way.
     """
     q, payoff = on_host(quotes), Vanilla(quotes.strike, quotes.is_call)
     american, european = Option(payoff, maturity, American()), Option(payoff, maturity)

@@ -21,6 +21,12 @@ Day = datetime.date | np.datetime64 | str
 
 _REPEATED = "repeated, or replaced by a later quote"
 
+_FEWEST_QUOTES = 10
+"""An expiry with fewer is chosen by default only if no other has that many."""
+
+_SECONDS_OF_A_SNAPSHOT = 60
+"""Spots that were quoted within this time of the latest count as the same moment's."""
+
 
 class Expiry(NamedTuple):
     """The two-sided quotes of one root and expiry on one day, with what was left out and why.
@@ -97,34 +103,30 @@ class Chain:
 
         A time of day in either takes the place of the chain's own.
         """
-        chain = self
-        for role, timed, given in (
-            ("date", "clock", date),
-            ("root", "", root),
-            ("expiry", "close", expiry),
-        ):
-            if given is None:
-                continue
-            values, changes = getattr(chain, role), {}
-            if role == "root":
-                wanted = str(given).upper().lstrip("^$")
-                values = np.where(values == "", wanted, values)
-                wanted = wanted if wanted in values else WEEKLY_ROOTS.get(wanted, wanted)
-            else:
-                zone = str(chain.zone[0]) if len(chain) else NEW_YORK
-                day, time = on_the_clock_of(zone, from_iso(role, given))
-                wanted = np.datetime64(day)
-                values = np.where(np.isnat(values), wanted, values)
-                if time is not None:  # quotes keep their order
-                    own = np.nan_to_num(getattr(chain, timed) * (role == "date"))
-                    changes[timed] = seconds_of(time) + own - own[values == wanted].max(initial=0)
-            if not (rows := values == wanted).any():
-                known = ", ".join(map(str, np.unique(values)[:60]))
-                raise ValueError(
-                    f"{role} is {given if role == 'root' else wanted}: the chain has {known}"
-                )
-            chain = dataclasses.replace(chain, **changes, **{role: values}).rows(rows)
-        return chain
+        chain = self if date is None else self._of_day("date", date)
+        chain = chain if root is None else chain._of_root(root)
+        return chain if expiry is None else chain._of_day("expiry", expiry)
+
+    def _of_root(self, given: str) -> "Chain":
+        """An index's root also names its weekly options, if the chain has only those."""
+        wanted = str(given).upper().lstrip("^$")
+        roots = np.where(self.root == "", wanted, self.root)
+        wanted = wanted if wanted in roots else WEEKLY_ROOTS.get(wanted, wanted)
+        return dataclasses.replace(self, root=roots).rows(_matching("root", roots, wanted, given))
+
+    def _of_day(self, role: str, given: Day) -> "Chain":
+        """`role` is "date" or "expiry"."""
+        zone = str(self.zone[0]) if len(self) else NEW_YORK
+        day, time = on_the_clock_of(zone, from_iso(role, given))
+        wanted, own = np.datetime64(day), getattr(self, role)
+        days = np.where(np.isnat(own), wanted, own)
+        chain = dataclasses.replace(self, **{role: days}).rows(_matching(role, days, wanted, day))
+        if time is None:
+            return chain
+        if role == "expiry":
+            return dataclasses.replace(chain, close=np.full(len(chain), float(seconds_of(time))))
+        clock = np.nan_to_num(chain.clock)  # the latest quote moves there, and all keep their order
+        return dataclasses.replace(chain, clock=seconds_of(time) + clock - clock.max())
 
     def rows(self, chosen: np.ndarray) -> "Chain":
         columns = {k: v[chosen] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
@@ -151,7 +153,14 @@ class Chain:
         spot: float | None = None,
         days: int = 30,
     ) -> Expiry:
-        """By default the first quote date, the expiry nearest `days` and its most quoted root."""
+        """The two-sided quotes of one expiry.
+
+        Args:
+            expiry: by default the one nearest to `days` calendar days after the date.
+            date: of the quotes; by default the chain's first.
+            root: such as "SPXW"; by default the most quoted one of that expiry.
+            spot: takes the place of the chain's own.
+        """
         chain = self.only(date=date, expiry=expiry, root=root).on_one_day()
         notes, today, alive = list(chain.notes), chain.date[0], chain.maturity > 0
         usable, end = (chain.bid > 0) & (chain.ask >= chain.bid) & alive, chain.expiry.max()
@@ -169,7 +178,8 @@ class Chain:
             ends, counts = np.unique(chain.expiry[usable], return_counts=True)
             if not len(ends):
                 raise ValueError(f"no expiry after {today} has two-sided quotes: check --date")
-            end = ends[np.lexsort((np.abs((ends - today).astype(int) - days), counts < 10))[0]]
+            distance = np.abs((ends - today).astype(int) - days)
+            end = ends[np.lexsort((distance, counts < _FEWEST_QUOTES))[0]]
             notes.append(f"took the expiry nearest {days} days, {end} (--expiry)")
         rows = chain.expiry == end
         if not (rows & usable).any():
@@ -202,7 +212,7 @@ class Chain:
         spot = given
         if spot is None and (spots := self.spot[rows & (self.spot > 0)]).size:
             latest = np.nan_to_num(self.clock[rows & (self.spot > 0)])
-            spot = float(np.median(spots[latest >= latest.max() - 60]))
+            spot = float(np.median(spots[latest >= latest.max() - _SECONDS_OF_A_SNAPSHOT]))
         low, high = np.min(self.strike[rows]), np.max(self.strike[rows])
         if spot is not None and not low / 3 < spot < 3 * high:
             raise ValueError(
@@ -262,6 +272,14 @@ class Chain:
         sides = {"is_call": 1.0 * chain.is_call, "bid": chain.bid, "ask": chain.ask}
         quotes = assembled(Quotes, strike=chain.strike, used=np.ones(len(chain)), **sides)
         return _in_strike_units(quotes, notes), dropped
+
+
+def _matching(role: str, values: np.ndarray, wanted: object, shown: object) -> np.ndarray:
+    """The rows that have the wanted value. Raises if none does."""
+    if not (rows := values == wanted).any():
+        known = ", ".join(map(str, np.unique(values)[:60]))
+        raise ValueError(f"{role} is {shown}: the chain has {known}")
+    return rows
 
 
 def _in_strike_units(quotes: Quotes, notes: list[str]) -> Quotes:

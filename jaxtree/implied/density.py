@@ -34,7 +34,8 @@ class Density(eqx.Module):
         """E[X; X ≤ x]."""
 
     @abc.abstractmethod
-    def shape(self) -> Shape: ...
+    def shape(self) -> Shape:
+        """Mean, standard deviation, skewness and kurtosis of X."""
 
     @property
     def quoted(self) -> tuple[Array, Array] | None:
@@ -92,7 +93,7 @@ def _quantile(density: Density, p: Array) -> Array:
 
 
 def shape_of(x: Array, weights: Array) -> Shape:
-    """Of a quadrature rule."""
+    """The shape of the law with these `weights` at the points `x`, such as a quadrature rule's."""
     mean = (weights * x).sum()
     std = jnp.sqrt((weights * (x - mean) ** 2).sum())
     z = (x - mean) / std
@@ -105,6 +106,8 @@ def gauss_legendre(low: Array, high: Array, count: int = 96) -> tuple[Array, Arr
 
 
 class Shifted(Density):
+    """The law of X + `shift`, where X has the law `base`."""
+
     base: Density
     shift: Array
 
@@ -124,7 +127,7 @@ class Shifted(Density):
     @property
     def quoted(self) -> tuple[Array, Array] | None:
         ends = self.base.quoted
-        return ends and (ends[0] + self.shift, ends[1] + self.shift)
+        return None if ends is None else (ends[0] + self.shift, ends[1] + self.shift)
 
 
 class Normal(Density):
@@ -155,6 +158,7 @@ class Normal(Density):
 
 
 def location_and_scale(moments: Moments, spot: float | None) -> tuple[Array, Array]:
+    """The mean and deviation of one asset's return, or with a `spot` those of its price."""
     if moments.mean.shape != (1,) or (spot is not None and moments.compounding != "discrete"):
         raise ValueError("give the moments of one asset, and for a law of prices discrete ones")
     mean, std = moments.mean[0], moments.std[0]

@@ -1,4 +1,13 @@
-"""The whole way from a chain to a scenario market."""
+"""The whole way from a chain to a scenario market, after Schyns, Crama and Hübner.
+
+1. Choose one date, root and expiry, and keep its two-sided quotes (`chain.py`).
+2. Find the forward and the discount factor by put-call parity (`parity.py`). American quotes lose
+   their premium for early exercise on the way (`american.py`).
+3. Fit a density of the price at the expiry (`mixture.py`, or `shimko.py`).
+4. Cut the density into scenarios (`scenarios.py`).
+5. Move their probabilities until they reprice the quotes (`state_prices.py`), but for the stale
+   quotes, which the density could not come near.
+"""
 
 import datetime
 from collections.abc import Callable
@@ -14,7 +23,7 @@ from jaxtree.distributions.subtree import Subtree
 from jaxtree.implied.chain import Chain, Day, Expiry
 from jaxtree.implied.density import Density, expected_puts
 from jaxtree.implied.mixture import MixtureDensity
-from jaxtree.implied.parity import Parity, check_rate, fit_parity
+from jaxtree.implied.parity import LOWEST_RATE, Parity, check_rate, fit_parity
 from jaxtree.implied.quotes import Quotes, Statistics
 from jaxtree.implied.scenarios import Scenarios, cover_strikes, stratify
 from jaxtree.implied.shimko import ShimkoDensity
@@ -26,8 +35,12 @@ DENSITIES: dict[str, Callable[[Quotes, float, float], Density]] = {
     "shimko": ShimkoDensity.fit,
 }
 MOST_SCENARIOS = 4000
+"""The state prices solve a dense system with a row for each scenario."""
+
 _STALE = 5.0
 """Half-spreads from the flexible density beyond which a quote is left out of the state prices."""
+
+_STALE_REASON = "stale, far from the others"
 
 
 class Report(NamedTuple):
@@ -125,11 +138,8 @@ def fit_chain(
         prior = cover_strikes(law, scenarios, q.strike[q.used > 0])
     levels = np.maximum(np.asarray(prior.levels), 1e-6 * forward)  # a normal tail passes 0
     prior, payoffs = Scenarios(levels, prior.probs), np.asarray(q.payoffs(levels))
-    stale = np.zeros(len(q.bid), bool)
-    if density == "mixture":
-        puts = np.asarray(expected_puts(law, european.padded().strike))[: len(q.strike)]
-        misses = discount * (puts + q.is_call * (forward - q.strike)) - q.mid
-        stale = (q.used > 0) & (np.abs(misses) > _STALE * q.half_spread)
+    # Shimko's density is too stiff to judge by: it misses good quotes too.
+    stale = _stale(european, law, parity) if density == "mixture" else np.zeros(len(q.bid), bool)
     used = (q.used > 0) & ~stale
     padded = _using(european, used).padded()
     prices = np.asarray(
@@ -137,12 +147,15 @@ def fit_chain(
     )
 
     bid, ask = np.asarray(quotes.bid), np.asarray(quotes.ask)
-    model = payoffs @ prices + (ask - q.ask)
-    samples = (Statistics.of(model[k], bid[k], ask[k]) for k in (used, ~used, slice(None)))
-    dropped = chosen.dropped | (
-        {"stale, far from the others": int(stale.sum())} if stale.any() else {}
+    premiums = ask - q.ask
+    model = payoffs @ prices + premiums
+    report = Report(
+        in_sample=Statistics.of(model[used], bid[used], ask[used]),
+        out_of_sample=Statistics.of(model[~used], bid[~used], ask[~used]),
+        overall=Statistics.of(model, bid, ask),
+        dropped=chosen.dropped | ({_STALE_REASON: int(stale.sum())} if stale.any() else {}),
+        notes=(*chosen.notes, *notes, *parity.warnings),
     )
-    report = Report(*samples, dropped=dropped, notes=(*chosen.notes, *notes, *parity.warnings))  # type: ignore[misc]
     spot = chosen.spot or discount * forward
     market = ScenarioMarket(spot, Subtree(levels / spot - 1, prices / discount), 1, parity.rate)
     return ChainFit(
@@ -162,6 +175,13 @@ def fit_chain(
     )
 
 
+def _stale(quotes: Quotes, law: Density, parity: Parity) -> np.ndarray:
+    q = on_host(quotes)
+    puts = np.asarray(expected_puts(law, quotes.padded().strike))[: len(q.strike)]
+    misses = parity.discount * (puts + q.is_call * (parity.forward - q.strike)) - q.mid
+    return (q.used > 0) & (np.abs(misses) > _STALE * q.half_spread)
+
+
 def _using(quotes: Quotes, used: np.ndarray) -> Quotes:
     return Quotes(quotes.strike, quotes.is_call, quotes.bid, quotes.ask, used)
 
@@ -173,6 +193,7 @@ def _as_european(
     rate: float | None,
     reference_rate: float | None,
 ) -> tuple[Quotes, Parity, list[str]]:
+    """The quotes as European ones, their parity, and a note on the exercise that was assumed."""
     maturity, spot = chosen.maturity, chosen.spot
     parity = fit_parity(quotes, maturity, spot, rate=rate, reference_rate=reference_rate)
     if rate is None:
@@ -181,7 +202,7 @@ def _as_european(
     if exercise is None and chosen.exercise is None and len(parity.strikes) > 4:
         # Early exercise lifts both ends of the parity line, which looks like a negative rate.
         free = fit_parity(quotes, maturity, spot)
-        if free.rate + 3 * free.rate_error > -0.02 or spot is None:
+        if free.rate + 3 * free.rate_error > LOWEST_RATE or spot is None:
             return quotes, parity, ["took the quotes as European (--exercise)"]
         style = "american"
     if style == "european":

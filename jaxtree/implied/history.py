@@ -1,4 +1,9 @@
-"""Moments from past prices (Schyns, Crama and Hübner, section 4.4.1)."""
+"""Moments from past prices (Schyns, Crama and Hübner, section 4.4.1).
+
+1. Take returns over spans that do not overlap, as near to the horizon as the history allows.
+2. Measure their four moments and correlations, or forecast the moments from a moving window.
+3. Compound those from the span to the horizon, as if returns were independent.
+"""
 
 from dataclasses import dataclass
 
@@ -8,7 +13,10 @@ from jaxtree.core.rules import one_of
 from jaxtree.distributions.moments import COMPOUNDINGS, Moments
 
 _FEWEST_RETURNS = 24
+"""Two windows' worth. Fewer say next to nothing of skewness and kurtosis."""
+
 _WINDOW, _SMOOTHED_YEARS = 12, 10
+"""The paper's: the returns in a moving window, and the years over which it moves."""
 
 
 @dataclass(frozen=True)
@@ -72,14 +80,23 @@ class History:
             recent = returns[-max(_FEWEST_RETURNS, round(_SMOOTHED_YEARS / span) + _WINDOW) :]
             series = _shape(np.lib.stride_tricks.sliding_window_view(recent, _WINDOW, axis=0), -1)
             mean, std, skew, kurt = (np.apply_along_axis(_forecast, 0, s) for s in series)
+            # A quartic may overshoot, and no law has a kurtosis below skew² + 1.
             std, kurt = np.maximum(std, series[1].min(0)), np.maximum(kurt, skew**2 + 1.1)
         corr = np.atleast_2d(np.corrcoef(returns.T))
         if horizon < 0.9 * span:
-            # Only a law with tails heavy enough for its skew is a sum of shorter returns.
-            spread = std / (1 + mean) * (compounding == "discrete")
-            of_log = skew - 3 * spread
-            kurt = np.maximum(kurt, 3.2 + 1.2 * of_log**2 + 12 * spread * of_log + 16 * spread**2)
+            spread = std / (1 + mean) if compounding == "discrete" else np.zeros_like(std)
+            kurt = np.maximum(kurt, _least_divisible_kurtosis(skew, spread))
         return Moments(mean, std, skew, kurt, corr, compounding).compound(horizon / span)
+
+
+def _least_divisible_kurtosis(skew: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """A sum of many independent log returns has an excess kurtosis of at least its skew².
+
+    That bound gets a margin of 0.2 and a fifth. The terms in `spread`, the deviation of the log
+    return, are the leading ones that turn its skewness and kurtosis into a discrete return's.
+    """
+    of_log = skew - 3 * spread
+    return 3.2 + 1.2 * of_log**2 + 12 * spread * of_log + 16 * spread**2
 
 
 def _shape(returns: np.ndarray, axis: int) -> tuple[np.ndarray, ...]:
@@ -89,9 +106,9 @@ def _shape(returns: np.ndarray, axis: int) -> tuple[np.ndarray, ...]:
 
 
 def _forecast(series: np.ndarray) -> float:
-    trend = np.polynomial.Polynomial.fit(np.arange(len(series)), series, 4)(
-        np.arange(len(series) + 1)
-    )
+    """The next value: a quartic's, plus the share of the last value's lead that has persisted."""
+    quartic = np.polynomial.Polynomial.fit(np.arange(len(series)), series, 4)
+    trend = quartic(np.arange(len(series) + 1))
     lagged, observed = series[:-1] - trend[1:-1], series[1:] - trend[1:-1]
     weight = np.clip(lagged @ observed / max(lagged @ lagged, 1e-300), 0, 1)
     return weight * series[-1] + (1 - weight) * trend[-1]

@@ -1,4 +1,10 @@
-"""One scenario market for several assets, each known from a chain, a history or its moments."""
+"""One scenario market for several assets, each known from a chain, a history or its moments.
+
+1. Take each asset's four moments to the maturity. A chain of another expiry is scaled in time.
+2. Find the moments and correlations of one period that compound to those.
+3. Fit a subtree to them (`scenario/fit.py`). Many match, so ask for one whose tree also has the
+   chains' straddles near the money.
+"""
 
 import math
 from collections.abc import Sequence
@@ -19,8 +25,14 @@ from jaxtree.markets.scenario import ScenarioMarket
 from jaxtree.scenario.fit import fit_subtree, usual_branches
 
 _FREQUENCIES = 0.3 * (np.arange(20) + 0.5)
+"""The midpoint rule from 0 to 6, per deviation of the final log price. By 6, a normal law's
+characteristic function has fallen to 1e-8."""
+
 _STRIKES = np.linspace(-1.5, 1.0, 6)
-"""Both in deviations of the final log price, the first as their inverse."""
+"""Of the straddles, in those deviations from the mean."""
+
+_WEIGHT = 100
+"""Of the straddles' errors in the subtree's fit: a tuning constant."""
 
 
 class JointFit(NamedTuple):
@@ -34,8 +46,16 @@ class _Straddles(eqx.Module):
     """How far a tree's straddles near the money are from those of chains.
 
     Far tails set a chain's four moments, so those alone say little of prices near the money. A
-    straddle on the log price is an integral of the characteristic function, and the tree's is a
-    power of its subtree's, so no tree need be walked.
+    straddle on the log price X is an integral of its characteristic function φ,
+
+        E|X - k| = 2/π ∫ (1 - Re φ(u) exp(-iuk)) / u² du, over u > 0,
+
+    and the tree's φ is a power of its subtree's, so no tree need be walked.
+
+    Attributes:
+        frequencies: u for each asset; 0 for one without a chain, which then has no error.
+        centres: the mean of X, from which it is measured.
+        real, imaginary: the chain's φ at those frequencies.
     """
 
     frequencies: Float[Array, "assets points"]
@@ -49,7 +69,7 @@ class _Straddles(eqx.Module):
         function = einsum("b,bak->ak", subtree.probs, jnp.exp(1j * angles)) ** self.periods
         gap = (function - (self.real + 1j * self.imaginary)) * (self.frequencies > 0)
         kernel = np.exp(-1j * np.outer(_FREQUENCIES, _STRIKES)) / _FREQUENCIES[:, None] ** 2
-        return 100 * matmul(gap, jnp.asarray(kernel, gap.dtype)).real
+        return _WEIGHT * matmul(gap, jnp.asarray(kernel, gap.dtype)).real
 
 
 @in_float64
@@ -70,9 +90,11 @@ def fit_market(
     Args:
         laws: for each asset, a `ChainFit`, or the risk-neutral `Moments` of its discrete return to
             `maturity`. A chain of another expiry is scaled in time as if returns were independent.
+        maturity: in years.
+        key: for the random starts of the subtree's fit.
         corr: of the returns to `maturity`: a matrix, or one number for every pair.
         spot: shape (assets,); None takes the chains' own.
-        rate: to discount at; None takes the first chain's.
+        rate: to discount at, continuous and per year; None takes the first chain's.
         branches: None gives 4 + 3 × assets.
         settings: go to `fit_subtree`.
     """
@@ -113,7 +135,8 @@ def _characteristic(law: ChainFit | Moments, maturity: float) -> np.ndarray:
     lives = maturity / law.maturity
     logs, probs = np.log(law.scenarios / law.market.spot.item()), law.state_prices / law.discount
     centre = probs @ logs
-    # The mean absolute deviation, unlike the standard one, is that of the law's body.
+    # The mean absolute deviation, unlike the standard one, is that of the law's body. Times
+    # √(π/2), it is the standard one for a normal law.
     frequencies = _FREQUENCIES / (probs @ np.abs(logs - centre) * math.sqrt(lives * math.pi / 2))
     own = np.exp(1j * np.outer(frequencies, logs - centre)) @ probs
     function = np.abs(own) ** lives * np.exp(1j * lives * np.unwrap(np.angle(own)))

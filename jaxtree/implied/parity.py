@@ -1,4 +1,12 @@
-"""Forward and discount factor from put-call parity (Schyns, Crama and Hübner, section 3)."""
+"""Forward and discount factor from put-call parity (Schyns, Crama and Hübner, section 3).
+
+A call less a put is discount × (forward - strike): a straight line in the strike.
+
+1. Pair the call and the put of each strike. Their spreads say how noisy the difference is.
+2. Draw a line of medians, which stale pairs cannot pull, and leave out the pairs far from it.
+3. Fit a line to the rest by least squares, weighted by their noise. Its slope is minus the discount
+   factor, and it crosses zero at the forward.
+"""
 
 import math
 from typing import NamedTuple
@@ -8,9 +16,21 @@ import numpy as np
 from jaxtree.core.rules import on_host
 from jaxtree.implied.quotes import Quotes
 
+LOWEST_RATE, _HIGHEST_RATE = -0.02, 0.25
+_LOWEST_YIELD, _HIGHEST_YIELD = -0.005, 0.08
+"""What is plausible in a market with listed options. Anything else gets a warning."""
+
+_MOST_RATE_ERROR = 0.005
+"""A rate with a larger standard error gets a warning too."""
+
 _NEAR_THE_MONEY = 60
-_OUTLIER = 3.5
-_HIGHEST_RATE = 0.25
+"""The pairs in the line of medians, whose work grows as their square."""
+
+_OUTLIER = 3.5 * 1.4826
+"""In median misses: the customary 3.5 deviations, each of which is 1.4826 medians if normal."""
+
+_NEVER_AN_OUTLIER = 0.25
+"""A miss within this share of a pair's own noise, however exact the other pairs are."""
 
 
 class Parity(NamedTuple):
@@ -36,13 +56,12 @@ def fit_parity(
     rate: float | None = None,
     reference_rate: float | None = None,
 ) -> Parity:
-    """Regress call less put on the strike: C - P = discount × (forward - strike).
-
-    Pairs are weighted by their spreads. A line of medians finds the stale ones, which are left out.
+    """The forward and the discount factor that one expiry's European quotes imply.
 
     Args:
         maturity: in years.
-        rate: use this rate, and fit the forward alone.
+        spot: the asset's price, which only `div_yield` needs.
+        rate: use this rate, continuous and per year, and fit the forward alone.
         reference_rate: as in the paper, use the run of strikes around the money whose implied rate
             is nearest to this one, such as a Treasury bill's.
     """
@@ -74,11 +93,15 @@ def fit_parity(
     forward, rate = level / discount, -math.log(discount) / maturity
     div_yield = None if spot is None else rate - math.log(forward / spot) / maturity
     rate_error, warnings = error / discount / maturity, []
-    if rate_error > 0.005 or not -0.02 < rate < 0.25:
+    if rate_error > _MOST_RATE_ERROR or not LOWEST_RATE < rate < _HIGHEST_RATE:
         warnings.append(
             f"the rate, {rate:.2%} ± {rate_error:.2%}, is poorly determined; give one with --rate"
         )
-    if div_yield is not None and not -0.005 < div_yield < 0.08 and abs(div_yield) * maturity > 1e-3:
+    if (
+        div_yield is not None
+        and not _LOWEST_YIELD < div_yield < _HIGHEST_YIELD
+        and abs(div_yield) * maturity > 1e-3  # over a few days, a tick in the spot is a large yield
+    ):
         warnings.append(
             f"the spot {spot:g} implies a yield of {div_yield:.1%}: it may be stale, or not an "
             "asset that can be held; prices rest on the forward and are not affected"
@@ -87,7 +110,10 @@ def fit_parity(
 
 
 def check_rate(parity: Parity, expiry: object) -> None:
-    """A rate that is surely far from any market's means that the columns were misjudged."""
+    """A rate that is surely far from any market's means that the columns were misjudged.
+
+    Over a few days any noise is a large rate, so the discount factor must be far from 1 as well.
+    """
     doubt = 3 * parity.rate_error
     too_high = parity.rate - doubt > _HIGHEST_RATE and parity.discount < 0.985
     if too_high or (parity.rate + doubt < -_HIGHEST_RATE and parity.discount > 1.1):
@@ -134,12 +160,13 @@ def median_line(strike: np.ndarray, gap: np.ndarray) -> tuple[float, float]:
 def _fresh(
     strike: np.ndarray, gap: np.ndarray, noise: np.ndarray, discount: float | None
 ) -> np.ndarray:
+    """Which pairs are not stale. Fewer than five cannot outvote one."""
     keep = np.ones(len(strike), bool)
     if len(strike) < 5:
         return keep
     level, slope = median_line(strike, gap)
     for _ in range(3):
         misses = np.abs(gap + slope * strike - level) / noise
-        keep = misses <= max(_OUTLIER * 1.4826 * np.median(misses), 0.25)
+        keep = misses <= max(_OUTLIER * np.median(misses), _NEVER_AN_OUTLIER)
         level, slope, _ = _line(strike[keep], gap[keep], noise[keep], discount)
     return keep

@@ -1,7 +1,7 @@
 """The two-sided quotes of one expiry, and how well a model reprices them."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ class Quotes(Value):
     """European quotes with one expiry. Each argument has shape (..., quotes).
 
     Args:
+        strike, bid, ask: in the currency of the asset's price.
         is_call: true for a call, false for a put.
         used: false for a quote that fits should leave out, such as padding.
     """
@@ -52,6 +53,7 @@ class Quotes(Value):
 
     @property
     def side(self) -> Array:
+        """1 for a call and -1 for a put."""
         return 2 * self.is_call - 1
 
     @property
@@ -87,7 +89,7 @@ class Statistics(NamedTuple):
     inside: float
 
     @classmethod
-    def of(cls, model: Any, bid: Any, ask: Any) -> "Statistics":
+    def of(cls, model: Numbers, bid: Numbers, ask: Numbers) -> "Statistics":
         model, bid, ask = (np.asarray(array, float) for array in (model, bid, ask))
         if not len(model):
             return cls(0, np.nan, np.nan, np.nan, np.nan)
@@ -97,4 +99,5 @@ class Statistics(NamedTuple):
 
     @staticmethod
     def within(model: np.ndarray, bid: np.ndarray, ask: np.ndarray) -> np.ndarray:
+        """Which model prices are inside the spread, give or take rounding."""
         return (model >= bid * (1 - 1e-9)) & (model <= ask * (1 + 1e-9))

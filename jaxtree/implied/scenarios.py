@@ -1,10 +1,14 @@
-"""From a density to a few scenarios (Schyns, Crama and Hübner, section 5)."""
+"""From a density to a few scenarios (Schyns, Crama and Hübner, section 5).
+
+1. Cut the prices into intervals: of equal probability (`stratify`), or at the strikes
+   (`cover_strikes`).
+2. Give each interval one scenario, at its mean and with its mass. The whole mean is then kept.
+"""
 
 import heapq
 import itertools
 from collections.abc import Iterator
 from statistics import NormalDist
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -50,12 +54,14 @@ def cover_strikes(density: Density, scenarios: int, strikes: Numbers) -> Scenari
     """
     count = whole_number("scenarios", scenarios, 3)
     strikes = np.unique(np.asarray(strikes, float))
+    # A quarter of the cuts are kept for the tails and for wide gaps between strikes.
     most = min(len(strikes), max(2, 3 * (count - 1) // 4))
     cuts = strikes[np.linspace(0, len(strikes) - 1, most).round().astype(int)].tolist()
     probs = np.vectorize(NormalDist().cdf)(np.linspace(-5, 5, 401))
     table = quantiles(density, probs)
 
     def entry(low: float, high: float) -> tuple[float, float, float]:
+        """For a heap whose first interval has the most mass × width, a measure of that loss."""
         below, up_to = np.interp([low, high], table, probs)
         return float((below - up_to) * (high - low)), low, high
 
@@ -79,7 +85,7 @@ def binomial_scenarios(forward: float, deviation: float, scenarios: int) -> Scen
 
 
 @program
-def _interval_means(density: Density, cuts: Any) -> tuple[Array, Array]:
+def _interval_means(density: Density, cuts: Array | np.ndarray) -> tuple[Array, Array]:
     probs = jnp.diff(density.cdf(cuts), prepend=0, append=1)
     means = divide(
         jnp.diff(density.partial_mean(cuts), prepend=0, append=density.shape()[0]), probs

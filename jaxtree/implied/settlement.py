@@ -4,6 +4,7 @@ import datetime
 import math
 import re
 import zoneinfo
+from calendar import FRIDAY, SATURDAY, THURSDAY
 from typing import NamedTuple
 
 from jaxtree.core.times_of_day import years_between
@@ -19,8 +20,10 @@ _CLOSES = {"UTC": datetime.time(8), "Asia/Kolkata": datetime.time(15, 30)}
 """Deribit's, and that of India's exchanges."""
 
 _LAST_SATURDAY_EXPIRY = datetime.date(2015, 1, 31)
+"""Until then, US monthly options were dated the Saturday after they settled."""
 
 WEEKLY_ROOTS = {"SPX": "SPXW", "NDX": "NDXP", "RUT": "RUTW", "VIX": "VIXW"}
+"""The root of an index's weekly options, by that of its monthly ones."""
 
 
 def seconds_of(time: datetime.time | None) -> float:
@@ -53,12 +56,12 @@ class Series(NamedTuple):
 
     @property
     def settlement(self) -> datetime.datetime:
-        day, american = self.expiry, self.zone == NEW_YORK
-        if american and day.weekday() == 5 and day <= _LAST_SATURDAY_EXPIRY:
+        day = self.expiry
+        if self.zone == NEW_YORK and day.weekday() == SATURDAY and day <= _LAST_SATURDAY_EXPIRY:
             day -= datetime.timedelta(1)
-        monthly = (day.weekday() == 4 and 15 <= day.day <= 21) or (
-            day.weekday() == 3 and 14 <= day.day <= 20
-        )
+        # The third Friday, or the day before it when that Friday is a holiday.
+        friday = day + datetime.timedelta(1) if day.weekday() == THURSDAY else day
+        monthly = friday.weekday() == FRIDAY and 15 <= friday.day <= 21
         early = _VOLATILITY.fullmatch(self.root) or (monthly and _AT_THE_OPEN.fullmatch(self.root))
         usual = OPEN if early else _CLOSES.get(self.zone, CLOSE)
         return datetime.datetime.combine(day, self.close or usual, zoneinfo.ZoneInfo(self.zone))

@@ -1,6 +1,12 @@
-"""Shimko's (1993) density with normal tails: Schyns, Crama and Hübner, section 4.3."""
+"""Shimko's (1993) density with normal tails: Schyns, Crama and Hübner, section 4.3.
 
-from collections.abc import Callable
+1. Turn each mid price into Black's deviation, vol × √time, and fit a quadratic in the strike.
+2. That smile gives a put price at every strike. Its first derivative in the strike is the
+   distribution function, and its second the density.
+3. Keep the run of strikes around the forward on which those make a law.
+4. Beyond each end, join the tail of a normal law with the same mass, option price and density.
+"""
+
 from typing import NamedTuple
 
 import equinox as eqx
@@ -18,7 +24,9 @@ from jaxtree.core.values import as_numbers
 from jaxtree.implied.density import Density, Normal, Shape, gauss_legendre, shape_of
 from jaxtree.implied.quotes import Quotes
 
-_STEEPEST_TAIL = 6.0
+_EDGE_SCORES = -5.0, 6.0
+"""Where a tail may begin, in its normal's deviations: from nearly the whole bell, to so far out
+that the tail is nearly exponential, which is the heaviest that a normal's can be."""
 
 
 class _Smile(eqx.Module):
@@ -52,6 +60,15 @@ class _Tail(NamedTuple):
     weight: Array
     normal: Normal
 
+    def pdf(self, x: Array) -> Array:
+        return self.weight * self.normal.pdf(x)
+
+    def cdf(self, x: Array) -> Array:
+        return self.weight * self.normal.cdf(x)
+
+    def partial_mean(self, x: Array) -> Array:
+        return self.weight * self.normal.partial_mean(x)
+
 
 class ShimkoDensity(Density):
     """The law of the price implied by a quadratic smile between two strikes.
@@ -72,10 +89,14 @@ class ShimkoDensity(Density):
 
         Where a strike has a call and a put, the one out of the money counts. The smile is kept on
         the strikes around the forward where its density is positive.
+
+        Args:
+            quotes: European, of one expiry, with no batch axes.
+            forward, discount: to that expiry, as `fit_parity` gives them.
         """
-        q = on_host(quotes)
         from jaxtree.implied.smile import black_vols  # brings in every engine
 
+        q = on_host(quotes)
         deviations = black_vols(q.mid, quotes, forward, discount, 1.0)
         usable = (q.used > 0) & np.isfinite(deviations)
         outside = usable & (q.side * (q.strike - forward) >= 0)
@@ -95,36 +116,40 @@ class ShimkoDensity(Density):
         run = np.flatnonzero(valid & (runs == runs[np.abs(grid - forward).argmin()]))
         if len(run) < 2:
             raise ValueError("a quadratic smile has no positive density here: use fewer strikes")
-        a, b = int(run[0]), int(run[-1])
-        lower, upper = (
-            _tail(grid[a], cdf[a], put[a], pdf[a]),
-            _tail(-grid[b], 1 - cdf[b], call[b], pdf[b]),
-        )
+        first, last = int(run[0]), int(run[-1])
+        lower = _tail(grid[first], cdf[first], put[first], pdf[first])
+        upper = _tail(-grid[last], 1 - cdf[last], call[last], pdf[last])
         return ShimkoDensity(smile, lower, upper)
 
     @property
     def quoted(self) -> tuple[Array, Array]:
         return self.lower.edge, -self.upper.edge
 
-    def _piecewise(
-        self, x: Numbers, tail: Callable[[Normal, Array], Array], upper: Callable[[Array], Array]
-    ) -> Callable[[Callable[..., Array]], Array]:
-        x, (low, high) = as_numbers("x", x), self.quoted
-        below = self.lower.weight * tail(self.lower.normal, x)
-        above = upper(self.upper.weight * tail(self.upper.normal, -x))
-        inside = jnp.where(x < low, low, jnp.where(x > high, high, x))
-        law = inside, *self.smile.law(inside)
-        return lambda middle: jnp.select([x < low, x > high], [below, above], middle(*law))
-
     def pdf(self, x: Numbers) -> Array:
-        return self._piecewise(x, Normal.pdf, lambda tail: tail)(lambda x, put, cdf, pdf: pdf)
+        x = as_numbers("x", x)
+        _, _, pdf = self.smile.law(self._within_quoted(x))
+        return self._piecewise(x, self.lower.pdf(x), pdf, self.upper.pdf(-x))
 
     def cdf(self, x: Numbers) -> Array:
-        return self._piecewise(x, Normal.cdf, lambda tail: 1 - tail)(lambda x, put, cdf, pdf: cdf)
+        x = as_numbers("x", x)
+        _, cdf, _ = self.smile.law(self._within_quoted(x))
+        return self._piecewise(x, self.lower.cdf(x), cdf, 1 - self.upper.cdf(-x))
 
     def partial_mean(self, x: Numbers) -> Array:
-        choose = self._piecewise(x, Normal.partial_mean, lambda tail: self.smile.forward + tail)
-        return choose(lambda x, put, cdf, pdf: x * cdf - put)
+        x = as_numbers("x", x)
+        strike = self._within_quoted(x)
+        put, cdf, _ = self.smile.law(strike)
+        above = self.smile.forward + self.upper.partial_mean(-x)
+        return self._piecewise(x, self.lower.partial_mean(x), strike * cdf - put, above)
+
+    def _piecewise(self, x: Array, below: Array, between: Array, above: Array) -> Array:
+        low, high = self.quoted
+        return jnp.select([x < low, x > high], [below, above], between)
+
+    def _within_quoted(self, x: Array) -> Array:
+        """Unlike `jnp.clip`, this keeps the whole derivative at the two ends."""
+        low, high = self.quoted
+        return self._piecewise(x, low, x, high)
 
     def shape(self) -> Shape:
         def end(tail: _Tail) -> Array:
@@ -137,7 +162,12 @@ class ShimkoDensity(Density):
 
 
 def _tail(edge: float, mass: float, option: float, pdf: float) -> _Tail:
-    """The tail beyond `edge` begins z deviations from its normal's mean."""
+    """The tail below `edge` with this mass, undiscounted put price and density at the edge.
+
+    If it begins z deviations from its normal's mean, and h is the normal hazard rate at z, then
+    option = mass × std × (h - z) and pdf = mass × h / std. Their product over mass² depends on z
+    alone, and so gives it.
+    """
     from scipy import optimize, stats  # slow to import, and only this density needs them
 
     def hazard(z: float) -> float:
@@ -146,8 +176,9 @@ def _tail(edge: float, mass: float, option: float, pdf: float) -> _Tail:
     def heaviness(z: float) -> float:
         return hazard(z) * (hazard(z) - z)
 
-    wanted = np.clip(pdf * option / mass**2, heaviness(-5), heaviness(_STEEPEST_TAIL))
-    z: float = optimize.brentq(lambda z: heaviness(z) - wanted, -5, _STEEPEST_TAIL)  # type: ignore
+    lightest, heaviest = map(heaviness, _EDGE_SCORES)
+    wanted = np.clip(pdf * option / mass**2, lightest, heaviest)
+    z: float = optimize.brentq(lambda z: heaviness(z) - wanted, *_EDGE_SCORES)  # type: ignore
     std = option / mass / (hazard(z) - z)
     return _Tail(
         jnp.asarray(edge), jnp.asarray(mass / stats.norm.sf(z)), Normal(edge + z * std, std)

@@ -1,4 +1,12 @@
-"""The two skewed t laws that Schyns, Crama and Hübner set against the implied density."""
+"""The two skewed t laws that Schyns, Crama and Hübner set against the implied density.
+
+Both are one family in other parameters: a generalised t, stretched by 1 + lean above its mode and
+by 1 - lean below. Its moments are beta functions, and its tails incomplete ones. To fit it:
+
+1. Find the tails, the lean and perhaps the peak that give the skewness and kurtosis, by least
+   squares. Neither depends on place or scale.
+2. Set the mode and the width so that the mean and the deviation are exact.
+"""
 
 import math
 from collections.abc import Callable
@@ -41,6 +49,7 @@ class _TwoPiece(Density):
         enforce(Rule(*rule, "it is outside the law's range") for rule in rules)
 
     def _distance(self, x: Numbers) -> tuple[Array, Array]:
+        """The side of the mode that x is on, as ±1, and |y|ᵏ."""
         gap = as_numbers("x", x) - self.mode
         side = jnp.where(gap < 0, -1, 1)
         return side, (jnp.abs(gap) / (self.width * (1 + side * self.lean))) ** self.k
@@ -49,9 +58,8 @@ class _TwoPiece(Density):
         """The side of x, and E[|X - mode|^power] over the tail that starts at x."""
         side, y = self._distance(x)
         share = betainc((self.n - power) / self.k, (power + 1) / self.k, 1 / (1 + y))
-        return side, self.width**power * _half_moment(
-            power, self.k, self.n, side * self.lean
-        ) * share
+        whole_side = self.width**power * _half_moment(power, self.k, self.n, side * self.lean)
+        return side, whole_side * share
 
     def pdf(self, x: Numbers) -> Array:
         log_kernel = -(self.n + 1) / self.k * jnp.log1p(self._distance(x)[1])
@@ -118,11 +126,13 @@ def _log_beta(power: int | Array, k: Array, n: Array) -> Array:
 
 
 def _half_moment(power: int | Array, k: Array, n: Array, lean: Array) -> Array:
+    """E[X^power; X > 0] at mode 0 and width 1. With -lean, it is that of the lower side."""
     return (1 + lean) ** (power + 1) / 2 * jnp.exp(_log_beta(power, k, n) - _log_beta(0, k, n))
 
 
 @jax.jit
 def _standard_shape(k: Array, n: Array, lean: Array) -> Shape:
+    """At mode 0 and width 1."""
     powers = jnp.arange(1, 5)
     raw = _half_moment(powers, k, n, lean) + (-1) ** powers * _half_moment(powers, k, n, -lean)
     mean, second, third, fourth = raw
@@ -141,8 +151,9 @@ def _fit(
 
     def misses(x: np.ndarray) -> np.ndarray:
         shape = np.array(_standard_shape(float(peak(x[0])), float(1 / x[1]), float(x[2])))
-        return np.append(shape[2:] - target, 1e-4 * x[0])
+        return np.append(shape[2:] - target, 1e-4 * x[0])  # of equal fits, k nearest to 2
 
+    # The kurtosis is finite only for n > 4.
     bounds = [-1.5, 1 / MOST_DEGREES, -0.99], [2.0, 1 / 4.001, 0.99]
     free, inverse, lean = least_squares(misses, [0, 0.1, 0], bounds=bounds, gtol=1e-13).x.tolist()
     offset, deviation, _, _ = map(float, _standard_shape(peak(free), 1 / inverse, lean))

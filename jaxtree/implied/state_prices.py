@@ -1,7 +1,15 @@
-"""Arrow-Debreu prices of scenarios: models (11) and (12) of Schyns, Crama and Hübner."""
+"""Arrow-Debreu prices of scenarios: models (11) and (12) of Schyns, Crama and Hübner.
+
+An option's price is linear in the scenarios' probabilities, so each model is a quadratic program.
+
+1. Ask that the probabilities are not negative, sum to 1 and have the forward as their mean.
+2. Model (11) minimises the squared errors from the mid prices. Model (12), Rubinstein's, minimises
+   the squared distance from the prior, with each price between its bid and its ask.
+3. Solve the program (`solvers/quadratic.py`), and take the rounding out of the equations.
+4. The state prices are the probabilities times the discount factor.
+"""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +27,16 @@ from jaxtree.implied.scenarios import Scenarios
 from jaxtree.solvers import quadratic
 
 WEIGHTS = ("spread", "relative")
+
 _LEAST_PRIOR = 1e-10
+"""The χ² distance divides by the prior, which may be 0 in a far tail."""
+
+_STRICT_SOFTNESS, _FEASIBLE_MISS = 1e-10, 1e-6
+"""The strict model (12) is the soft one with a vast penalty, so that it always has a solution. It
+counts as feasible if that misses no spread by more than the second number, in half-spreads."""
+
+_Inputs = tuple[Quotes, Scenarios, Array, Array, Array]
+"""The last three are the forward, the discount factor, and the pull or the softness."""
 
 
 @in_float64
@@ -38,6 +55,7 @@ def fit_state_prices(
     in every number, and batch axes fit many expiries in one call (see `Quotes.stack`).
 
     Args:
+        forward, discount: to the expiry, as `fit_parity` gives them; shape (*batch).
         weights: "spread" measures errors in half-spreads; "relative", as the paper does, in mids.
         pull: the weight of the χ² distance to the scenarios' own probabilities. It settles what
             the quotes leave open. The paper has 0.
@@ -59,11 +77,12 @@ def rubinstein_state_prices(
     """Model (12): the state prices nearest to the scenarios' own that price within the spreads.
 
     Args:
+        forward, discount: as for `fit_state_prices`.
         penalty: None demands every price inside its spread, and raises if that cannot be (NaN when
             traced). A number, as in the paper, weighs the squared misses, in half-spreads.
         forward_spread: half the spread around `forward`, if the spot has a bid and an ask.
     """
-    softness = 1e-10 if penalty is None else 1 / as_numbers("penalty", penalty)
+    softness = _STRICT_SOFTNESS if penalty is None else 1 / as_numbers("penalty", penalty)
     if forward_spread is not None:
         quotes = _with_forward(quotes, as_numbers("forward", forward), discount, forward_spread)
     exact = forward_spread is None
@@ -71,18 +90,19 @@ def rubinstein_state_prices(
     if penalty is not None:
         return prices
     remedy = "model (12) is infeasible on these scenarios; give a penalty, or more scenarios"
-    feasible = miss < 1e-6
+    feasible = miss < _FEASIBLE_MISS
     enforce([Rule("the miss of a spread, in half-spreads,", miss, feasible, remedy)])
     return jnp.where(feasible[..., None], prices, jnp.nan)
 
 
 def _fit(
     model: Callable[..., quadratic.Program],
-    setting: Any,
+    setting: str | bool,
     quotes: Quotes,
     scenarios: Scenarios,
     *numbers: Numbers,
 ) -> tuple[Array, Array]:
+    """The state prices, and the largest miss of a spread. `setting` is the model's static one."""
     forward, discount, weight = map(as_numbers, ("forward", "discount", "the weight"), numbers)
     f, d, w, levels = on_host((forward, discount, weight, scenarios.levels))
     spanned = (levels.min(-1) < f) & (f < levels.max(-1))
@@ -100,9 +120,12 @@ def _fit(
 
 
 @program
-def _fit_batch(model: Callable[..., quadratic.Program], setting: Any, inputs: Any) -> Any:
-    def one(inputs: Any) -> tuple[Array, Array]:
-        program, (_, scenarios, _, discount, _) = model(setting, *inputs), inputs
+def _fit_batch(
+    model: Callable[..., quadratic.Program], setting: str | bool, inputs: _Inputs
+) -> tuple[Array, Array]:
+    def one(inputs: _Inputs) -> tuple[Array, Array]:
+        _, scenarios, _, discount, _ = inputs
+        program = model(setting, *inputs)
         probs = quadratic.solve(program, jnp.maximum(scenarios.probs, 1e-3 / len(scenarios.probs)))
         # A small tilt, which keeps signs, takes the rounding out of the two equations.
         weighted = program.equations * probs
@@ -150,6 +173,7 @@ def _within_spreads(
 ) -> quadratic.Program:
     scale, rows = quotes.used / quotes.half_spread, 1 + exact_forward
     ranges = discount * quotes.payoffs(scenarios.levels) * scale[:, None]
+    # An unused quote has a row of zeros, between -1 and 1.
     low, high = scale * quotes.bid - (1 - quotes.used), scale * quotes.ask + (1 - quotes.used)
     equations, targets = _arbitrage_equations(scenarios, forward)
     identity, prior = jnp.eye(len(scenarios.probs)), scenarios.probs
