@@ -8,8 +8,8 @@ from jax.sharding import Mesh
 from jaxtree.books.loading import load_book
 from jaxtree.cli import plots
 from jaxtree.cli.console import print_table, progress_bar, tell
+from jaxtree.cli.hints import date_of, hints_of
 from jaxtree.cli.one_deal import only_batch
-from jaxtree.cli.options import date_of, hints_of
 from jaxtree.io.deals.build_market import build_market
 from jaxtree.io.deals.build_option import build_option
 from jaxtree.io.deals.fits import Fits

@@ -1,4 +1,8 @@
-"""`jaxtree imply`."""
+"""`jaxtree imply`.
+
+`imply_one` and `imply_all` each give `fit`, `save`, `draw`, `summarise` and `show`. Only the one
+that is needed is imported, since both are slow to import.
+"""
 
 import argparse
 import dataclasses
@@ -6,25 +10,16 @@ import importlib
 
 from jax.sharding import Mesh
 
-from jaxtree.cli.options import date_of, hints_of
+from jaxtree.cli.console import tell
+from jaxtree.cli.hints import date_of, hints_of
 from jaxtree.io.deals.value_readers import fraction
 from jaxtree.io.files import check_target
+from jaxtree.io.json_text import as_json
 from jaxtree.io.market_data.chains import read_chain
 
 
 def run(arguments: argparse.Namespace, mesh: Mesh | None) -> int:
-    if arguments.all and (arguments.density or arguments.scenarios is not None):
-        raise ValueError("--density and --scenarios are for one expiry: leave them out with --all")
-    if arguments.dividends and not arguments.all:
-        raise ValueError("--dividends needs --all")
-    if arguments.plot:
-        from jaxtree.cli import plots
-
-        plots.check_target(arguments.plot)
-    if arguments.save:
-        check_target(
-            arguments.save, [".json"], *arguments.files, *filter(None, [arguments.dividends])
-        )
+    _check(arguments)
     chain = read_chain(
         arguments.files,
         date=date_of(arguments, "date"),
@@ -35,5 +30,31 @@ def run(arguments: argparse.Namespace, mesh: Mesh | None) -> int:
         **dataclasses.asdict(hints_of(arguments)),
     )
     rate = None if arguments.rate is None else fraction(1)("--rate", arguments.rate)
-    fitter = importlib.import_module(f"jaxtree.cli.imply_{'all' if arguments.all else 'one'}")
-    return fitter.run(arguments, chain, rate)
+    mode = importlib.import_module(f"jaxtree.cli.imply_{'all' if arguments.all else 'one'}")
+    fit = mode.fit(arguments, chain, rate)
+    for note in fit.report.notes:
+        tell(note)
+    if arguments.save:
+        mode.save(arguments.save, fit)
+    if arguments.plot:
+        mode.draw(arguments.plot, fit)
+    summary = mode.summarise(fit)
+    if arguments.json:
+        print(as_json(summary))
+    else:
+        mode.show(summary)
+    return 0
+
+
+def _check(arguments: argparse.Namespace) -> None:
+    if arguments.all and (arguments.density or arguments.scenarios is not None):
+        raise ValueError("--density and --scenarios are for one expiry: leave them out with --all")
+    if arguments.dividends and not arguments.all:
+        raise ValueError("--dividends needs --all")
+    if arguments.plot:
+        from jaxtree.cli import plots
+
+        plots.check_target(arguments.plot)
+    if arguments.save:
+        sources = [*arguments.files, *filter(None, [arguments.dividends])]
+        check_target(arguments.save, [".json"], *sources)

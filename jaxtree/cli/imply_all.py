@@ -1,15 +1,15 @@
 """`jaxtree imply --all`."""
 
 import argparse
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxtree.cli import surface_plots
-from jaxtree.cli.console import print_table, progress_bar, tell
+from jaxtree.cli.console import print_table, progress_bar
 from jaxtree.implied.chain import Chain
 from jaxtree.implied.quotes import Statistics
-from jaxtree.io.json_text import as_json
 from jaxtree.io.market_data.dividend_files import read_dividends
 from jaxtree.io.market_data.saved_surfaces import save_surface
 from jaxtree.surface.fit import SurfaceFit, fit_surface
@@ -17,30 +17,27 @@ from jaxtree.surface.fit import SurfaceFit, fit_surface
 _MOST_MISSES = 40
 
 
-def run(arguments: argparse.Namespace, chain: Chain, rate: float | None) -> int:
+def fit(arguments: argparse.Namespace, chain: Chain, rate: float | None) -> SurfaceFit:
     paid = None
     if arguments.dividends:
+        # The other hints name the chain's own sheet, columns and encoding.
         hints = {name: getattr(arguments, name) for name in ("day_first", "decimal")}
         paid = read_dividends(arguments.dividends, **hints)
     with progress_bar("fitting"):
-        fit = fit_surface(
+        return fit_surface(
             chain, spot=arguments.spot, rate=rate, dividends=paid, exercise=arguments.exercise
         )
-    for note in fit.report.notes:
-        tell(note)
-    if arguments.save:
-        save_surface(arguments.save, fit)
-    if arguments.plot:
-        surface_plots.surface(arguments.plot, fit)
-    summary = _summary(fit)
-    if arguments.json:
-        print(as_json(summary))
-    else:
-        _print(summary)
-    return 0
 
 
-def _summary(fit: SurfaceFit) -> dict[str, Any]:
+def save(path: Path, fit: SurfaceFit) -> None:
+    save_surface(path, fit)
+
+
+def draw(path: Path, fit: SurfaceFit) -> None:
+    surface_plots.surface(path, fit)
+
+
+def summarise(fit: SurfaceFit) -> dict[str, Any]:
     report, listing, paid = fit.report, fit.report.listing, fit.market.dividends
     lives, first, expiry = np.unique(listing.maturity, return_index=True, return_inverse=True)
     inside = Statistics.within(report.model, listing.bid, listing.ask)
@@ -68,20 +65,21 @@ def _summary(fit: SurfaceFit) -> dict[str, Any]:
     }
 
 
-def _print(s: dict[str, Any]) -> None:
+def show(summary: dict[str, Any]) -> None:
     def table(records: list[dict[str, Any]], formats: dict[str, str]) -> None:
         rows = [[format(record[key], spec) for key, spec in formats.items()] for record in records]
         print_table(list(formats), rows, ["expiry", "right", "root"])
 
-    count, inside, misses = s["report"]["quotes"], s["report"]["inside"], s["misses"]
-    print(f"{count:,} {s['exercise'].capitalize()} quotes of {s['date']}; spot {s['spot']:g}\n")
+    report, misses = summary["report"], summary["misses"]
+    quotes = f"{report['quotes']:,} {summary['exercise'].capitalize()} quotes"
+    print(f"{quotes} of {summary['date']}; spot {summary['spot']:g}\n")
     numbers = {"maturity": ".4f", "forward": ".7g", "discount": ".6f", "vol": ".2%"}
-    table(s["expiries"], {"expiry": "", **numbers, "quotes": "d", "inside": ".1%"})
-    print(f"\n{inside:.2%} are inside the spread; {len(misses):,} are not")
+    table(summary["expiries"], {"expiry": "", **numbers, "quotes": "d", "inside": ".1%"})
+    print(f"\n{report['inside']:.2%} are inside the spread; {len(misses):,} are not")
     if misses:
         prices = dict.fromkeys(("strike", "bid", "ask", "model"), "g")
         table(misses[:_MOST_MISSES], {"expiry": "", "root": "", "right": "", **prices})
     if len(misses) > _MOST_MISSES:
         print("and more: --json lists them all")
-    for reason, rows in s["dropped"].items():
+    for reason, rows in summary["dropped"].items():
         print(f"left out: {rows}, {reason}")

@@ -1,47 +1,39 @@
 """`jaxtree imply` for one expiry."""
 
 import argparse
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxtree.cli.console import print_table, tell
+from jaxtree.cli.console import print_table
 from jaxtree.core.rules import on_host
 from jaxtree.implied.chain import Chain
 from jaxtree.implied.density import quantiles
 from jaxtree.implied.fit import ChainFit, fit_chain
-from jaxtree.io.json_text import as_json
 from jaxtree.io.market_data.saved_trees import save_tree
 
 _QUANTILES = (0.001, 0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99, 0.999)
 _SAMPLES = ("in_sample", "out_of_sample", "overall")
 
 
-def run(arguments: argparse.Namespace, chain: Chain, rate: float | None) -> int:
-    fit = fit_chain(
-        chain,
-        rate=rate,
-        exercise=arguments.exercise,
-        density=arguments.density or "mixture",
-        scenarios=400 if arguments.scenarios is None else arguments.scenarios,
-    )
-    for note in fit.report.notes:
-        tell(note)
-    if arguments.plot:
-        from jaxtree.cli import plots
-
-        plots.chain_fit(arguments.plot, fit)
-    if arguments.save:
-        save_tree(arguments.save, fit)
-    summary = _summary(fit)
-    if arguments.json:
-        print(as_json(summary))
-    else:
-        _print(summary)
-    return 0
+def fit(arguments: argparse.Namespace, chain: Chain, rate: float | None) -> ChainFit:
+    flags = {name: getattr(arguments, name) for name in ("exercise", "density", "scenarios")}
+    given = {name: value for name, value in flags.items() if value is not None}
+    return fit_chain(chain, rate=rate, **given)
 
 
-def _summary(fit: ChainFit) -> dict[str, Any]:
+def save(path: Path, fit: ChainFit) -> None:
+    save_tree(path, fit)
+
+
+def draw(path: Path, fit: ChainFit) -> None:
+    from jaxtree.cli import plots  # brings in every engine
+
+    plots.chain_fit(path, fit)
+
+
+def summarise(fit: ChainFit) -> dict[str, Any]:
     q, parity = on_host(fit.quotes), fit.parity
     low, high = map(float, fit.density.quoted or (-np.inf, np.inf))
     levels = quantiles(fit.density, _QUANTILES).tolist()
@@ -70,8 +62,9 @@ def _summary(fit: ChainFit) -> dict[str, Any]:
     }
 
 
-def _print(s: dict[str, Any]) -> None:
-    print(f"expiry {s['expiry']}, quoted on {s['date']}, {len(s['scenarios'])} scenarios\n")
+def show(summary: dict[str, Any]) -> None:
+    scenarios, moments = len(summary["scenarios"]), summary["moments"]
+    print(f"expiry {summary['expiry']}, quoted on {summary['date']}, {scenarios} scenarios\n")
     formats = {
         "spot": ".7g",
         "forward": ".7g",
@@ -79,19 +72,19 @@ def _print(s: dict[str, Any]) -> None:
         "rate": ".2%",
         "div_yield": ".2%",
     }
-    cells = ["unknown" if s[key] is None else format(s[key], spec) for key, spec in formats.items()]
+    cells = ["unknown" if summary[k] is None else format(summary[k], f) for k, f in formats.items()]
     print_table(list(formats), [cells], ())
     print("\nreturn to expiry")
-    print_table(list(s["moments"]), [[f"{value:.4f}" for value in s["moments"].values()]], ())
+    print_table(list(moments), [[f"{value:.4f}" for value in moments.values()]], ())
     print("\nquantiles (* lies beyond the quoted strikes)")
-    cells = [f"{q['price']:.6g}{'*' * q['extrapolated']}" for q in s["quantiles"]]
+    cells = [f"{q['price']:.6g}{'*' * q['extrapolated']}" for q in summary["quantiles"]]
     print_table([f"{100 * p:g}%" for p in _QUANTILES], [cells], ())
     print("\nrelative errors")
     rows = [
         [name.replace("_", " "), str(count), *(f"{figure:.2%}" for figure in figures)]
-        for name, (count, *figures) in ((k, v.values()) for k, v in s["report"].items())
+        for name, (count, *figures) in ((k, v.values()) for k, v in summary["report"].items())
         if count
     ]
     print_table(["", "quotes", "mean", "median", "std", "inside spread"], rows, [""])
-    for reason, count in s["dropped"].items():
+    for reason, count in summary["dropped"].items():
         print(f"left out: {count}, {reason}")

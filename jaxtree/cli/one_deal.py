@@ -2,7 +2,6 @@
 
 import argparse
 from pathlib import Path
-from typing import Any
 
 from jaxtree.books.results import Results
 from jaxtree.contracts.autocallable import Autocallable
@@ -23,16 +22,17 @@ def only_batch(path: Path, deals: Deals) -> Batch:
 
 def draw_and_map(arguments: argparse.Namespace, results: Results, fits: Fits) -> None:
     """`--plot` and `--vega-map`. The picture of a deal that is no note is its vega map."""
-    from jaxtree.cli import surface_plots
+    from jaxtree.cli import deal_plots
 
     batch, (found,) = only_batch(arguments.file, results.deals), results.records()
     built, title = build_market(batch, fits), str(found["id"])
-    option: Any = build_option(batch, built.market.assets, built.maturity)
+    option = build_option(batch, built.market.assets, built.maturity)
     method = build_method(batch, option, built.market, arguments.force)
-    if is_note := isinstance(option, Autocallable) and arguments.plot:
-        surface_plots.note(arguments.plot, title, (option, built.market, method), found)
-    if is_note and not arguments.vega_map:
-        return
+    is_note = isinstance(option, Autocallable)
+    if is_note and arguments.plot:
+        deal_plots.note(arguments.plot, title, option, built.market, method, found)
+        if not arguments.vega_map:
+            return
     if not built.market.has_smile:
         flag = "--vega-map needs" if arguments.vega_map else "--plot needs an autocallable, or"
         raise ValueError(f"{flag} a deal on a surface")
@@ -43,4 +43,4 @@ def draw_and_map(arguments: argparse.Namespace, results: Results, fits: Fits) ->
     if arguments.vega_map:
         write_rows(arguments.vega_map, list(table), table.itertuples(index=False), len(table))
     if arguments.plot and not is_note:
-        surface_plots.vega_map(arguments.plot, title, table)
+        deal_plots.vega_map(arguments.plot, title, table)

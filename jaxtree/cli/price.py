@@ -16,8 +16,8 @@ from jaxtree.books.results import Results
 from jaxtree.books.scheduling import price_deals
 from jaxtree.books.valuation import Request
 from jaxtree.cli.console import print_table, progress_bar, tell
+from jaxtree.cli.hints import date_of, hints_of
 from jaxtree.cli.one_deal import draw_and_map, only_batch
-from jaxtree.cli.options import date_of, hints_of
 from jaxtree.cli.signals import sigterm_as_interrupt
 from jaxtree.io.files import FileError, check_target
 from jaxtree.io.json_text import json_list
@@ -79,10 +79,10 @@ def _print(results: Results) -> None:
     keys = ["id", *results.columns]
     rows = [[_shown(key, record.get(key)) for key in keys] for record in results.records()]
     if len(rows) == 1 and "fair_coupon" in keys:  # too wide for a row
-        return print_table(
-            ["id", rows[0][0]], list(zip(keys, *rows, strict=True))[1:], ["id", rows[0][0]]
-        )
-    return print_table(keys, rows, _TEXT)
+        header, *lines = zip(keys, rows[0], strict=True)
+        print_table(header, lines, left=header)
+    else:
+        print_table(keys, rows, left=_TEXT)
 
 
 def _shown(key: str, value: Any) -> str:
@@ -92,5 +92,6 @@ def _shown(key: str, value: Any) -> str:
         if math.isnan(value):
             return ""
         plain = value == 0 or abs(value) >= 1e-3
-        return format(value + 0.0, _FORMATS.get(key, ".6f" if plain else ".3e"))
+        value += 0.0  # so that -0.0 shows no sign
+        return format(value, _FORMATS.get(key, ".6f" if plain else ".3e"))
     return "" if value is None else str(value)

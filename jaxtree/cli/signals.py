@@ -8,7 +8,7 @@ from typing import Any
 
 
 class Terminated(KeyboardInterrupt):
-    pass
+    """SIGTERM has arrived."""
 
 
 @contextlib.contextmanager

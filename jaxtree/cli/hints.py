@@ -1,4 +1,4 @@
-"""What the flags for tables say."""
+"""The flags for what a table leaves open, as `Hints` and dates."""
 
 import argparse
 import datetime
