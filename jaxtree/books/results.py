@@ -11,7 +11,10 @@ from jaxtree.io.deals.fields import Deals
 _ALWAYS = ("price", "error_estimate", "method")
 """Every deal has these, and they are blank for one that failed."""
 
-_BLOCK, _MOST_NOTES = 2**14, 10
+_BLOCK = 2**14
+"""The deals that become Python values at once, so that a long book never does as a whole."""
+
+_MOST_NOTES = 10
 
 
 class Priced(NamedTuple):
@@ -77,9 +80,9 @@ def _rough_prices(deals: Deals, columns: dict[str, np.ndarray]) -> list[str]:
         f"deal {names[row]} may be out by {errors[row]:.2g}, and is {warnings[row]}"
         for row in rows[:_MOST_NOTES]
     ]
-    return notes + [f"{len(rows):,} prices are rough; each has a warning"] * (
-        len(rows) > len(notes)
-    )
+    if len(rows) > _MOST_NOTES:
+        notes.append(f"{len(rows):,} prices are rough; each has a warning")
+    return notes
 
 
 def _with_status(keys: tuple[str, ...]) -> tuple[str, ...]:

@@ -15,6 +15,7 @@ from jax.sharding import Mesh
 from jaxtree.books.results import Priced
 from jaxtree.books.workers import Workers
 from jaxtree.contracts.autocallable import Autocallable
+from jaxtree.contracts.option import Option
 from jaxtree.core.memory import device_memory
 from jaxtree.core.slices import Progress
 from jaxtree.core.values import as_numbers, updated
@@ -24,9 +25,10 @@ from jaxtree.io.deals.build_method import build_method
 from jaxtree.io.deals.build_option import build_option
 from jaxtree.io.deals.fits import Fits
 from jaxtree.markets.black_scholes import BlackScholes
+from jaxtree.markets.market import Market
 from jaxtree.method import Method
-from jaxtree.pricing.greeks import greeks_and_error
-from jaxtree.pricing.implied_vol import implied_vol
+from jaxtree.pricing.greeks import Greeks, greeks_and_error
+from jaxtree.pricing.implied_vol import ImpliedVol, implied_vol
 from jaxtree.pricing.outcomes import outcomes
 from jaxtree.pricing.price import estimate
 
@@ -39,6 +41,8 @@ _ROUGH_OF_PRICE, _ROUGH_OF_SPOT = 5e-3, 1e-4
 
 @dataclass(frozen=True)
 class Request:
+    """What a run is asked for, as in `price_book`. `fits` keeps what its batches have fitted."""
+
     greeks: bool = False
     range: bool = False
     force: bool = False
@@ -119,7 +123,7 @@ class Valuer:
         return lambda verb, *arguments: self.workers.submit(run, verb, *arguments)
 
 
-def _roughness(columns: dict[str, Any], market: Any, method: Method) -> np.ndarray | None:
+def _roughness(columns: dict[str, Any], market: Market, method: Method) -> np.ndarray | None:
     """A warning for each price whose error may matter, if there is any."""
     spots = np.asarray(market.spots)
     least = np.maximum(_ROUGH_OF_PRICE * abs(columns["price"]), _ROUGH_OF_SPOT * spots.mean(-1))
@@ -128,7 +132,7 @@ def _roughness(columns: dict[str, Any], market: Any, method: Method) -> np.ndarr
     return np.where(rough, warning, np.array(None)) if rough.any() else None
 
 
-def _implied_columns(found: Any) -> dict[str, Any]:
+def _implied_columns(found: ImpliedVol) -> dict[str, Any]:
     return {
         "implied_vol": found.vol,
         "implied_vol_status": found.labels(),
@@ -136,15 +140,15 @@ def _implied_columns(found: Any) -> dict[str, Any]:
     }
 
 
-def _greek_columns(slopes: Any, failed: np.ndarray) -> dict[str, Any]:
+def _greek_columns(greeks: Greeks, failed: np.ndarray) -> dict[str, np.ndarray]:
     return {
         name: np.where(np.expand_dims(failed, tuple(range(1, values.ndim))), np.nan, values)
-        for name, values in vars(slopes).items()
+        for name, values in vars(greeks).items()
         if name != "price" and values is not None
     }
 
 
-def _range_columns(option: Any, market: Any, method: Any) -> dict[str, Any]:
+def _range_columns(option: Option, market: Any, method: Method) -> dict[str, np.ndarray]:
     from jaxtree.pricing.price_range import price_range  # brings in an optimiser
 
     found = price_range(option, market, method, key=jax.random.key(0))

@@ -10,6 +10,8 @@ from typing import Any
 from jaxtree.io.files import FileError, replacing
 
 MOST_DEPTH = 32
+LINES_SUFFIXES = (".jsonl", ".ndjson")
+"""Of files with a JSON value on each line."""
 
 
 def shallow(content: Any) -> Any:
@@ -29,7 +31,7 @@ def shallow(content: Any) -> Any:
 def parse_json(text: str, path: Path) -> Any:
     """One JSON value, or a list of those on its lines."""
     try:
-        if path.suffix.lower() in (".jsonl", ".ndjson"):
+        if path.suffix.lower() in LINES_SUFFIXES:
             return shallow([json.loads(line) for line in text.splitlines() if line.strip()])
         return shallow(json.loads(text))
     except (ValueError, RecursionError) as error:

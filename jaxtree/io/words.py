@@ -2,7 +2,6 @@
 
 import functools
 import re
-from typing import Any
 
 
 @functools.lru_cache(1024)
@@ -10,6 +9,11 @@ def normal_key(name: str) -> str:
     return re.sub(r"[\W_]+", "_", name.lower()).strip("_")
 
 
-def brief(value: Any) -> str:
+def camel_spaced(name: str) -> str:
+    """With a space between the words of CamelCase: "BidIVPct" gives "Bid IV Pct"."""
+    return re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", name)
+
+
+def brief(value: object) -> str:
     shown = repr(value)
     return shown if len(shown) <= 80 else shown[:77] + "..."

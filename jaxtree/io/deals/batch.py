@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxtree.io.deals.fields import Deals, Field, Numbers
+from jaxtree.io.deals.fields import Deals, Field, Shaped
 
 ONE_SIDED_KINDS = ("digital", "asian", "lookback")
 """The kinds whose calls and puts are different payoffs. The others are priced together."""
@@ -19,6 +19,8 @@ _CORRECTED_FOR = {
     *("spot", "autocorrelation", "reversion_speed", "reversion_level"),
     *("clustering_alpha", "clustering_beta"),
 }
+"""The keys that make a subtree: always; if it is made risk-neutral; and if it is corrected."""
+
 _REQUIRED: Any = object()
 
 
@@ -57,7 +59,7 @@ class Batch:
                 raise ValueError(f"{key} is missing")
             return default
         form = self._fields[key].form(self.rows[0])
-        if isinstance(form, Numbers):
+        if isinstance(form, Shaped):
             return self._fields[key].stacked(self.rows[:1])[0].tolist()
         return form
 

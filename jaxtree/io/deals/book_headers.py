@@ -12,7 +12,10 @@ from jaxtree.io.files import FileError
 from jaxtree.io.market_data.symbols import parse_symbol
 from jaxtree.io.tables.headers import listed, named_columns
 from jaxtree.io.tables.table import HeaderScore, Hints
-from jaxtree.io.words import brief, normal_key
+from jaxtree.io.words import brief, camel_spaced, normal_key
+
+if TYPE_CHECKING:  # Polars is slow to import
+    from jaxtree.io.tables.columns import ColumnTable
 
 _SYNONYMS = {
     "id": "trade_id deal_id",
@@ -63,9 +66,10 @@ _MEANINGS = {word: key for key, words in _SYNONYMS.items() for word in words.spl
 _KEYS = ("id", *(key for key in KEYS if key not in ("version", "asset")))
 _DEFAULTS = {"exercise": "European exercise", "rate": "rate 0", "div_yield": "div_yield 0"}
 _SAMPLE = 200
+"""The rows by which a column's contents are judged."""
 
-if TYPE_CHECKING:  # Polars is slow to import
-    from jaxtree.io.tables.columns import ColumnTable
+_MISSPELT = 0.87
+"""From this likeness to a key, a header is taken for a slip: "strik" has 0.91."""
 
 
 def header_score(hints: Hints) -> HeaderScore:
@@ -129,31 +133,41 @@ def find_columns(table: "ColumnTable", hints: Hints) -> dict[str, int]:
         {"right", "strike"} <= columns.keys() and columns.keys() & {"maturity", "expiry", "days"}
     ):
         columns.setdefault("symbol", symbols[0])
+    _refuse_misspelt(table, columns)
+    _refuse_missing(table, columns)
+    return columns
+
+
+def _refuse_misspelt(table: "ColumnTable", columns: dict[str, int]) -> None:
     absent = [key for key in _KEYS if key not in (*columns, *LATER_KEYS) and len(key) > 3]
-    for index, name in free.items():
-        close = difflib.get_close_matches(name, absent, 1, 0.87)
+    for index, name in enumerate(table.header):
+        close = difflib.get_close_matches(normal_key(name), absent, 1, _MISSPELT)
         if close and index not in columns.values():
             raise FileError(
-                f"{table.source}: the column {table.header[index]!r} looks like {close[0]!r}: "
+                f"{table.source}: the column {name!r} looks like {close[0]!r}: "
                 "correct it, or if it is your own, name it less alike"
             )
-    needs = [("right",), ("spot",), ("maturity", "expiry")]
-    needs = needs[:1] if "tree" in columns else needs[1:2] if "symbol" in columns else needs
-    if {"kind", "fixings", "coupon"} <= columns.keys():  # notes
-        needs = [keys for keys in needs if "spot" in keys]
-    needs = [keys for keys in needs if not ("surface" in columns and "spot" in keys)]
-    needs = [keys for keys in needs if not ("days" in columns and "expiry" in keys)]
-    if missing := [" or ".join(keys) for keys in needs if not any(k in columns for k in keys)]:
+
+
+def _refuse_missing(table: "ColumnTable", columns: dict[str, int]) -> None:
+    """A deal needs a right, a spot and a life, unless another column gives or spares it."""
+    given = columns.keys()
+    are_notes = {"kind", "fixings", "coupon"} <= given
+    covered = {
+        "right": are_notes or given & {"right", "symbol"},
+        "spot": given & {"spot", "surface", "tree"},
+        "maturity or expiry": are_notes or given & {"maturity", "expiry", "days", "symbol", "tree"},
+    }
+    if missing := [need for need, is_covered in covered.items() if not is_covered]:
         raise FileError(
             f"{table.source} has no column for {', '.join(missing)} among {listed(table.header)}: "
             f"add it, or point to it with --columns {missing[0].split()[0]}=..."
         )
-    return columns
 
 
 def _loose_meaning(header: str) -> str | None:
     """For CamelCase, and for a name with a unit or a letter after it: "Time to maturity (T)"."""
-    spaced = normal_key(re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", header[:200]))
+    spaced = normal_key(camel_spaced(header[:200]))
     bare = normal_key(re.sub(r"(?<=[a-z])(?=[A-Z])|[(\[].*", " ", header[:200]))
     bare = re.sub(r"_(in_)?(years?|days|usd|eur|pct|percent)$", "", bare)
     known = (

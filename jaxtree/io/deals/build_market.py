@@ -117,17 +117,14 @@ def _one_asset(batch: Batch) -> BlackScholes:
         dividends = Dividends(times, amounts, batch.setting("dividend_model", "spot"))
     vol = _term(batch, "vol") if "vol" in batch or "quote" not in batch else 0.0
     rate, div_yield = (_term(batch, key) if key in batch else 0.0 for key in ("rate", "div_yield"))
-    _correlation(batch, 1)
+    _correlation(batch, 1)  # a book of mixed deals may give every row a corr
     if batch.setting("on_future", False):
-        paid = [
-            batch.numbers("div_yield", 0.0),
-            batch.numbers("cash_dividends", np.zeros(2))[..., 1],
-        ]
+        paid = {
+            "div_yield": batch.numbers("div_yield", 0.0),
+            "a dividend": batch.numbers("cash_dividends", np.zeros(2))[..., 1],
+        }
         remedy = "a future pays nothing; leave it out"
-        enforce(
-            Rule(k, v, v == 0, remedy)
-            for k, v in zip(("div_yield", "a dividend"), paid, strict=True)
-        )
+        enforce(Rule(name, value, value == 0, remedy) for name, value in paid.items())
         return Black(batch.single("spot"), vol, rate)
     return BlackScholes(batch.single("spot"), vol, rate, div_yield, dividends)
 

@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 
 from jaxtree.io.deals.fields import Deals, Field
-from jaxtree.io.deals.vocabulary import FILE_KEYS, Fields, located, read_fields
+from jaxtree.io.deals.vocabulary import FILE_KEYS, CheckedDeal, located, read_fields
 from jaxtree.io.files import FileError, decode, read_bytes
-from jaxtree.io.json_text import MOST_DEPTH, shallow
+from jaxtree.io.json_text import LINES_SUFFIXES, MOST_DEPTH, shallow
 from jaxtree.io.words import normal_key
 
-DEAL_SUFFIXES = (".toml", ".json", ".jsonl", ".ndjson")
+DEAL_SUFFIXES = (".toml", ".json", *LINES_SUFFIXES)
 
 _LONG_DOTTED_KEY = re.compile(
     rf"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){{{MOST_DEPTH}}}"""
@@ -30,7 +30,7 @@ class _Deal:
 
     id: Any
     line: int | None = None
-    fields: Fields = field(default_factory=dict)
+    fields: CheckedDeal = field(default_factory=dict)
     error: str | None = None
     notes: set[str] = field(default_factory=set)
 
@@ -77,7 +77,7 @@ def read_deals(path: Path, encoding: str | None = None, date: datetime.date | No
 def _parse_file(path: Path, encoding: str | None, date: datetime.date | None) -> list[_Deal]:
     text = decode(read_bytes(path), path, encoding)
     suffix = path.suffix.lower()
-    if suffix in (".jsonl", ".ndjson"):
+    if suffix in LINES_SUFFIXES:
         lines = enumerate(text.replace("\r\n", "\n").replace("\r", "\n").split("\n"), 1)
         return [_parse_line(line, number, date) for number, line in lines if line.strip()]
     try:

@@ -9,7 +9,7 @@ import numpy as np
 
 
 @dataclass(frozen=True)
-class Numbers:
+class Shaped:
     """The form of a value that is a number, or a regular list of them."""
 
     shape: tuple[int, ...]
@@ -45,7 +45,7 @@ class Field:
         forms, starts, numbers = [], [], []
         for value in values:
             shape = _shape(value)
-            forms.append(value if shape is None else Numbers(shape))
+            forms.append(value if shape is None else Shaped(shape))
             starts.append(len(self.numbers) + len(numbers))
             if shape is not None:
                 numbers += _flat(value)
@@ -56,7 +56,7 @@ class Field:
     def put_numbers(self, rows: np.ndarray, numbers: np.ndarray) -> None:
         """Give the deal `rows[i]` the value `numbers[i]`."""
         shape = numbers.shape[1:]
-        self.codes[rows] = self._codes_of([Numbers(shape)])
+        self.codes[rows] = self._codes_of([Shaped(shape)])
         self.starts[rows] = len(self.numbers) + math.prod(shape) * np.arange(len(rows))
         self.numbers = np.append(self.numbers, numbers)
 

@@ -1,11 +1,9 @@
 """A deal's assets, each given by a chain, a history or moments."""
 
-import functools
 from typing import Any
 
 from jaxtree.distributions.moments import Moments
 from jaxtree.implied.fit import ChainFit, fit_chain
-from jaxtree.implied.history import History
 from jaxtree.implied.joint import JointFit, fit_market
 from jaxtree.io.deals.batch import Batch
 from jaxtree.io.deals.fits import Asset, Fits, FitSettings
@@ -27,11 +25,7 @@ def fit_assets(
         laws = [chain or _moments(asset, fits, maturity, periods, rate) for asset, chain in both]
         correlation, past_returns = corr, None
         if (len(assets) > 1 and corr is None) or settings.copula == "history":
-            if not all("history" in asset for asset in assets):
-                raise ValueError(
-                    "give corr, or for correlations from the past a history for each asset"
-                )
-            joined = functools.reduce(History.join, map(fits.history, assets))
+            joined = fits.joint_history(assets)
             correlation = joined.moments(maturity / periods).corr if corr is None else corr
             past_returns = joined.returns(maturity / periods)[0]
         return fit_market(

@@ -1,5 +1,6 @@
 """What the fits of one run share: their settings, and their results."""
 
+import functools
 import math
 import threading
 from collections.abc import Callable, Hashable
@@ -47,6 +48,14 @@ class Fits:
             raise ValueError(f"{path.name} has {', '.join(history.names)}: name a column")
         return history
 
+    def joint_history(self, assets: list[Asset]) -> "History":
+        """All the assets' prices on the dates that they share, for correlations."""
+        if not all("history" in asset for asset in assets):
+            raise ValueError(
+                "give corr, or for correlations from the past a history for each asset"
+            )
+        return functools.reduce(lambda joined, own: joined.join(own), map(self.history, assets))
+
     def last_price(self, asset: Asset) -> float:
         if "history" not in asset:
             raise ValueError("an asset without a chain or a history needs a spot")
@@ -72,17 +81,17 @@ class FitSettings(NamedTuple):
         df = batch.setting("copula_df", 4.0) if copula == "student" else math.inf
         return cls(copula, df, batch.setting("seed", 0), batch.setting("equal_probs", False))
 
-    def keywords(self, past_returns: Any = None) -> dict[str, Any]:
+    def keywords(self, past_returns: np.ndarray | None = None) -> dict[str, Any]:
         """The settings as `fit_subtree` takes them."""
         from jaxtree.scenario.copulas import GaussianCopula, HistoricalCopula, StudentCopula
 
-        if self.copula == "history" and past_returns is None:
-            raise ValueError("copula is 'history': give each asset a history")
-        makers = {
-            "gaussian": GaussianCopula,
-            "student": lambda: StudentCopula(self.copula_df),
-            "history": lambda: HistoricalCopula(past_returns),
-            "none": lambda: None,
-        }
-        copula = makers[self.copula]()
+        copula = None
+        if self.copula == "gaussian":
+            copula = GaussianCopula()
+        elif self.copula == "student":
+            copula = StudentCopula(self.copula_df)
+        elif self.copula == "history":
+            if past_returns is None:
+                raise ValueError("copula is 'history': give each asset a history")
+            copula = HistoricalCopula(past_returns)
         return {"key": jax.random.key(self.seed), "equal_probs": self.equal_probs, "copula": copula}

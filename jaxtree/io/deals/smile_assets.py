@@ -1,18 +1,17 @@
 """A deal's assets as one-asset markets: surfaces, saved or fitted now, and flat volatilities."""
 
-import functools
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxtree.core.rules import on_host
-from jaxtree.implied.history import History
 from jaxtree.io.deals.batch import Batch
 from jaxtree.io.deals.fits import Asset, Fits
 from jaxtree.io.market_data.chains import read_chain
 from jaxtree.io.market_data.dividend_files import read_dividends
-from jaxtree.io.market_data.saved_surfaces import is_saved, load_surface
+from jaxtree.io.market_data.saved_fits import is_saved
+from jaxtree.io.market_data.saved_surfaces import load_surface
 from jaxtree.markets.black_scholes import BlackScholes
 from jaxtree.markets.correlated import Correlated
 from jaxtree.markets.market import Market, as_market
@@ -60,11 +59,7 @@ def join_assets(
     if len(legs) == 1:
         return as_market(legs[0]), legs, notes
     if corr is None:
-        if not all("history" in asset for asset in assets):
-            raise ValueError(
-                "give corr, or for correlations from the past a history for each asset"
-            )
-        corr = functools.reduce(History.join, map(fits.history, assets))
+        corr = fits.joint_history(assets)
     return Correlated(legs, corr), legs, notes
 
 

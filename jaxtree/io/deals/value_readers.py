@@ -125,10 +125,8 @@ def count(minimum: int = 1) -> Reader:
 
 
 def flag(key: str, value: Any) -> bool:
-    return (
-        word("true", "false", yes="true", no="false", **{"1": "true", "0": "false"})(key, value)
-        == "true"
-    )
+    synonyms = {"yes": "true", "1": "true", "no": "false", "0": "false"}
+    return word("true", "false", **synonyms)(key, value) == "true"
 
 
 def text(key: str, value: Any) -> str:

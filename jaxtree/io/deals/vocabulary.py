@@ -30,8 +30,8 @@ from jaxtree.markets import dividends
 
 VERSION = 1
 
-Fields = dict[str, Any]
-"""A checked deal. Numbers are floats or nested tuples of them; all else is a word or a count."""
+CheckedDeal = dict[str, Any]
+"""Numbers are floats or nested tuples of them; all else is a word or a count."""
 
 
 def version(key: str, value: Any) -> int:
@@ -177,7 +177,7 @@ REMARKS = ("id", "value", "tol", "source", "note")
 """Keys that may hold anything, and do not affect the price."""
 
 
-def read_fields(record: Mapping[str, Any], today: When | None, notes: set[str]) -> Fields:
+def read_fields(record: Mapping[str, Any], today: When | None, notes: set[str]) -> CheckedDeal:
     """Check every key and value of one deal. Keys may be in any letter case."""
     given = {}
     for name, value in record.items():
@@ -185,7 +185,7 @@ def read_fields(record: Mapping[str, Any], today: When | None, notes: set[str]) 
         if key in given:
             raise ValueError(f"{key} is given twice")
         if key not in KEYS and key not in REMARKS:
-            raise ValueError(f"unknown key {brief(name)}{suggestion(key)}")
+            raise ValueError(f"unknown key {brief(name)}{_suggestion(key)}")
         if key in KEYS and value is not None and value != []:
             given[key] = value
     given |= barrier_keys(given.pop("barrier", []))
@@ -216,7 +216,7 @@ def barrier_keys(given: Any) -> dict[str, Any]:
     return {f"barrier_{key}": value for key, value in keys.items()}
 
 
-def _count_years(fields: Fields, today: When | None, notes: set[str]) -> None:
+def _count_years(fields: CheckedDeal, today: When | None, notes: set[str]) -> None:
     """Turn an expiry date into a maturity."""
     expiry = fields.pop("expiry", None)
     if expiry is None or ("maturity" in fields and today is None):
@@ -256,6 +256,6 @@ def located(value: Any, folder: Path) -> Any:
     return folder / value if isinstance(value, Path) else value
 
 
-def suggestion(key: str) -> str:
+def _suggestion(key: str) -> str:
     close = difflib.get_close_matches(key, [*KEYS, *REMARKS], n=1)
     return f": did you mean {close[0]!r}?" if close else f": the keys are {', '.join(KEYS)}"

@@ -1,1 +1,1 @@
-"""Market data: option chains, price histories and the trees fitted to them."""
+"""Market data: option chains, price histories, dividends, and saved fits."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxtree.io.tables.headers import words_of
 
-BAR = {"open", "high", "low", "volume", "close", "adj", "adjusted", "settle"}
+_BAR = {"open", "high", "low", "volume", "close", "adj", "adjusted", "settle"}
 _CLOSES = ({"adj"}, {"adjusted"}, {"close"}, {"settle"}, {"last"}, {"price"})
 _NOT_A_CLOSE = {"open", "high", "low", "volume", "prev", "previous", "time", "date"}
 _CLOSE_ABROAD = re.compile(
@@ -31,10 +31,10 @@ def named_closes(names: Sequence[str]) -> dict[int, str] | None:
         for name in names
     ]
     # LOW is a ticker too, so a header with that word does not show that there are bars.
-    if any(own <= BAR | {"price"} and own & BAR and "low" not in own for own in words):
+    if any(own <= _BAR | {"price"} and own & _BAR and "low" not in own for own in words):
         assets = [""] * len(names)
     elif not any(
-        asset in assets[:i] and own & BAR
+        asset in assets[:i] and own & _BAR
         for i, (asset, own) in enumerate(zip(assets, words, strict=True))
     ):
         return None
@@ -45,7 +45,8 @@ def named_closes(names: Sequence[str]) -> dict[int, str] | None:
             [i for i, w in own.items() if wanted <= w and not w & _NOT_A_CLOSE]
             for wanted in _CLOSES
         )
-        closes |= {columns[0]: asset for columns in [next(filter(None, fitting), None)] if columns}
+        if columns := next(filter(None, fitting), None):
+            closes[columns[0]] = asset
     return closes
 
 

@@ -10,7 +10,7 @@ from jaxtree.io.market_data.symbols import parse_symbol
 from jaxtree.io.tables.cells import AmbiguityError, is_blank
 from jaxtree.io.tables.dates import Calendar
 from jaxtree.io.tables.headers import listed, named_columns, words_of
-from jaxtree.io.tables.table import Hints, Table
+from jaxtree.io.tables.table import HeaderScore, Hints, Table
 
 _OF_A_LEG = ("bid", "ask", "price", "strike", "expiry")
 ROLES = (
@@ -51,6 +51,7 @@ _ELSE = {"earnings", "dividend", "div", "prev", "previous", "beta", "ratio", "mo
 _USUAL = {"price", "px", "quote", "trade", "data", "date", "last", "close", "to"} | _EXPIRY | _DAYS
 _BESIDE_A_PRICE = {"price", "px", "best", "option", "sale", "1", *RIGHTS}
 _SAMPLE = 200
+"""About so many rows, spread over the table, show what a column holds."""
 
 Words = frozenset[str]
 
@@ -72,7 +73,7 @@ class Layout:
     notes: list[str] = field(default_factory=list)
 
 
-def header_score(hints: Hints) -> Callable[[list[str]], int]:
+def header_score(hints: Hints) -> HeaderScore:
     given = {frozenset(words_of(name)) for name in hints.columns.values()}
 
     def score(names: list[str]) -> int:
@@ -114,8 +115,9 @@ class _Finder:
         self.several: dict[str, list[int]] = {}
         """The strike and expiry columns, of which each leg may have its own."""
 
-    def holding(self, test: Callable[[Any], Any], among: Any = None) -> list[int]:
+    def holding(self, test: Callable[[Any], Any], among: list[int] | None = None) -> list[int]:
         """The columns in which most of a sample of the filled cells pass the test."""
+        # An odd stride meets both calls and puts where they alternate.
         rows = self.table.rows[:: max(1, len(self.table.rows) // _SAMPLE) | 1]
         filled = [
             row.cells for row in rows if sum(not is_blank(cell) for cell in row.cells[:40]) > 2
@@ -245,7 +247,7 @@ class _Finder:
                     n for n in self.notes if not columns or n != self._note(role, columns[0])
                 ]
 
-    def _prices(self, role: str, among: Any = None) -> list[int]:
+    def _prices(self, role: str, among: list[int] | None = None) -> list[int]:
         for names in _NAMES[role]:
             fitting = [
                 index
@@ -255,7 +257,7 @@ class _Finder:
                 and not {"bid", "ask"} <= words
             ]
             if role == "price":
-                fitting = self.holding(lambda c: _is_number(c), fitting)
+                fitting = self.holding(_is_number, fitting)
                 fitting = [
                     i
                     for i in fitting

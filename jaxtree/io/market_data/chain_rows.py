@@ -5,7 +5,7 @@ import functools
 import math
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,8 @@ from jaxtree.io.tables.headers import listed
 from jaxtree.io.tables.table import Hints, Table
 
 _NO_QUOTE = (9999.0, 9999.99, 99999.0, 99999.99, 199999.99, 999999.0, 999999.99, 9999999.0)
+"""What vendors write in place of a missing price."""
+
 _EUROPEAN_ROOTS = re.compile(
     r"SPX(W|PM|Q)?|XSP|XEO|NDXP?|XND|RUTW?|MRUT|VIXW?|DJX|MXE[AF]|.*NIFTY|SENSEX"
 )
@@ -125,13 +127,15 @@ class ChainReader:
         deribit = any(self._map(columns.get("symbol"), is_deribit, False))
         zone = zone_of(Counter(leg["root"].tolist()).most_common(1)[0][0], deribit)
         leg["zone"] = np.full(len(self.table.rows), zone)
-        for role, timed in (("expiry", "close"), ("date", "clock"), ("last_trade", "")):
-            read = functools.partial(self._when, role)
-            whens = self._map(columns.get(role), read, None)
-            if role == "expiry" and role not in columns:
-                whens = [symbol and symbol.expiry for symbol in symbols]
-            leg[role], leg[timed] = _on_the_clock(zone, whens)
-        del leg[""]
+
+        def whens(role: str) -> list[When | None]:
+            return self._map(columns.get(role), functools.partial(self._when, role), None)
+
+        in_symbols = [None if symbol is None else symbol.expiry for symbol in symbols]
+        expiries = whens("expiry") if "expiry" in columns else in_symbols
+        leg["expiry"], leg["close"] = _on_the_clock(zone, expiries)
+        leg["date"], leg["clock"] = _on_the_clock(zone, whens("date"))
+        leg["last_trade"], _ = _on_the_clock(zone, whens("last_trade"))
         if "time" in columns:
             self._read_times(leg, columns["time"], zone)
         if "at_the_open" in columns:  # as OptionMetrics tells two roots apart
@@ -156,15 +160,10 @@ class ChainReader:
         symbols = self._map(columns.get("symbol"), parse_symbol, None)
         for row, symbol in enumerate(symbols):
             # A symbol whose strike is not the column's is of a form that was misread.
-            listed = float(leg["strike"][row])
-            if symbol and (
-                math.isnan(listed) or listed in (symbol.strike, round(1000 * symbol.strike))
-            ):
-                roots[row], leg["strike"][row], leg["is_call"][row] = (
-                    symbol.root,
-                    symbol.strike,
-                    symbol.is_call,
-                )
+            own = float(leg["strike"][row])
+            if symbol and (math.isnan(own) or own in (symbol.strike, round(1000 * symbol.strike))):
+                roots[row] = symbol.root
+                leg["strike"][row], leg["is_call"][row] = symbol.strike, symbol.is_call
             else:
                 symbols[row] = None
         leg["root"] = np.array(roots, str)
@@ -218,11 +217,16 @@ class ChainReader:
                 )
             leg["is_call"][:] = calls
 
+    def _given_day(self, zone: str) -> np.datetime64:
+        """The caller's date on the exchange's clock; NaT if there is none."""
+        (day,), _ = _on_the_clock(zone, [from_iso("date", self.date) if self.date else None])
+        return day
+
     def _fill_from_days(self, leg: Columns) -> None:
         days = self._numbers(self.layout.columns.get("days"))
         span = np.where(np.abs(days) < 1e5, np.floor(days), np.nan).astype("timedelta64[D]")
         if np.isnat(leg["expiry"]).all():
-            given, _ = _on_the_clock(leg["zone"][0], [self.date and from_iso("date", self.date)])
+            given = self._given_day(leg["zone"][0])
             leg["expiry"] = np.where(np.isnat(leg["date"]), given, leg["date"]) + span
         elif np.isnat(leg["date"]).all() and self.date is None:
             starts = leg["expiry"] - span
@@ -242,11 +246,12 @@ class ChainReader:
         (day,), (clock,) = _on_the_clock(zone, [self.titles.date()])
         if not np.isnat(day) and zone != "UTC" and not np.is_busday(day):
             # A file saved at the weekend holds the quotes of Friday's close.
-            day, clock = np.busday_offset(day, 0, "backward"), clock * 0 + seconds_of(CLOSE)
+            day = np.busday_offset(day, 0, "backward")
+            clock = clock if np.isnan(clock) else seconds_of(CLOSE)
         if not np.isnat(day) and np.isnat(leg["date"]).all():
-            given, _ = _on_the_clock(zone, [self.date and from_iso("date", self.date)])
-            leg["date"][:] = day if self.date is None else given
-            self.notes += [f"took the date {day} from the title (--date)"] * (self.date is None)
+            leg["date"][:] = day if self.date is None else self._given_day(zone)
+            if self.date is None:
+                self.notes.append(f"took the date {day} from the title (--date)")
         if np.isnan(leg["clock"]).all():
             leg["clock"][leg["date"] == day] = clock
         self._fill_from_days(leg)
@@ -257,7 +262,7 @@ class ChainReader:
             self.notes.append(f"took the spot {spot:g} from the title (--spot)")
 
 
-def _on_the_clock(zone: str, whens: list[Any]) -> tuple[np.ndarray, np.ndarray]:
+def _on_the_clock(zone: str, whens: Sequence[When | None]) -> tuple[np.ndarray, np.ndarray]:
     """Days, and seconds after their midnight. None gives NaT and NaN."""
     local = {when: on_the_clock_of(zone, when) if when else (None, None) for when in set(whens)}
     days = np.array([local[when][0] for when in whens], "datetime64[D]")

@@ -1,4 +1,11 @@
-"""Option chains as vendors export them."""
+"""Option chains as vendors export them.
+
+1. Find the table in each file (`tables/reading.py`, or `chain_json.py`).
+2. Find which column is which, and whether a row has one option or two (`chain_columns.py`).
+3. Read the options of each row (`chain_rows.py`). What no column gives may be in a symbol
+   (`symbols.py`) or in the lines above the header (`chain_titles.py`).
+4. Let the prices settle what is still open, such as which side has the calls (`chain_checks.py`).
+"""
 
 import datetime
 from collections import Counter
@@ -12,17 +19,14 @@ from jaxtree.implied.chain import Chain, Day
 from jaxtree.implied.settlement import seconds_of
 from jaxtree.io.files import FileError
 from jaxtree.io.market_data import chain_checks as checks
-from jaxtree.io.market_data.chain_columns import (
-    find_layout,
-    header_score,
-)
+from jaxtree.io.market_data.chain_columns import find_layout, header_score
 from jaxtree.io.market_data.chain_json import json_table
 from jaxtree.io.market_data.chain_rows import ChainReader
 from jaxtree.io.tables.headers import listed
 from jaxtree.io.tables.reading import Sources, read_tables
 from jaxtree.io.tables.table import Hints
 
-MOST_BYTES = 64 * 2**20
+_MOST_BYTES = 64 * 2**20
 """A full day of SPX quotes is about 5 MB."""
 
 
@@ -51,7 +55,7 @@ def read_chain(
     """
     settings = Hints(columns=columns or {}, **hints)
     parts, unread, notes, header = [], Counter(), [], []
-    for table in read_tables(paths, header_score(settings), settings, MOST_BYTES, json_table):
+    for table in read_tables(paths, header_score(settings), settings, _MOST_BYTES, json_table):
         reader = ChainReader(table, find_layout(table, settings), settings, date)
         parts += reader.options(unread)
         notes, header = notes + reader.notes, table.header

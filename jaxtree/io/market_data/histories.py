@@ -91,14 +91,12 @@ def _history(table: Table, hints: Hints) -> History:
     series: dict[str, dict[Any, float]] = {}
     for index, asset in chosen.items():
         for (line, cells), day in zip(rows, days, strict=True):
-            if is_blank(cells[index]) or cells[index] == ".":
+            if is_blank(cells[index]) or cells[index] == ".":  # FRED's mark for a holiday
                 continue
             name = (asset or Path(table.source).stem) if ticker is None else str(cells[ticker])
             with _on_line(table, line):
-                price, prices = (
-                    numerals.read(table.header[index], cells[index]),
-                    series.setdefault(name, {}),
-                )
+                price = numerals.read(table.header[index], cells[index])
+                prices = series.setdefault(name, {})
                 if not 0 < price < np.inf or prices.setdefault(day, price) != price:
                     raise ValueError(
                         f"{price:g} under {table.header[index]!r} is not the one "
@@ -192,10 +190,8 @@ def _assets(
             return numerals.read("", cell)
         return np.nan
 
-    names, recent = (
-        [table.header[i] for i in columns],
-        np.argsort(np.array(days, "datetime64[D]"))[-300:],
-    )
+    names = [table.header[i] for i in columns]
+    recent = np.argsort(np.array(days, "datetime64[D]"))[-300:]
     sample = np.array(
         [[number(rows[row].cells[i]) for i in columns[:20]] for row in recent], ndmin=2
     )

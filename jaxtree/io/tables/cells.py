@@ -63,10 +63,8 @@ class Numerals:
 
 def _bare(text: str) -> tuple[str, float]:
     """A number's digits and marks, and what to divide it by."""
-    text, scale = (
-        NOISE.sub("", unicodedata.normalize("NFKC", stripped(text))).replace("−", "-"),
-        1.0,
-    )
+    text = NOISE.sub("", unicodedata.normalize("NFKC", stripped(text))).replace("−", "-")
+    scale = 1.0
     if text.startswith("(") and text.endswith(")"):
         text, scale = text[1:-1], -1.0
     if text.endswith("%"):

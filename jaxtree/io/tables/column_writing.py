@@ -1,17 +1,18 @@
 """Writing columns as CSV, xlsx or Parquet."""
 
 import io
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import polars as pl
 
+from jaxtree.core.slices import Progress
 from jaxtree.io.files import replacing
 from jaxtree.io.tables.columns import as_text
 from jaxtree.io.tables.frames import as_series, to_polars
-from jaxtree.io.tables.writing import FORMULA, SIGNED_NUMBER, inert, write_csv, write_rows
+from jaxtree.io.tables.writing import FORMULA, SIGNED_NUMBER, inert, new_csv, write_csv, write_rows
 
 _BLOCK = 2**16
 
@@ -20,7 +21,7 @@ def write_columns(
     path: Path,
     header: list[str],
     columns: Sequence[pl.Series | np.ndarray],
-    progress: Callable[[float], None] | None = None,
+    progress: Progress | None = None,
 ) -> None:
     """The format follows the suffix. Polars fills a buffer, so that I/O errors are Python's."""
     suffix, rows = path.suffix.lower(), len(columns[0])
@@ -39,10 +40,7 @@ def write_columns(
         with replacing(path) as draft:
             draft.write_bytes(buffer.getbuffer())
     else:
-        with (
-            replacing(path) as draft,
-            draft.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file,
-        ):
+        with new_csv(path) as file:
             write_csv(file, [header])
             file.writelines(map(_csv_text, blocks()))
 

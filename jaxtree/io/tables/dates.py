@@ -16,6 +16,7 @@ _YEAR_FIRST = re.compile(
 )
 _CLOCK = re.compile(r"(?:\bat )?(?<![\d:])\d{1,2}(?::\d\d| ?[ap]\.?m\b).*", re.IGNORECASE)
 _SPREADSHEET_EPOCH = datetime.datetime(1899, 12, 30)
+"""Day 0 of the numbers that spreadsheets keep dates as."""
 
 
 class Calendar:
@@ -65,10 +66,10 @@ class Calendar:
         if match := _SHORT_DATE.match(text):
             day = self._short(name, text, int(match[1]), int(match[3]), int(match[4]))
             return day, text[match.end() :]
-        if re.fullmatch(r"[1-7]\d{4}(?:[.,]\d*)?", text):
+        if re.fullmatch(r"[1-7]\d{4}(?:[.,]\d*)?", text):  # a spreadsheet's, from 1927 to 2119
             seconds = round(float(text.replace(",", ".")) * 86400)
             return _SPREADSHEET_EPOCH + datetime.timedelta(seconds=seconds), ""
-        if re.fullmatch(r"\d{10}(?:\d{3})?(?:\.0*)?", text):
+        if re.fullmatch(r"\d{10}(?:\d{3})?(?:\.0*)?", text):  # Unix seconds or milliseconds
             return datetime.datetime.fromtimestamp(int(text[:10]), datetime.UTC), ""
         return _spelt(text)
 

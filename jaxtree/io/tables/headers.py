@@ -7,7 +7,7 @@ from typing import Protocol
 
 from jaxtree.io.files import FileError
 from jaxtree.io.tables.table import Hints
-from jaxtree.io.words import normal_key
+from jaxtree.io.words import camel_spaced, normal_key
 
 
 class Headed(Protocol):
@@ -53,7 +53,7 @@ _STEMS = (
 @functools.lru_cache(4096)
 def words_of(header: str) -> frozenset[str]:
     """The lower-case words of a header, however they are run together."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", header[:200]).lower()
+    spaced = camel_spaced(header[:200]).lower()
     words = set()
     for word in re.findall(r"[^\W\d_]+|\d+", spaced):
         stems = re.findall(_STEMS, word)

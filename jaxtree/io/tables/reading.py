@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxtree.io.files import MOST_BYTES, FileError, decode, read_bytes
-from jaxtree.io.json_text import parse_json
+from jaxtree.io.json_text import LINES_SUFFIXES, parse_json
 from jaxtree.io.tables.table import (
     MOST_COLUMNS,
     HeaderScore,
@@ -27,7 +27,12 @@ LINE = r"[^\r\n]*(?:\r*\n|\r)|[^\r\n]+"
 """A line of text with its end, as any system writes it."""
 
 _HEADER_SEARCH = 60
+"""The filled rows, from the top, among which the header is looked for."""
+
 _DELIMITERS = ",;\t|"
+
+_OLD_EXCEL, _ZIP = b"\xd0\xcf\x11\xe0", b"PK\x03\x04"
+"""The first bytes of an xls and of an xlsx file."""
 
 _MOST_CELLS_IN_ROWS = 2 * 10**7
 
@@ -76,9 +81,9 @@ class Opened:
 
 def open_table(data: bytes, path: Path, score: HeaderScore, hints: Hints, most: int) -> Opened:
     """The header is the row that `score` likes best, with any delimiter or on any sheet."""
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
+    if data.startswith(_OLD_EXCEL):
         raise FileError(f"{path} is an old or encrypted Excel file: save it as xlsx or CSV")
-    if data.startswith(b"PK\x03\x04"):
+    if data.startswith(_ZIP):
         text = ""
         candidates = [(None, rows) for rows in read_sheets(data, path, hints.sheet, most)]
     else:
@@ -118,7 +123,7 @@ def read_table(
         from jaxtree.io.tables.column_reading import parquet_frame
 
         return _from_frame(parquet_frame(data, path, _MOST_CELLS_IN_ROWS), str(path))
-    if from_json is not None and path.suffix.lower() in (".json", ".jsonl", ".ndjson", ".jsonc"):
+    if from_json is not None and path.suffix.lower() in (".json", ".jsonc", *LINES_SUFFIXES):
         return from_json(parse_json(decode(data, path, hints.encoding), path), str(path))
     file = open_table(data, path, score, hints, most)
     return Table(str(path), file.header, list(file.rows()), file.titles, file.delimiter)
@@ -158,11 +163,8 @@ def _from_frame(frame: Any, source: str) -> Table:
         cells = frame.astype(object).where(frame.notna(), "").to_numpy().tolist()
         cells = [list(map(_plain_cell, row)) for row in cells]
     names = [list(map(str, name if isinstance(name, tuple) else [name])) for name in frame.columns]
-    header, rows = (
-        [" ".join(name).strip() for name in names],
-        itertools.starmap(Row, enumerate(cells, 1)),
-    )
-    return Table(source, header, list(rows))
+    header = [" ".join(name).strip() for name in names]
+    return Table(source, header, [Row(line, row) for line, row in enumerate(cells, 1)])
 
 
 def _plain_cell(cell: Any) -> Any:

@@ -1,10 +1,11 @@
 """Writing a table row by row. Users' text stays text."""
 
+import contextlib
 import csv
 import itertools
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -20,16 +21,25 @@ SIGNED_NUMBER = r"^\s*[+-][\d.,]*(?:[eE][+-]?\d+)? ?%?\s*$"
 
 def write_rows(path: Path, header: list[str], rows: Iterable[Sequence[Any]], count: int) -> None:
     """`count` rows as an xlsx workbook, or as CSV in UTF-8 with commas and decimal points."""
-    as_workbook = path.suffix.lower() == ".xlsx"
-    if as_workbook and count >= workbooks.MOST_ROWS:
-        raise FileError(f"a worksheet holds {workbooks.MOST_ROWS:,} rows: write CSV instead")
     table = itertools.chain([header], rows)
+    if path.suffix.lower() != ".xlsx":
+        with new_csv(path) as file:
+            write_csv(file, table)
+        return
+    if count >= workbooks.MOST_ROWS:
+        raise FileError(f"a worksheet holds {workbooks.MOST_ROWS:,} rows: write CSV instead")
     with replacing(path) as draft:
-        if as_workbook:
-            workbooks.write_sheet(draft, (list(map(plain, row)) for row in table))
-        else:
-            with draft.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
-                write_csv(file, table)
+        workbooks.write_sheet(draft, (list(map(plain, row)) for row in table))
+
+
+@contextlib.contextmanager
+def new_csv(path: Path) -> Iterator[IO[str]]:
+    """An open file that takes the place of `path` once it is written whole."""
+    with (
+        replacing(path) as draft,
+        draft.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file,
+    ):
+        yield file
 
 
 def write_csv(file: IO[str], rows: Iterable[Sequence[Any]]) -> None:
@@ -44,6 +54,8 @@ def plain(cell: Any) -> Any:
 
 
 def inert(cell: Any) -> Any:
+    """With an apostrophe before each `FORMULA`, so that a spreadsheet shows it as text."""
+
     def guarded(match: re.Match) -> str:
         start, text = match.groups()
         if re.match(SIGNED_NUMBER, text):
