@@ -28,6 +28,5 @@ def estimate_error(values: Array, steps: Sequence[int], order: float, extrapolat
     Two extrapolations can agree by chance, so a part of the correction itself is added.
     """
     limit, coarse_limit = (extrapolate(values[i : i + 2], steps[i : i + 2], order) for i in (0, 1))
-    return jnp.abs(limit - coarse_limit) + jnp.abs(limit - values[0]) * (
-        0.25 if extrapolated else 1
-    )
+    doubt = 0.25 if extrapolated else 1
+    return jnp.abs(limit - coarse_limit) + doubt * jnp.abs(limit - values[0])

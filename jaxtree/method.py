@@ -139,6 +139,15 @@ class Method(eqx.Module, Generic[M]):
     @abc.abstractmethod
     def size(self, option: Option, market: M) -> Size: ...
 
+    def check_size(self, option: Option, market: M, remedy: str) -> None:
+        if not self.is_forced and not fits(size := self.size(option, market)):
+            raise too_large(size, remedy)
+
+    @property
+    def is_forced(self) -> bool:
+        """Whether it was told to start however large it is."""
+        return getattr(self, "force", False)
+
     def roughness(self, option: Option, market: M) -> str | None:
         """Why, if the shapes show it, these settings may miss the accuracy of a default."""
         return None

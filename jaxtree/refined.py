@@ -1,7 +1,9 @@
-"""A method that leaves its few hard options to a finer one."""
+"""Methods that leave their few hard options to finer ones."""
 
+import abc
+import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import numpy as np
@@ -12,10 +14,40 @@ from jaxtree.core.batches import replace_where, take
 from jaxtree.core.rules import Rule, is_traced, on_host
 from jaxtree.core.slices import Runner
 from jaxtree.markets.market import Market
-from jaxtree.method import Estimate, Method, Profile, Size, Theta
+from jaxtree.method import Estimate, M, Method, Profile, Size, Theta
+
+Result = TypeVar("Result")
+Case = tuple[Array, Method]
+"""A mask of the options of a tile, and the method that they need."""
 
 
-class Refined(Method):
+class Routed(Method[M]):
+    """Solves a whole tile one way, and then gathers the options that need another."""
+
+    @abc.abstractmethod
+    def cases(self, option: Option, market: M) -> tuple[Method, list[Case]]:
+        """The usual method, and the exceptions. A later one overrules an earlier one."""
+
+    def value(self, option: Option, market: M, runner: Runner) -> Array:
+        return self._by_cases(lambda method, *tile: method.value(*tile, runner), option, market)
+
+    def estimate(self, option: Option, market: M, runner: Runner) -> Estimate:
+        return self._by_cases(lambda method, *tile: method.estimate(*tile, runner), option, market)
+
+    def profile(self, option: Option, market: M, runner: Runner, with_error: bool) -> Profile:
+        return self._by_cases(
+            lambda method, *tile: method.profile(*tile, runner, with_error), option, market
+        )
+
+    def _by_cases(self, verb: Callable[..., Result], option: Option, market: M) -> Result:
+        usual, exceptions = self.cases(option, market)
+        results = verb(usual, option, market)
+        for mask, method in exceptions:
+            results = replace_where(mask, functools.partial(verb, method), results, option, market)
+        return results
+
+
+class Refined(Routed[Market]):
     """`usual`, but `fine` for the options that `is_hard` marks. The others do not pay for those.
 
     `is_hard` takes NumPy and JAX arrays.
@@ -67,18 +99,5 @@ class Refined(Method):
         hard = self.is_hard(*on_host((option, market)))
         return self if is_traced(hard) or np.any(hard) else self.usual
 
-    def value(self, option: Option, market: Market, runner: Runner) -> Array:
-        return self._routed("value", option, market, runner)
-
-    def estimate(self, option: Option, market: Market, runner: Runner) -> Estimate:
-        return self._routed("estimate", option, market, runner)
-
-    def profile(self, option: Option, market: Market, runner: Runner, with_error: bool) -> Profile:
-        return self._routed("profile", option, market, runner, with_error)
-
-    def _routed(self, verb: str, option: Option, market: Market, *settings: Any) -> Any:
-        def by(method: Method) -> Any:
-            return lambda option, market: getattr(method, verb)(option, market, *settings)
-
-        results = by(self.usual)(option, market)
-        return replace_where(self.is_hard(option, market), by(self.fine), results, option, market)
+    def cases(self, option: Option, market: Market) -> tuple[Method, list[Case]]:
+        return self.usual, [(self.is_hard(option, market), self.fine)]

@@ -11,7 +11,7 @@ from jaxtree.contracts.paths import Fixing
 
 ByStage = Float[Array, " stages"]
 
-_SAME_TIME = 1e-6
+SAME_TIME = 1e-6
 """Times closer than this share of the life are one time."""
 
 
@@ -25,7 +25,7 @@ class Timeline(NamedTuple):
     @classmethod
     def through(cls, lists: list[Array], maturity: Array, even_steps: int) -> "Timeline":
         """Even steps, cut further at each date. The lists have shape (1, dates)."""
-        slack = _SAME_TIME * maturity
+        slack = SAME_TIME * maturity
         even = maturity * (jnp.arange(1, even_steps + 1, dtype=maturity.dtype) / even_steps)
         times = jnp.concatenate([*(dates[0] for dates in lists), even])
         times = jnp.where(times > slack, jnp.where(times < maturity - slack, times, maturity), 0.0)

@@ -15,8 +15,11 @@ from jaxtree.core.numerics import normal_cdf, normal_pdf, root
 from jaxtree.markets.black_scholes import BlackScholes
 
 _FAR = 1e15
+"""Deviations that stand for no bound at all."""
 _TAIL = 12.0
+"""Deviations from which on a tail is taken by its log: Φ(-13) underflows in float32."""
 _SERIES_TERMS = 16
+"""Of the discount at a hit. They fall as those of exp(rate × life), for a negative rate."""
 
 
 def barrier_value(

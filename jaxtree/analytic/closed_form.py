@@ -1,4 +1,9 @@
-"""Exact prices."""
+"""The method `ClosedForm`, which picks the formula for a contract.
+
+A payoff is read as a `Threshold`, so that calls, puts and digitals share each formula: Black's
+(`black.py`), one barrier (`barrier.py`), geometric Asians and lookbacks (`on_the_path.py`), and the
+best, the worst or the exchange of two assets (`two_assets.py`).
+"""
 
 from collections.abc import Iterator
 from typing import ClassVar
@@ -12,6 +17,7 @@ from jaxtree.analytic.barrier import barrier_value
 from jaxtree.analytic.black import european
 from jaxtree.contracts import claims
 from jaxtree.contracts.option import Option
+from jaxtree.core.host import counted
 from jaxtree.core.rules import Rule, is_traced
 from jaxtree.core.slices import Runner
 from jaxtree.markets.black_scholes import BlackScholes
@@ -94,7 +100,7 @@ class ClosedForm(Method[BlackScholes | MultiBlackScholes]):
     def size(self, option: Option, market: Market) -> Size:
         if option.statistic is not None and not option.statistic.side:
             fixings = option.statistic.fixings
-            dates = on_the_path.PIECES if fixings is None else max(16, fixings.shape[-1])
+            dates = on_the_path.PIECES if fixings is None else counted(fixings)
             return Size(100 * dates, 128 * dates, "a formula")
         return Size(100, 128 * market.assets**4, "a formula")
 

@@ -1,4 +1,14 @@
-"""The method `ExerciseBoundary`."""
+"""The method `ExerciseBoundary`.
+
+1. A call is turned into a put, in units of its strike and its life (`as_put.py`).
+2. An American put is worth the European one plus a premium: the interest on the strike, less the
+   dividends, for the time that the spot spends below the exercise boundary.
+3. On the boundary that value meets the payoff. So the boundary at each time follows from an
+   integral over its later part, and repeating that from a guess converges (`fixed_point.py`).
+4. One more integral along the boundary gives the premium.
+5. The few options with a steep boundary are solved again on more nodes, and those with two
+   boundaries go to a fallback.
+"""
 
 from collections.abc import Iterator
 from typing import Any, ClassVar
@@ -14,15 +24,16 @@ from jaxtree.analytic.as_put import AsPut, best_on_the_forward
 from jaxtree.analytic.black import european
 from jaxtree.analytic.fixed_point import Depths, Resolution
 from jaxtree.contracts.option import Option
-from jaxtree.core.batches import replace_where
 from jaxtree.core.numerics import divide, larger
 from jaxtree.core.rules import Rule, is_traced, on_host, whole_number
 from jaxtree.core.slices import Runner
 from jaxtree.markets.black_scholes import BlackScholes
 from jaxtree.markets.market import Market
-from jaxtree.method import Estimate, Method, Profile, Size, Theta, TooLargeError, fits
+from jaxtree.method import Estimate, Method, Size, Theta, TooLargeError, fits
+from jaxtree.refined import Case, Routed
 
 FINE = Resolution(nodes=24, quadrature=40, iterations=40, points=256)
+"""For steep boundaries. Their iteration is the slow and steady one, and so takes many turns."""
 
 
 class _Solver(Method[BlackScholes]):
@@ -80,7 +91,7 @@ class _Solver(Method[BlackScholes]):
         return jnp.where(beyond | (now >= held), now, held), depths
 
 
-class ExerciseBoundary(Method[BlackScholes]):
+class ExerciseBoundary(Routed[BlackScholes]):
     """Plain American calls and puts, by Andersen, Lake and Offengenden (2016).
 
     It finds the exercise boundary as a fixed point, and integrates the premium along it. An option
@@ -172,16 +183,10 @@ class ExerciseBoundary(Method[BlackScholes]):
         known = [x for x in on_host((market.rate, market.payout)) if not is_traced(x)]
         return ExerciseBoundary(*self.resolution) if any(np.all(x >= 0) for x in known) else self
 
-    def value(self, option: Option, market: BlackScholes, runner: Runner) -> Array:
-        return self._routed("value", option, market, runner)
-
-    def estimate(self, option: Option, market: BlackScholes, runner: Runner) -> Estimate:
-        return self._routed("estimate", option, market, runner)
-
-    def profile(
-        self, option: Option, market: BlackScholes, runner: Runner, with_error: bool
-    ) -> Profile:
-        return self._routed("profile", option, market, runner, with_error)
+    def cases(self, option: Option, market: BlackScholes) -> tuple[Method, list[Case]]:
+        terms = AsPut.of(option, market)
+        trees = [] if self.fallback is None else [(terms.needs_a_tree, self.fallback)]
+        return self._usual, [(terms.stiff, self._fine), *trees]
 
     @property
     def _usual(self) -> _Solver:
@@ -190,14 +195,3 @@ class ExerciseBoundary(Method[BlackScholes]):
     @property
     def _fine(self) -> _Solver:
         return _Solver(Resolution(*map(max, self.resolution, FINE)), stiff=True)
-
-    def _routed(self, verb: str, option: Option, market: BlackScholes, *settings: Any) -> Any:
-        def by(method: Method) -> Any:
-            return lambda option, market: getattr(method, verb)(option, market, *settings)
-
-        terms = AsPut.of(option, market)
-        results = by(self._usual)(option, market)
-        results = replace_where(terms.stiff, by(self._fine), results, option, market)
-        if self.fallback is not None:
-            results = replace_where(terms.needs_a_tree, by(self.fallback), results, option, market)
-        return results

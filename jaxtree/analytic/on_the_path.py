@@ -19,6 +19,7 @@ PIECES = 4096
 """A continuous average is taken at so many dates, which changes its variance by 3e-8 of itself."""
 
 _NEXT_TO_NO_DRIFT = 0.05
+"""Below it, the quotient in `_overshoot` loses digits, and four points integrate its slope."""
 _GAUSS = np.polynomial.legendre.leggauss(4)
 
 
@@ -41,8 +42,8 @@ def value(payoff: Threshold, path: Statistic, market: BlackScholes, maturity: Ar
 
 def _geometric(payoff: Threshold, path: Statistic, market: BlackScholes, maturity: Array) -> Array:
     """The average is lognormal, and so is its ratio to the last price."""
-    times, counts = path.schedule(maturity, PIECES)
-    past, past_count = path.so_far(1.0)
+    times, counts = path.times_and_counts(maturity, PIECES)
+    past, past_count = path.past_or(1.0)
     shares = counts / (counts.sum(0) + past_count)
 
     def log_forward(times: Array) -> Array:

@@ -16,8 +16,9 @@ from jaxtree.contracts import claims
 from jaxtree.contracts.claims import Layers, Trigger
 from jaxtree.contracts.option import Option
 from jaxtree.core import smoothing
-from jaxtree.core.numerics import capped_exp, divide, larger, total
+from jaxtree.core.numerics import capped_exp, divide, larger
 from jaxtree.markets.black_scholes import BlackScholes
+from jaxtree.solvers.interpolation import cubic_at
 
 _EXERCISE, _DIVIDEND, NOTHING = -1, -2, -3
 
@@ -115,8 +116,7 @@ def _exercise(tree: Tree, event: Event, held: Array, row: Row, ladder: Array) ->
         taken = threshold.cash if claims.is_one_touch(option) else larger(threshold.cash, held)
         return held + _hit(tree, event, strike, row, ladder) * (taken - held)
     gain = option.payoff.gain([tree.prices(row, ladder)]) - held
-    below, above = smoothing.neighbours(gain)
-    slope = (above - below) / 2 * (tree.smooth & (event.time > 0))
+    slope = smoothing.change(gain) * (tree.smooth & (event.time > 0))
     return held + smoothing.positive_part(gain, slope)
 
 
@@ -125,16 +125,4 @@ def _drop(tree: Tree, layers: Layers, log_returns: Array, ratio: Array) -> Layer
     landing = jnp.log1p(jnp.maximum(jnp.expm1(log_returns) * ratio, 1e-6 - 1))
     nodes = jnp.arange(tree.width)
     place = nodes + divide(landing - log_returns, tree.spacing) * (ratio != 1)
-    place = jnp.clip(place, 1, tree.width - 2)
-    base = jnp.clip(jnp.floor(place).astype(int), 1, tree.width - 3)
-    t = place - base
-    weights = {
-        -1: -t * (t - 1) * (t - 2) / 6,
-        0: (t + 1) * (t - 1) * (t - 2) / 2,
-        1: -(t + 1) * t * (t - 2) / 2,
-        2: (t + 1) * t * (t - 1) / 6,
-    }
-    return [
-        total(weight * layer.at[base + k].get(mode="clip") for k, weight in weights.items())
-        for layer in layers
-    ]
+    return [cubic_at(layer, jnp.clip(place, 1, tree.width - 2), 0) for layer in layers]

@@ -1,4 +1,13 @@
-"""The method `Binomial`."""
+"""The method `Binomial`.
+
+1. A scheme turns the life's carry and variance into one step: two moves and a probability
+   (`schemes.py`). Curves and dividends only shift and space the stages (`tree.py`).
+2. The last stage gets the payoff, or with `smooth` its exact mean over the last step (`expiry.py`).
+3. A European option is one sum over that stage. Any other goes back step by step, on a window of
+   nodes (`rollback.py`), past its dates (`events.py`) and along its barriers (`barriers.py`).
+4. The nodes beside the root give delta and gamma (`node_greeks.py`). With `extrapolate`, the same
+   on half the steps cancels the leading error.
+"""
 
 import functools
 from collections.abc import Callable, Iterator
@@ -24,9 +33,10 @@ from jaxtree.core.slices import Runner
 from jaxtree.extrapolation import estimate_error, extrapolate
 from jaxtree.markets.black_scholes import BlackScholes
 from jaxtree.markets.market import Market
-from jaxtree.method import Estimate, Method, Profile, Size, Theta, count, fits, too_large
+from jaxtree.method import Estimate, Method, Profile, Size, Theta, count
 
 _MOST_STEPS = 10**6
+"""How far an error message looks for a count of steps that would give valid probabilities."""
 
 
 class Binomial(Method[BlackScholes]):
@@ -79,8 +89,7 @@ class Binomial(Method[BlackScholes]):
             raise self.refuse(f"a {type(market).__name__}")
         if SCHEMES[self.scheme].follows_strike and option.plain_threshold is None:
             raise self.refuse(f"a payoff without a strike by {self.scheme}", "use scheme='crr'")
-        if not self.force and not fits(size := self.size(option, market)):
-            raise too_large(size, "use fewer steps")
+        self.check_size(option, market, "use fewer steps")
 
     def rules(self, option: Option, market: BlackScholes) -> Iterator[Rule]:
         yield from market.dividend_rules(option.maturity)

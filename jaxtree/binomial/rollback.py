@@ -155,8 +155,7 @@ def _just_before_dividend(tree: Tree, stage: Array) -> Array:
 
 
 def _between_nodes(tree: Tree) -> list[claims.Trigger]:
-    watched = filter(claims.always_watched, claims.triggers(tree.option))
-    return list(watched)[::-1] if tree.smooth else []
+    return claims.walls(tree.option)[::-1] if tree.smooth else []
 
 
 def _step(tree: Tree, ladder: Array, layers: Layers, step: _Step) -> Layers:

@@ -105,5 +105,5 @@ def _use(store: Store | None) -> None:
     jax.config.update("jax_compilation_cache_dir", store and str(store.folder))
     if store is not None:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-        compilation_cache._cache = _EntriesOfJax(store)  # type: ignore[assignment]
+        compilation_cache._cache = _EntriesOfJax(store)
         store.trim()

@@ -24,6 +24,7 @@ from jaxtree.core.threads import side_by_side
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _MOST_IN_MEMORY = 256
+"""Programs, so that a process that meets ever new kinds of contract does not grow without end."""
 
 
 def program(function: Function, thorough: bool = False) -> Function:

@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from jaxtree.contracts.option import Option
 from jaxtree.contracts.underlyings import Prices, Underlying
-from jaxtree.core.numerics import larger
+from jaxtree.core.numerics import larger, leeway
 
 Layers = list[Array]
 
@@ -47,10 +47,7 @@ class Trigger(NamedTuple):
         return prices[self.on] if isinstance(self.on, int) else self.on.level(prices)
 
     def is_hit(self, prices: Prices) -> Array:
-        slack = (
-            16 * jnp.finfo(self.level.dtype).eps * abs(self.level)
-        )  # for nodes meant to lie on it
-        return self.side * (self.level_of(prices) - self.level) >= -slack
+        return self.side * (self.level_of(prices) - self.level) >= -leeway(self.level)
 
     def outcome(self, layers: Layers) -> Layers:
         """What the layers are worth once it is hit."""
@@ -106,6 +103,11 @@ def dates_of(option: Option) -> list[Array]:
     return [times for times in dates if times is not None] + option.barrier_dates
 
 
+def first_after_today(dates: list[Array], maturity: Array) -> Array:
+    firsts = (jnp.where(times > 0, times, jnp.inf).min(-1) for times in dates)
+    return functools.reduce(jnp.minimum, firsts, maturity)
+
+
 def just_before(
     option: Option, trigger: Trigger, layers: Layers, price: Array, exercisable: Array | bool
 ) -> Layers:
@@ -151,6 +153,11 @@ def settle(
                 layers, trigger.is_hit(prices) & armed if hit is None else hit(trigger) * armed
             )
     return layers
+
+
+def walls(option: Option) -> list[Trigger]:
+    """The triggers that are always watched, and so bound where a price can go."""
+    return [trigger for trigger in triggers(option) if always_watched(trigger)]
 
 
 def always_watched(trigger: Trigger) -> bool:

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -20,7 +20,7 @@ class Fixing(NamedTuple):
 
     time: Array
     weight: Array | float
-    so_far: Any
+    so_far: Array | float
 
 
 class Path(Value):

@@ -12,7 +12,7 @@ from jaxtree.contracts.paths import Path
 from jaxtree.contracts.underlyings import Prices, Underlying, level_of
 from jaxtree.core.functions import NodeFunction, at_each_node
 from jaxtree.core.host import unless_traced
-from jaxtree.core.numerics import larger
+from jaxtree.core.numerics import larger, leeway
 from jaxtree.core.rules import Rule
 from jaxtree.core.types import Numbers
 from jaxtree.core.values import Value, as_numbers, assembled
@@ -166,9 +166,7 @@ class _Digital(_Struck):
         self.cash = as_numbers("cash", cash)
 
     def in_the_money(self, prices: Prices) -> Array:
-        # A node meant to lie on the strike must not fall below it through rounding.
-        slack = 16 * jnp.finfo(self.strike.dtype).eps * jnp.abs(self.strike)
-        return self.level(prices) >= self.strike - slack
+        return self.level(prices) >= self.strike - leeway(self.strike)
 
     def at_maturity_only(self) -> Payoff:
         if type(self) not in (DigitalCall, DigitalPut):

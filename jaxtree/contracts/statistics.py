@@ -86,7 +86,7 @@ class Statistic(Path, Underlying):
             remedy = "give years from now, and the prices of earlier ones as past_fixings"
             yield Rule("fixing time", self.fixings, self.fixings >= 0, remedy)
 
-    def so_far(self, otherwise: float) -> tuple[Array | float, Array | float]:
+    def past_or(self, otherwise: float) -> tuple[Array | float, Array | float]:
         """The statistic of the past fixings, or `otherwise` if there are none, and their count."""
         if self.past is None or self.past_count is None:
             return otherwise, 0.0
@@ -98,7 +98,7 @@ class Statistic(Path, Underlying):
         counts = np.ones((1, self.fixings.shape[-1]), self.fixings.dtype)
         return updated(self, fixings=padded(np.sort(self.fixings)), counts=padded(counts, 0))
 
-    def schedule(self, maturity: Array, pieces: int) -> tuple[Array, Array]:
+    def times_and_counts(self, maturity: Array, pieces: int) -> tuple[Array, Array]:
         """The fixing times in order and their counts, of shape (dates, options).
 
         Continuous watching becomes the middles of so many even `pieces` of the life.
@@ -191,7 +191,7 @@ class Average(Statistic):
     def _term(self, level: Array) -> Array:
         return jnp.log(larger(1e-30, level)) if self.geometric else level
 
-    def _mean(self, terms: Array, count: Any) -> Array:
+    def _mean(self, terms: Array, count: Array | float) -> Array:
         mean = terms * (1 / (count or 1) if isinstance(count, float | int) else divide(1.0, count))
         return jnp.exp(mean) if self.geometric else mean
 

@@ -20,6 +20,7 @@ from jaxtree.core.values import batch_shape, labelled_leaves
 Tree = TypeVar("Tree")
 
 _TURNS = 16
+"""The parts of a tile in `replace_where`: one hard option costs a sixteenth of a hard tile."""
 
 
 def map_numbers(function: Callable[[Array, int], Any], tree: Tree) -> Tree:

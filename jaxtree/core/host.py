@@ -11,6 +11,9 @@ from jaxtyping import Array
 
 from jaxtree.core.rules import is_traced
 
+SHORTEST_LIST = 16
+"""Lists of dates are padded to so many at least, so that most contracts compile alike."""
+
 
 def namespace(*values: Any) -> Any:
     """`jax.numpy` if any of the values holds a JAX array, and else NumPy."""
@@ -29,7 +32,7 @@ def on_device(array: Any, weak: bool = False) -> Array:
     if not weak:
         return placed
     weak_type = jax.typeof(placed).update(weak_type=True)
-    return type(placed)(weak_type, placed.sharding, [placed], committed=False)  # type: ignore[call-arg]
+    return type(placed)(weak_type, placed.sharding, [placed], committed=False)
 
 
 def rearranged(function: Callable[[Any, Any], Any], array: Array) -> Array:
@@ -45,10 +48,15 @@ def broadcast(array: Array, shape: tuple[int, ...]) -> Array:
     return rearranged(lambda xp, array: xp.broadcast_to(array, shape), array)
 
 
+def counted(*lists: Array) -> int:
+    """How many dates the lists cost. A short one counts alike, whether it is padded yet or not."""
+    return sum(max(SHORTEST_LIST, dates.shape[-1]) for dates in lists)
+
+
 def padded(entries: Any, fill: float | None = None) -> Any:
     """The last axis at one of a few lengths: 16, 64, 128, 256 and so on. None repeats its end."""
     count = entries.shape[-1]
-    wanted = 16 if count <= 16 else max(64, 1 << (count - 1).bit_length())
+    wanted = SHORTEST_LIST if count <= SHORTEST_LIST else max(64, 1 << (count - 1).bit_length())
     extra = entries[..., -1:] if fill is None else np.full(1, fill, entries.dtype)
     extra = np.broadcast_to(extra, (*entries.shape[:-1], wanted - count if count else 0))
     return np.concatenate([entries, extra], axis=-1)

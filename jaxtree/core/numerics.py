@@ -107,6 +107,11 @@ def root(square: Array) -> Array:
     return xp.where(square > 0, xp.sqrt(xp.where(square > 0, square, 1.0)), 0.0)
 
 
+def leeway(level: Array) -> Array:
+    """By how much a price that is meant to lie on `level` may miss it through rounding."""
+    return 16 * jnp.finfo(level.dtype).eps * abs(level)
+
+
 def capped_exp(exponent: Array) -> Array:
     """`exp` for far nodes, which carry no weight but whose products must not overflow."""
     return jnp.exp(smaller(0.4 * math.log(jnp.finfo(exponent.dtype).max), exponent))

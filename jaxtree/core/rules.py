@@ -77,13 +77,13 @@ def rounding(array: Any) -> float:
     return 1e-9 if array.dtype == np.float64 else 2e-5
 
 
-def whole_number(name: str, value: Any, minimum: int = 1) -> int:
-    """A count that fixes a shape, and so cannot be traced."""
+def whole_number(name: str, value: Any, minimum: int = 1, *, multiple: int = 1) -> int:
+    """A count that fixes a shape, and so cannot be traced. It is rounded up to a `multiple`."""
     if isinstance(value, np.ndarray | jax.Array) and not is_traced(value) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise ValueError(f"{name} is {value!r}: give a plain integer of {minimum} or more")
-    return int(value)
+    return int(value) + -int(value) % multiple
 
 
 def one_of(name: str, value: Any, choices: Iterable[str]) -> str:

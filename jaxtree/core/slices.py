@@ -15,6 +15,7 @@ from jaxtree.core.rules import whole_number
 
 Progress = Callable[[float], None]
 _REPORTS = 64
+"""The most times that one run comes back to the host to report its progress."""
 
 
 @dataclass(frozen=True)

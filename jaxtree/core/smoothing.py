@@ -42,6 +42,12 @@ def step_density(u: Array) -> Array:
     return (14 * own - next_one) / 12
 
 
+def change(values: Array, axis: int = 0) -> Array:
+    """How much the values change from one node to the next along `axis`."""
+    below, above = neighbours(values, axis)
+    return jnp.abs(above - below) / 2
+
+
 def neighbours(values: Array, axis: int = -1) -> tuple[Array, Array]:
     """The values one node down and one node up along `axis`; each end stands in for itself."""
     last = values.shape[axis] - 1

@@ -28,7 +28,7 @@ def at_maturity(option: Option, prices: Nodes, prices_drop: Array) -> Layers:
         offsets = (np.arange(_POINTS) + 0.5) * 2 / _POINTS - 1
         weights = (1 - abs(offsets)) / (1 - abs(offsets)).sum()
         offsets, weights = (jnp.asarray(a[:, None, None], prices.dtype) for a in (offsets, weights))
-        around = larger(prices / 8, prices + offsets * _change(prices))
+        around = larger(prices / 8, prices + offsets * smoothing.change(prices))
         amount = jnp.where(soft, (weights * payoff.amount([around])).sum(0), amount)
     elif not claims.is_one_touch(option):
         amount = _exercised(option, jnp.zeros_like(prices), prices, soft)
@@ -63,7 +63,9 @@ def on_date(
         if trigger.times is None:
             continue
         beyond = trigger.side * (prices - trigger.level)
-        hit = jnp.where(soft, smoothing.step(beyond, _change(prices)), trigger.is_hit([prices]))
+        hit = jnp.where(
+            soft, smoothing.step(beyond, smoothing.change(prices)), trigger.is_hit([prices])
+        )
         outcome = claims.just_before(option, trigger, layers, prices, is_open & soft)
         hit *= falls_now(trigger.times)
         layers = [old + hit * (new - old) for old, new in zip(layers, outcome, strict=True)]
@@ -74,10 +76,12 @@ def _continuous_checks(
     option: Option, layers: Layers, prices: Nodes, time: Array, soft: Array | None = None
 ) -> Layers:
     """Hard ones, since a span stops moves on the barrier; `soft` where a dividend crosses it."""
-    for trigger in filter(claims.always_watched, claims.triggers(option)):
+    for trigger in claims.walls(option):
         hit = trigger.is_hit([prices])
         if soft is not None:
-            blurred = smoothing.step(trigger.side * (prices - trigger.level), _change(prices))
+            blurred = smoothing.step(
+                trigger.side * (prices - trigger.level), smoothing.change(prices)
+            )
             hit = jnp.where(soft & (trigger.side < 0), blurred, hit)
         layers = trigger.apply(layers, hit * trigger.open_at(time))
     return layers
@@ -88,14 +92,8 @@ def _exercised(option: Option, held: Nodes, prices: Nodes, soft: Array) -> Nodes
     payoff, threshold = option.payoff, option.payoff.threshold
     if threshold is not None and threshold.jumps:
         beyond = threshold.side * (threshold.level([prices]) - threshold.strike)
-        weight = smoothing.step(beyond, _change(beyond))
+        weight = smoothing.step(beyond, smoothing.change(beyond))
         blurred = held + weight * (larger(threshold.cash, held) - held)
         return jnp.where(soft, blurred, larger(payoff.amount([prices]), held))
     gain = payoff.gain([prices]) - held
-    return held + smoothing.averaged_positive_part(gain, soft * _change(gain))
-
-
-def _change(values: Nodes) -> Nodes:
-    """How much the values change from one node to the next."""
-    before, after = smoothing.neighbours(values, 0)
-    return jnp.abs(after - before) / 2
+    return held + smoothing.averaged_positive_part(gain, soft * smoothing.change(gain))

@@ -22,6 +22,7 @@ from jaxtree.contracts import claims
 from jaxtree.contracts.option import Option
 from jaxtree.contracts.stencil import AROUND_SPOT, is_exercised, parabola
 from jaxtree.core.batches import length
+from jaxtree.core.host import counted
 from jaxtree.core.memory import working_bytes
 from jaxtree.core.numerics import larger
 from jaxtree.core.rules import Rule, whole_number
@@ -32,7 +33,7 @@ from jaxtree.grid.nodes import levels_of
 from jaxtree.grid.rollback import Pace, roll_back
 from jaxtree.markets.market import Market
 from jaxtree.markets.one_asset import OneAsset
-from jaxtree.method import Estimate, Method, Size, Theta, count, fits, too_large
+from jaxtree.method import Estimate, Method, Size, Theta, count
 from jaxtree.refined import Refined
 
 _HALVINGS = 2
@@ -68,8 +69,8 @@ class Grid(Method[OneAsset]):
     force: bool = eqx.field(static=True)
 
     def __init__(self, nodes: int = 128, steps: int = 48, *, force: bool = False) -> None:
-        self.nodes = 8 * -(-whole_number("nodes", nodes, 16) // 8)
-        self.steps = 4 * -(-whole_number("steps", steps, 4) // 4)
+        self.nodes = whole_number("nodes", nodes, 16, multiple=8)
+        self.steps = whole_number("steps", steps, 4, multiple=4)
         self.force = bool(force)
 
     @classmethod
@@ -87,15 +88,13 @@ class Grid(Method[OneAsset]):
     def check(self, option: Option, market: Market) -> None:
         if not isinstance(market, OneAsset):
             raise self.refuse(f"a {type(market).__name__}")
-        if not self.force and not fits(size := self.size(option, market)):
-            raise too_large(size, "use fewer nodes or steps")
+        self.check_size(option, market, "use fewer nodes or steps")
 
     def rules(self, option: Option, market: OneAsset) -> Iterator[Rule]:
         return market.dividend_rules(option.maturity)
 
     def size(self, option: Option, market: OneAsset) -> Size:
-        # Lists are padded to 16, and counted so that a short one gives the same size.
-        dates = sum(max(16, d.shape[-1]) for d in (*claims.dates_of(option), *market.dates))
+        dates = counted(*claims.dates_of(option), *market.dates)
         steps = max(self.steps * int(1 + dates**0.5), max(8, self.steps // 6) * dates)
         return Size(
             _NODE_COST * self.nodes * steps, 128 * self.nodes, f"{count(self.nodes + 1)} nodes"

@@ -14,7 +14,7 @@ from jaxtree.markets.one_asset import OneAsset
 
 Nodes = Float[Array, "nodes options"]
 
-_REACH = 5.0
+REACH = 5.0
 """Standard deviations on each side of the spot."""
 
 _CORE, _CORE_BY_DATE, _CORE_BY_BARRIER, _LEAST_CORE = 0.35, 4.0, 2.0, 0.01
@@ -32,22 +32,26 @@ def levels_of(option: Option, market: OneAsset, intervals: int) -> Nodes:
     maturity, spot = option.maturity, market.spot
     core = _core(option, market, root(market.variance(maturity)))
     threshold = option.plain_threshold
-    logs = (1 if threshold is None else threshold.side) * gathered(
-        market, maturity, core, intervals
-    )
+    side = 1 if threshold is None else threshold.side
+    logs = side * gathered(market, maturity, core, intervals)
     floor = market.frame(0 * maturity, 0.0, maturity).floor
     return jnp.where(logs == 0, spot, floor + (spot - floor) * jnp.exp(logs))
 
 
 def gathered(market: OneAsset, maturity: Array, core: Array, intervals: int) -> Nodes:
     """The logs of the nodes' net levels over today's, which are nearly even within `core`."""
-    limits = jnp.finfo(maturity.dtype)
-    least = max(1e-4, 5 * float(limits.eps) ** 0.5)  # nodes must differ by more than rounding
+    least, farthest = representable(maturity.dtype)
     deviation = root(market.variance(maturity))
-    reach = jnp.clip(market.reach(maturity, _REACH), _REACH * least, 0.15 * math.log(limits.max))
+    reach = jnp.clip(market.reach(maturity, REACH), REACH * least, farthest)
     core = jnp.maximum(core, _LEAST_CORE * deviation) + _CORE * jnp.maximum(least - deviation, 0)
     place = jnp.asarray(np.linspace(-1, 1, intervals + 1)[:, None], maturity.dtype)
     return core * jnp.sinh(place * jnp.arcsinh(reach / core))
+
+
+def representable(dtype: np.dtype) -> tuple[float, float]:
+    """The least deviation whose nodes differ beyond rounding, and a log that is safe to square."""
+    limits = jnp.finfo(dtype)
+    return max(1e-4, 5 * float(limits.eps) ** 0.5), 0.15 * math.log(limits.max)
 
 
 def drift_time(option: Option, market: OneAsset) -> Array:
@@ -56,26 +60,26 @@ def drift_time(option: Option, market: OneAsset) -> Array:
     A barrier or an exercise boundary then leaves the spot behind, so only this time matters much.
     """
     maturity = option.maturity
-    if not (option.exercise.continuous or any(map(claims.always_watched, claims.triggers(option)))):
+    if not (option.exercise.continuous or claims.walls(option)):
         return maturity
     share = divide(market.variance(maturity), market.carry(maturity) ** 2 + 1e-12)
     return jax.lax.stop_gradient(maturity * jnp.clip(share, 1e-4, 1))
 
 
+def core_by_dates(market: OneAsset, maturity: Array, dates: list[Array]) -> Array:
+    """A kink that is made tomorrow needs nodes of its own size."""
+    first = claims.first_after_today(dates, maturity)
+    return _CORE_BY_DATE * root(market.variance(first))
+
+
 def _core(option: Option, market: OneAsset, deviation: Array) -> Array:
-    """A kink that is made tomorrow, or a barrier next to the spot, needs nodes of its own size."""
-    maturity = option.maturity
-    core = _CORE * deviation * root(divide(drift_time(option, market), maturity))
-    dates = claims.dates_of(option)
+    maturity, dates = option.maturity, claims.dates_of(option)
     if market.dividends is not None and (option.exercise.early or option.barriers):
         dates.append(market.dividends.times)
-    for times in dates:
-        first = jnp.minimum(jnp.where(times > 0, times, jnp.inf).min(-1), maturity)
-        core = jnp.minimum(core, _CORE_BY_DATE * root(market.variance(first)))
-    for trigger in filter(claims.always_watched, claims.triggers(option)):
-        for spot in (
-            market.spot,
-            market.ex_dividend_frame(0 * maturity, maturity).prices(market.spot),
-        ):
+    core = _CORE * deviation * root(divide(drift_time(option, market), maturity))
+    core = jnp.minimum(core, core_by_dates(market, maturity, dates))
+    ex_dividend = market.ex_dividend_frame(0 * maturity, maturity).prices(market.spot)
+    for trigger in claims.walls(option):
+        for spot in (market.spot, ex_dividend):
             core = jnp.minimum(core, _CORE_BY_BARRIER * jnp.abs(jnp.log(trigger.level / spot)))
     return core

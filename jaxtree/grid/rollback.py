@@ -86,12 +86,8 @@ def roll_back(
         return _Stop(layers, jnp.where(end > 0, start, -1.0))
 
     final = market.frame(maturity, jnp.inf, maturity).prices(levels)
-    stop = _Stop(
-        events.at_maturity(
-            option, final, market.pays_between(maturity - slack, maturity + slack, maturity)
-        ),
-        maturity,
-    )
+    drops = market.pays_between(maturity - slack, maturity + slack, maturity)
+    stop = _Stop(events.at_maturity(option, final, drops), maturity)
     return repeat_while(lambda s: s.time >= 0, back, stop, len(dates) + 1, reversible).layers[-1]
 
 
@@ -100,7 +96,7 @@ def _is_smooth(option: Option, start: Frame, end: Frame) -> Array | bool:
 
     Between dividends, nobody exercises a call unless the asset has a yield or money a cost.
     """
-    if any(map(claims.always_watched, claims.triggers(option))):
+    if claims.walls(option):
         return False
     if not option.exercise.continuous or (threshold := option.plain_threshold) is None:
         return not option.exercise.continuous

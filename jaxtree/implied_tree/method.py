@@ -88,10 +88,8 @@ def _value(option: Option, market: LocalVol) -> Array:
 def _today(move: Array) -> Chances:
     """`move` is 0, but carries the spot's derivatives. A parabola through three nodes has them."""
     apart = 4 if move.dtype == jnp.float64 else 24  # nearer nodes would differ by rounding alone
-    index, (down, up) = (
-        np.arange(len(LEVELS))[:, None],
-        LEVELS[[MIDDLE - apart, MIDDLE + apart]] - 1,
-    )
+    index = np.arange(len(LEVELS))[:, None]
+    down, up = LEVELS[[MIDDLE - apart, MIDDLE + apart]] - 1
     lower = move * (move - float(up)) / float(down * (down - up))
     upper = move * (move - float(down)) / float(up * (up - down))
     weights = {MIDDLE - apart: lower, MIDDLE: 1 - lower - upper, MIDDLE + apart: upper}

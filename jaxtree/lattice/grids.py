@@ -83,7 +83,7 @@ class Decoupled:
 
 
 @dataclass(frozen=True)
-class Correlated:
+class Coupled:
     """One axis for each asset, with joint probabilities: Korn and Müller (2010), section 4.
 
     A clock is the number of steps taken. `drift` is the log drift of the nodes over the life, and
@@ -129,7 +129,7 @@ class Correlated:
         return cube[(self.width // 2,) * len(self.spot)]
 
 
-Grid = Decoupled | Correlated
+Nodes = Decoupled | Coupled
 
 
 @functools.cache

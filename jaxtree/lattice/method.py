@@ -1,4 +1,13 @@
-"""The method `Lattice`."""
+"""The method `Lattice`.
+
+1. A square root of the covariance turns the log prices into independent Brownian motions
+   (`plan.py`). Each gets an axis of nodes (`axes.py`), and a node has a place on every axis.
+2. A European option is one sum over the last stage, in chunks (`european.py`).
+3. Any other goes back from each time at which something can happen to the one before
+   (`rollback.py`). That takes one matrix product for each axis, however many steps lie between
+   (`grids.py`). The two coupled schemes, whose axes are the assets, go step by step.
+4. With `extrapolate`, the same on half the steps cancels the leading error.
+"""
 
 import bisect
 import dataclasses
@@ -22,10 +31,11 @@ from jaxtree.extrapolation import estimate_error, extrapolate
 from jaxtree.lattice import european
 from jaxtree.lattice.grids import corner_probs
 from jaxtree.lattice.plan import DECOUPLED, Plan
-from jaxtree.lattice.rollback import SAME_TIME, acts_at_every_step, dates_of
+from jaxtree.lattice.rollback import acts_at_every_step, stop_dates
 from jaxtree.markets.market import Market
 from jaxtree.markets.multi_black_scholes import MultiBlackScholes
 from jaxtree.method import Estimate, Method, Size, fits, too_large, traced_once
+from jaxtree.timeline import SAME_TIME
 
 SCHEMES = (*DECOUPLED, "beg", "rendleman-bartter")
 
@@ -36,6 +46,7 @@ _AMERICAN_STEPS = (1024, 400, 128, 48, 24, 10, 4, 2)
 _BARRIER_STEPS = (1024, 400, 64, 20, 8, 2)
 
 _MOST_BYTES_TO_PAD = 2**26
+"""With 16 dates or more, the Greeks of a larger lattice would keep hundreds of megabytes."""
 
 
 class Lattice(Method[MultiBlackScholes]):
@@ -127,12 +138,12 @@ class Lattice(Method[MultiBlackScholes]):
     @classmethod
     def suited_to(cls, option: Option, market: MultiBlackScholes) -> "Lattice":
         """The default settings for this kind of contract and number of assets."""
-        if any(map(claims.always_watched, claims.triggers(option))):
+        if claims.walls(option):
             table = _BARRIER_STEPS
         elif option.exercise.continuous:
             table = _AMERICAN_STEPS
         else:
-            table = _BERMUDAN_STEPS if dates_of(option) else _EUROPEAN_STEPS
+            table = _BERMUDAN_STEPS if stop_dates(option) else _EUROPEAN_STEPS
         steps = table[min(market.assets, len(table)) - 1]
         return cls(steps, smooth=True, extrapolate=acts_at_every_step(option))
 
@@ -154,11 +165,11 @@ class Lattice(Method[MultiBlackScholes]):
             variance = market.variances(option.maturity)
             remedy = f"{plans[0].steps} steps are too coarse for that; use 4 × its square or more"
             yield Rule("vol² × maturity", variance, 4 * variance**2 <= plans[0].steps, remedy)
-        for plan in plans if plans[0].correlated else ():
+        for plan in plans if plans[0].coupled else ():
             least = corner_probs(market.corr, plan.tilt(option, market)).min(-1)
             remedy = "it cannot be negative; use scheme='decoupled', which always works"
             yield Rule(f"a probability of the {self.scheme} lattice", least, least > -1e-12, remedy)
-            for dates in dates_of(option):
+            for dates in stop_dates(option):
                 stage = divide(dates, option.maturity[..., None]) * plan.steps
                 on_stage = jnp.abs(stage - jnp.round(stage)) <= SAME_TIME * plan.steps
                 remedy = f"it falls inside one of {plan.steps} steps; use scheme='decoupled'"

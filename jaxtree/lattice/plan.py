@@ -15,8 +15,8 @@ from jaxtree.core.numerics import capped_exp, divide, matmul, root
 from jaxtree.core.slices import Runner
 from jaxtree.lattice import european, smoothing
 from jaxtree.lattice.axes import Axis, BinomialAxis, NormalAxis
-from jaxtree.lattice.grids import Correlated, Decoupled, Loadings
-from jaxtree.lattice.rollback import acts_at_every_step, dates_of, roll_back
+from jaxtree.lattice.grids import Coupled, Decoupled, Loadings
+from jaxtree.lattice.rollback import acts_at_every_step, roll_back, stop_dates
 from jaxtree.markets.multi_black_scholes import MultiBlackScholes
 from jaxtree.method import Size, count
 from jaxtree.solvers import factors
@@ -40,7 +40,7 @@ class Plan:
         return max(self.counts)
 
     @property
-    def correlated(self) -> bool:
+    def coupled(self) -> bool:
         return self.scheme not in DECOUPLED and not self.smooth
 
     @property
@@ -51,14 +51,14 @@ class Plan:
 
     def sums(self, option: Option) -> bool:
         """Whether one sum over the last stage gives the price."""
-        return not (option.exercise.early or option.barriers or self.correlated)
+        return not (option.exercise.early or option.barriers or self.coupled)
 
     def width(self, option: Option, steps: int) -> int:
         window = self.reach * math.sqrt(steps)
         if self.sums(option):
             return min(steps, math.ceil(1.15 * window)) + 1 if self.smooth else steps + 1
         if self.smooth:  # a barrier needs nodes as close as one step's deviation
-            always = option.jumps and any(map(claims.always_watched, claims.triggers(option)))
+            always = bool(claims.walls(option))
             return math.ceil(window * (1 + always)) + 1
         return min(steps, math.ceil(window)) + 3 if steps else 1
 
@@ -69,14 +69,14 @@ class Plan:
         if self.sums(option):
             chunk = min(nodes, self.chunk) + max(widths)
             return Size(nodes, 32 * chunk * assets, summary)
-        stops = sum(dates.shape[-1] for dates in dates_of(option))
-        stops += self.steps if acts_at_every_step(option) or self.correlated else 1
+        stops = sum(dates.shape[-1] for dates in stop_dates(option))
+        stops += self.steps if acts_at_every_step(option) or self.coupled else 1
         nodes *= 1 + any(barrier.knocks_in for barrier in option.barriers)
-        work = 2**assets if self.correlated else 1 + sum(widths) // 8
+        work = 2**assets if self.coupled else 1 + sum(widths) // 8
         return Size(nodes * stops * work, 32 * (nodes + max(widths) ** 2), summary, stops)
 
     def tilt(self, option: Option, market: MultiBlackScholes) -> Array:
-        """Each asset's up probability less its down probability, in a correlated lattice."""
+        """Each asset's up probability less its down probability, in a coupled lattice."""
         mean = market.growth_rate - market.vol**2 / 2
         step = root(option.maturity[..., None] / self.steps)
         return divide(mean * step, market.vol) * (self.scheme == "beg")
@@ -84,10 +84,10 @@ class Plan:
     def value(self, option: Option, market: MultiBlackScholes, runner: Runner) -> Array:
         """The value of one option."""
         deviation, carry = market.vol * root(option.maturity), market.growth_rate * option.maturity
-        if self.correlated:
+        if self.coupled:
             drift = jnp.where((self.scheme == "beg") & (deviation > 0), 0, carry - deviation**2 / 2)
             tilt, width = self.tilt(option, market), self.width(option, self.steps)
-            grid = Correlated(market.spot, drift, deviation, tilt, market.corr, self.steps, width)
+            grid = Coupled(market.spot, drift, deviation, tilt, market.corr, self.steps, width)
             return roll_back(option, market, grid, self.steps, False)
 
         loadings = self._loadings(deviation, market.corr)[:, np.flatnonzero(self.counts)]

@@ -12,11 +12,9 @@ from jaxtree.contracts.option import Option
 from jaxtree.core.batches import anywhere
 from jaxtree.core.numerics import divide
 from jaxtree.lattice import smoothing
-from jaxtree.lattice.grids import Decoupled, Grid
+from jaxtree.lattice.grids import Decoupled, Nodes
 from jaxtree.markets.multi_black_scholes import MultiBlackScholes
-
-SAME_TIME = 1e-6
-"""Times closer than this share of the life are one time."""
+from jaxtree.timeline import SAME_TIME
 
 
 class _Stop(NamedTuple):
@@ -31,14 +29,15 @@ def acts_at_every_step(option: Option) -> bool:
     return option.exercise.continuous or any(barrier.times is None for barrier in option.barriers)
 
 
-def dates_of(option: Option) -> list[Array]:
-    exercise = None if option.exercise.continuous else option.exercise.dates
-    dates = [d for d in (exercise, *(b.times for b in option.barriers)) if d is not None]
-    return dates + [time for barrier in option.barriers for time in barrier.window]
+def stop_dates(option: Option) -> list[Array]:
+    """The dates that need values of their own. An American's start is met by the even steps."""
+    exercise = option.exercise
+    on_dates = [] if exercise.continuous or exercise.dates is None else [exercise.dates]
+    return on_dates + option.barrier_dates
 
 
 def roll_back(
-    option: Option, market: MultiBlackScholes, grid: Grid, steps: int, smooth: bool
+    option: Option, market: MultiBlackScholes, grid: Nodes, steps: int, smooth: bool
 ) -> Array:
     """The value of one option."""
     stops, strides = _stops(option, grid, steps), None
@@ -52,10 +51,8 @@ def roll_back(
             return smoothing.hit(trigger, prices, strides, step_deviation)
 
         flags, exercisable = iter(stop.watched), option.exercise.early and stop.exercisable
-        gain, hit = (
-            smoothing.amount(option.payoff, prices, strides),
-            None if strides is None else weight,
-        )
+        gain = smoothing.amount(option.payoff, prices, strides)
+        hit = None if strides is None else weight
         return claims.settle(option, layers, prices, exercisable, lambda _: next(flags), gain, hit)
 
     def discount(start: Array | float, end: Array) -> Array:
@@ -67,7 +64,7 @@ def roll_back(
         return settle(held, start, grid.prices(start.clock))
 
     def back(layers: Layers, pair: tuple[_Stop, _Stop]) -> tuple[Layers, None]:
-        if not dates_of(option):
+        if not stop_dates(option):
             return step(layers, *pair), None
         busy = anywhere(pair[0].fresh | (pair[0].time < pair[1].time))  # else a repeated date
         return jax.lax.cond(busy, step, lambda layers, *_: layers, layers, *pair), None
@@ -87,7 +84,7 @@ def roll_back(
     return _today(option, held, list(market.spot))
 
 
-def _stops(option: Option, grid: Grid, steps: int) -> _Stop:
+def _stops(option: Option, grid: Nodes, steps: int) -> _Stop:
     """The times after now at which the lattice has values, as shares of the life."""
 
     def share(dates: Array) -> Array:
@@ -97,7 +94,7 @@ def _stops(option: Option, grid: Grid, steps: int) -> _Stop:
     count = steps if acts_at_every_step(option) or not independent else 1
     times = [jnp.arange(1, count + 1, dtype=option.maturity.dtype) / count]
     if independent:
-        times += [share(dates) for dates in dates_of(option)]
+        times += [share(dates) for dates in stop_dates(option)]
     time = jnp.sort(jnp.concatenate(times))
     fresh = jnp.diff(time, prepend=0) > SAME_TIME  # a smoothed check must not be made twice
 

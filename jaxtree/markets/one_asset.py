@@ -125,14 +125,12 @@ class OneAsset(Diffusing):
         if self.dividends is None:
             return Frame(carry, zero, zero, log_discount)
         values = self.dividend_values(maturity)
-        paid = jnp.where(self.dividends.times < jnp.asarray(paid_before)[..., None], values, 0).sum(
-            -1
-        )
+        gone = self.dividends.times < jnp.asarray(paid_before)[..., None]
+        paid = jnp.where(gone, values, 0).sum(-1)
         if self.dividends.model == "proportional":
             return Frame(carry + jnp.log1p(-paid / self.spot), zero, zero, log_discount)
-        return Frame(
-            carry, paid, paid if self.dividends.model == "spot" else values.sum(-1), log_discount
-        )
+        floor = paid if self.dividends.model == "spot" else values.sum(-1)
+        return Frame(carry, paid, floor, log_discount)
 
     def ex_dividend_frame(self, time: Array, maturity: Array) -> Frame:
         """The frame at `time`, once any dividend of that moment is gone too."""
@@ -141,9 +139,8 @@ class OneAsset(Diffusing):
     def pays_between(self, start: Array, end: Array, maturity: Array) -> Array:
         if self.dividends is None:
             return jnp.zeros(start.shape, bool)
-        within = (self.dividends.times >= start[..., None]) & (
-            self.dividends.times <= end[..., None]
-        )
+        times = self.dividends.times
+        within = (times >= start[..., None]) & (times <= end[..., None])
         return (within & (self.dividend_values(maturity) > 0)).any(-1)
 
     def dividend_values(self, maturity: Array) -> Float[Array, "*batch dividends"]:

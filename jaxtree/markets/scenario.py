@@ -18,6 +18,7 @@ from jaxtree.markets.subtree_tables import SubtreeTable
 Law = Subtree | SubtreeTable
 
 MOST_PERIODS = 2 * 10**6
+"""Beyond any tree that could be priced, and few enough to list."""
 
 
 class ScenarioMarket(Market):

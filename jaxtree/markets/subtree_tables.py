@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from jaxtree.core.functions import NodeFunction, at_each_node
+from jaxtree.core.hashing import scramble
 from jaxtree.core.types import Numbers
 from jaxtree.core.values import as_numbers
 from jaxtree.distributions.subtree import Branches, Subtree
@@ -83,10 +84,3 @@ class SubtreeGrid(SubtreeTable):
             return index
 
         return at_each_node(at_node, *past[1:])
-
-
-def scramble(x: UInt32[Array, "*nodes"]) -> UInt32[Array, "*nodes"]:
-    """A bijection of 32 bits that spreads every bit over all: MurmurHash3's finaliser."""
-    x = (x ^ (x >> 16)) * jnp.uint32(0x85EBCA6B)
-    x = (x ^ (x >> 13)) * jnp.uint32(0xC2B2AE35)
-    return x ^ (x >> 16)

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from jaxtree.contracts.underlyings import Underlying
 from jaxtree.core import smoothing
-from jaxtree.core.numerics import computed_once, entry, root
+from jaxtree.core.numerics import computed_once, entry, leeway, root
 from jaxtree.montecarlo.crossings import soft_step
 from jaxtree.montecarlo.samplers import Diffusion, Sampler
 from jaxtree.timeline import ByStage
@@ -71,8 +71,7 @@ class Watch(eqx.Module):
 
     def reached(self, stage: Array | int, level: Array, threshold: Array, side: int = 1) -> Array:
         """The weight with which `level` is at or beyond `threshold`."""
-        beyond = side * (level - threshold)
-        beyond += 16 * jnp.finfo(level.dtype).eps * jnp.abs(threshold)  # as in `Trigger.is_hit`
+        beyond = side * (level - threshold) + leeway(threshold)
         if self.deviations is None or self.wider is None:
             return (beyond >= 0).astype(level.dtype)
         in_units = self.underlying is not None and not self.underlying.extremum

@@ -79,9 +79,8 @@ def touch(trigger: Trigger, sampler: Diffusion, start: Lanes, step: Step) -> tup
     ends = (_log(compared(on, prices)) for prices in (start, step.cum))
     each = Bridge(*ends, step.deviations**2, True)  # type: ignore[call-arg]
     chances, shares = each.touches(trigger.level, trigger.side)
-    correlation = (sampler.variance_along(jnp.ones((assets, 1), start.dtype)) / assets - 1) / (
-        assets - 1
-    )
+    of_their_sum = sampler.variance_along(jnp.ones((assets, 1), start.dtype))
+    correlation = (of_their_sum / assets - 1) / (assets - 1)
     apart = 1 - functools.reduce(operator.mul, 1 - chances)
     chance = apart + _lockstep(correlation) * (chances.max(0) - apart)
     return chance, divide((chances * shares).sum(0), chances.sum(0))
@@ -99,7 +98,7 @@ def level_in(on: Underlying | int, prices: Lanes) -> Array:
         return prices[on]
     if on.extremum:
         return on.extremum * _highest(on.extremum * compared(on, prices))
-    return on.level(prices)  # type: ignore[arg-type]
+    return on.level(prices)
 
 
 @jax.custom_jvp

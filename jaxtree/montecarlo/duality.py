@@ -9,23 +9,24 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxtree.core.batches import anywhere
-from jaxtree.montecarlo import points
+from jaxtree.core.hashing import mixed
 from jaxtree.montecarlo.ordering import Ordering
+from jaxtree.montecarlo.paths import Paths
 from jaxtree.montecarlo.policy import Policy
-from jaxtree.montecarlo.walk import Paths, Walk
+from jaxtree.montecarlo.walk import Walk
 
 OUTER, INNER = 32, 1024
 """Outer paths for each scrambling, and inner paths for each of their stages."""
 
 
 def mean_gap(walk: Walk, ordering: Ordering, policy: Policy, seed: Array) -> Array:
-    outer = ordering.shocks(points.mixed(seed[None], 0), jnp.arange(OUTER, dtype=jnp.uint32))
+    outer = ordering.shocks(mixed(seed[None], 0), jnp.arange(OUTER, dtype=jnp.uint32))
     policies = policy.allowed.shape[1]
 
     def held(stage: Array, paths: Paths, lane: Array) -> Array:
         """What an outer path has paid, and will under the policy if it is held at this stage."""
         same = jax.tree.map(lambda array: jnp.repeat(array[..., lane, None], INNER, -1), paths)
-        seeds = points.mixed(seed[None], stage, lane)
+        seeds = mixed(seed[None], stage, lane)
         shocks = jnp.roll(ordering.unordered(seeds, jnp.arange(INNER, dtype=jnp.uint32)), stage, 0)
         return walk.run(same, shocks, lambda *a: policy.stops(walk, *a), stage + 1).paid[0].mean()
 
@@ -35,10 +36,8 @@ def mean_gap(walk: Walk, ordering: Ordering, policy: Policy, seed: Array) -> Arr
                 anywhere(paths.gain[lane] > 0), held, lambda *_: 0 * gap[0], stage, paths, lane
             )
 
-        holding, stopping = (
-            jax.lax.map(value, jnp.arange(OUTER)),
-            paths.paid[0] + paths.live[0] * paths.gain,
-        )
+        holding = jax.lax.map(value, jnp.arange(OUTER))
+        stopping = paths.paid[0] + paths.live[0] * paths.gain
         stops = policy.stops(walk, stage, paths)[0]
         excess = jnp.where(stops, 0.0, stopping - holding) - forgone
         gap = jnp.where(paths.gain > 0, jnp.maximum(gap, excess), gap)

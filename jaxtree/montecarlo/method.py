@@ -3,8 +3,7 @@
 1. Stages lie on the dates of the contract and the market, with even steps between if something
    happens continuously (`timeline.py`).
 2. Scrambled Sobol points (`points.py`), rotated so that the best dimensions matter most
-   (`ordering.py`), move the market from stage to stage (`samplers.py`,
-   `transitions.py`).
+   (`ordering.py`), move the market from stage to stage (`samplers.py`, `transitions.py`).
 3. With early exercise, paths of their own teach a policy (`policy.py`).
 4. Chunks of fresh paths add up what the contract pays (`walk.py`). The assets' own martingales are
    control variates, and the spread between independent scramblings gives the error.
@@ -25,6 +24,7 @@ from jaxtree.contracts import claims
 from jaxtree.contracts.option import Option
 from jaxtree.contracts.statistics import Statistic
 from jaxtree.core.batches import as_tiles_of_one
+from jaxtree.core.hashing import mixed
 from jaxtree.core.host import on_device
 from jaxtree.core.memory import working_bytes
 from jaxtree.core.numerics import larger, matmul, root
@@ -33,14 +33,15 @@ from jaxtree.core.slices import Runner
 from jaxtree.core.values import typed_key
 from jaxtree.markets.market import Market
 from jaxtree.markets.scenario import ScenarioMarket
-from jaxtree.method import Estimate, Method, Size, count, fits, too_large
-from jaxtree.montecarlo import duality, points, policy
+from jaxtree.method import Estimate, Method, Size, count
+from jaxtree.montecarlo import duality, policy
 from jaxtree.montecarlo.ordering import MOST_WAVES, Ordering
+from jaxtree.montecarlo.paths import decides, triggers
 from jaxtree.montecarlo.plan import FEWEST_PATHS, SCRAMBLINGS, Plan
 from jaxtree.montecarlo.samplers import Branching, Diffusion
-from jaxtree.montecarlo.walk import Walk, decides, triggers
+from jaxtree.montecarlo.walk import Walk
 from jaxtree.scenario.method import scenario_spot_bump
-from jaxtree.scenario.stages import date_rules, even_times
+from jaxtree.scenario.stages import ON_STAGE, date_rules, even_times
 from jaxtree.solvers.factors import solve_positive
 from jaxtree.timeline import Timeline
 
@@ -113,8 +114,7 @@ class MonteCarlo(Method[Any]):
             raise self.refuse(what, "give them as the schedule's own coupon and end")
         if self.upper_bound and any(barrier.knocks_in for barrier in option.barriers):
             raise self.refuse("the upper bound of a knock-in", "leave out upper_bound")
-        if not self.force and not fits(size := self.size(option, market)):
-            raise too_large(size, "use fewer paths or steps")
+        self.check_size(option, market, "use fewer paths or steps")
 
     def rules(self, option: Option, market: Any) -> Iterator[Rule]:
         if market.has_periods:
@@ -161,7 +161,7 @@ class MonteCarlo(Method[Any]):
             return scenario_spot_bump(self, option, market)
         bump = (0.25 if decides(option) else 0.1) * root(market.variances(option.maturity))
         if (schedule := option.schedule) is not None:  # the value bends within a move to its date
-            first = jnp.where(schedule.times > 0, schedule.times, option.maturity[:, None]).min(-1)
+            first = claims.first_after_today([schedule.times], option.maturity)
             bump = 0.3 * root(market.variances(first))
         spot = market.spots
         for trigger in filter(claims.always_watched, triggers(option)):
@@ -180,7 +180,7 @@ class MonteCarlo(Method[Any]):
 
     def _each(self, bounded: bool, option: Option, market: Market, runner: Runner) -> Estimate:
         words = [] if self.key is None else list(self.key)
-        seed = points.mixed(jnp.zeros((), jnp.uint32), *words)
+        seed = mixed(jnp.zeros((), jnp.uint32), *words)
         one = functools.partial(_estimate, self._plan(option, market), bounded, runner, seed)
         return as_tiles_of_one(one if runner.progress else eqx.filter_jit(one), option, market)
 
@@ -222,7 +222,7 @@ def _estimate(
 
         def gap(shared: Any, index: Array) -> Array:
             walk, ordering, rule, seed = shared
-            return duality.mean_gap(walk, ordering, rule, points.mixed(seed, 2, index))
+            return duality.mean_gap(walk, ordering, rule, mixed(seed, 2, index))
 
         gaps = each(gap)
         error += gaps.mean() + 2 * root(gaps.var(ddof=1) / len(gaps))
@@ -234,10 +234,8 @@ def _estimate(
     if rule is not None:
         now = (today.paid + today.live * today.gain)[0]
         stops = walk.exercisable[0] & (today.waiting[0] == 0) & (now > price)
-        price, error = (
-            jnp.where(stops, now, price),
-            jnp.where(stops, larger(0.0, price + error - now), error),
-        )
+        error = jnp.where(stops, larger(0.0, price + error - now), error)
+        price = jnp.where(stops, now, price)
     return Estimate(price, error * (option.maturity > 0))
 
 
@@ -248,7 +246,7 @@ def _prepared(
     maturity = option.maturity
     if isinstance(market, ScenarioMarket):
         times = even_times(maturity, market.periods)[0]
-        timeline = Timeline(times, market.periods * (maturity[0] > 0), 1e-4 * times[1])
+        timeline = Timeline(times, market.periods * (maturity[0] > 0), ON_STAGE * times[1])
         sampler = Branching(market, times)
     else:
         timeline = Timeline.through(Plan.dates(option, market), maturity[0], plan.even_steps)
@@ -271,9 +269,7 @@ def _prepared(
     fixed = jax.lax.stop_gradient(walk)
 
     def record(chunk: Array) -> policy.Record:
-        return policy.record(
-            fixed, ordering.shocks(points.mixed(seed[None], 1), plan.indices(chunk))
-        )
+        return policy.record(fixed, ordering.shocks(mixed(seed[None], 1), plan.indices(chunk)))
 
     records = jax.lax.map(record, jnp.arange(plan.training // plan.lanes))
     return walk, ordering, policy.learn(records, allowed)
@@ -284,7 +280,7 @@ def _means(plan: Plan, shared: tuple, scrambling: Array) -> _Sums:
     decide = None if rule is None else functools.partial(rule.stops, walk)
 
     def chunk_means(chunk: Array) -> _Sums:
-        shocks = ordering.shocks(points.mixed(seed[None], 0, scrambling), plan.indices(chunk))
+        shocks = ordering.shocks(mixed(seed[None], 0, scrambling), plan.indices(chunk))
         paths = walk.run(walk.today(plan.lanes, plan.policies), shocks, decide)
         paid, controls = paths.paid, paths.controls
         products = matmul(controls, jnp.concatenate([paid, controls]).T) / plan.lanes

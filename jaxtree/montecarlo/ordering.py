@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, UInt32
 
+from jaxtree.core.hashing import mixed
 from jaxtree.core.numerics import divide, einsum, root
 from jaxtree.montecarlo import points
 from jaxtree.solvers.factors import turned_towards
@@ -57,7 +58,7 @@ class Ordering(NamedTuple):
         steps, factors, _ = self.table.shape
 
         def draw(wave: Array, drawn: Array) -> Array:
-            own = points.mixed(seeds, wave * factors + jnp.arange(factors)[:, None])
+            own = mixed(seeds, wave * factors + jnp.arange(factors)[:, None])
             return drawn.at[wave].set(points.normals(self.table[wave], own, indices))
 
         empty = jnp.zeros((steps, factors, len(indices)), jnp.float32)

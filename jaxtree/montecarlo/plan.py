@@ -10,9 +10,10 @@ from jaxtree.contracts import claims
 from jaxtree.contracts.option import Option
 from jaxtree.core.numerics import power_below
 from jaxtree.montecarlo import points
-from jaxtree.montecarlo.walk import decides, triggers
+from jaxtree.montecarlo.paths import decides, triggers
 
 SCRAMBLINGS = 16
+"""Independent ones, whose spread gives the error. More would leave each fewer points to be even."""
 
 _STEPS_WITH_A_SMILE = 12
 """Each asset's law is right after any step, but that of several together only after short ones."""

@@ -10,8 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, UInt32
 
-from jaxtree.markets.subtree_tables import scramble
-
 MOST_BITS = 20
 """One scrambling has up to 2²⁰ points."""
 
@@ -19,7 +17,9 @@ _SOBOL_DIMENSIONS = 1024
 """Later dimensions matter little. They get random directions, which are as good as chance."""
 
 _SPREADS = (0x6C50B47C, 0xB82F1E52, 0xC7AFE638, 0x8D22F6E6)
+"""The multipliers of Laine and Karras's hash, as Burley gives them."""
 _MASKS = (0x55555555, 0x33333333, 0x0F0F0F0F, 0x00FF00FF, 0x0000FFFF)
+"""Every other bit, pair, nibble, byte and half."""
 
 
 def _reversed_bits(x: Array | np.ndarray) -> Array | np.ndarray:
@@ -39,13 +39,6 @@ def directions(dimensions: int, bits: int) -> np.ndarray:
         sobol.fast_forward(2**bit - sobol.num_generated)
         table[: sobol.d, bit] = _reversed_bits((sobol.random(1)[0] * 2.0**32).astype(np.uint32))
     return table
-
-
-def mixed(seed: Array, *numbers: Array | int) -> Array:
-    """Another seed for each combination of numbers."""
-    for number in numbers:
-        seed = scramble(seed + (jnp.asarray(number).astype(jnp.uint32) + 1) * np.uint32(0x9E3779B9))
-    return seed
 
 
 def normals(

@@ -19,7 +19,8 @@ from jaxtree.contracts.underlyings import level_of
 from jaxtree.core.batches import anywhere
 from jaxtree.core.numerics import divide, einsum, larger, matmul, root
 from jaxtree.montecarlo.ordering import Shocks
-from jaxtree.montecarlo.walk import Paths, Walk, triggers
+from jaxtree.montecarlo.paths import Paths, triggers
+from jaxtree.montecarlo.walk import Walk
 from jaxtree.solvers.factors import solve_positive
 
 _CUBIC, _QUADRATIC, _LINEAR = 4, 8, 48
@@ -29,6 +30,7 @@ _KNOTS = (-1.0, -0.6, -0.2, 0.2, 0.7, 1.3, 2.2)
 """In deviations of the gain, where its slope may change."""
 
 _FEW_ASSETS, _LEADERS = 5, 4
+"""With more assets, a policy sees summaries of them; of an extreme, so many of its rivals."""
 
 
 class Policy(NamedTuple):
@@ -74,8 +76,8 @@ def record(walk: Walk, shocks: Shocks) -> Record:
     def level(prices: Array) -> Array:
         payoff, path = walk.option.payoff, walk.option.payoff.path
         if path is None:
-            return payoff.gain(prices)  # type: ignore[arg-type]
-        return level_of(path.of, prices) if isinstance(path, Statistic) else prices.mean(0)  # type: ignore[arg-type]
+            return payoff.gain(prices)
+        return level_of(path.of, prices) if isinstance(path, Statistic) else prices.mean(0)
 
     def turn(paths: Paths, this: tuple) -> tuple[Paths, tuple]:
         busy, before = anywhere(this[0] <= walk.timeline.last), paths.prices

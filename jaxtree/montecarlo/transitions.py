@@ -34,6 +34,7 @@ _NODES, _EDGES = _HALF_CELLS[::2, None], _HALF_CELLS[1::2]
 
 _FARTHEST_SCORE, _SCORE_COUNT = 5.0, 51
 _SCORES = np.linspace(-_FARTHEST_SCORE, _FARTHEST_SCORE, _SCORE_COUNT)
+"""The normal scores of a table's quantiles. The points reach little further."""
 
 
 class Transitions(eqx.Module):

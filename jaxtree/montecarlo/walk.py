@@ -1,55 +1,28 @@
-"""Following a chunk of paths from today to maturity, and adding up what the contract pays.
-
-A barrier does not end a path. It moves a share of the path's weight, by its chance of a hit.
-"""
+"""Following a chunk of paths from today to maturity, and adding up what the contract pays."""
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxtree.contracts import claims
-from jaxtree.contracts.claims import Trigger
 from jaxtree.contracts.option import Option
 from jaxtree.contracts.paths import Fixing, State
-from jaxtree.contracts.schedule import Outcome, Terms
+from jaxtree.contracts.schedule import Terms, Verdict
 from jaxtree.contracts.statistics import Extreme, Statistic
 from jaxtree.core.batches import anywhere
 from jaxtree.core.numerics import entry, larger
+from jaxtree.montecarlo.barriers import Arrival, KnockIn
 from jaxtree.montecarlo.checks import Watch, together
-from jaxtree.montecarlo.crossings import Bridge, level_in, local_spread, soft_step, touch, unless
+from jaxtree.montecarlo.crossings import Bridge, level_in, local_spread, soft_step
 from jaxtree.montecarlo.ordering import Shocks
-from jaxtree.montecarlo.samplers import Diffusion, Lanes, Sampler, Step
+from jaxtree.montecarlo.paths import Paths, decides, triggers
+from jaxtree.montecarlo.samplers import Diffusion, Sampler, Step
 from jaxtree.timeline import Timeline
-
-Weights = Float[Array, "policies lanes"]
-
-
-class Paths(NamedTuple):
-    """A chunk of paths at one stage.
-
-    Attributes:
-        live, waiting: the shares of each path that hold the option, and that wait for a knock-in.
-        paid: what it has paid so far, in today's money.
-        gain: what exercise would pay now, in today's money.
-        controls: the sum of the surprises while it was held, whose mean is 0.
-        owed: the coupons that a schedule remembers, times the share that is still held.
-    """
-
-    market: Any
-    prices: Lanes
-    path: State
-    live: Weights
-    waiting: Weights
-    paid: Weights
-    gain: Float[Array, " lanes"]
-    controls: Lanes
-    owed: Weights | None
-
 
 Decide = Callable[[Array, Paths], Array]
 """Whether each policy exercises each path at a stage."""
@@ -81,21 +54,21 @@ class Walk(eqx.Module):
             on = 0 if schedule.on is None else schedule.on
             terms = schedule.terms(timeline.falls(schedule.times))
             self.observed = terms, Watch(on, sampler, dated, terms.due[0] > 0)
-        if self._watches_path and not isinstance(option.payoff.path, Extreme):
+        if self.watches_path and not isinstance(option.payoff.path, Extreme):
             self.fixings = Fixing(timeline.times, 0 * timeline.times, timeline.times)
 
     @property
     def factors(self) -> int:
         """The market's shocks, and one more for a continuous extreme."""
-        extreme = self._watches_path and isinstance(self.option.payoff.path, Extreme)
+        extreme = self.watches_path and isinstance(self.option.payoff.path, Extreme)
         return self.sampler.factors + extreme
 
     def today(self, lanes: int, policies: int = 1) -> Paths:
         step, path = self.sampler.today(lanes), self.option.payoff.path
-        state = [] if path is None else path.start(step.prices, self.fixing(0))  # type: ignore[arg-type]
+        state = [] if path is None else path.start(step.prices, self.fixing(0))
         zero = jnp.zeros((policies, lanes), step.prices.dtype)
         waits = float(any(trigger.effect == "in" for trigger in triggers(self.option)))
-        state = [jnp.broadcast_to(entry, lanes) for entry in state]
+        state = [jnp.broadcast_to(array, lanes) for array in state]
         owed = self.option.schedule and zero + self.option.schedule.owed
         weights = zero + (1 - waits), zero + waits, zero
         paths = Paths(step.state, step.prices, state, *weights, zero[0], step.surprises, owed)
@@ -144,7 +117,7 @@ class Walk(eqx.Module):
 
     def matured(self, paths: Paths) -> Paths:
         payoff, last = self.option.payoff, self.timeline.last
-        view, threshold = self._view(last, paths.path, paths.prices), payoff.threshold
+        view, threshold = self.view(last, paths.path, paths.prices), payoff.threshold
         amount, discount = payoff.amount(view), jnp.exp(self.sampler.log_discounts[last])
         if threshold and threshold.jumps and self.sampler.continuous:
             beyond = threshold.side * (threshold.level(view) - threshold.strike)
@@ -153,7 +126,7 @@ class Walk(eqx.Module):
             spread = jnp.where(positive, jnp.minimum(spread, strike / 2), spread)
             if isinstance(path := payoff.path, Extreme):  # it never falls short of where it starts
                 today = self.today(1)
-                edge = 0.0 if path.floating else self._view(0, today.path, today.prices)[0]
+                edge = 0.0 if path.floating else self.view(0, today.path, today.prices)[0]
                 spread = jnp.minimum(
                     spread, jax.lax.stop_gradient(2 * jnp.abs(edge - threshold.strike))
                 )
@@ -174,11 +147,12 @@ class Walk(eqx.Module):
         return Fixing(*(entry(array, stage)[None] for array in self.fixings))
 
     @property
-    def _watches_path(self) -> bool:
+    def watches_path(self) -> bool:
+        """Whether an average or an extreme is taken between the stages too."""
         path = self.option.payoff.path
         return self.sampler.continuous and isinstance(path, Statistic) and path.dates is None
 
-    def _view(self, stage: Array | int, state: State, prices: Any) -> Any:
+    def view(self, stage: Array | int, state: State, prices: Any) -> Any:
         path = self.option.payoff.path
         return prices if path is None else path.view(state, prices, self.fixing(stage))
 
@@ -186,83 +160,51 @@ class Walk(eqx.Module):
         path, fixing, state = self.option.payoff.path, self.fixing(stage), paths.path
         if path is None:
             return state
-        if not self._watches_path:
-            state = path.update(state, step.prices, fixing)  # type: ignore[arg-type]
+        if not self.watches_path:
+            state = path.update(state, step.prices, fixing)
         elif isinstance(path, Extreme):
             assert isinstance(self.sampler, Diffusion)
             extreme = Bridge.of(path.of, self.sampler, paths.prices, step).extreme(path.side, shock)
-            state = path.update([path.pick(state[0], extreme)], step.prices, fixing)  # type: ignore[arg-type]
+            state = path.update([path.pick(state[0], extreme)], step.prices, fixing)
         else:  # by the trapezoid rule
             half = fixing._replace(weight=(fixing.time - entry(self.timeline.times, stage - 1)) / 2)
-            state = path.update(path.update(state, paths.prices, half), step.cum, half)  # type: ignore[arg-type]
-        return [jnp.broadcast_to(entry, paths.gain.shape) for entry in state]
+            state = path.update(path.update(state, paths.prices, half), step.cum, half)
+        return [jnp.broadcast_to(array, paths.gain.shape) for array in state]
 
     def _arrived(self, stage: Array | int, paths: Paths, step: Step, last: Paths | None) -> Paths:
-        """Barriers are checked, and then the holder learns what exercise would pay."""
-        option, log_discount = self.option, entry(self.sampler.log_discounts, stage)
-        start, outs, knock_ins = None if last is None else last.prices, [], []
-        seen = step.cum if option.schedule is None else step.prices  # a fixing is ex-dividend
-        for trigger, watched, watch in zip(
-            triggers(option), self.watched, self.watches, strict=True
-        ):
-            if claims.always_watched(trigger):
-                hit, early = self._touched(stage, trigger, watched, step, start)
-            else:
-                level = level_in(trigger.on, seen)
-                reached = watch.reached(stage, level, trigger.level, trigger.side)
-                hit, early = entry(watched, stage) * reached, 0.0
-                knock_ins += [(trigger, entry(watched, stage), hit, paths.waiting)] * (
-                    trigger.effect == "in"
-                )
-            if start is not None and isinstance(self.sampler, Diffusion) and trigger.times is None:
-                hit = self._consistent(
-                    hit, trigger, outs, paths, entry(watched, stage) & entry(watched, stage - 1)
-                )
-                outs += [(trigger, hit)] * (trigger.effect == "out")
-            if trigger.effect == "in":
-                moved = hit * paths.waiting
-                paths = paths._replace(live=paths.live + moved, waiting=paths.waiting - moved)
-                continue
-            cash, ended = trigger.cash, hit * paths.waiting * (trigger.effect == "out")
-            if start is not None and self.sampler.continuous and decides(option):
-                cash = self._on_the_barrier(stage, trigger, paths, step)
-            money = jnp.exp(
-                log_discount + early * (entry(self.sampler.log_discounts, stage - 1) - log_discount)
-            )
-            paid = paths.paid + money * (hit * paths.live * cash + ended * trigger.cash)
-            owed = None if paths.owed is None else paths.owed * (1 - hit)
-            paths = paths._replace(
-                live=paths.live * (1 - hit), waiting=paths.waiting - ended, paid=paid, owed=owed
-            )
+        """Barriers are checked, coupons paid, and then the holder learns what exercise pays."""
+        start = None if last is None else last.prices
+        paths, knock_ins = Arrival(self, stage, step, start).checked(paths)
         if self.observed is not None:
             paths = self._paid_by_schedule(stage, paths, knock_ins)
-        if not decides(option):
+        if not decides(self.option):
             return paths
-        cum, ex = (option.payoff.gain(self._view(stage, paths.path, p)) for p in step[1:3])
-        gain = larger(cum, ex) if option.exercise.continuous else cum
-        if option.payoff.path is not None:
-            gain = jnp.where(self.fixing(stage).weight > 0, ex, gain)
-            if (
-                last is not None
-                and option.exercise.continuous
-                and self.sampler.continuous
-                and option.payoff.path.dates is not None
-            ):
-                unfixed = option.payoff.gain(self._view(stage - 1, last.path, step.cum))
-                gain = jnp.where(entry(self.exercisable, stage - 1), larger(unfixed, gain), gain)
-        return paths._replace(gain=jnp.exp(log_discount) * jnp.broadcast_to(gain, paths.gain.shape))
+        gain = jnp.broadcast_to(self._gain(stage, paths, step, last), paths.gain.shape)
+        return paths._replace(gain=jnp.exp(entry(self.sampler.log_discounts, stage)) * gain)
 
-    def _paid_by_schedule(self, stage: Array | int, paths: Paths, knock_ins: list[tuple]) -> Paths:
-        """`knock_ins` has each trigger, whether it was just checked, its hit, and what waited."""
-        assert self.observed and self.option.schedule and paths.owed is not None
-        terms, watch, schedule = (
-            Terms(*(entry(array[0], stage) for array in self.observed[0])),
-            self.observed[1],
-            self.option.schedule,
-        )
+    def _gain(self, stage: Array | int, paths: Paths, step: Step, last: Paths | None) -> Array:
+        """An American may exercise before or after a dividend, and also just before a fixing."""
+        payoff, american = self.option.payoff, self.option.exercise.continuous
+        cum, ex = (payoff.gain(self.view(stage, paths.path, p)) for p in (step.cum, step.prices))
+        gain = larger(cum, ex) if american else cum
+        if payoff.path is None:
+            return gain
+        gain = jnp.where(self.fixing(stage).weight > 0, ex, gain)
+        if last is None or payoff.path.dates is None or not (american and self.sampler.continuous):
+            return gain
+        unfixed = payoff.gain(self.view(stage - 1, last.path, step.cum))
+        return jnp.where(entry(self.exercisable, stage - 1), larger(unfixed, gain), gain)
+
+    def _paid_by_schedule(
+        self, stage: Array | int, paths: Paths, knock_ins: list[KnockIn]
+    ) -> Paths:
+        schedule = self.option.schedule
+        assert self.observed and schedule and paths.owed is not None
+        by_stage, watch = self.observed
+        terms = Terms(*(entry(array[0], stage) for array in by_stage))
         level, held = level_in(watch.on, paths.prices), paths.live + paths.waiting
         reached = (watch.reached(stage, level, x) for x in (terms.coupon_level, terms.end_level))
-        pays, ends, neither = Outcome.of(terms, *reached)
+        pays, ends, neither = Verdict.of(terms, *reached)
         due = paths.owed + held * terms.coupon
         paid = pays * due + ends * held * terms.end_amount
         live, waiting = paths.live * (1 - ends), paths.waiting * (1 - ends)
@@ -277,81 +219,3 @@ class Walk(eqx.Module):
             paid=paths.paid + entry(jnp.exp(self.sampler.log_discounts), stage) * paid,
             owed=due * neither * jnp.where(terms.due > 0, schedule.memory, 1),
         )
-
-    def _touched(
-        self, stage: Array | int, trigger: Trigger, watched: Array, step: Step, start: Lanes | None
-    ) -> tuple[Array, Array | float]:
-        """The chance of a hit, and by what share of the step it comes before the stage."""
-        sure = trigger.is_hit(step.cum) | trigger.is_hit(step.prices)  # type: ignore[arg-type]
-        sure = (sure & entry(watched, stage)).astype(step.prices.dtype)
-        if start is None or not isinstance(self.sampler, Diffusion):
-            return sure, 0.0
-        bridge = Bridge.of(trigger.on, self.sampler, start, step)
-        on_the_stage = entry(watched, stage) * bridge.ends_beyond(trigger.level, trigger.side)
-        chance, share = touch(trigger, self.sampler, start, step)
-        throughout = entry(watched, stage) & entry(watched, stage - 1)
-        return jnp.where(throughout, larger(sure, chance), on_the_stage), throughout * (1 - share)
-
-    def _consistent(
-        self,
-        hit: Array,
-        trigger: Trigger,
-        outs: list[tuple[Trigger, Array]],
-        paths: Paths,
-        throughout: Array,
-    ) -> Array:
-        """A touch depends on the extreme that was drawn, and on other assets' touches."""
-        assert isinstance(self.sampler, Diffusion)
-        if self._is_the_extremes(trigger) and trigger.start is None:
-            drawn = trigger.is_hit(paths.path) - hit
-            return hit + throughout * jax.lax.stop_gradient(drawn)
-        for other, earlier in outs:
-            if isinstance(trigger.on, int) and isinstance(other.on, int):
-                correlation = (
-                    self.sampler.loadings[trigger.on] * self.sampler.loadings[other.on]
-                ).sum()
-                hit = unless(hit, earlier, correlation * trigger.side * other.side)
-        return hit
-
-    def _is_the_extremes(self, trigger: Trigger) -> bool:
-        """Whether the trigger watches just what the payoff's continuous extreme does."""
-        path = self.option.payoff.path
-        same = isinstance(path, Extreme) and path.of is None and path.side == trigger.side
-        return same and self._watches_path and trigger.times is None
-
-    def _on_the_barrier(
-        self, stage: Array | int, trigger: Trigger, paths: Paths, step: Step
-    ) -> Array:
-        """The holder of an American option can exercise just before a knock-out."""
-        if not self.option.exercise.continuous:
-            return trigger.cash
-        prices = step.cum
-        if trigger.times is None:  # the prices are pulled back onto it
-            ratio = trigger.level / trigger.level_of(prices)
-            one = isinstance(trigger.on, int)
-            prices = prices.at[trigger.on].multiply(ratio) if one else prices * ratio
-        state = paths.path
-        if self._is_the_extremes(trigger):
-            state = [
-                trigger.side * jnp.minimum(trigger.side * state[0], trigger.side * trigger.level)
-            ]
-        amount = self.option.payoff.amount(self._view(stage, state, prices))
-        return jnp.where(entry(self.exercisable, stage), larger(amount, trigger.cash), trigger.cash)
-
-
-def is_touch(option: Option) -> bool:
-    """An American digital pays when its level first reaches the strike."""
-    threshold = option.payoff.threshold
-    jumps = threshold is not None and threshold.jumps and option.payoff.path is None
-    return jumps and option.exercise.continuous
-
-
-def decides(option: Option) -> bool:
-    return option.exercise.early and not is_touch(option)
-
-
-def triggers(option: Option) -> list[Trigger]:
-    found = claims.triggers(option)
-    if is_touch(option) and not claims.is_one_touch(option):
-        return [claims.touch_of(option), *found]
-    return found

@@ -25,15 +25,15 @@ from jaxtree.core.rules import Rule, whole_number
 from jaxtree.core.slices import Runner
 from jaxtree.core.values import updated
 from jaxtree.extrapolation import second_order_estimate
-from jaxtree.grid.nodes import gathered
+from jaxtree.grid.nodes import core_by_dates, gathered
 from jaxtree.markets.diffusing import Diffusing
 from jaxtree.markets.market import Market
 from jaxtree.markets.one_asset import OneAsset
-from jaxtree.method import Estimate, Method, Size, count, fits, too_large
+from jaxtree.method import Estimate, Method, Size, count
 from jaxtree.pair_grid.rollback import Rollback, walled_assets
 from jaxtree.timeline import Timeline
 
-_CORE, _CORE_BY_DATE, _CORE_BY_BARRIER = 0.7, 4.0, 3.0
+_CORE, _CORE_BY_BARRIER = 0.7, 3.0
 """As in `Grid`, but wider, since a kink between two assets runs all across the plane."""
 
 _HIGHEST_CORRELATION = 0.955
@@ -61,8 +61,8 @@ class PairGrid(Method[Diffusing]):
     force: bool = eqx.field(static=True)
 
     def __init__(self, nodes: int = 224, steps: int = 80, *, force: bool = False) -> None:
-        self.nodes = 8 * -(-whole_number("nodes", nodes, 32) // 8)
-        self.steps = 4 * -(-whole_number("steps", steps, 4) // 4)
+        self.nodes = whole_number("nodes", nodes, 32, multiple=8)
+        self.steps = whole_number("steps", steps, 4, multiple=4)
         self.force = bool(force)
 
     @staticmethod
@@ -74,7 +74,7 @@ class PairGrid(Method[Diffusing]):
         threshold = option.payoff.threshold
         if option.exercise.early and threshold is not None and threshold.jumps:
             return "a digital with early exercise"
-        walls = filter(claims.always_watched, claims.triggers(option))
+        walls = claims.walls(option)
         if any(walled_assets(trigger) is None for trigger in walls):
             return "a continuous barrier that both assets must reach together"
         return None
@@ -87,8 +87,7 @@ class PairGrid(Method[Diffusing]):
         if obstacle := self.obstacle(option, market):
             raise self.refuse(obstacle)
         assert isinstance(market, Diffusing)
-        if not self.force and not fits(size := self.size(option, market)):
-            raise too_large(size, "use fewer nodes or steps")
+        self.check_size(option, market, "use fewer nodes or steps")
 
     def rules(self, option: Option, market: Diffusing) -> Iterator[Rule]:
         return market.dividend_rules(option.maturity)
@@ -171,11 +170,8 @@ def _levels(option: Option, legs: list[OneAsset], intervals: int) -> list[Array]
 
 def _widest_core(option: Option, leg: OneAsset, asset: int) -> Array:
     """That resolves the first date and any near barrier."""
-    core = root(leg.variance(option.maturity))
-    for times in claims.dates_of(option):
-        first = jnp.minimum(jnp.where(times > 0, times, jnp.inf).min(-1), option.maturity)
-        core = jnp.minimum(core, _CORE_BY_DATE * root(leg.variance(first)))
-    for trigger in filter(claims.always_watched, claims.triggers(option)):
+    core = core_by_dates(leg, option.maturity, claims.dates_of(option))
+    for trigger in claims.walls(option):
         if asset in (walled_assets(trigger) or []):
             core = jnp.minimum(core, _CORE_BY_BARRIER * jnp.abs(jnp.log(trigger.level / leg.spot)))
     return core

@@ -12,7 +12,7 @@ from jaxtree.contracts.claims import Layers, Trigger
 from jaxtree.contracts.option import Option
 from jaxtree.core import smoothing
 from jaxtree.core.batches import anywhere
-from jaxtree.core.numerics import divide, larger, root
+from jaxtree.core.numerics import divide, larger, root, total
 from jaxtree.markets.one_asset import Frame, OneAsset
 from jaxtree.pair_grid.step import Axis, Column, Plane, Values, exercised
 from jaxtree.timeline import Timeline
@@ -84,7 +84,7 @@ class Rollback(NamedTuple):
         """The payoff's mean around each node leaves an error that extrapolation removes."""
         payoff, frames = self.option.payoff, self._frames(self.option.maturity, jnp.inf)
         prices, dtype = self._prices(frames), self.option.maturity.dtype
-        cells = [_change(own) for own in prices]
+        cells = [_steepest_change(own) for own in prices]
         offsets, weights = (jnp.asarray(a, dtype) for a in (_OFFSETS, (1 - abs(_OFFSETS)) / 4))
 
         def amount(points: list[Array]) -> Array:
@@ -95,14 +95,16 @@ class Rollback(NamedTuple):
                 return threshold.cash * smoothing.step(beyond, spacing)
             return smoothing.averaged_positive_part(beyond, spacing)
 
-        def add(total: Values, sample: tuple[Array, Array]) -> tuple[Values, None]:
+        def add(sums: Values, sample: tuple[Array, Array]) -> tuple[Values, None]:
             first = prices[0] + sample[0] * cells[0]
             second = prices[1] + offsets[:, None, None] * cells[1]
             amounts = amount([larger(0.0, first), larger(0.0, second)])
-            return total + sample[1] * (weights[:, None, None] * amounts).sum(0), None
+            return sums + sample[1] * (weights[:, None, None] * amounts).sum(0), None
 
         zero = jnp.zeros((prices[0].size, prices[1].size), dtype)
-        spacing: Any = payoff.threshold and _change(payoff.threshold.level(prices) + zero) / 4
+        spacing: Any = (
+            payoff.threshold and _steepest_change(payoff.threshold.level(prices) + zero) / 4
+        )
         mean, _ = jax.lax.scan(jax.checkpoint(add), zero, (offsets, weights))
         money = jnp.exp(frames[0].log_discount)
         return [money * layer for layer in claims.at_maturity(self.option, mean)]
@@ -122,7 +124,7 @@ class Rollback(NamedTuple):
             beyond, cash = trigger.side * (trigger.level_of(prices) - trigger.level), trigger.cash
             if option.exercise.continuous and trigger.effect == "out":  # just before the hit
                 cash = larger(jnp.where(exercisable, gain, 0.0), cash)
-            hit = smoothing.step(beyond, _change(beyond)) * now
+            hit = smoothing.step(beyond, _steepest_change(beyond)) * now
             return trigger._replace(cash=money * cash).apply(layers, hit)
 
         gain = option.payoff.gain(prices) if option.exercise.early else 0.0
@@ -132,7 +134,7 @@ class Rollback(NamedTuple):
                 layers = checked(layers, trigger, after, now & drops)
         if option.exercise.early:
             excess = money * gain - layers[0]
-            best = layers[0] + smoothing.averaged_positive_part(excess, _change(excess))
+            best = layers[0] + smoothing.averaged_positive_part(excess, _steepest_change(excess))
             allowed = exercisable & (drops | ((stage < last) & (not option.exercise.continuous)))
             layers = [jnp.where(allowed, best, layers[0]), *layers[1:]]
         for trigger, now in triggers:
@@ -145,7 +147,7 @@ class Rollback(NamedTuple):
     def _step(self, state: _State, start: Array, end: Array) -> _State:
         option, middle = self.option, (start + end) / 2
         frames, early = self._frames(middle, middle), self._frames(start, middle)
-        walls = list(filter(claims.always_watched, claims.triggers(option)))
+        walls = claims.walls(option)
         outs = [trigger for trigger in walls if trigger.effect == "out"]
         plane, is_open = self._plane(start, end, frames, outs), option.exercise.open_at(middle)
         money, prices = jnp.exp(frames[0].log_discount), self._prices(frames)
@@ -198,6 +200,5 @@ def _on(trigger: Trigger, prices: list[Array]) -> list[Array]:
     ]
 
 
-def _change(values: Array) -> Array:
-    """How much the values change from one node to the next, the steepest way."""
-    return root(sum(jnp.subtract(*smoothing.neighbours(values, a)) ** 2 for a in (0, 1))) / 2  # type: ignore[arg-type]
+def _steepest_change(values: Array) -> Array:
+    return root(total(smoothing.change(values, axis) ** 2 for axis in (0, 1)))

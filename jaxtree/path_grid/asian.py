@@ -19,6 +19,7 @@ from jaxtyping import Array, Float
 
 from jaxtree.contracts.option import Option
 from jaxtree.core.batches import length
+from jaxtree.core.host import counted
 from jaxtree.core.memory import working_bytes
 from jaxtree.core.numerics import divide, larger, root
 from jaxtree.core.rules import Rule, whole_number
@@ -28,7 +29,7 @@ from jaxtree.core.values import updated
 from jaxtree.extrapolation import second_order_estimate
 from jaxtree.markets.market import Market
 from jaxtree.markets.one_asset import OneAsset
-from jaxtree.method import Estimate, Method, Size, count, fits, too_large
+from jaxtree.method import Estimate, Method, Size, count
 from jaxtree.solvers import tridiagonal
 from jaxtree.solvers.interpolation import POINTS, polynomial_at
 
@@ -63,8 +64,8 @@ class AsianGrid(Method[OneAsset]):
     force: bool = eqx.field(static=True)
 
     def __init__(self, nodes: int = 128, steps: int = 48, *, force: bool = False) -> None:
-        self.nodes = 8 * -(-whole_number("nodes", nodes, 32) // 8)
-        self.steps = 8 * -(-whole_number("steps", steps, 8) // 8)
+        self.nodes = whole_number("nodes", nodes, 32, multiple=8)
+        self.steps = whole_number("steps", steps, 8, multiple=8)
         self.force = bool(force)
 
     @staticmethod
@@ -82,15 +83,15 @@ class AsianGrid(Method[OneAsset]):
     def check(self, option: Option, market: Market) -> None:
         if obstacle := self.obstacle(option, market):
             raise self.refuse(obstacle)
-        if not self.force and not fits(size := self.size(option, market)):
-            raise too_large(size, "use fewer nodes or steps")
+        assert isinstance(market, OneAsset)
+        self.check_size(option, market, "use fewer nodes or steps")
 
     def rules(self, option: Option, market: OneAsset) -> Iterator[Rule]:
         return market.dividend_rules(option.maturity)
 
     def size(self, option: Option, market: Market) -> Size:
         dates = option.statistic and option.statistic.dates
-        work = 10 * self.nodes + (_PIECES if dates is None else max(16, dates.shape[-1]))
+        work = 10 * self.nodes + (_PIECES if dates is None else counted(dates))
         return Size(2 * self.steps * work, 128 * self.nodes, f"{count(self.nodes + 1)} nodes")
 
     def tile_length(self, option: Option, market: OneAsset) -> int:
@@ -115,8 +116,8 @@ class _Portfolio(NamedTuple):
 def _portfolio(option: Option, market: OneAsset) -> _Portfolio:
     path, payoff, maturity = option.statistic, option.payoff.threshold, option.maturity
     assert path is not None and payoff is not None
-    times, counts = path.schedule(maturity, _PIECES)
-    past, past_count = path.so_far(0.0)
+    times, counts = path.times_and_counts(maturity, _PIECES)
+    past, past_count = path.past_or(0.0)
     weights = counts / (counts.sum(0) + past_count)
     known = past * (1 - weights.sum(0)) + 0 * maturity
     times, weights = jnp.broadcast_arrays(times + 0 * maturity, weights)

@@ -21,6 +21,7 @@ from jaxtree.contracts import claims
 from jaxtree.contracts.option import Option
 from jaxtree.contracts.paths import Fixing
 from jaxtree.core.batches import as_tiles_of_one
+from jaxtree.core.host import counted
 from jaxtree.core.numerics import larger
 from jaxtree.core.rules import Rule, whole_number
 from jaxtree.core.slices import Runner
@@ -28,7 +29,7 @@ from jaxtree.core.values import updated
 from jaxtree.extrapolation import second_order_estimate
 from jaxtree.markets.market import Market
 from jaxtree.markets.one_asset import OneAsset
-from jaxtree.method import Estimate, Method, Size, count, fits, too_large
+from jaxtree.method import Estimate, Method, Size, count
 from jaxtree.path_grid.nodes import Nodes
 from jaxtree.path_grid.rollback import EXTREME_STATES, Rollback
 from jaxtree.solvers.interpolation import POINTS, polynomial_at
@@ -54,8 +55,8 @@ class PathGrid(Method[OneAsset]):
     force: bool = eqx.field(static=True)
 
     def __init__(self, nodes: int = 160, steps: int = 48, *, force: bool = False) -> None:
-        self.nodes = 16 * -(-whole_number("nodes", nodes, 32) // 16)
-        self.steps = 4 * -(-whole_number("steps", steps, 4) // 4)
+        self.nodes = whole_number("nodes", nodes, 32, multiple=16)
+        self.steps = whole_number("steps", steps, 4, multiple=4)
         self.force = bool(force)
 
     @classmethod
@@ -89,8 +90,7 @@ class PathGrid(Method[OneAsset]):
         if obstacle := self.obstacle(option, market):
             raise self.refuse(obstacle)
         assert isinstance(market, OneAsset)
-        if not self.force and not fits(size := self.size(option, market)):
-            raise too_large(size, "use fewer nodes or steps")
+        self.check_size(option, market, "use fewer nodes or steps")
 
     def rules(self, option: Option, market: OneAsset) -> Iterator[Rule]:
         return market.dividend_rules(option.maturity)
@@ -104,10 +104,7 @@ class PathGrid(Method[OneAsset]):
     def size(self, option: Option, market: OneAsset) -> Size:
         fixings = option.statistic and option.statistic.dates
         lists = [*claims.dates_of(option), *market.dates, *([] if fixings is None else [fixings])]
-        dates, nodes = (
-            sum(max(16, times.shape[-1]) for times in lists),
-            math.prod(n + 1 for n in self.shape(option)),
-        )
+        dates, nodes = counted(*lists), math.prod(n + 1 for n in self.shape(option))
         steps = self.steps * int(2 + dates**0.5) + 2 * dates
         return Size(20 * nodes * steps, 256 * nodes, f"{count(nodes)} nodes")
 
@@ -163,7 +160,7 @@ def _unless_settled(option: Option, market: OneAsset, found: Estimate) -> Estima
     fixed = jnp.ones_like(today) * abs(path.side)
     settled = maturity == 0
     if path.dates is not None:
-        times, counts = path.schedule(maturity, 1)
+        times, counts = path.times_and_counts(maturity, 1)
         fixed = (counts * (times <= 0)).sum(0)
         settled |= (times[-1] <= 0) & (not path.floating)
     fixing = Fixing(today, fixed, fixed)

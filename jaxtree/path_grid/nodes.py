@@ -1,6 +1,5 @@
 """Where the nodes of a path grid lie. They are fixed prices, and the statistic has them too."""
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -10,10 +9,8 @@ from jaxtyping import Array, Float
 from jaxtree.contracts.option import Option
 from jaxtree.contracts.statistics import Extreme
 from jaxtree.core.numerics import larger, root
+from jaxtree.grid.nodes import REACH, representable
 from jaxtree.markets.one_asset import OneAsset
-
-_REACH = 5.0
-"""Standard deviations on each side of the forwards."""
 
 _CORE_OF_AVERAGE, _CORE_OF_EXTREME = 0.5, 0.8
 """The deviations within which nodes are evenly spaced. Found by a sweep."""
@@ -40,13 +37,12 @@ class Nodes(NamedTuple):
         assert path is not None and payoff is not None
         last = maturity if path.dates is None else path.dates.max(-1)
         horizon = maturity if option.exercise.early or path.floating else last
-        limits = jnp.finfo(maturity.dtype)
-        least = max(1e-4, 5 * float(limits.eps) ** 0.5)  # nodes must differ by more than rounding
+        least, farthest = representable(maturity.dtype)
         deviation = larger(least, root(market.variance(horizon)))
         growth, drop = market.carry(horizon), jnp.log(market.net_spot(horizon) / market.spot)
         low, high = jnp.minimum(growth, 0) + drop, jnp.maximum(growth, 0)
-        reach = larger(_REACH * least, market.reach(horizon, _REACH)) + (high - low) * 0.75
-        reach = jnp.minimum(reach, 0.15 * math.log(limits.max))
+        reach = larger(REACH * least, market.reach(horizon, REACH)) + (high - low) * 0.75
+        reach = jnp.minimum(reach, farthest)
         scale = larger(deviation / 4, root(market.variance(last)))
         core = (_CORE_OF_EXTREME if path.side else _CORE_OF_AVERAGE) * scale + (high - low) / 2
         span, centre = jnp.arcsinh(reach / core), jnp.log(market.spot) + (low + high) / 2

@@ -57,7 +57,7 @@ class Rollback(NamedTuple):
 
     def today(self, reversible: bool) -> Values:
         option, market, maturity = self.option, self.market, self.option.maturity
-        times, counts = self.path.schedule(maturity, self.pieces)
+        times, counts = self.path.times_and_counts(maturity, self.pieces)
         times = 0 * times if self.tracks else times
         lists = [times.T, *claims.dates_of(option), *market.dates]
         dates, slack = jnp.concatenate(lists, 1)[0], 8 * jnp.finfo(times.dtype).eps * maturity
@@ -96,9 +96,8 @@ class Rollback(NamedTuple):
         exercise, fixes = option.exercise, fixing.weight > 0
         allowed = False
         if exercise.early and not exercise.continuous and exercise.dates is not None:
-            allowed = (jnp.abs(jnp.minimum(exercise.dates, option.maturity) - time) <= slack).any(
-                -1
-            )
+            dates = jnp.minimum(exercise.dates, option.maturity)
+            allowed = (jnp.abs(dates - time) <= slack).any(-1)
             gain = self._gain(time, fixing.so_far)
             after = allowed & fixes & (time < option.maturity)
             values = jnp.where(after, self._exercised(values, gain, time), values)
@@ -151,12 +150,12 @@ class Rollback(NamedTuple):
         short = (places < pivot) | (pivot > len(own) - POINTS)
         return jnp.where(short, values[jnp.arange(len(values)), jnp.maximum(places, pivot)], beyond)
 
-    def _states(self, so_far: Array) -> list[Array]:
+    def _states(self, so_far: Array | float) -> list[Array]:
         """The path's state for each lane, after so many fixings."""
         levels = self.nodes.prices(0.5 * self.tracks)[:: self.stride].T
-        return self.path.start([levels], Fixing(so_far, so_far, so_far))
+        return self.path.start([levels], Fixing(self.option.maturity, so_far, so_far))
 
-    def _gain(self, time: Array, so_far: Array) -> Values:
+    def _gain(self, time: Array, so_far: Array | float) -> Values:
         """What exercise pays. A continuous average is brought from its last piece up to `time`."""
         path, prices, state = self.path, self.nodes.prices(), self._states(so_far)
         fixing = Fixing(time, 0.0, 1.0 if self.tracks else so_far)
@@ -175,5 +174,5 @@ class Rollback(NamedTuple):
         if self.path.side:
             return larger(gain, held)
         excess = gain - held
-        slopes = [jnp.abs(jnp.subtract(*smoothing.neighbours(excess, axis))) / 2 for axis in (0, 1)]
+        slopes = [smoothing.change(excess, axis) for axis in (0, 1)]
         return held + smoothing.averaged_positive_part(excess, (time > 0) * larger(*slopes))

@@ -37,7 +37,6 @@ def admitted(method: Method | None, option: Option, market: Market, *extras: Any
     """The method to use, once it is known to take arguments of these kinds and shapes."""
     if not isinstance(option, Option):
         raise TypeError(f"option is a {type(option).__name__}: give Option(payoff, maturity)")
-    market = as_market(market)
     if method is None:
         method = default_method(option, market)
         if reason := method.roughness(option, market):

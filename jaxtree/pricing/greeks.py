@@ -94,7 +94,7 @@ def _greeks(
 def _check_memory(method: Method, option: Option, market: Market) -> None:
     size = method.size(option, market)
     size = size._replace(nodes=0, memory=size.memory * (8 + size.stages) // 4)
-    if not (fits(size) or getattr(method, "force", False)):
+    if not (fits(size) or method.is_forced):
         raise too_large(size, "Greeks keep several copies, so use fewer steps")
 
 

@@ -48,10 +48,8 @@ def outcomes(
     """
     if not isinstance(note, Autocallable) or note.schedule is None:
         raise TypeError(f"note is a {type(note).__name__}: give an Autocallable")
-    found, dates = (
-        evaluate(_tile, method, Runner(mesh, progress), note, market),
-        note.schedule.times,
-    )
+    found = evaluate(_tile, method, Runner(mesh, progress), note, market)
+    dates = note.schedule.times
     calls = rearranged(lambda _, padded: padded[..., : dates.shape[-1]], found.call_probability)
     return Outcomes(found.price, calls, found.loss_probability, found.fair_coupon)
 

@@ -38,7 +38,9 @@ _DEVICES = Turns()
 """XLA aborts if a device waits long for another, so a program whose devices meet runs alone."""
 
 _WIDER = 16
+"""The ratio between the widths of tile that are compiled for one kind of contract."""
 _ALIGNMENT = 64
+"""The bytes that XLA wants an array on a CPU to start at a multiple of."""
 
 
 class PlainBatch:

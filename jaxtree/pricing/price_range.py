@@ -22,6 +22,7 @@ from jaxtree.solvers import manifold
 from jaxtree.solvers.manifold import Root, Vector
 
 _CLIMBERS = 4
+"""The starts that follow the gradient, on each side. One alone may end at a local extreme."""
 
 
 class PriceRange(NamedTuple):

@@ -22,7 +22,10 @@ from jaxtree.markets.black_scholes import BlackScholes
 from jaxtree.solvers.roots import bracketed_secant
 
 HIGHEST_VOL = 10.0
+"""Over a year, it brings a call within a millionth of its ceiling."""
+
 _SURVEY = np.concatenate([[0.0], np.geomspace(0.01, HIGHEST_VOL, 31)])
+"""The volatilities at which a price that may turn is first looked at, a quarter apart."""
 
 
 class Status(enum.IntEnum):

@@ -19,6 +19,7 @@ from jaxtree.scenario.cubic import cubic, fit_cubic
 from jaxtree.scenario.features import asset_pairs, pair_features
 
 _LINK_STEPS = 6
+"""The correlation is nearly the link itself, so each step removes most of the miss."""
 
 Sample = tuple[Array, Array, Array]
 """Two variables with normal margins, and the weight of each point."""

@@ -1,4 +1,9 @@
-"""A scenario tree whose nodes are merged by how often each branch was taken.
+"""The method `CountLattice`: a scenario tree whose nodes are merged.
+
+1. With one repeated subtree, a price depends only on how often each branch was taken. So those
+   counts make a node.
+2. The last stage gets the payoff. Each earlier node is worth the discounted mean of its children,
+   unless the holder exercises or a barrier is hit (`stages.py`).
 
 With s_k the number of moves along branches 1 to k, a node's index is the sum of C(s_k + k - 1, k)
 over k: the combinatorial number system. Branch 0 takes up the remaining moves. A node so keeps
@@ -26,7 +31,9 @@ from jaxtree.method import Size, count, is_quick, traced_once
 from jaxtree.scenario.method import ScenarioMethod, stages_of
 
 _UNROLLED_BRANCHES = 16
+"""A sum over so many fuses into one loop. Over more, it would take long to compile."""
 _SMALL_STAGE = 4096
+"""Nodes below which another, narrower scan would not repay its compilation."""
 
 
 class CountLattice(ScenarioMethod):
@@ -46,7 +53,7 @@ class CountLattice(ScenarioMethod):
             raise self.refuse(f"a {type(market).__name__}")
         if not self.is_exact(option, market):
             raise self.refuse("a tree in which the order of the moves matters", "use FullTree()")
-        self.check_size(option, market)
+        self.check_size(option, market, "use fewer periods or branches")
 
     @staticmethod
     def is_exact(option: Option, market: ScenarioMarket) -> bool:

@@ -9,6 +9,7 @@ from jaxtree.core.numerics import einsum, matmul
 from jaxtree.solvers.factors import solve_positive
 
 _NEWTON_STEPS = 24
+"""A fixed number, so that reverse-mode differentiation can follow them."""
 
 
 def fit_cubic(x: Array, weights: Array, skew: Array, kurt: Array) -> Float[Array, " 4"]:

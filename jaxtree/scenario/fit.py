@@ -1,4 +1,12 @@
-"""Finding a subtree with given moments."""
+"""Finding a subtree with given moments.
+
+1. The unknowns are each branch's returns and probability, and every target is the mean of some
+   function of the returns (`problem.py`, `features.py`).
+2. A copula gives the co-moments that four moments and a correlation leave open (`copulas.py`).
+3. From each random start, Adam comes near the moments, and Gauss-Newton steps meet them.
+4. The best of these moves along the subtrees that meet them, towards the co-moments
+   (`solvers/manifold.py`). Its derivative is that of the conditions for this minimum.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -23,11 +31,13 @@ from jaxtree.solvers import manifold
 from jaxtree.solvers.manifold import Root, Vector
 
 _STEPS = 500
+"""The most that the descent towards the co-moments takes; it ends once it has settled."""
 _ANCHOR = 1e-5
 """The weight of the distance to the start, beside the co-moments: enough to make the fit unique."""
 
 _GAUSSIAN = GaussianCopula()
 _MOST_UNKNOWNS = 2500
+"""Each step factors a square matrix of this size."""
 
 
 def fit_subtree(

@@ -1,4 +1,12 @@
-"""The method `FullTree`."""
+"""The method `FullTree`.
+
+1. Each node has a child for each branch of its period's subtree (`moves.py`). A Black-Scholes
+   market is first given such subtrees, by quadrature (`lognormal.py`).
+2. A walk goes down to every leaf, and carries the prices and the path's state (`walk.py`).
+3. On the way back, a node is worth the discounted mean of its children, unless the holder
+   exercises or a barrier is hit (`stages.py`). Only the nodes above the current ones are kept.
+4. A gradient comes up the tree beside the values, in one more walk (`slopes.py`).
+"""
 
 import dataclasses
 import math
@@ -81,7 +89,7 @@ class FullTree(ScenarioMethod):
         ):
             remedy = "give dates, or accept one check a period with FullTree(periods=n)"
             raise self.refuse("what happens continuously in this market", remedy)
-        self.check_size(option, market)
+        self.check_size(option, market, "use fewer periods or branches")
 
     def rules(self, option: Option, market: ScenarioMarket | Lognormal) -> Iterator[Rule]:
         if isinstance(market, ScenarioMarket):
@@ -95,10 +103,8 @@ class FullTree(ScenarioMethod):
         else:
             plan = self._outline(option, market)
             widths = [plan.points**market.assets] * plan.periods
-        leaves, lanes = (
-            math.prod(width**n for width, n in Counter(widths).items()),
-            self.lanes or usual_lanes(),
-        )
+        leaves = math.prod(width**n for width, n in Counter(widths).items())
+        lanes = self.lanes or usual_lanes()
         memory = 64 * (market.assets + 1) * (lanes * len(widths) + max(widths))
         return Size(leaves, memory, f"{count(leaves)} leaves")
 

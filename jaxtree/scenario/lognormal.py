@@ -1,5 +1,6 @@
 """A Black-Scholes market as a scenario tree whose stages are a contract's own dates."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -18,6 +19,8 @@ from jaxtree.solvers import factors
 
 Lognormal = BlackScholes | MultiBlackScholes
 _LEAVES, _MOST_POINTS, _MOST_PERIODS = 1e8, 400, 13
+"""The leaves of a default tree, which take under a second; the most points for one asset in a
+period; and the most periods at which those leaves still allow four branches."""
 
 
 class Outline(NamedTuple):
@@ -62,8 +65,8 @@ def as_scenarios(
     scores, probs = (jnp.asarray(a, times.dtype) for a in (nodes[grid], weights[grid].prod(-1)))
     if isinstance(market, BlackScholes):
 
-        def at(function: object, dates: Array) -> Array:
-            return jnp.moveaxis(function(jnp.moveaxis(dates, -1, 0)), 0, -1)  # type: ignore[operator]
+        def at(function: Callable[[Array], Array], dates: Array) -> Array:
+            return jnp.moveaxis(function(jnp.moveaxis(dates, -1, 0)), 0, -1)
 
         spot, log_discounts = market.spot[..., None], at(market.log_discount, times)
         carry, variance = (at(f, times)[..., None] for f in (market.carry, market.variance))

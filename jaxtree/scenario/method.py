@@ -11,7 +11,7 @@ from jaxtree.contracts.option import Option
 from jaxtree.core.numerics import root
 from jaxtree.core.rules import Rule
 from jaxtree.markets.scenario import ScenarioMarket
-from jaxtree.method import Method, fits, too_large
+from jaxtree.method import Method
 from jaxtree.scenario.stages import Stages, date_rules, even_times
 
 
@@ -21,10 +21,6 @@ class ScenarioMethod(Method[Any]):
     pays_coupons: ClassVar[bool] = True
     shares: ClassVar[tuple[str, ...]] = ("returns", "probs")
     force: bool = eqx.field(static=True, default=False, kw_only=True)
-
-    def check_size(self, option: Option, market: Any) -> None:
-        if not self.force and not fits(size := self.size(option, market)):
-            raise too_large(size, "use fewer periods or branches")
 
     def rules(self, option: Option, market: Any) -> Iterator[Rule]:
         return date_rules(option, even_times(option.maturity, market.periods))

@@ -9,11 +9,12 @@ from jaxtyping import Array
 
 from jaxtree.contracts.paths import State
 from jaxtree.contracts.underlyings import Prices
+from jaxtree.core.hashing import salt, scramble
 from jaxtree.core.numerics import divide, larger, root
 from jaxtree.distributions.subtree import Subtree
 from jaxtree.markets.dependence import Past, PerAsset
 from jaxtree.markets.scenario import ScenarioMarket
-from jaxtree.markets.subtree_tables import SubtreeTable, scramble
+from jaxtree.markets.subtree_tables import SubtreeTable
 
 Stage = Any
 """A Python integer, or a traced one where the periods are `alike`."""
@@ -99,7 +100,7 @@ class Moves(eqx.Module):
             return jnp.take_along_axis(table[:, :, 0], entry, axis=-1, mode="clip")
 
         per_asset = ([chosen(table) for table in part] for part in branches[1:4])
-        return Branch(chosen(branches.prob), *per_asset, salt=branches.salt)  # type: ignore[misc]
+        return Branch(chosen(branches.prob), *per_asset, salt=branches.salt)
 
     def child(
         self, stage: Stage, node: Node, law: tuple[PerAsset, PerAsset], branch: Branch
@@ -137,9 +138,9 @@ def _period(subtree: Subtree | SubtreeTable) -> _Period:
     score = divide(returns - mean, std)
     if isinstance(subtree, SubtreeTable):
         mean, std = mean.mean(-2), std.mean(-2)
-    salt = (jnp.arange(1, len(probs) + 1, dtype=jnp.uint32) * jnp.uint32(0x9E3779B9))[:, None, None]
+    salts = salt(jnp.arange(len(probs)))[:, None, None]
     returns, growth, score, mean, std, inverse = (
         list(jnp.unstack(array, axis=-1))
         for array in (returns, growth, score, mean, std, divide(1.0, std))
     )
-    return _Period(Branch(probs, returns, growth, score, salt), mean, std, inverse)
+    return _Period(Branch(probs, returns, growth, score, salts), mean, std, inverse)

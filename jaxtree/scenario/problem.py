@@ -17,6 +17,7 @@ from jaxtree.solvers import manifold
 from jaxtree.solvers.manifold import Vector
 
 _ADAM_STEPS, _POLISH_STEPS = 300, 150
+"""Adam need only come near a root, from where Gauss-Newton steps end as soon as they meet it."""
 
 
 class Problem(eqx.Module):

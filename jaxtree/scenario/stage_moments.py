@@ -166,8 +166,6 @@ def _correction(
         usual_mean, usual_std = jnp.stack(usual_mean).ravel(), jnp.stack(usual_std).ravel()
         ratio = divide(usual_std if std is None else std[stage], root(square - gap**2))
         target = usual_mean if mean is None else mean[stage]
-        scale, shift = (
-            scale.at[stage].set(ratio),
-            shift.at[stage].set(target - ratio * (usual_mean + gap)),
-        )
+        scale = scale.at[stage].set(ratio)
+        shift = shift.at[stage].set(target - ratio * (usual_mean + gap))
     return Correction(scale, shift)

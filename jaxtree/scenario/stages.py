@@ -11,14 +11,14 @@ from jaxtree.contracts import claims
 from jaxtree.contracts.claims import Layers
 from jaxtree.contracts.option import Option
 from jaxtree.contracts.paths import Fixing
-from jaxtree.contracts.schedule import Outcome, Terms
+from jaxtree.contracts.schedule import Terms, Verdict
 from jaxtree.contracts.underlyings import Prices, level_of
-from jaxtree.core.numerics import divide
+from jaxtree.core.numerics import divide, leeway
 from jaxtree.core.rules import Rule
 from jaxtree.scenario.moves import Node
 from jaxtree.scenario.walk import Visitor
 
-_ON_STAGE = 1e-4
+ON_STAGE = 1e-4
 """How near to a stage, in average periods, a date must be to count as on it."""
 
 ByStage = Float[Array, "*batch stages"]
@@ -45,7 +45,7 @@ def date_rules(option: Option, times: ByStage) -> Iterator[Rule]:
 
 
 def _on_stage(dates: Array, times: ByStage) -> Bool[Array, "*batch dates stages"]:
-    slack = _ON_STAGE * times[..., -1:, None] / (times.shape[-1] - 1)
+    slack = ON_STAGE * times[..., -1:, None] / (times.shape[-1] - 1)
     return jnp.abs(dates[..., None] - times[..., None, :]) <= slack
 
 
@@ -166,9 +166,8 @@ class Stages(Visitor):
         """The layers just before the schedule looks at the prices."""
         schedule, (unit, *layers) = self.option.schedule, layers
         assert schedule is not None
-        level, slack = level_of(schedule.on, prices), 16 * jnp.finfo(unit.dtype).eps
-        levels = terms.coupon_level, terms.end_level
-        pays, ends, neither = Outcome.of(terms, *(level >= x - slack * abs(x) for x in levels))
+        level, levels = level_of(schedule.on, prices), (terms.coupon_level, terms.end_level)
+        pays, ends, neither = Verdict.of(terms, *(level >= x - leeway(x) for x in levels))
         unit = pays + neither * jnp.where(terms.due > 0, schedule.memory, 1) * unit
         paid = terms.coupon * unit + ends * terms.end_amount
         return [unit, *(paid + (1 - ends) * layer for layer in layers)]

@@ -25,7 +25,9 @@ from jaxtree.scenario.slopes import tangent_of
 
 Values = list[Array]
 _FUSED_LEAVES = 40
+"""Subtrees with up to so many are unrolled: two periods of up to six branches."""
 _STORED_PATHS = 125
+"""Those that automatic differentiation keeps for each lane: three periods of five branches."""
 _VECTOR = 64
 """Lanes are padded to a multiple of this, or a few left over would take as long as the rest."""
 

@@ -158,9 +158,8 @@ def with_implicit_derivative(problem: Problem, anchor: Anchor, x: Vector) -> Vec
     def solve_linear(linear: Callable[[Array], Array], right: Array) -> Array:
         return jnp.linalg.solve(jax.jacfwd(linear)(right) - jnp.diag(ridge), right)
 
-    return jax.lax.custom_root(jax.grad(lagrangian), solution, lambda _, s: s, solve_linear)[
-        : len(x)
-    ]
+    both = jax.lax.custom_root(jax.grad(lagrangian), solution, lambda _, s: s, solve_linear)
+    return both[: len(x)]
 
 
 def _objective(problem: Problem, anchor: Anchor, x: Vector) -> Array:

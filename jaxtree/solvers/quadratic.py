@@ -13,6 +13,7 @@ from jaxtyping import Array
 from jaxtree.core.numerics import matmul
 
 _MOST_STEPS = 80
+"""A guard against a program without a solution."""
 
 
 class Program(NamedTuple):

@@ -12,6 +12,7 @@ from jaxtree.core.host import namespace
 from jaxtree.core.numerics import divide
 
 _MOST_STEPS = 100
+"""A guard: bisection alone would reach the last digit in about half as many."""
 
 
 class Root(NamedTuple):
@@ -65,7 +66,7 @@ def bracketed_secant(
             Root(x + move, value, slope), x, low, high, (s.moves[1], xp.abs(move)), done, s.steps
         )
         new = jax.tree.map(lambda old, new: xp.where(s.done, old, new), s[:-1], new[:-1])
-        return _State(*new, steps=s.steps + 1)  # type: ignore[misc]
+        return _State(*new, steps=s.steps + 1)
 
     low, high, guess, slope = xp.broadcast_arrays(*bracket, guess, slope)
     x = xp.where((guess > low) & (guess < high), guess, (low + high) / 2)

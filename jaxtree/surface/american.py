@@ -34,6 +34,7 @@ from jaxtree.surface.carry import Carry, Freedom, Slopes, from_parity, improved
 from jaxtree.surface.listing import Listing
 
 _TURNS, _TURNS_WITH_A_YIELD = 8, 2
+"""The most turns, and those before humps in the yield become dividends."""
 _SETTLED = 0.1
 """The turns end once 19 prices in 20 move by less than this share of their half-spreads."""
 
@@ -41,6 +42,7 @@ _SAMPLES, _TILE = 8, 16
 """The strikes of an expiry that are differentiated, and the options that are so at once."""
 
 _LEAST_LEVERAGE = 0.05
+"""A quote that is nearly exercised has no vega, and its miss must not be divided by 0."""
 
 _QUARTER, _LEAST_DROP, _BORROW_STEP = 91 / 365, 4e-4, 0.004
 """The usual time between dividends; the least share of the spot that counts as one; and the usual

@@ -15,7 +15,7 @@ from jaxtree.markets.local_vol import LocalVol
 from jaxtree.surface.carry import Carry
 from jaxtree.surface.deviations import at_the_money, in_order
 from jaxtree.surface.listing import Listing
-from jaxtree.surface.smile import KNOTS, Past, Smile, fitted, fitted_plainly
+from jaxtree.surface.smile import KNOTS, Reached, Smile, fitted, fitted_plainly
 
 _QUOTES = 1024
 """An expiry is padded to a multiple of so many, so that chains compile alike."""
@@ -91,24 +91,24 @@ def bootstrap(listing: Listing, carry: Carry, targets: Targets) -> Bootstrap:
     used &= np.isin(listing.maturity, times)
 
     model, knots, logs, earlier = np.full(len(used), np.nan), [], [], (0.0, 0.0)
-    past = None
+    reached = None
     for life in times:
         rows, deviation = expiries[life], deviations[life].mid  # type: ignore[union-attr]
         telling = rows[used[rows] & (values[rows] > halves[rows])]
         knots.append(_knots(deviation, scaled.strike[telling]))
         variance = max(deviation**2 - earlier[1] ** 2, deviation**2 * (1 - earlier[0] / life) / 10)
         level = math.log(variance / (life - earlier[0])) / 2
-        past = past or Past.today(np.full(KNOTS, level))
+        reached = reached or Reached.today(np.full(KNOTS, level))
         smile = _smile(life - earlier[0], knots[-1], knots[-2:][0], scaled.strike[rows])
-        start = smile.inherit @ past.logs
+        start = smile.inherit @ reached.logs
         start += level - np.interp(0, knots[-1], start)
-        after, model[rows] = _fitted(smile, values[rows], used[rows] / halves[rows], past, start)
+        after, model[rows] = _fitted(smile, values[rows], used[rows] / halves[rows], reached, start)
         stale = used[rows] & (abs(model[rows] - values[rows]) > _STALE * halves[rows])
         if 0 < stale.sum() < used[rows].sum():
             used[rows[stale]] = False
             weights = used[rows] / halves[rows]
-            after, model[rows] = _fitted(smile, values[rows], weights, past, after.logs)
-        past, earlier = after, (life, deviation)
+            after, model[rows] = _fitted(smile, values[rows], weights, reached, after.logs)
+        reached, earlier = after, (life, deviation)
         logs.append(after.logs)
     tables = times, scaled.net_spot * np.exp(knots), np.exp(logs)
     market = LocalVol(carry.spot, *tables, *jax.tree.map(jax.device_put, carry[1:]))
@@ -116,15 +116,15 @@ def bootstrap(listing: Listing, carry: Carry, targets: Targets) -> Bootstrap:
 
 
 def _fitted(
-    smile: Smile, values: np.ndarray, weights: np.ndarray, past: Past, start: Any
-) -> tuple[Past, np.ndarray]:
+    smile: Smile, values: np.ndarray, weights: np.ndarray, reached: Reached, start: Any
+) -> tuple[Reached, np.ndarray]:
     """A search that ends with many misses is tried again, through wider spreads."""
 
-    def through(widths: tuple[float, ...]) -> tuple[float, Past, np.ndarray]:
-        after, found = past._replace(logs=start), values
+    def through(widths: tuple[float, ...]) -> tuple[float, Reached, np.ndarray]:
+        after, found = reached._replace(logs=start), values
         for width in widths:
             aimed = _aimed(smile, values, weights / width)
-            after, found = on_host(fitted_plainly(aimed, past, after.logs))
+            after, found = on_host(fitted_plainly(aimed, reached, after.logs))
         found = np.asarray(found[: len(values)])
         return float(np.mean(abs(found - values) * weights > 1)), after, found
 
@@ -159,11 +159,11 @@ def refitted(
 
 @jax.jit
 def _replayed(smiles: Smile, starts: Array) -> Array:
-    def one(past: Past, expiry: tuple[Smile, Array]) -> tuple[Past, Array]:
-        after, _ = fitted(expiry[0], past, expiry[1])
+    def one(reached: Reached, expiry: tuple[Smile, Array]) -> tuple[Reached, Array]:
+        after, _ = fitted(expiry[0], reached, expiry[1])
         return after, after.logs
 
-    today = jax.tree.map(jnp.asarray, Past.today(0 * starts[0]))  # type: ignore[arg-type]
+    today = jax.tree.map(jnp.asarray, Reached.today(0 * starts[0]))  # type: ignore[arg-type]
     return jax.lax.scan(one, today, (smiles, starts))[1]
 
 

@@ -47,7 +47,7 @@ def vega_map(
     import pandas as pd
 
     single = isinstance(fits, SurfaceFit)
-    legs: list[Any] = [fits] if single else list(fits)  # type: ignore[arg-type]
+    legs: list[Any] = [fits] if single else list(fits)
     if not any(isinstance(leg, SurfaceFit) for leg in legs):
         raise TypeError("fits has no SurfaceFit: give what fit_surface or load_surface returns")
     if not single and corr is None and len(legs) > 1:

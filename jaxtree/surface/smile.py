@@ -21,6 +21,7 @@ from jaxtree.solvers.factors import solve_positive
 from jaxtree.solvers.forward import Moved, diffused, stepped
 
 KNOTS = 40
+"""The same for every expiry, so that one program fits them all."""
 Logs = Float[Array, "knots *trials"]
 
 _LIGHT, _WALLS, _ROBUST = 0.25, ((0.4, 6.0), (0.8, 2000.0)), 15.0
@@ -35,9 +36,11 @@ _LENGTHS = np.array([2, 1, 0.6, 0.3, 0.15, 0.05, 0.01, 0.001])
 """The shares of a Newton step that are weighed."""
 
 _LONGEST_STEP, _MOST_STEPS, _TOLERANCE, _ROUGH_STEPS = 1.5, 80, 3e-5, 2
+"""The most that a step moves a log; the most steps; the promised fall in loss at which the search
+ends; and the tree's steps for the slopes, which need not be exact."""
 
 
-class Past(NamedTuple):
+class Reached(NamedTuple):
     """The tree at the expiry before: its chances, the calls' time values, and the last logs."""
 
     chances: Float[Array, "nodes 1"]
@@ -45,7 +48,7 @@ class Past(NamedTuple):
     logs: Logs
 
     @classmethod
-    def today(cls, logs: np.ndarray) -> "Past":
+    def today(cls, logs: np.ndarray) -> "Reached":
         chances = 1.0 * (np.arange(len(LEVELS))[:, None] == MIDDLE)
         return cls(chances, 0 * chances, logs)  # type: ignore[arg-type]
 
@@ -55,7 +58,7 @@ class Smile(NamedTuple):
 
     Attributes:
         length: years since the expiry before.
-        spread: turns the volatilities at the knots into those at the nodes.
+        to_nodes: turns the volatilities at the knots into those at the nodes.
         inherit: turns the logs of the expiry before into those expected here.
         cell: the node below each strike.
         reading: what a quote's time value takes of the time values, and then of the chances, of
@@ -65,7 +68,7 @@ class Smile(NamedTuple):
 
     length: Array
     spacing: Array
-    spread: Float[Array, "nodes knots"]
+    to_nodes: Float[Array, "nodes knots"]
     inherit: Float[Array, "knots knots"]
     cell: Int[Array, " quotes"]
     reading: Float[Array, "4 quotes 1"]
@@ -73,20 +76,22 @@ class Smile(NamedTuple):
     weight: Float[Array, " quotes"]
 
     def variance(self, logs: Logs) -> Array:
-        return self.length * matmul(self.spread, jnp.exp(logs).reshape(KNOTS, -1)) ** 2
+        return self.length * matmul(self.to_nodes, jnp.exp(logs).reshape(KNOTS, -1)) ** 2
 
-    def time_values(self, past: Past, moved: Moved) -> Float[Array, "quotes trials"]:
-        tables = past.time_values + moved.gains, moved.chances
+    def time_values(self, reached: Reached, moved: Moved) -> Float[Array, "quotes trials"]:
+        tables = reached.time_values + moved.gains, moved.chances
         rows = (table.take(self.cell + k, 0, mode="clip") for table in tables for k in (0, 1))
         return sum(share * row for share, row in zip(self.reading, rows, strict=True))  # type: ignore[return-value]
 
-    def misses(self, past: Past, logs: Logs, steps: int = STEPS) -> Float[Array, "quotes trials"]:
-        moved = diffused(LINE, past.chances, self.variance(logs), steps)
-        return (self.time_values(past, moved) - self.target[:, None]) * self.weight[:, None]
+    def misses(
+        self, reached: Reached, logs: Logs, steps: int = STEPS
+    ) -> Float[Array, "quotes trials"]:
+        moved = diffused(LINE, reached.chances, self.variance(logs), steps)
+        return (self.time_values(reached, moved) - self.target[:, None]) * self.weight[:, None]
 
-    def roughness(self, past: Past, logs: Logs) -> Float[Array, "terms trials"]:
+    def roughness(self, reached: Reached, logs: Logs) -> Float[Array, "terms trials"]:
         logs = logs.reshape(KNOTS, -1)
-        change = logs - matmul(self.inherit, past.logs)[:, None]
+        change = logs - matmul(self.inherit, reached.logs)[:, None]
         return jnp.concatenate(
             [
                 jnp.diff(logs, 2, axis=0) * jnp.sqrt(_CURVATURE / self.spacing**3),
@@ -95,14 +100,14 @@ class Smile(NamedTuple):
             ]
         )
 
-    def loss(self, past: Past, logs: Logs) -> tuple[Array, Float[Array, " quotes"]]:
+    def loss(self, reached: Reached, logs: Logs) -> tuple[Array, Float[Array, " quotes"]]:
         """With the misses."""
-        misses = self.misses(past, logs)
-        return self.loss_of(past, logs, misses)[0], misses[:, 0]
+        misses = self.misses(reached, logs)
+        return self.loss_of(reached, logs, misses)[0], misses[:, 0]
 
-    def loss_of(self, past: Past, logs: Logs, misses: Array) -> Float[Array, " trials"]:
+    def loss_of(self, reached: Reached, logs: Logs, misses: Array) -> Float[Array, " trials"]:
         costs = _ROBUST * jnp.log1p(_cost(misses)[0] / _ROBUST)
-        return costs.sum(0) + (self.roughness(past, logs) ** 2).sum(0)
+        return costs.sum(0) + (self.roughness(reached, logs) ** 2).sum(0)
 
 
 def _cost(misses: Array) -> tuple[Array, Array]:
@@ -125,34 +130,33 @@ class _Search(NamedTuple):
 
 
 def _newton(
-    smile: Smile, past: Past, logs: Logs, misses: Array, gradient: Logs
+    smile: Smile, reached: Reached, logs: Logs, misses: Array, gradient: Logs
 ) -> tuple[Logs, Array]:
     """The best part of a Gauss-Newton step, and its promise. Rough slopes of the misses will do."""
-    slopes = jax.jacfwd(lambda x: smile.misses(past, x, _ROUGH_STEPS)[:, 0])(logs)
-    bends = jax.jacfwd(lambda x: smile.roughness(past, x)[:, 0])(logs)
+    slopes = jax.jacfwd(lambda x: smile.misses(reached, x, _ROUGH_STEPS)[:, 0])(logs)
+    bends = jax.jacfwd(lambda x: smile.roughness(reached, x)[:, 0])(logs)
     cost, second = _cost(misses)
-    hessian = matmul(slopes.T * (second / (1 + cost / _ROBUST)), slopes) + 2 * matmul(
-        bends.T, bends
-    )
+    weights = second / (1 + cost / _ROBUST)
+    hessian = matmul(slopes.T * weights, slopes) + 2 * matmul(bends.T, bends)
     move = -solve_positive(hessian, gradient)
     move /= jnp.maximum(1, jnp.abs(move).max() / _LONGEST_STEP)
 
     def expected(lengths: Array) -> Array:
         moved = misses[:, None] + matmul(slopes, move)[:, None] * lengths
-        return smile.loss_of(past, logs[:, None] + move[:, None] * lengths, moved)
+        return smile.loss_of(reached, logs[:, None] + move[:, None] * lengths, moved)
 
     here, slope = jax.jvp(expected, (jnp.zeros(1),), (jnp.ones(1),))
     falls = here - expected(jnp.asarray(_LENGTHS)) + _LENGTHS * (slope - matmul(gradient, move))
     return move * jnp.asarray(_LENGTHS)[jnp.argmax(falls)], falls.max()
 
 
-def _minimum(smile: Smile, past: Past, start: Logs) -> Logs:
+def _minimum(smile: Smile, reached: Reached, start: Logs) -> Logs:
     def turn(search: _Search) -> _Search:
         trial, done = search.logs + search.move, search.done + 1
-        (loss, misses), gradient = jax.value_and_grad(smile.loss, 1, has_aux=True)(past, trial)
+        (loss, misses), gradient = jax.value_and_grad(smile.loss, 1, has_aux=True)(reached, trial)
         return jax.lax.cond(
             loss < search.loss,
-            lambda: _Search(trial, loss, *_newton(smile, past, trial, misses, gradient), done),
+            lambda: _Search(trial, loss, *_newton(smile, reached, trial, misses, gradient), done),
             lambda: search._replace(move=search.move / 3, promise=search.promise / 3, done=done),
         )
 
@@ -166,24 +170,28 @@ def _minimum(smile: Smile, past: Past, start: Logs) -> Logs:
     return found.logs + jnp.nan_to_num(found.move) * (found.promise <= _TOLERANCE)
 
 
-def fitted(smile: Smile, past: Past, start: Logs) -> tuple[Past, Float[Array, " quotes"]]:
+def fitted(smile: Smile, reached: Reached, start: Logs) -> tuple[Reached, Float[Array, " quotes"]]:
     """The tree at this expiry, and the quotes' time values on it."""
     logs = jax.lax.custom_root(
-        jax.grad(lambda logs: smile.loss(past, logs)[0]),
+        jax.grad(lambda logs: smile.loss(reached, logs)[0]),
         start,
-        lambda _, start: _minimum(*jax.lax.stop_gradient((smile, past)), start),
+        lambda _, start: _minimum(*jax.lax.stop_gradient((smile, reached)), start),
         lambda linear, right: jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros_like(right)), right),
     )
-    return _advanced(smile, past, logs)
+    return _advanced(smile, reached, logs)
 
 
 @functools.partial(program, thorough=True)
-def fitted_plainly(smile: Smile, past: Past, start: Logs) -> tuple[Past, Float[Array, " quotes"]]:
+def fitted_plainly(
+    smile: Smile, reached: Reached, start: Logs
+) -> tuple[Reached, Float[Array, " quotes"]]:
     """`fitted`, without tracing what its derivative needs."""
-    return _advanced(smile, past, _minimum(smile, past, start))
+    return _advanced(smile, reached, _minimum(smile, reached, start))
 
 
-def _advanced(smile: Smile, past: Past, logs: Logs) -> tuple[Past, Float[Array, " quotes"]]:
-    moved = stepped(LINE, past.chances, smile.variance(logs), STEPS)
-    after = Past(moved.chances, past.time_values + moved.gains, logs)
-    return after, smile.time_values(past, moved)[:, 0]
+def _advanced(
+    smile: Smile, reached: Reached, logs: Logs
+) -> tuple[Reached, Float[Array, " quotes"]]:
+    moved = stepped(LINE, reached.chances, smile.variance(logs), STEPS)
+    after = Reached(moved.chances, reached.time_values + moved.gains, logs)
+    return after, smile.time_values(reached, moved)[:, 0]

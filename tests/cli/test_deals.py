@@ -100,3 +100,36 @@ def test_converge_prints_and_draws_each_scheme(command, tmp_path):
         abs(np.array(p) - 11.65735029).max() for p in json.loads(out)["prices"].values()
     )
     assert cured < 1e-3 < plain and plot.read_bytes().startswith(b"\x89PNG")
+
+
+CALL = {"right": "call", "strike": 100, "maturity": 1}
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"quote": 8}, "vol is missing"),
+        ({"vol": 0.2, "barrier_level": 90}, "barrier_level does not apply"),
+    ],
+)
+def test_converge_refuses_a_deal_that_it_would_misprice(command, tmp_path, keys, message):
+    (path := tmp_path / "deal.json").write_text(json.dumps(CALL | {"spot": 100} | keys))
+    code, out, err = command("converge", path)
+    assert (code, out) == (2, "") and message in err
+
+
+def test_converge_passes_over_the_deals_own_method_and_quote(command, tmp_path):
+    own = {"spot": 100, "vol": 0.2, "quote": 9, "steps": 7, "scheme": "tian"}
+    (path := tmp_path / "deal.json").write_text(json.dumps(CALL | own))
+    out = command("converge", path, "--steps", 1, 1, 1, "--scheme", "crr", "--json")[1]
+    assert json.loads(out)["prices"]["crr"] == pytest.approx([100 * np.tanh(0.1)])
+
+
+def test_a_deal_of_assets_takes_one_rate(price_deals):
+    flat, moments = ({"asset": [{"spot": 100, key: 0.2}]} for key in ("vol", "std"))
+    two = {"rate": [0.01, 0.09]}
+    good, *bad = price_deals(
+        [CALL | flat | {"rate": 0.05}, CALL | flat | two, CALL | moments | two]
+    )
+    assert good["price"] == pytest.approx(10.450583572)
+    assert [result["status"][8:] for result in bad] == ["rate has 2 values: give one"] * 2

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxtree as jt
+from jaxtree.core.hashing import mixed
 from jaxtree.montecarlo import points
 from jaxtree.montecarlo.ordering import Ordering
 from tests.kaut_wallace import random_subtree
@@ -21,7 +22,7 @@ def assert_covered(found, want, share):
 
 
 def test_the_points_are_stratified_and_the_rotation_keeps_their_law():
-    seeds = points.mixed(np.uint32(7), jnp.arange(40)[:, None])
+    seeds = mixed(np.uint32(7), jnp.arange(40)[:, None])
     drawn = points.normals(points.directions(40, 10), seeds, jnp.arange(1024, dtype=jnp.uint32))
     assert_allclose(
         np.sort(stats.norm.cdf(drawn)) * 1024, np.arange(1024) + 0.5 + 0 * drawn, atol=0.501
