@@ -2,7 +2,8 @@
 
 import contextlib
 import datetime
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from jaxtree.io.files import FileError
@@ -12,7 +13,10 @@ from jaxtree.io.tables.headers import listed, named_columns, words_of
 from jaxtree.io.tables.reading import Sources, read_tables
 from jaxtree.io.tables.table import Hints, Row, Table
 
-_MOST_BYTES, _MOST_DIVIDENDS, _MOST_YEARS = 2**20, 2000, 150
+_MOST_BYTES, _MOST_DIVIDENDS = 2**20, 2000
+
+_MOST_YEARS = 150
+"""A smaller number is years from now, and a larger one a date, such as 20260205."""
 
 _WORDS = {
     "date": ({"ex", "exdate", "exdiv", "exdividend"}, {"date", "day"}, {"time", "years", "t"}),
@@ -30,6 +34,9 @@ def read_dividends(
 ) -> list[Payment]:
     """Read ex-dividend dates, or years from now, and cash amounts, for `fit_surface`.
 
+    Different amounts on one day add up, and the same amount twice is an error. A header with no
+    rows gives no dividends, with a warning.
+
     Args:
         paths: CSV, xlsx or Parquet, or a DataFrame. Two columns need no header.
         columns: role to header, for what is not recognised: date or amount.
@@ -41,11 +48,23 @@ def read_dividends(
         known = set().union(*(words for tiers in _WORDS.values() for words in tiers))
         return (len(names) > 1) + sum(bool(words_of(name) & known) for name in names)
 
-    tables = read_tables(paths, score, settings, _MOST_BYTES)
-    return [payment for table in tables for payment in _payments(table, settings)]
+    found: dict[datetime.date | float, list[float]] = {}
+    for table in read_tables(paths, score, settings, _MOST_BYTES):
+        payments = list(_payments(table, settings))
+        if not payments:  # right for an asset that pays none, but a failed export looks the same
+            warnings.warn(f"{table.source} has a header and no dividends under it", stacklevel=2)
+        for line, (day, amount) in payments:
+            if amount in found.setdefault(day, []):
+                raise FileError(
+                    f"{table.source}, line {line}: {amount:g} on {day} is given twice: "
+                    "remove one, or add them up"
+                )
+            found[day].append(amount)
+    return [(day, sum(amounts)) for day, amounts in found.items()]
 
 
-def _payments(table: Table, hints: Hints) -> list[Payment]:
+def _payments(table: Table, hints: Hints) -> Iterator[tuple[int, Payment]]:
+    """Each row's line, and its payment."""
     rows, roles = table.rows, named_columns(table, hints, ("date", "amount"))
     if len(table.header) == 2 and all(any(map(str.isdigit, name)) for name in table.header):
         rows, roles = [Row(1, table.header), *rows], {"date": 0, "amount": 1} | roles
@@ -67,16 +86,11 @@ def _payments(table: Table, hints: Hints) -> list[Payment]:
                 return years, amount
         return calendar.read("the date", row.cells[when]), amount
 
-    found: dict[datetime.date | float, list[float]] = {}
     for row in rows:
         try:
-            day, amount = payment(row)
-            if amount in found.setdefault(day, []):
-                raise ValueError(f"{amount:g} on {day} is given twice: remove one, or add them up")
+            yield row.line, payment(row)
         except ValueError as error:
             raise FileError(f"{table.source}, line {row.line}: {error}") from None
-        found[day].append(amount)
-    return [(day, sum(amounts)) for day, amounts in found.items()]
 
 
 def _column(table: Table, role: str, taken: int | None) -> int:
