@@ -10,10 +10,14 @@ from jaxtree.cli import plots
 from jaxtree.cli.console import print_table, progress_bar, tell
 from jaxtree.cli.hints import date_of, hints_of
 from jaxtree.cli.one_deal import only_batch
+from jaxtree.contracts.option import Option
+from jaxtree.io.deals.batch import Batch
 from jaxtree.io.deals.build_market import build_market
+from jaxtree.io.deals.build_method import build_method
 from jaxtree.io.deals.build_option import build_option
 from jaxtree.io.deals.fits import Fits
 from jaxtree.io.json_text import as_json
+from jaxtree.markets.market import Market
 from jaxtree.pricing.defaults import default_tree
 from jaxtree.pricing.price import price
 
@@ -33,9 +37,7 @@ def run(arguments: argparse.Namespace, mesh: Mesh | None) -> int:
     if (last - first) // stride > _MOST_POINTS:
         raise ValueError(f"--steps is {first} {last} {stride}: give at most {_MOST_POINTS} counts")
     deals = load_book(arguments.file, hints_of(arguments), date_of(arguments, "date"), tell).deals
-    batch = only_batch(arguments.file, deals)
-    market = build_market(batch, Fits()).market
-    option = build_option(batch, market.assets)
+    option, market = _option_and_market(only_batch(arguments.file, deals))
     tree = type(default_tree(option, market))
     steps, lines = list(range(first, last + 1, stride)), {}
 
@@ -66,3 +68,14 @@ def run(arguments: argparse.Namespace, mesh: Mesh | None) -> int:
         print_table(["steps", *lines], rows, ())
         print(f"default method: {best:.6f}")
     return 0
+
+
+def _option_and_market(batch: Batch) -> tuple[Option, Market]:
+    """The deal's own method and quote play no part, but a key that `price` refuses is refused."""
+    built = build_market(batch, Fits())
+    option = build_option(batch, built.market.assets, built.maturity)
+    if batch.numbers("quote", None) is not None and "vol" not in batch:
+        raise ValueError("vol is missing: give the one that `jaxtree price` finds for the quote")
+    build_method(batch, option, built.market, force=True)
+    batch.check_all_read()
+    return option, built.market

@@ -87,3 +87,12 @@ def test_columns_are_split_as_rows_are(tmp_path):
         got = [",".join(row).rstrip(",") for row in zip(*table.whole()[1], strict=True)]
         assert got == [",".join(row.cells).rstrip(",") for row in rows], seed
         assert table.lines.tolist() == [row.line for row in rows]
+
+
+def test_a_symbol_gives_the_contract_on_a_saved_tree():
+    tree = Path(__file__).parents[1] / "released" / "0.1.0" / "tree.json"
+    saved = json.loads(tree.read_text())
+    symbol = f"XYZ{saved['expiry'][2:].replace('-', '')}P00100000"
+    got = jt.price_book(pd.DataFrame({"symbol": [symbol], "tree": str(tree)}), date=saved["date"])
+    want = np.maximum(100 - np.array(saved["scenarios"]), 0) @ saved["state_prices"]
+    assert got["price"][0] == pytest.approx(want)

@@ -17,7 +17,8 @@ def fit_assets(
     maturity = batch.setting("maturity")
     chains = [_chain_fit(asset, maturity, fits) if "chain" in asset else None for asset in assets]
     both = list(zip(assets, chains, strict=True))
-    rate = batch.setting("rate", [chain.parity.rate for chain in chains if chain] or [0.0])[0]
+    implied = next((chain.parity.rate for chain in chains if chain), 0.0)
+    rate = batch.single("rate").item() if "rate" in batch else implied
     periods, branches = batch.setting("periods", 12), batch.setting("branches", None)
     settings = FitSettings.of(batch)
 

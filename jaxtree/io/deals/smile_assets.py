@@ -37,7 +37,8 @@ def join_assets(
 ) -> tuple[Market, list[Any], list[str]]:
     """The market, each asset's fit or market, and notes."""
     sources, notes = [_source(asset) for asset in assets], []
-    given = batch.setting("rate", [None])[0] if set(sources) != {"surface"} else None
+    takes_a_rate = set(sources) != {"surface"}  # a saved surface has its own
+    given = batch.single("rate").item() if takes_a_rate and "rate" in batch else None
     legs: list[Any] = [None] * len(assets)
     for index, (asset, source) in enumerate(zip(assets, sources, strict=True)):
         if source == "surface":
