@@ -137,7 +137,10 @@ def boundary(put: Put, resolution: Resolution, stiff: bool, start: Depths | None
             larger(jnp.finfo(dtype).tiny ** 0.4, f * one + _sum(r * many))
             for f, one, r, many in zip(final, outright, running, lagged, strict=True)
         )
-        return larger(0.0, limit - jnp.log(top / bottom))
+        # The boundary is top / bottom. XLA has no vector logarithm in float64, so the log of the
+        # new one over the old is taken as 2 (x - 1) / (x + 1), which has the same fixed point.
+        old = bottom * jnp.exp(limit - depths)
+        return larger(0.0, depths - 2 * (top - old) / (top + old))
 
     def iterate(_: object, depths: Depths) -> Depths:
         # System A overshoots, the more so the stronger the drift.
@@ -148,13 +151,14 @@ def boundary(put: Put, resolution: Resolution, stiff: bool, start: Depths | None
         )
 
     fixed, start = jax.lax.stop_gradient((put, start))
-    guess = _first_guess(fixed, time) if start is None else _depth_at_fixed(start, times)
+    guess = _first_guess(fixed, times) if start is None else _depth_at_fixed(start, times)
     return jax.lax.custom_root(lambda d: d - improved(d), guess, iterate, _solve_each_option)
 
 
-def _first_guess(put: Put, time: Array) -> Depths:
-    """From the short-time behaviour towards the perpetual boundary."""
-    interest, dividends, deviation = put
+def _first_guess(given: Put, times: np.ndarray) -> Depths:
+    """From the short-time behaviour towards the perpetual boundary; in float32, for its logs."""
+    put = Put(*(array.astype(jnp.float32) for array in given))
+    (interest, dividends, deviation), time = put, times[:, None].astype(np.float32)
     drift = (interest - dividends) / deviation - deviation / 2
     speed = jnp.sqrt(drift**2 + 2 * interest)
     power = jnp.where(drift < 0, divide(2 * interest, speed - drift), speed + drift) / deviation
@@ -163,7 +167,8 @@ def _first_guess(put: Put, time: Array) -> Depths:
     urgency = ((interest - dividends) ** 2 * time + (interest * time) ** 2) / deviation**2
     near = jnp.maximum(jnp.log1p(0.2 / (urgency + 1e-12)) * 0.75, 1.0)
     near = 0.41 + (near - 0.41) * jnp.exp(2 * put.log_limit / jnp.sqrt(variance))
-    return -deepest * jnp.expm1(-jnp.sqrt(variance * near) / deepest)
+    depths = -deepest * jnp.expm1(-jnp.sqrt(variance * near) / deepest)
+    return depths.astype(given.deviation.dtype)
 
 
 def _solve_each_option(linear: Callable[[Depths], Depths], right: Depths) -> Depths:

@@ -95,9 +95,19 @@ def under_transformation() -> bool:
         return current != get_opaque_trace_state()
 
 
-def _outline(array: Any) -> jax.ShapeDtypeStruct:
-    kind = jax.typeof(array)
-    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+class _Outline(NamedTuple):
+    """A `jax.ShapeDtypeStruct` that is quick to make and to hash."""
+
+    shape: tuple[int, ...]
+    dtype: Any
+    weak_type: bool
+
+    @classmethod
+    def of(cls, leaf: Any) -> Any:
+        if not (eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)):
+            return leaf
+        dtype = jax.dtypes.canonicalize_dtype(leaf.dtype, allow_extended_dtype=True)
+        return cls(leaf.shape, dtype, getattr(leaf, "weak_type", False))
 
 
 class _Signature(NamedTuple):
@@ -112,17 +122,17 @@ class _Signature(NamedTuple):
     @classmethod
     def of(cls, function: Callable[..., Any], thorough: bool, arguments: tuple) -> "_Signature":
         leaves, structure = jax.tree.flatten(arguments)
-        outline = tuple(_outline(leaf) if eqx.is_array(leaf) else leaf for leaf in leaves)
-        return cls(function, thorough, structure, outline, keys.settings())
+        return cls(function, thorough, structure, tuple(map(_Outline.of, leaves)), keys.settings())
 
     @property
     def shapes(self) -> list[jax.ShapeDtypeStruct]:
-        return [leaf for leaf in self.leaves if isinstance(leaf, jax.ShapeDtypeStruct)]
+        arrays = (leaf for leaf in self.leaves if isinstance(leaf, _Outline))
+        return [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in arrays]
 
     def arguments(self, arrays: Iterable[Any]) -> tuple:
         rest = iter(arrays)
         return self.structure.unflatten(
-            next(rest) if isinstance(leaf, jax.ShapeDtypeStruct) else leaf for leaf in self.leaves
+            next(rest) if isinstance(leaf, _Outline) else leaf for leaf in self.leaves
         )
 
     def key(self) -> str:

@@ -39,7 +39,8 @@ def map_named(function: Callable[[Array], Array], names: Collection[str], tree: 
 
 def common_dtype(tree: Any) -> Any:
     arrays = [leaf for _, leaf, rank in labelled_leaves(tree) if rank is not None]
-    return jnp.promote_types(jnp.result_type(*arrays), jnp.float32)
+    kinds = {(array.dtype, getattr(array, "weak_type", False)): array for array in arrays}
+    return jnp.promote_types(jnp.result_type(*kinds.values()), jnp.float32)
 
 
 def promote(tree: Tree) -> Tree:

@@ -1,9 +1,8 @@
 """Conditions on numbers: an error where they are concrete, a mask where they are traced."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +11,7 @@ from jax.core import Tracer
 from jaxtyping import Array, Bool
 
 
-@dataclass(frozen=True)
-class Rule:
+class Rule(NamedTuple):
     """A condition that every element of an argument must meet.
 
     `remedy` finishes the sentence "<name> is <value>: ...". It may be a function of the index of
@@ -48,8 +46,13 @@ def enforce(rules: Iterable[Rule]) -> None:
     """Raise for the first broken rule whose numbers are concrete."""
     with np.errstate(all="ignore"):
         for rule in rules:
-            if not is_traced(rule.holds) and not np.all(np.asarray(rule.holds)):
+            if not isinstance(rule.holds, Tracer) and not _all(rule.holds):
                 raise RuleError(rule)
+
+
+def _all(flags: Any) -> bool:
+    """`np.all` takes several times as long for a few flags."""
+    return np.count_nonzero(flags := np.asarray(flags)) == flags.size
 
 
 def satisfied(rules: Iterable[Rule]) -> Bool[Array, " #batch"]:
@@ -62,13 +65,15 @@ def satisfied(rules: Iterable[Rule]) -> Bool[Array, " #batch"]:
 
 
 def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+    leaves = [tree] if hasattr(tree, "dtype") else jax.tree.leaves(tree)
+    return any(isinstance(leaf, Tracer) for leaf in leaves)
 
 
 def on_host(tree: Any) -> Any:
     """Concrete leaves as NumPy arrays, so that checking them compiles nothing."""
     return jax.tree.map(
-        lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else np.asarray(leaf), tree
+        lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, Tracer) else np.asarray(leaf),
+        tree,
     )
 
 

@@ -15,6 +15,8 @@ from jaxtyping import Array
 from jaxtree.core.host import broadcast, on_device
 from jaxtree.core.rules import Rule, enforce, is_traced, on_host
 
+_ARRAYS = (np.ndarray, jax.Array)
+
 
 def as_numbers(name: str, value: Any, rank: int = 0) -> Array:
     """`value` as a floating array with at least `rank` axes. Python scalars stay weakly typed."""
@@ -105,10 +107,12 @@ def _own_rules(value: Value) -> Iterator[Rule]:
 
 def all_rules(tree: Any) -> Iterator[Rule]:
     """The rules of every value in `tree`, innermost first."""
-    for value in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Value)):
-        if isinstance(value, Value):
-            yield from all_rules([getattr(value, name) for name in ranks(type(value))])
-            yield from _own_rules(value)
+    if isinstance(tree, tuple | list):
+        for item in tree:
+            yield from all_rules(item)
+    elif isinstance(tree, Value):
+        yield from all_rules([getattr(tree, name) for name in ranks(type(tree))])
+        yield from _own_rules(tree)
 
 
 def standard_form(tree: Any, pad: bool) -> Any:
@@ -145,12 +149,19 @@ def labelled_leaves(
     """Each leaf in pytree order, with its field's name and rank. Rank None: it has no batch."""
     if isinstance(tree, Value):
         for field, field_rank in ranks(type(tree)).items():
-            yield from labelled_leaves(getattr(tree, field), field, field_rank)
+            child = getattr(tree, field)
+            if isinstance(child, _ARRAYS):  # a short call spends much of its time on these walks
+                yield field, child, field_rank
+            elif child is not None:
+                yield from labelled_leaves(child, field, field_rank)
     elif isinstance(tree, tuple | list):
         for item in tree:
             yield from labelled_leaves(item, name, rank)
     else:
         yield from ((name, leaf, rank) for leaf in jax.tree.leaves(tree))
+
+
+_broadcast_shapes = functools.lru_cache(256)(np.broadcast_shapes)
 
 
 def batch_shape(tree: Any) -> tuple[int, ...]:
@@ -161,7 +172,7 @@ def batch_shape(tree: Any) -> tuple[int, ...]:
         if rank is not None and leaf.ndim > rank
     ]
     try:
-        return np.broadcast_shapes(*(shape for _, shape in shapes))
+        return _broadcast_shapes(*{shape for _, shape in shapes})
     except ValueError:
         listing = ", ".join(f"{name} {shape}" for name, shape in shapes)
         raise ValueError(f"batch shapes do not broadcast: {listing}") from None

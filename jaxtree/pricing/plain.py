@@ -50,7 +50,7 @@ class PlainBatch:
         self.method, self.runner, self.shape = method, runner, batch_shape(inputs)
         self._given = on_host(promote(inputs))
         enforce(all_rules(on_host(inputs[:2])))
-        self.whole = flatten(standard_form(self._given, method.pads_dates(*inputs[:2])))
+        self.whole = flatten(standard_form(self._given, method.pads_dates(*self._given[:2])))
 
     def run(self, kernel: Kernel) -> Any:
         """The kernel's results on the host. Raises if an option breaks a rule of the method."""
