@@ -41,6 +41,27 @@ def speed(market):
     )
 
 
+def steadiness(market):
+    """The deviation of each Greek over keys, as a share of its largest entry."""
+    note = jt.Autocallable(**TERMS, reference=market.spots)
+    found = [jt.greeks(note, market, jt.MonteCarlo(key=k), mesh=all_devices()) for k in range(8)]
+    for name in ("delta", "vega", "gamma"):
+        values = np.array([getattr(one, name) for one in found])
+        print(f"{name} moves by {values.std(0, ddof=1).max() / abs(values.mean(0)).max():.1%}")
+
+
+def own_quotes(fits, market):
+    """Each asset's quotes, priced on paths of all three."""
+    inside, method = [], jt.MonteCarlo(2**17)
+    for fit, weights in zip(fits, np.eye(len(fits)), strict=True):
+        quotes = fit.report.listing
+        payoff = jt.Vanilla(quotes.strike, quotes.is_call, jt.Basket(weights))
+        prices = jt.price(jt.Option(payoff, quotes.maturity), market, method, mesh=all_devices())
+        own_money = fit.discount(quotes.maturity) / fits[0].discount(quotes.maturity)
+        inside.extend(jt.Statistics.within(own_money * np.asarray(prices), quotes.bid, quotes.ask))
+    print(f"{np.mean(inside):.1%} of the assets' own {len(inside)} quotes are inside the spread")
+
+
 def smile_and_flat(fits, market):
     """The flat markets have each asset's volatility at the money, at the note's maturity."""
     life = TERMS["fixings"][-1]
@@ -69,5 +90,7 @@ if __name__ == "__main__":
     fits = [jt.fit_surface(jt.read_chain(EXAMPLES / "market" / f"{name}.csv")) for name in NAMES]
     joined = jt.Correlated(fits, jt.read_history(EXAMPLES / "market" / "history.csv"))
     speed(joined)
+    steadiness(joined)
+    own_quotes(fits, joined)
     smile_and_flat(fits, joined)
     two_assets(fits)

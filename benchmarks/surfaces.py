@@ -10,7 +10,7 @@ from chains import DATA
 from harness import describe_machine, race, seconds
 
 import jaxtree as jt
-from tests.made_up_chains import index_fund
+from tests.made_up_chains import before_an_event, index_fund
 
 VENDORS = ("cboe_old", "cboe_dat", "cboe_new", "optionmetrics", "optionsdx")
 
@@ -112,4 +112,6 @@ if __name__ == "__main__":
     by_expiries(read("cboe_dat"))
     for vendor in VENDORS:
         quality(vendor, read(vendor))
+    for jump in (0.1, 0.2):
+        quality(f"event of ±{jump:.0%}", jt.read_chain(before_an_event(jump)), held_out=False)
     quality("made-up fund", jt.read_chain(index_fund()), held_out=False)

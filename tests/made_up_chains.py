@@ -46,6 +46,16 @@ def shifted_lognormal(shift=60.0, vol=0.15, rate=0.03, days=(14, 30, 61, 91, 182
     return frame(days, lambda _: np.arange(30, 190, 2.5), prices, lambda p, _: 0.01 + 0 * p, 100.0)
 
 
+def before_an_event(jump, vol=0.3, days=(7, 14, 30, 61, 91, 182)):
+    """In ten days the price moves by the share `jump`, up or down with even chances."""
+
+    def prices(strike, side, life):
+        moves = (-jump, jump) if life > 10 / 365 else (0,)
+        return np.mean([black(100 * (1 + m), strike, vol * life**0.5, side) for m in moves], axis=0)
+
+    return frame(days, lambda _: np.arange(50, 160, 2.5), prices, lambda p, _: 0.01 + 0 * p, 100.0)
+
+
 def americans(strike, side, life, spot, rate, borrow, dividends, vol, nodes=500, steps=120):
     """Crank and Nicolson's steps on the price. `rate(t)` and `vol(price, t)` are functions."""
     width = vol(spot, 0) * life**0.5

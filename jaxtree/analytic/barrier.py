@@ -49,12 +49,16 @@ def barrier_value(
     below = normal_cdf(bounds - drifts) - reflected
     in_shares, in_cash, survival = jnp.where(hit, 0.0, below[1] - below[0])
     if_never_hit = payoff.units * forward * in_shares + payoff.cash * in_cash
-
     if trigger.effect == "in":
-        rebate = trigger.cash * survival
-        return jnp.exp(-interest) * (black(payoff, forward, deviation) - if_never_hit + rebate)
+        if_hit = _not_below_zero(payoff, black(payoff, forward, deviation) - if_never_hit)
+        return jnp.exp(-interest) * (if_hit + trigger.cash * survival)
     at_hit = jnp.where(hit, 1.0, _discount_at_hit(barrier, drift, interest))
-    return jnp.exp(-interest) * if_never_hit + trigger.cash * at_hit
+    return jnp.exp(-interest) * _not_below_zero(payoff, if_never_hit) + trigger.cash * at_hit
+
+
+def _not_below_zero(payoff: Threshold, value: Array) -> Array:
+    """Differences of nearly equal terms can round to below 0. A digital may mean to be."""
+    return jnp.where((value < 0) & ((not payoff.jumps) | (payoff.cash >= 0)), 0.0, value)
 
 
 def scaled_cdf(exponent: Array, x: Array) -> Array:
@@ -78,7 +82,16 @@ def _hazard(x: Array) -> Array:
     fraction = far
     for k in range(8, 0, -1):
         fraction = far + k / fraction
-    return jnp.where(x < -_TAIL, fraction, normal_pdf(near) / normal_cdf(near))
+    return jnp.where(x < -_TAIL, fraction, _near_hazard(near))
+
+
+@jax.custom_jvp
+def _near_hazard(x: Array) -> Array:
+    return normal_pdf(x) / normal_cdf(x)
+
+
+# The derivative of the quotient would square Φ(x), which underflows in float32.
+_near_hazard.defjvps(lambda dx, hazard, x: -dx * hazard * (x + hazard))
 
 
 def _discount_at_hit(barrier: Array, drift: Array, interest: Array) -> Array:

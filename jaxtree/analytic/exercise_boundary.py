@@ -88,7 +88,9 @@ class _Solver(Method[BlackScholes]):
         held = jnp.where(terms.certain, larger(best_on_the_forward(terms), held), held)
         now = terms.strike - terms.spot
         beyond = terms.has_boundary & (log_spot <= put.log_limit - depths[-1]) & (now > 0)
-        return jnp.where(beyond | (now >= held), now, held), depths
+        taken = beyond | ((now >= held) & (terms.has_boundary | terms.certain))
+        held += jax.lax.stop_gradient(larger(0.0, larger(0.0, now) - held))  # short by rounding
+        return jnp.where(taken, now, held), depths
 
 
 class ExerciseBoundary(Routed[BlackScholes]):

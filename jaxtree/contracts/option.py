@@ -9,7 +9,7 @@ from jaxtree.contracts.exercise import European, Exercise
 from jaxtree.contracts.payoffs import FunctionPayoff, Payoff, Threshold
 from jaxtree.contracts.schedule import Schedule
 from jaxtree.contracts.statistics import Statistic
-from jaxtree.core.rules import Rule, rounding
+from jaxtree.core.rules import Rule, rounding, warn_of_unit
 from jaxtree.core.types import Numbers
 from jaxtree.core.values import Value, as_numbers, updated
 
@@ -45,11 +45,13 @@ class Option(Value):
         if not callable(payoff) or isinstance(payoff, type):
             raise TypeError(f"payoff is {payoff!r}: give Call(strike), Put(strike) or a function")
         if not isinstance(exercise, Exercise):
-            raise TypeError(
-                f"exercise is {exercise!r}: give European(), American() or Bermudan(times)"
-            )
+            remedy = "give European(), American() or Bermudan(times)"
+            if isinstance(exercise, Barrier | list | tuple):
+                remedy += ", and barriers as barriers="
+            raise TypeError(f"exercise is {exercise!r}: {remedy}")
         self.payoff = payoff if isinstance(payoff, Payoff) else FunctionPayoff(payoff)
         self.maturity = as_numbers("maturity", maturity)
+        warn_of_unit("maturity", self.maturity, 100, "years, so divide days by 365")
         self.exercise = exercise
         self.barriers = (barriers,) if isinstance(barriers, Barrier) else tuple(barriers)
         if not all(isinstance(barrier, Barrier) for barrier in self.barriers):

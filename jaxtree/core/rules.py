@@ -1,7 +1,11 @@
 """Conditions on numbers: an error where they are concrete, a mask where they are traced."""
 
+import itertools
+import sys
+import warnings
 from collections.abc import Callable, Iterable
 from numbers import Integral
+from traceback import walk_stack
 from typing import Any, NamedTuple
 
 import jax
@@ -53,6 +57,24 @@ def enforce(rules: Iterable[Rule]) -> None:
 def _all(flags: Any) -> bool:
     """`np.all` takes several times as long for a few flags."""
     return np.count_nonzero(flags := np.asarray(flags)) == flags.size
+
+
+def warn_of_unit(name: str, value: Any, limit: float, unit: str) -> None:
+    """Warn if every concrete number is beyond `limit`. That is allowed, but seldom meant."""
+    if not isinstance(value, jax.Array) or is_traced(value) or not value.size:
+        return
+    if (least := abs(np.asarray(value)).min()) > limit and np.isfinite(least):
+        amount = f"{least:g}" if value.size == 1 else f"{least:g} or more"
+        warnings.warn(f"{name} is {amount}: its unit is {unit}", stacklevel=_level_of_the_user())
+
+
+def _level_of_the_user() -> int:
+    """The `stacklevel` of the first caller outside jaxtree and Equinox."""
+    packages = (
+        frame.f_globals.get("__name__", "").split(".")[0]
+        for frame, _ in walk_stack(sys._getframe(1))
+    )
+    return 1 + len(list(itertools.takewhile({"jaxtree", "equinox"}.__contains__, packages)))
 
 
 def satisfied(rules: Iterable[Rule]) -> Bool[Array, " #batch"]:

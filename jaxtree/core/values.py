@@ -1,7 +1,9 @@
 """Immutable values whose numbers are arrays with leading batch axes."""
 
 import dataclasses
+import datetime
 import functools
+import reprlib
 import typing
 from collections.abc import Iterator
 from typing import Any, TypeVar
@@ -13,6 +15,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxtree.core.host import broadcast, on_device
+from jaxtree.core.printing import shown
 from jaxtree.core.rules import Rule, enforce, is_traced, on_host
 
 _ARRAYS = (np.ndarray, jax.Array)
@@ -25,10 +28,20 @@ def as_numbers(name: str, value: Any, rank: int = 0) -> Array:
     except (TypeError, ValueError, OverflowError):
         array = None
     if array is None or jnp.iscomplexobj(array):
-        raise TypeError(f"{name} is {value!r}: give a real number or a regular array of them")
+        raise TypeError(f"{name} is {reprlib.repr(value)}: {_remedy(name, value)}")
     if not jnp.issubdtype(array.dtype, jnp.floating):
         array = array * 1.0
     return broadcast(array, (1,) * (rank - array.ndim) + array.shape)
+
+
+def _remedy(name: str, value: Any) -> str:
+    kind = getattr(getattr(value, "dtype", None), "kind", "")
+    if isinstance(value, datetime.date | datetime.timedelta) or kind in ("M", "m"):
+        return "give years from now, such as days / 365"
+    if name == "is_call":
+        return "give True or False, such as right == 'call'"
+    remedy = "give a real number or a regular array of them"
+    return f"{remedy}; its dtype is object, so try .astype(float)" if kind == "O" else remedy
 
 
 def _concrete(value: Any) -> Array:
@@ -66,6 +79,9 @@ class Value(eqx.Module):
 
     # Equinox's own makes a module of each bound method, which doubles the time of a short call.
     __getattribute__ = object.__getattribute__
+
+    def __repr__(self) -> str:
+        return shown(self)
 
     def rules(self) -> Iterator[Rule]:
         """Conditions on this value's own numbers, in operators that NumPy and JAX share."""

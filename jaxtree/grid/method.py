@@ -29,7 +29,7 @@ from jaxtree.core.rules import Rule, whole_number
 from jaxtree.core.slices import Runner
 from jaxtree.core.values import updated
 from jaxtree.extrapolation import extrapolate, second_order_estimate
-from jaxtree.grid.nodes import levels_of
+from jaxtree.grid.nodes import levels_of, stencil_stride
 from jaxtree.grid.rollback import Pace, roll_back
 from jaxtree.markets.market import Market
 from jaxtree.markets.one_asset import OneAsset
@@ -137,6 +137,7 @@ class Grid(Method[OneAsset]):
             _at_spot(
                 *((option, fixed) if level < 2 else jax.lax.stop_gradient((option, fixed))),
                 self.nodes >> level,
+                stencil_stride(self.nodes, spot),
                 Pace(self.steps // 4, 4 >> level, self.nodes >= _FINE_NODES),
                 runner.reversible,
             )
@@ -173,12 +174,12 @@ def _is_hard(option: Option, market: OneAsset) -> Array:
 
 @eqx.filter_jit  # price, estimate and Greeks share one trace
 def _at_spot(
-    option: Option, market: OneAsset, nodes: int, pace: Pace, reversible: bool
+    option: Option, market: OneAsset, nodes: int, stride: int, pace: Pace, reversible: bool
 ) -> tuple[Array, Array, Array]:
     levels = jnp.broadcast_to(
         levels_of(option, market, nodes), (nodes + 1, length((option, market)))
     )
     values = roll_back(option, market, levels, pace, reversible)
-    middle = slice(nodes // 2 + AROUND_SPOT[0], nodes // 2 + AROUND_SPOT[-1] + 1)
+    middle = nodes // 2 + stride * np.array(AROUND_SPOT)
     after = market.ex_dividend_frame(0 * option.maturity, option.maturity).prices(levels[middle])
     return parabola(option, market.spot, levels[middle] - market.spot, values[middle], after)

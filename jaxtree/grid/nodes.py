@@ -54,6 +54,11 @@ def representable(dtype: np.dtype) -> tuple[float, float]:
     return max(1e-4, 5 * float(limits.eps) ** 0.5), 0.15 * math.log(limits.max)
 
 
+def stencil_stride(intervals: int, spot: Array) -> int:
+    """How many nodes apart to read gamma. In float32, neighbours differ by little but rounding."""
+    return 1 if spot.dtype == jnp.float64 else max(1, intervals // 32)
+
+
 def drift_time(option: Option, market: OneAsset) -> Array:
     """When the drift overtakes the noise, or the maturity if it does not.
 

@@ -82,7 +82,8 @@ def _value(option: Option, market: LocalVol) -> Array:
     frame = fixed.frame(maturity, jnp.inf, maturity)
     (amounts,) = at_maturity(option, frame.prices(frame.floor + net_levels), jnp.array(False))
     now = option.payoff.amount([market.ex_dividend_frame(maturity, maturity).prices(market.spot)])
-    return jnp.where(maturity > 0, jnp.exp(frame.log_discount) * (chances * amounts).sum(0), now)
+    mean = amounts[MIDDLE] + (chances * (amounts - amounts[MIDDLE])).sum(0)  # which rounds less
+    return jnp.where(maturity > 0, jnp.exp(frame.log_discount) * mean, now)
 
 
 def _today(move: Array) -> Chances:

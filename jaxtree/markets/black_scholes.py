@@ -5,7 +5,7 @@ from typing import Self
 
 from jaxtyping import Array, Float
 
-from jaxtree.core.rules import Rule
+from jaxtree.core.rules import Rule, warn_of_unit
 from jaxtree.core.types import Numbers
 from jaxtree.core.values import as_numbers, updated
 from jaxtree.markets.curves import Curve, Term, as_term, integral, raised
@@ -42,6 +42,8 @@ class BlackScholes(OneAsset):
         self.rate = as_term("rate", rate)
         self.div_yield = as_term("div_yield", div_yield)
         self.dividends = as_dividends(dividends)
+        warn_of_unit("vol", self.vol, 5, "a fraction, so 20% is 0.2")
+        warn_of_unit("rate", self.rate, 1, "a fraction, so 5% is 0.05")
 
     @property
     def flat(self) -> bool:

@@ -63,7 +63,9 @@ class Dividends(Value):
 def as_dividends(dividends: Dividends | None) -> Dividends | None:
     """None for those that pay nothing, which simpler methods can then take."""
     if not (dividends is None or isinstance(dividends, Dividends)):
-        raise TypeError(f"dividends is {dividends!r}: give Dividends(times, amounts) or None")
+        raise TypeError(
+            f"dividends is {dividends!r}: give Dividends(times, amounts), or a div_yield"
+        )
     if dividends is None or dividends.times.shape[-1] == 0:
         return None
     single = dividends.times.ndim == dividends.amounts.ndim == 1  # else the batch shape would go

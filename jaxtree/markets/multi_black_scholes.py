@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from jaxtyping import Array, Float
 
-from jaxtree.core.rules import Rule
+from jaxtree.core.rules import Rule, warn_of_unit
 from jaxtree.core.types import Numbers
 from jaxtree.core.values import as_numbers, assembled, per_asset
 from jaxtree.distributions.correlation import as_correlation, correlation_rules
@@ -41,6 +41,8 @@ class MultiBlackScholes(Diffusing):
         )
         self.corr = as_correlation(given, self.spot.shape[-1])
         self.rate = as_numbers("rate", rate)
+        warn_of_unit("vol", self.vol, 5, "a fraction, so 20% is 0.2")
+        warn_of_unit("rate", self.rate, 1, "a fraction, so 5% is 0.05")
 
     @property
     def assets(self) -> int:

@@ -25,7 +25,7 @@ from jaxtree.core.rules import Rule, whole_number
 from jaxtree.core.slices import Runner
 from jaxtree.core.values import updated
 from jaxtree.extrapolation import second_order_estimate
-from jaxtree.grid.nodes import core_by_dates, gathered
+from jaxtree.grid.nodes import core_by_dates, gathered, stencil_stride
 from jaxtree.markets.diffusing import Diffusing
 from jaxtree.markets.market import Market
 from jaxtree.markets.one_asset import OneAsset
@@ -116,12 +116,13 @@ def _estimate(method: PairGrid, option: Option, market: Diffusing, grids: int) -
         fixed = [updated(leg, spot=jax.lax.stop_gradient(leg.spot)) for leg in legs]
         timeline, prices = _timeline(option, market, method.steps // 4), []
         moves = [leg.spot - known.spot for leg, known in zip(legs, fixed, strict=True)]
+        stride = stencil_stride(method.nodes, legs[0].spot)
         for level in range(grids):
             levels = _levels(option, fixed, method.nodes >> level)
             inputs = option, fixed, market.correlation[0, 0, 1], levels, timeline
             inputs = inputs if level < 2 else jax.lax.stop_gradient(inputs)
             layers = Rollback(*inputs, 4 >> level).today()
-            prices.append(jnp.stack([_at_spots(layer, levels, moves) for layer in layers]))
+            prices.append(jnp.stack([_at_spots(layer, levels, moves, stride) for layer in layers]))
         layers, errors = second_order_estimate(prices)
         spots, life = [leg.spot for leg in legs], option.maturity
         expired = claims.at_maturity(option, option.payoff.amount(spots))
@@ -177,12 +178,13 @@ def _widest_core(option: Option, leg: OneAsset, asset: int) -> Array:
     return core
 
 
-def _at_spots(values: Array, levels: list[Array], moves: list[Array]) -> Array:
+def _at_spots(values: Array, levels: list[Array], moves: list[Array], stride: int) -> Array:
     """The moves are 0, but they carry the derivatives."""
     middle = len(values) // 2
-    values = values[middle - 1 : middle + 2, middle - 1 : middle + 2]
+    around = slice(middle - stride, middle + stride + 1, stride)
+    values = values[around, around]
     for own, move in zip(levels, moves, strict=True):
-        down, up = own[middle - 1] - own[middle], own[middle + 1] - own[middle]
+        down, up = own[middle - stride] - own[middle], own[middle + stride] - own[middle]
         lower, upper = (values[0] - values[1]) / down, (values[2] - values[1]) / up
         values = values[1] + move * (lower + (upper - lower) * (move - down) / (up - down))
     return values

@@ -143,14 +143,18 @@ def _at_spot(rollback: Rollback, spot: Array, reversible: bool) -> Array:
         line = jnp.diagonal(values)
         ahead = jnp.pad(jnp.diagonal(values, 1) - line[:-1], (0, 1))
         line -= jnp.where(jnp.arange(len(line)) < pivot, 0.0, ahead / 8)
-    place = nodes.place(jax.lax.stop_gradient(spot))
+    # The close nodes of an extreme on dates differ by little but rounding in float32.
+    stride = 1 if spot.dtype == jnp.float64 else max(1, rollback.stride // 8)
+    place, pivot = nodes.place(jax.lax.stop_gradient(spot)) / stride, pivot / stride
     first = jnp.floor(place) - (POINTS // 2 - 1)
     if path.side:  # once today's price counts, the pivot is a kink in it too
         counts_today = path.dates is None or (path.dates <= 0).any(-1)
         beyond = path.side * (spot - nodes.pivot) > 0
         aside = jnp.where(beyond, jnp.fmax(first, pivot), jnp.fmin(first, pivot - (POINTS - 1)))
         first = jnp.where(counts_today, aside, first)
-    return polynomial_at(spot, nodes.prices(), line[:, None], first.astype(jnp.int32))
+    return polynomial_at(
+        spot, nodes.prices()[::stride], line[::stride, None], first.astype(jnp.int32)
+    )
 
 
 def _unless_settled(option: Option, market: OneAsset, found: Estimate) -> Estimate:

@@ -17,7 +17,7 @@ _CORE_OF_AVERAGE, _CORE_OF_EXTREME = 0.5, 0.8
 
 
 class Nodes(NamedTuple):
-    """Node i of `intervals` has the log price `centre + core × sinh(start + i × spacing)`.
+    """Node i of `intervals` has the price `centre × exp(core × sinh(start + i × spacing))`.
 
     An extreme moves towards the last node, so for a minimum `core` is negative. A `pivot` of the
     payoff lies exactly on a node; it is NaN if there is none.
@@ -45,7 +45,7 @@ class Nodes(NamedTuple):
         reach = jnp.minimum(reach, farthest)
         scale = larger(deviation / 4, root(market.variance(last)))
         core = (_CORE_OF_EXTREME if path.side else _CORE_OF_AVERAGE) * scale + (high - low) / 2
-        span, centre = jnp.arcsinh(reach / core), jnp.log(market.spot) + (low + high) / 2
+        span, centre = jnp.arcsinh(reach / core), market.spot * jnp.exp((low + high) / 2)
         core, nan = core * (path.side or 1), jnp.full_like(centre, jnp.nan)
 
         pivot = path.pivot(payoff.strike) if isinstance(path, Extreme) else None
@@ -57,11 +57,11 @@ class Nodes(NamedTuple):
     def prices(self, offset: float = 0.0) -> Float[Array, "nodes 1"]:
         """Those of the nodes, or of the points `offset` of an interval beyond them."""
         places = jnp.arange(self.intervals + 1, dtype=self.core.dtype)[:, None] + offset
-        prices = jnp.exp(self.centre + self.core * jnp.sinh(self.start + places * self.spacing))
+        prices = self.centre * jnp.exp(self.core * jnp.sinh(self.start + places * self.spacing))
         return jnp.where(jnp.abs(places - self.place(self.pivot)) < 0.25, self.pivot, prices)
 
     def place(self, prices: Array) -> Array:
         """The fractional index of any prices."""
-        x = (jnp.log(larger(1e-30, prices)) - self.centre) / self.core
+        x = jnp.log(larger(1e-30, prices / self.centre)) / self.core
         size = jnp.log(jnp.abs(x) + jnp.sqrt(1 + x**2))  # XLA's arcsinh takes three logarithms
         return (jnp.where(x < 0, -size, size) - self.start) / self.spacing

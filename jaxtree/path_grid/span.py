@@ -63,7 +63,7 @@ class Span(NamedTuple):
         noise = jnp.exp(frame.log_scale) * net_levels / prices
         variance = noise**2 * self.market.local_variance(*self.times, net_levels)
         drift, (below, above) = last.log_scale - first.log_scale, neighbours(prices, 0)
-        behind, ahead = 1 - below / prices, above / prices - 1
+        behind, ahead = (prices - below) / prices, (above - prices) / prices
         inside = (behind * ahead > 0) / (behind + ahead)
         before, after = variance - drift * ahead, variance + drift * behind
         return inside * divide(before, behind), inside * divide(after, ahead)

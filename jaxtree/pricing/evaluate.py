@@ -24,6 +24,8 @@ def evaluate(
     *extras: Any,
 ) -> Any:
     """The kernel's results in the shape of the batch. A bad traced element gets NaN, or -1."""
+    if isinstance(market, Option):
+        raise TypeError("market is an Option: give the option first, and then the market")
     market = as_market(market)
     method = admitted(method, option, market, *extras)
     inputs = option.struck(market.spots) if option.schedule else option, market, *extras
@@ -44,7 +46,9 @@ def admitted(method: Method | None, option: Option, market: Market, *extras: Any
                 f"the default price may be rough: {reason}; see jaxtree.estimate", stacklevel=4
             )
     if not isinstance(method, Method):
-        raise TypeError(f"method is {method!r}: give a method, such as FullTree(), or None")
+        raise TypeError(
+            f"method is {method!r}: give None for the default, or such as Binomial(200)"
+        )
     batch_shape((option, market, *extras))
     method.admit(option, market)
     return method

@@ -14,6 +14,7 @@ from jaxtree.contracts.option import Option
 from jaxtree.contracts.stencil import is_exercised
 from jaxtree.core.batches import length
 from jaxtree.core.numerics import divide
+from jaxtree.core.printing import shown
 from jaxtree.core.slices import Progress, Runner
 from jaxtree.markets.market import Fit, Market
 from jaxtree.markets.one_asset import OneAsset
@@ -48,6 +49,9 @@ class Greeks(eqx.Module):
     rho: Array
     corr: Array | None = None
     div_rho: Array | None = None
+
+    def __repr__(self) -> str:
+        return shown(self)
 
 
 def greeks(

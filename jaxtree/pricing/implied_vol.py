@@ -77,6 +77,8 @@ def implied_vol(
     Args:
         quote: prices, which broadcast with the batch axes of `option` and `market`.
     """
+    if isinstance(quote, Option):
+        raise TypeError("quote is an Option: call implied_vol(quote, option, market)")
     if not isinstance(market, BlackScholes):
         raise TypeError(f"market is a {type(market).__name__}: implied_vol needs a BlackScholes")
     inputs = option, updated(market, vol=as_numbers("vol", 0.0)), as_numbers("quote", quote)

@@ -50,9 +50,11 @@ def price_on_dates(
     rows, columns = deviation[..., :, None], deviation[..., None, :]
     corr = divide(jnp.minimum(rows, columns), jnp.maximum(rows, columns))
     corr = jnp.where(jnp.eye(times.shape[-1], dtype=bool), 1.0, corr)
-    interest = -market.log_discount(maturity)
-    # Over one unit of time, these are the dates' variances, forwards and discount factor.
-    yields = interest[..., None] - by_date(market.carry)
-    assets = MultiBlackScholes(market.spot[..., None], deviation, corr, interest, yields)
-    value = price(Option(payoff, jnp.ones_like(maturity)), assets, method, mesh=mesh)
+    # Over the life, these give the dates' variances and forwards, and the discount factor.
+    life = jnp.where(maturity > 0, maturity, 1.0)
+    rate = -market.log_discount(maturity) / life
+    yields = rate[..., None] - by_date(market.carry) / life[..., None]
+    vols = deviation / jnp.sqrt(life[..., None])
+    assets = MultiBlackScholes(market.spot[..., None], vols, corr, rate, yields)
+    value = price(Option(payoff, life), assets, method, mesh=mesh)
     return jnp.where(in_life.all(-1), value, jnp.nan)

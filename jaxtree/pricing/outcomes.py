@@ -12,6 +12,7 @@ from jaxtree.contracts.autocallable import Autocallable
 from jaxtree.core.batches import length, map_numbers
 from jaxtree.core.host import rearranged
 from jaxtree.core.numerics import divide
+from jaxtree.core.printing import shown
 from jaxtree.core.slices import Progress, Runner
 from jaxtree.core.values import updated
 from jaxtree.markets.market import Fit, Market
@@ -32,6 +33,9 @@ class Outcomes(eqx.Module):
     call_probability: Float[Array, "*batch dates"]
     loss_probability: Float[Array, "*batch"]
     fair_coupon: Float[Array, "*batch"]
+
+    def __repr__(self) -> str:
+        return shown(self)
 
 
 def outcomes(

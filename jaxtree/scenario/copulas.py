@@ -58,7 +58,7 @@ class Copula(eqx.Module):
                 return jnp.clip(link + corr - matmul(weights, shaped(link).prod(0)), -1, 1), None
 
             link, _ = jax.lax.scan(closer, corr, length=_LINK_STEPS)
-            return matmul(weights, pair_features(2)(shaped(link).T))
+            return matmul(weights, pair_features(min(2, m.assets))(shaped(link).T))
 
         return jax.vmap(of_pair)(*jnp.asarray(asset_pairs(m.assets).T))
 

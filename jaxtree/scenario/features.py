@@ -22,6 +22,10 @@ _BELLS = np.array([(1, 0), (0, 1), (1, 1), (1, -1), (2, -2), (1, -2), (2, -1)]) 
 """Directions of bell curves. Tails rule the co-moments; these tell the shape of the body."""
 
 
+_ALONE = np.array([(5, 0), *((power, width) for width in (0.5, 1.0) for power in range(4))])
+"""One asset's own features, as (a, c). A pair's would repeat each other, and leave its law open."""
+
+
 class Features(NamedTuple):
     """Each array has a row for each feature: its two assets, (a, b) and (c, d)."""
 
@@ -80,8 +84,11 @@ def asset_pairs(assets: int) -> np.ndarray:
 def pair_features(assets: int) -> Features:
     """For each of `asset_pairs` in turn: the open products, and then the bell curves."""
     pairs = asset_pairs(assets)
-    powers = np.concatenate([_OPEN_POWERS, np.zeros(_BELLS.shape, int)])
-    bells = np.concatenate([np.zeros(_OPEN_POWERS.shape), _BELLS])
+    if assets == 1:
+        powers, bells = np.outer(_ALONE[:, 0], (1, 0)).astype(int), np.outer(_ALONE[:, 1], (1, 0))
+    else:
+        powers = np.concatenate([_OPEN_POWERS, np.zeros(_BELLS.shape, int)])
+        bells = np.concatenate([np.zeros(_OPEN_POWERS.shape), _BELLS])
     each = len(pairs), 1
     return Features(pairs.repeat(len(powers), axis=0), np.tile(powers, each), np.tile(bells, each))
 

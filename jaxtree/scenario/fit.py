@@ -44,7 +44,8 @@ def fit_subtree(
     moments: Moments,
     branches: int,
     *,
-    key: PRNGKeyArray,
+    key: PRNGKeyArray | None = None,
+    near: Subtree | None = None,
     equal_probs: bool = False,
     starts: int = 16,
     copula: Copula | None = _GAUSSIAN,
@@ -55,8 +56,8 @@ def fit_subtree(
     Adam minimises `moment_loss` from several random starts at once, and Gauss-Newton steps polish
     each. Many subtrees share the same moments, and they give different multi-asset prices. The
     result is the one whose co-moments come nearest to a copula's, and among those the nearest to
-    its start. That makes it a smooth function of `moments`, whose derivative comes from the
-    implicit function theorem.
+    its start. Its derivative in `moments` comes from the implicit function theorem. Other moments
+    may favour another start, and the subtree then jumps: to bump or calibrate them, pass `near`.
 
     Every moment matches to 1e-9 in float64, and to 1e-4 of the kurtosis in float32. Otherwise
     concrete targets raise, and traced ones give NaN.
@@ -65,6 +66,7 @@ def fit_subtree(
         moments: of one period; see `Moments.per_period`. Batch axes give a batch of subtrees.
         branches: how many. Five suffice for two assets, with free probabilities.
         key: a `jax.random` key. The same key gives the same subtree; an array of keys, a batch.
+        near: in place of `key`, one earlier fit to start from, with no search.
         equal_probs: give each branch the same probability, which needs many more branches.
         starts: random starts.
         copula: the reference for each pair's co-moments up to order 5: `GaussianCopula()`,
@@ -83,9 +85,11 @@ def fit_subtree(
         if not isinstance(copula, Copula):
             raise TypeError(f"copula is {copula!r}: give GaussianCopula(), another copula or None")
         copula.check(moments.assets)
-    settings = _Settings(
-        branches, bool(equal_probs), starts, under_transformation(), wishes and NodeFunction(wishes)
-    )
+    if near is not None:
+        _check_start(near, key, (branches, moments.assets))
+        key = jax.random.key(0)  # nothing draws from it
+    traced, wished = under_transformation(), wishes and NodeFunction(wishes)
+    settings = _Settings(branches, bool(equal_probs), starts, traced, wished, near)
     subtree, error, matched = _fit_batch(_Batch(settings, moments, typed_key(key)), copula)
     advice = "add branches, " + ("free the probabilities, " if equal_probs else "")
     remedy = (
@@ -99,6 +103,13 @@ def fit_subtree(
 def usual_branches(assets: int) -> int:
     """Enough to meet the moments, with freedom left to come near a copula."""
     return 4 + 3 * assets
+
+
+def _check_start(near: Subtree, key: PRNGKeyArray | None, shape: tuple[int, int]) -> None:
+    if key is not None:
+        raise ValueError("the fit has both key and near: give one of them")
+    if not isinstance(near, Subtree) or near.returns.shape != shape or near.probs.ndim != 1:
+        raise ValueError(f"near must be one Subtree of {shape[0]} branches and {shape[1]} assets")
 
 
 def _reachable(m: Moments, branches: int, equal_probs: bool) -> Iterator[Rule]:
@@ -145,6 +156,7 @@ class _Settings(eqx.Module):
     starts: int = eqx.field(static=True)
     differentiable: bool = eqx.field(static=True)
     wishes: NodeFunction | None
+    near: Subtree | None
 
 
 class _Batch(NamedTuple):
@@ -188,7 +200,12 @@ def _search(batch: _Batch) -> tuple[_Batch, tuple[Vector, Root]]:
         ranks = jnp.where(found.is_exact, jnp.tanh(regrets / 1e3) - 1, found.miss)  # exact first
         return jax.tree.map(lambda array: array[jnp.nanargmin(ranks)], (origins, found))
 
-    return batch, jax.lax.stop_gradient(batch).each(search)
+    def follow(problem: Problem, _: PRNGKeyArray) -> tuple[Vector, Root]:
+        origin = problem.unknowns(jax.lax.stop_gradient(batch.settings.near))
+        return origin, problem.polished(origin)
+
+    start = search if batch.settings.near is None else follow
+    return batch, jax.lax.stop_gradient(batch).each(start)
 
 
 def _refine(batch: _Batch, found: tuple[Vector, Root]) -> tuple[Subtree, Array, Array]:

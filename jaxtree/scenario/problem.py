@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxtree.core.numerics import einsum, matmul
+from jaxtree.core.numerics import einsum, larger, matmul
 from jaxtree.distributions.moments import Moments
 from jaxtree.distributions.subtree import Subtree
 from jaxtree.scenario import features
@@ -47,6 +47,13 @@ class Problem(eqx.Module):
         # Drawn in float32, so that a key means the same start in either precision.
         z = jnp.sinh(jax.random.normal(key, shape, jnp.float32).astype(self.target.mean.dtype) / 2)
         return jnp.pad(2 * z, ((0, 0), (0, 0 if self.equal_probs else 1))).ravel()
+
+    def unknowns(self, subtree: Subtree) -> Vector:
+        """A start with the shape of `subtree`, whatever its mean and deviation."""
+        own = subtree.moments()
+        z, logits = (subtree.returns - own.mean) / own.std, jnp.log(larger(1e-30, subtree.probs))
+        rows = z if self.equal_probs else jnp.column_stack([z, logits - logits.mean()])
+        return rows.ravel().astype(self.target.mean.dtype)
 
     def subtree(self, x: Vector) -> Subtree:
         rows, m = x.reshape(self.branches, -1), self.target
@@ -98,6 +105,9 @@ class Problem(eqx.Module):
             return (optax.apply_updates(x, update), adam_state), None
 
         (x, _), _ = jax.lax.scan(step, (x, adam.init(x)), length=_ADAM_STEPS)
+        return self.polished(x)
+
+    def polished(self, x: Vector) -> manifold.Root:
         return manifold.project(self.equations, x, _POLISH_STEPS)
 
     @property

@@ -52,6 +52,13 @@ class SurfaceFit(NamedTuple):
     date: datetime.date
     report: SurfaceReport
 
+    def __repr__(self) -> str:
+        listing = self.report.listing
+        return (
+            f"<SurfaceFit of {self.date}: {len(listing.bid):,} {self.report.exercise.capitalize()} "
+            f"quotes at {len(listing.maturities)} maturities, {self.report.inside:.1%} inside>"
+        )
+
     def forward(self, maturity: Numbers) -> np.ndarray:
         return Carry.of(self.market).forward(np.asarray(maturity, float))
 

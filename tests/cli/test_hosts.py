@@ -17,6 +17,15 @@ PUTS = [
 ]
 
 
+TWO = {"kind": "min", "spot": [100, 95], "corr": 0.5}
+GRIDS_AND_PATHS = [
+    *(put | {"exercise": "american", "cash_dividends": [[0.5, 2]]} for put in PUTS[:2]),
+    PUTS[0] | {"kind": "asian", "fixings": [0.5, 1]},
+    PUTS[0] | TWO | {"method": "pair-grid", "steps": 8},
+    PUTS[0] | TWO | {"method": "monte-carlo", "paths": 4096},
+]
+
+
 @pytest.fixture
 def two_processes(tmp_path):
     started = []
@@ -52,8 +61,13 @@ def two_processes(tmp_path):
 
 
 @pytest.mark.slow
-def test_two_processes_give_the_prices_of_one(two_processes, price_deals):
-    records = [*PUTS, DEAL | {"method": "full-tree", "periods": 8}]
+@pytest.mark.heavy  # compiled as the commands are: normal numbers are drawn in float32
+@pytest.mark.parametrize(
+    "records",
+    [[*PUTS, DEAL | {"method": "full-tree", "periods": 8}], GRIDS_AND_PATHS],
+    ids=["trees", "grids and paths"],
+)
+def test_two_processes_give_the_prices_of_one(two_processes, price_deals, records):
     processes = two_processes(records)
     (first, log), (second, _) = (process.communicate(timeout=300) for process in processes)
     assert [process.returncode for process in processes] == [0, 0], log

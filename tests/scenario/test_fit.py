@@ -155,3 +155,30 @@ def test_the_range_is_wider_than_that_of_200_random_fits():
     for value, tree in ((found.low, found.low_subtree), (found.high, found.high_subtree)):
         assert_matches(tree, target)
         assert_allclose(jt.price(option, jt.ScenarioMarket(100, tree, 4)), value)
+
+
+def put_on(subtree, on=None):
+    put = jt.Option(jt.Put(50, on), 0.5, jt.American())
+    return jt.price(put, jt.ScenarioMarket(50, subtree, 5, 0.03))
+
+
+def test_one_assets_price_hardly_depends_on_the_key():
+    moments = jt.Moments(0.0, 0.17, -0.5, 4.0).risk_neutral(0.03, 0.5).per_period(5)
+    prices = put_on(jt.fit_subtree(moments, 6, key=jax.random.split(jax.random.key(0), 8)))
+    assert np.ptp(prices) < 0.01 * prices.mean()
+
+
+@pytest.mark.slow
+def test_a_fit_near_another_moves_with_the_moments_as_its_gradient_says():
+    def moments(std):
+        return jt.Moments(0.0, [std, 0.2], [-0.5, -0.3], [4, 3.5], 0.5).per_period(5)
+
+    first = jt.fit_subtree(moments(0.17), 10, key=jax.random.key(0))
+
+    def value(std):
+        return put_on(jt.fit_subtree(moments(std), 10, near=first), jt.Min())
+
+    bumped = [(value(0.17 + h) - value(0.17 - h)) / (2 * h) for h in (1e-6, 1e-4, 1e-3)]
+    np.testing.assert_allclose(bumped, jax.grad(value)(0.17), rtol=2e-3)
+    with pytest.raises(ValueError, match="one Subtree of 9 branches"):
+        jt.fit_subtree(moments(0.17), 9, near=first)

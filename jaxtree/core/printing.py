@@ -1,0 +1,28 @@
+"""Showing values with their numbers, where Equinox would show only shapes."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from jaxtree.core.rules import is_traced
+
+
+def shown(value: Any) -> str:
+    """Like the call that would make it, without what is absent. Long arrays show their ends."""
+    if isinstance(value, eqx.Module):
+        fields = ((f.name, getattr(value, f.name)) for f in dataclasses.fields(value))
+        texts = (f"{name}={shown(part)}" for name, part in fields if not _is_absent(part))
+        return f"{type(value).__name__}({', '.join(texts)})"
+    if isinstance(value, tuple):
+        return f"[{', '.join(map(shown, value))}]"
+    if eqx.is_inexact_array(value) and not is_traced(value):
+        digits: Any = {"float_kind": "{:.6g}".format}
+        text = np.array2string(np.asarray(value), separator=", ", formatter=digits, threshold=24)
+        return " ".join(text.split())
+    return eqx.tree_pformat(value)
+
+
+def _is_absent(part: Any) -> bool:
+    return part is None or (isinstance(part, tuple) and not part)
