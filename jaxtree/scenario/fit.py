@@ -201,6 +201,7 @@ def _search(batch: _Batch) -> tuple[_Batch, tuple[Vector, Root]]:
         return jax.tree.map(lambda array: array[jnp.nanargmin(ranks)], (origins, found))
 
     def follow(problem: Problem, _: PRNGKeyArray) -> tuple[Vector, Root]:
+        assert batch.settings.near is not None
         origin = problem.unknowns(jax.lax.stop_gradient(batch.settings.near))
         return origin, problem.polished(origin)
 
