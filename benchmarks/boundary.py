@@ -5,7 +5,7 @@ import os
 import jax
 import numpy as np
 from book import fixed_point, quantlib_pricer, random_book, rmse, true_prices
-from harness import DOCS, all_devices, race, run
+from harness import DOCS, race, run
 from plots import error_against_time
 
 import jaxtree as jt
@@ -18,32 +18,32 @@ SCHEMES = {
 
 
 def speed():
-    book, mesh = random_book(), all_devices()
+    book = random_book()
     option, market, truth = book.option, book.market, true_prices(book)
-    quotes = jt.price(option, market, mesh=mesh)
+    quotes = jt.price(option, market)
     contestants = {
         ("QuantLib", name): quantlib_pricer(book.head(count), fixed_point(scheme))
         for (name, scheme), count in zip(SCHEMES.items(), (4096, 2048, 64), strict=True)
     }
     methods = {
         "fast": jt.ExerciseBoundary.fast(),
-        "7, 5, 5, 24": jt.ExerciseBoundary(7, 5, 5, 24),  # the cheapest within 7e-6 on this book
+        "8, 5, 3, 24": jt.ExerciseBoundary(8, 5, 3, 24),  # the cheapest within 7e-6 on this book
         "default": None,
         "precise": jt.ExerciseBoundary.precise(),
     }
     for name, method in methods.items():
-        contestants["jaxtree", name] = lambda m=method: jt.price(option, market, m, mesh=mesh)
+        contestants["jaxtree", name] = lambda m=method: jt.price(option, market, m)
     results = race(
         contestants
         | {
-            "greeks": lambda: jt.greeks(option, market, mesh=mesh),
-            "implied_vol": lambda: jt.implied_vol(quotes, option, market, mesh=mesh),
+            "greeks": lambda: jt.greeks(option, market),
+            "implied_vol": lambda: jt.implied_vol(quotes, option, market),
         },
         rounds=7,
     )
 
     # QuantLib's best is the truth for all the others, so its own error is taken against ours.
-    best = np.asarray(jt.price(option, market, jt.ExerciseBoundary(32, 32, 16, 256), mesh=mesh))
+    best = np.asarray(jt.price(option, market, jt.ExerciseBoundary(32, 32, 16, 256)))
     points = {}
     for key in contestants:
         warm, _, prices = results[key]

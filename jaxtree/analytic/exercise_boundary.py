@@ -117,7 +117,7 @@ class ExerciseBoundary(Routed[BlackScholes]):
         self,
         nodes: int = 8,
         quadrature: int = 6,
-        iterations: int = 6,
+        iterations: int = 5,
         points: int = 32,
         *,
         fallback: Method | None = None,
@@ -134,7 +134,7 @@ class ExerciseBoundary(Routed[BlackScholes]):
     @classmethod
     def fast(cls, fallback: Method | None = None) -> "ExerciseBoundary":
         """Errors near 1e-6 of the strike."""
-        return cls(5, 4, 4, 16, fallback=fallback)
+        return cls(5, 4, 3, 16, fallback=fallback)
 
     @classmethod
     def precise(cls, fallback: Method | None = None) -> "ExerciseBoundary":

@@ -25,6 +25,13 @@ from jaxtree.core.numerics import (
     total,
 )
 
+_PARABOLA = 0.41
+"""Where the yield exceeds the rate, the boundary's depth near maturity is the root of this times
+the variance (Evans, Kuske and Keller, 2002). Elsewhere a logarithm of the time takes its place."""
+_SLOPE, _ONSET, _LEAST, _STRIDE, _BRAKE = 0.56, 27.0, 2.5, 1.1, 0.68
+"""That logarithm in the first guess, and the length of a step. They were fitted by least squares to
+leave the least error after three steps, on seeded options from all over the usual regime."""
+
 
 class Resolution(NamedTuple):
     """Chebyshev nodes, points for each node's integral, iterations, and points for the price."""
@@ -143,9 +150,9 @@ def boundary(put: Put, resolution: Resolution, stiff: bool, start: Depths | None
         return larger(0.0, depths - 2 * (top - old) / (top + old))
 
     def iterate(_: object, depths: Depths) -> Depths:
-        # System A overshoots, the more so the stronger the drift.
+        # System A falls short without a drift, and overshoots with a strong one.
         drift = larger(0.0, (put.interest - put.dividends) / put.deviation) * time**0.5
-        share = 1 if stiff else 1 / (1 + 0.5 * drift**2)
+        share = 1 if stiff else _STRIDE / (1 + _BRAKE * drift**2)
         return jax.lax.fori_loop(
             0, resolution.iterations, lambda _, d: d + share * (improved(d) - d), depths
         )
@@ -165,8 +172,8 @@ def _first_guess(given: Put, times: np.ndarray) -> Depths:
     deepest = jnp.maximum(put.log_limit + jnp.log1p(1 / jnp.maximum(power, 1e-12)), 1e-12)
     variance = deviation**2 * time
     urgency = ((interest - dividends) ** 2 * time + (interest * time) ** 2) / deviation**2
-    near = jnp.maximum(jnp.log1p(0.2 / (urgency + 1e-12)) * 0.75, 1.0)
-    near = 0.41 + (near - 0.41) * jnp.exp(2 * put.log_limit / jnp.sqrt(variance))
+    near = jnp.maximum(_SLOPE * jnp.log1p(_ONSET / (urgency + 1e-12)), _LEAST)
+    near = _PARABOLA + (near - _PARABOLA) * jnp.exp(put.log_limit / jnp.sqrt(variance))
     depths = -deepest * jnp.expm1(-jnp.sqrt(variance * near) / deepest)
     return depths.astype(given.deviation.dtype)
 

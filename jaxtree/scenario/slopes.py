@@ -21,8 +21,9 @@ from jaxtree.core.memory import working_bytes
 from jaxtree.core.numerics import computed_once, divide, fetched, total
 from jaxtree.scenario.moves import Branch, Node
 
-_SIDE_BY_SIDE = 32
-"""Subtrees with up to so many leaves are taken in breadth, along new leading axes."""
+_SIDE_BY_SIDE = 16
+"""Subtrees with up to so many leaves are taken in breadth, along new leading axes. More would
+spill from the first cache."""
 
 State = tuple[list[Array], list[Array]]
 """What a derivative can reach of a node whose periods are independent: its prices, and its path."""
