@@ -45,6 +45,10 @@ class Expiry(NamedTuple):
     maturity: float
 
 
+EXERCISES = ("european", "american")
+"""Those that listed options have."""
+
+
 @dataclass(frozen=True)
 class Chain:
     """One entry for each option in the files. What is unknown is NaN, NaT or empty text.
@@ -73,6 +77,10 @@ class Chain:
             column = np.asarray(getattr(self, name))
             if column.shape != np.shape(self.strike):
                 object.__setattr__(self, name, np.resize(column, len(self.strike)))
+
+    def __repr__(self) -> str:
+        dates, expiries = (len(np.unique(column)) for column in (self.date, self.expiry))
+        return f"<Chain of {len(self):,} options; expiries: {expiries}, quote dates: {dates}>"
 
     def __len__(self) -> int:
         return len(self.strike)

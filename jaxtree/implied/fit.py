@@ -20,7 +20,7 @@ from jaxtree.core.rules import on_host, one_of, whole_number
 from jaxtree.core.types import Numbers
 from jaxtree.distributions.moments import Moments
 from jaxtree.distributions.subtree import Subtree
-from jaxtree.implied.chain import Chain, Day, Expiry
+from jaxtree.implied.chain import EXERCISES, Chain, Day, Expiry
 from jaxtree.implied.density import Density, expected_puts
 from jaxtree.implied.mixture import MixtureDensity
 from jaxtree.implied.parity import LOWEST_RATE, Parity, check_rate, fit_parity
@@ -198,7 +198,7 @@ def _as_european(
     parity = fit_parity(quotes, maturity, spot, rate=rate, reference_rate=reference_rate)
     if rate is None:
         check_rate(parity, chosen.expiry)
-    style = one_of("exercise", exercise or chosen.exercise or "european", ("european", "american"))
+    style = one_of("exercise", exercise or chosen.exercise or "european", EXERCISES)
     if exercise is None and chosen.exercise is None and len(parity.strikes) > 4:
         # Early exercise lifts both ends of the parity line, which looks like a negative rate.
         free = fit_parity(quotes, maturity, spot)

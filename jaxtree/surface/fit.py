@@ -21,7 +21,7 @@ from jaxtree.core.precision import in_float64
 from jaxtree.core.rules import Rule, enforce, on_host, one_of
 from jaxtree.core.types import Numbers
 from jaxtree.core.values import as_numbers, assembled
-from jaxtree.implied.chain import Chain, Day
+from jaxtree.implied.chain import EXERCISES, Chain, Day
 from jaxtree.implied.smile import model_vols
 from jaxtree.markets.curves import Curve, as_term
 from jaxtree.markets.dividends import Dividends, as_dividends
@@ -126,7 +126,7 @@ def fit_surface(
         is_american = day.spot is not None and looks_american(listing, day.spot, bool(known))
         style = "american" if is_american else "european"
         notes.append(f"took the quotes as {style.capitalize()} (--exercise)")
-    american = one_of("exercise", style, ("european", "american")) == "american"
+    american = one_of("exercise", style, EXERCISES) == "american"
     if day.spot is None and (american or not len(listing.pairs()[0])):
         raise ValueError("these quotes need the spot: pass it (spot= or --spot)")
 

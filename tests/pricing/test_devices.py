@@ -79,7 +79,8 @@ def test_price_and_gradient_lower_for_accelerators(name):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
-    cases("binomial", "chunked lattice", "full tree", "monte carlo", "implied tree", "pair grid"),
+    cases("binomial", "chunked lattice", "full tree", "monte carlo", "implied tree")
+    + cases("grid", "asian grid", "path grid", "pair grid"),
 )
 def test_a_mesh_and_another_tile_give_the_same_price_and_gradient(name):
     market, mesh = CASES[name][1], jax.make_mesh((3,), ("x",))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxtree.core.rules import on_host, one_of
+from jaxtree.implied.chain import EXERCISES
 from jaxtree.io.market_data.saved_fits import Format
 from jaxtree.markets.curves import Curve
 from jaxtree.markets.dividends import Dividends
@@ -68,7 +69,7 @@ def _report(content: dict[str, Any]) -> SurfaceReport:
         Listing(*(columns[name] for name in Listing._fields)),
         columns["model"],
         Targets(*(columns[name] for name in Targets._fields)),
-        one_of("exercise", content["exercise"], ("european", "american")),
+        one_of("exercise", content["exercise"], EXERCISES),
         dict(content["dropped"]),
         tuple(content["notes"]),
     )
