@@ -16,6 +16,7 @@ import numpy as np
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", os.cpu_count())
 
+SHORTEST_TURN = 0.1
 HERE = Path(__file__).parent
 DOCS = HERE.parent / "docs"
 sys.path.append(str(HERE.parent))  # for the papers' figures in examples/
@@ -42,13 +43,16 @@ def seconds(function):
 def race(contestants, rounds=5):
     """name -> (best warm seconds, seconds that the first call took beyond that, result).
 
-    Contestants take turns, so that a noisy spell hits them all.
+    Contestants take turns, so that a noisy spell hits them all. A turn repeats a short call, whose
+    first run finds the processor's caches full of the contestant before.
     """
     first = {name: seconds(function) for name, function in contestants.items()}
     best = dict.fromkeys(contestants, np.inf)
     for _ in range(rounds):
         for name, function in contestants.items():
-            best[name] = min(best[name], seconds(function)[0])
+            end = time.perf_counter() + SHORTEST_TURN
+            while time.perf_counter() < end:
+                best[name] = min(best[name], seconds(function)[0])
     return {
         name: (best[name], max(0.0, cold - best[name]), result)
         for name, (cold, result) in first.items()

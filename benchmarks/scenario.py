@@ -55,9 +55,11 @@ def gradient(option=OPTION, dependence=()):
     tree, mesh = dataclasses.replace(market(5, 12), dependence=dependence), all_devices()
     value = jax.jit(lambda tree: jt.price(option, tree, jt.FullTree(), mesh=mesh))
     slope = jax.jit(jax.grad(value))
-    results = race({"price": lambda: value(tree), "gradient": lambda: slope(tree)}, rounds=2)
+    results = race(
+        {"price": lambda: value(tree), "gradient": lambda: slope(tree)}, 2 if dependence else 9
+    )
     warm, compiling, _ = results["gradient"]
-    return f"{warm:.2f} s, {warm / results['price'][0]:.0f} prices; compile {compiling:.0f} s"
+    return f"{warm:.2f} s, {warm / results['price'][0]:.1f} prices; compile {compiling:.0f} s"
 
 
 if __name__ == "__main__":
