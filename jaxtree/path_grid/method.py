@@ -21,7 +21,7 @@ from jaxtree.contracts import claims
 from jaxtree.contracts.option import Option
 from jaxtree.contracts.paths import Fixing
 from jaxtree.core.batches import as_tiles_of_one
-from jaxtree.core.host import counted
+from jaxtree.core.host import SHORTEST_LIST, counted
 from jaxtree.core.numerics import larger
 from jaxtree.core.rules import Rule, whole_number
 from jaxtree.core.slices import Runner
@@ -67,7 +67,10 @@ class PathGrid(Method[OneAsset]):
             return cls(256, 64)
         if not option.exercise.early:
             return cls()
-        return cls(192, 128 if path is not None and path.dates is None else 48)
+        if path is None or path.dates is None:
+            return cls(192, 128)
+        # Each of a few fixings moves the average far, and if they are bunched its kinks stay sharp.
+        return cls(384 if path.dates.shape[-1] <= SHORTEST_LIST else 192, 48)
 
     @staticmethod
     def is_beyond(option: Option, market: OneAsset) -> Array:

@@ -7,6 +7,7 @@ import QuantLib as ql
 from numpy.testing import assert_allclose
 
 import jaxtree as jt
+from benchmarks import references
 from tests import quantlib
 
 MARKET, PROCESS = jt.BlackScholes(100, 0.3, 0.06, 0.02), quantlib.process(100.0, 0.3, 0.06, 0.02)
@@ -131,3 +132,11 @@ def test_refusals():
         jt.RunningMax(past_fixings=[-1])
     with pytest.raises(jt.TooLargeError):
         jt.price(jt.Option(jt.Call(90, jt.Average()), 1), MARKET, jt.PathGrid(10**5))
+
+
+@pytest.mark.slow
+def test_a_bermudan_asian_whose_fixings_are_bunched_at_the_end_of_a_long_life():
+    times = np.array([1.985, 1.995, 2.0])
+    option = jt.Option(jt.Call(120.5, jt.Average(times)), 2.0, jt.Bermudan(times))
+    true = references.bermudan_asian(True, 120.5, times, 100, 0.59, 0.046, 1201)
+    assert jt.price(option, jt.BlackScholes(100, 0.59, 0.046)) == pytest.approx(true, abs=0.02)
