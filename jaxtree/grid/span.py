@@ -129,8 +129,7 @@ class Span(eqx.Module):
 
     def _walls(self, waiting: bool) -> list[Trigger]:
         """The barriers that are watched all the time, and bound the live or the waiting layer."""
-        watched = claims.walls(self.option)
-        return [t for t in watched if t.effect != ("touch" if waiting else "in")]
+        return [t for t in claims.walls(self.option) if t.effect != ("touch" if waiting else "in")]
 
     def _wall(
         self, trigger: Trigger, gaps: Pair, frame: Frame, money: Array, solved: Layers

@@ -13,6 +13,11 @@ from jaxtree.markets.dividends import Dividends, as_dividends
 from jaxtree.markets.one_asset import OneAsset
 
 
+def warn_of_per_cents(vol: Term, rate: Term) -> None:
+    warn_of_unit("vol", vol, 5, "a fraction, so 20% is 0.2")
+    warn_of_unit("rate", rate, 1, "a fraction, so 5% is 0.05")
+
+
 class BlackScholes(OneAsset):
     """One asset in geometric Brownian motion. All axes of the numbers are batch axes.
 
@@ -42,8 +47,7 @@ class BlackScholes(OneAsset):
         self.rate = as_term("rate", rate)
         self.div_yield = as_term("div_yield", div_yield)
         self.dividends = as_dividends(dividends)
-        warn_of_unit("vol", self.vol, 5, "a fraction, so 20% is 0.2")
-        warn_of_unit("rate", self.rate, 1, "a fraction, so 5% is 0.05")
+        warn_of_per_cents(self.vol, self.rate)
 
     @property
     def flat(self) -> bool:

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 from jaxtyping import Array, Float
 
-from jaxtree.core.rules import Rule, warn_of_unit
+from jaxtree.core.rules import Rule
 from jaxtree.core.types import Numbers
 from jaxtree.core.values import as_numbers, assembled, per_asset
 from jaxtree.distributions.correlation import as_correlation, correlation_rules
-from jaxtree.markets.black_scholes import BlackScholes
+from jaxtree.markets.black_scholes import BlackScholes, warn_of_per_cents
 from jaxtree.markets.diffusing import Diffusing
 
 
@@ -41,8 +41,7 @@ class MultiBlackScholes(Diffusing):
         )
         self.corr = as_correlation(given, self.spot.shape[-1])
         self.rate = as_numbers("rate", rate)
-        warn_of_unit("vol", self.vol, 5, "a fraction, so 20% is 0.2")
-        warn_of_unit("rate", self.rate, 1, "a fraction, so 5% is 0.05")
+        warn_of_per_cents(self.vol, self.rate)
 
     @property
     def assets(self) -> int:

@@ -74,8 +74,7 @@ class PairGrid(Method[Diffusing]):
         threshold = option.payoff.threshold
         if option.exercise.early and threshold is not None and threshold.jumps:
             return "a digital with early exercise"
-        walls = claims.walls(option)
-        if any(walled_assets(trigger) is None for trigger in walls):
+        if any(walled_assets(trigger) is None for trigger in claims.walls(option)):
             return "a continuous barrier that both assets must reach together"
         return None
 
