@@ -67,8 +67,11 @@ def total(terms: Iterable[Array]) -> Array:
 
 @jax.custom_jvp
 def computed_once(x: Array) -> Array:
-    """`x`. XLA copies a long chain of cheap operations into each of its users, but no division."""
-    return x / jnp.where(x == x, 1, x)
+    """`x`. XLA copies a long chain of cheap operations into each of its users, but no division.
+
+    The divisor is always 1, which XLA does not see and LLVM does, so the division costs nothing.
+    """
+    return x / jnp.where(x < x, x, 1)
 
 
 computed_once.defjvps(lambda dx, *_: dx)
