@@ -151,8 +151,9 @@ class Problem(eqx.Module):
         )
 
     def _jacobian_of_means(self, x: Vector) -> Array:
-        by_branch = jax.vmap(jax.jacfwd(self._term(x)), out_axes=1)(x.reshape(self.branches, -1))
-        return by_branch.reshape(-1, len(x))
+        by_branch = jax.vmap(jax.jacfwd(self._term(x)))(x.reshape(self.branches, -1))
+        # Laid out by unknown, which is how the solver's products read it.
+        return by_branch.mT.reshape(len(x), -1).T
 
     def _wished(self, x: Vector) -> Array:
         assert self.wishes is not None

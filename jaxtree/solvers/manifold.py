@@ -108,33 +108,40 @@ def descend(problem: Problem, anchor: Anchor, root: Root, max_steps: int) -> Vec
     """
     eps = jnp.finfo(root.x.dtype).eps
     allowed = jnp.maximum(root.miss, 64 * eps)
+    identity = jnp.eye(len(root.x), dtype=root.x.dtype)
 
     def step(s: _Search) -> _Search:
         trial = project(problem.equations, s.x - s.move, 8)
         x = jnp.where(s.steps == 0, s.x, trial.x)
         merit = _objective(problem, anchor, x)
         better = (merit <= s.merit + 64 * eps * (s.merit + 1e-2)) & (trial.miss <= allowed)
-        s = s.after(better | (s.steps == 0), x, merit, None)
-
-        (_, soft), (normals, slopes) = _split(problem, s.x)
-        gradient = matmul(soft, slopes) + anchor.weight * (s.x - anchor.origin)
-        inverse = _solve_gram(normals, normals)
-        multipliers = -matmul(inverse, gradient)
-        hessian = problem.hessian(s.x, jnp.concatenate([multipliers, soft]))
-        hessian += matmul(slopes.T, slopes) + anchor.weight * jnp.eye(len(x), dtype=x.dtype)
-        # The Hessian on the tangent space and the identity across it, by products of low rank.
-        across = matmul(normals, hessian)
-        half = matmul(matmul(across, normals.T), inverse) / 2 + normals / 2 - across
-        update = matmul(inverse.T, half)
-        system = hessian + update + update.T + s.damping * jnp.eye(len(x), dtype=x.dtype)
+        better |= s.steps == 0
+        known = jax.lax.cond(better, lambda: _tangent_model(problem, anchor, x), lambda: s.known)
+        s = s.after(better, x, merit, known)
+        gradient, hessian = s.known
         # Too little damping makes the factor NaN, and the step is then rejected.
-        return s._replace(move=solve_positive(system, gradient + matmul(multipliers, normals)))
+        return s._replace(move=solve_positive(hessian + s.damping * identity, gradient))
 
     def unfinished(s: _Search) -> Array:
         settled = (jnp.abs(s.move).max() < jnp.sqrt(eps) / 16) & (s.damping < 1e-3)
         return ~settled & (s.steps <= max_steps) & (s.damping < 1e8)
 
-    return jax.lax.while_loop(unfinished, step, _Search.start(root.x, None, 1.0)).x
+    return jax.lax.while_loop(unfinished, step, _Search.start(root.x, (root.x, identity), 1.0)).x
+
+
+def _tangent_model(problem: Problem, anchor: Anchor, x: Vector) -> tuple[Vector, Array]:
+    """The gradient and the Hessian along the roots' tangent space, with the identity across it."""
+    (_, soft), (normals, slopes) = _split(problem, x)
+    gradient = matmul(soft, slopes) + anchor.weight * (x - anchor.origin)
+    inverse = _solve_gram(normals, normals)
+    multipliers = -matmul(inverse, gradient)
+    hessian = problem.hessian(x, jnp.concatenate([multipliers, soft]))
+    hessian += matmul(slopes.T, slopes) + anchor.weight * jnp.eye(len(x), dtype=x.dtype)
+    # Projected by products of low rank.
+    across = matmul(normals, hessian)
+    half = matmul(matmul(across, normals.T), inverse) / 2 + normals / 2 - across
+    update = matmul(inverse.T, half)
+    return gradient + matmul(multipliers, normals), hessian + update + update.T
 
 
 def with_implicit_derivative(problem: Problem, anchor: Anchor, x: Vector) -> Vector:
