@@ -43,7 +43,7 @@ class FullTree(ScenarioMethod):
     A Black-Scholes market becomes a tree with a stage on each of the contract's dates.
 
     Args:
-        lanes: nodes in one slice; None suits the backend.
+        lanes: nodes in one slice; None suits the tree and the backend.
         periods: for a Black-Scholes market, use this many even periods. Whatever the contract does
             continuously then happens once a period.
         branches: for a Black-Scholes market; None gives about 10⁸ leaves.
@@ -104,7 +104,7 @@ class FullTree(ScenarioMethod):
             plan = self._outline(option, market)
             widths = [plan.points**market.assets] * plan.periods
         leaves = math.prod(width**n for width, n in Counter(widths).items())
-        lanes = self.lanes or usual_lanes()
+        lanes = self.lanes or usual_lanes(leaves)
         memory = 64 * (market.assets + 1) * (lanes * len(widths) + max(widths))
         return Size(leaves, memory, f"{count(leaves)} leaves")
 
@@ -127,7 +127,7 @@ class FullTree(ScenarioMethod):
             plan = self._outline(option, market)
             market, stages = lognormal.as_scenarios(option, market, plan, self._times(option, plan))
         walk = Walk(Moves(market), stages, market.periods, options)
-        return stages.price(walk.run(self.lanes or usual_lanes(), runner), market.spot)
+        return stages.price(walk.run(runner, self.lanes), market.spot)
 
     def estimate(
         self, option: Option, market: ScenarioMarket | Lognormal, runner: Runner

@@ -28,6 +28,8 @@ _FUSED_LEAVES = 40
 """Subtrees with up to so many are unrolled: two periods of up to six branches."""
 _STORED_PATHS = 125
 """Those that automatic differentiation keeps for each lane: three periods of five branches."""
+_LARGE_TREE = 2**23
+"""The number of leaves at which wide and narrow slices were measured to take the same time."""
 _VECTOR = 64
 """Lanes are padded to a multiple of this, or a few left over would take as long as the rest."""
 
@@ -53,8 +55,15 @@ class Visitor(eqx.Module):
     def settle(self, stage: int, node: Node, mean: Values) -> Values: ...
 
 
-def usual_lanes() -> int:
-    return working_bytes(2**21) // 2**11
+def usual_lanes(leaves: int, options: int = 1) -> int:
+    """Nodes in one slice of a tree.
+
+    A CPU pays some microseconds to share each turn of the walk among its cores, so wide slices
+    halve the time of a large tree. Four options fill a turn as well, and a small tree would lose
+    more by expanding its top than it gains.
+    """
+    wide = options < 4 and leaves > _LARGE_TREE
+    return working_bytes(2**23 if wide else 2**21) // 2**11
 
 
 class Walk(eqx.Module):
@@ -65,8 +74,9 @@ class Walk(eqx.Module):
     depth: int = eqx.field(static=True)
     options: int = eqx.field(static=True)
 
-    def run(self, lanes: int, runner: Runner, fused: int = _FUSED_LEAVES) -> Values:
+    def run(self, runner: Runner, lanes: int | None = None, fused: int = _FUSED_LEAVES) -> Values:
         """The root's values, each of shape (options,). See `descend` for `fused`."""
+        lanes = lanes or usual_lanes(math.prod(self._widths), self.options)
         stage = self._top_depth(lanes * runner.devices)
         top = self._expand(stage)
         nodes = math.prod(self._widths[:stage])

@@ -174,3 +174,12 @@ def test_gradients_of_a_batch_in_float32_under_vmap_and_twice(float32):
 
     got, want = (both(method)(np.float32(1)) for method in (jt.FullTree(), jt.CountLattice()))
     assert_allclose(got, want, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_the_wide_slices_of_a_large_tree_give_the_merged_tree_and_its_gradient():
+    option = CONTRACTS["american max put"][0]
+    market = jt.ScenarioMarket(SPOT, random_subtree(2, 10, 2), 7, 0.08)
+    both = jax.jit(jax.value_and_grad(jt.price, 1))
+    got, want = (both(option, market, method) for method in (jt.FullTree(), jt.CountLattice()))
+    jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-10), got, want)
