@@ -4,13 +4,16 @@ All have one form, xᵃ yᵇ exp(-(cx + dy)²) for the returns x and y of two as
 and differentiates them as one array, which is quick both to compile and to run.
 """
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtree.core.numerics import matmul
+from jaxtree.core.numerics import computed_once, matmul, total
 from jaxtree.distributions.moments import Moments
 
 _OPEN_POWERS = np.array(
@@ -37,14 +40,35 @@ class Features(NamedTuple):
         # Products pick the assets, since the derivative of an index would be a slow scatter.
         picks = np.eye(z.shape[-1])[:, self.assets]
         x, y = (matmul(z, jnp.asarray(picks[..., i], z.dtype)) for i in range(2))
+        return _pointwise(self._of_pairs, x, y)
+
+    def _of_pairs(self, x: Array, y: Array) -> Array:
         values = _raised(x, self.powers[:, 0]) * _raised(y, self.powers[:, 1])
         if not self.bells.any():
             return values
-        c, d = jnp.asarray(self.bells.T, z.dtype)
+        c, d = jnp.asarray(self.bells.T, x.dtype)
         return values * jnp.exp(-((c * x + d * y) ** 2))
 
     def joined(self, other: "Features") -> "Features":
         return Features(*map(np.concatenate, zip(self, other, strict=True)))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _pointwise(function: Callable[..., Array], *inputs: Array) -> Array:
+    """An elementwise function, whose partial derivatives are found once for all directions."""
+    return computed_once(function(*inputs))
+
+
+@_pointwise.defjvp
+def _(function: Callable[..., Array], inputs: Any, changes: Any) -> tuple[Array, Array]:
+    def partial(index: int, *inputs: Array) -> Array:
+        def along(x: Array) -> Array:
+            return function(*inputs[:index], x, *inputs[index + 1 :])
+
+        return jax.jvp(along, (inputs[index],), (jnp.ones_like(inputs[index]),))[1]
+
+    slopes = (_pointwise(functools.partial(partial, i), *inputs) for i in range(len(inputs)))
+    return _pointwise(function, *inputs), total(list(map(jnp.multiply, slopes, changes)))
 
 
 def _raised(x: Array, powers: np.ndarray) -> Array:

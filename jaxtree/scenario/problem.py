@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxtree.core.numerics import einsum, larger, matmul
+from jaxtree.core.numerics import computed_once, larger, matmul
 from jaxtree.distributions.moments import Moments
 from jaxtree.distributions.subtree import Subtree
 from jaxtree.scenario import features
@@ -73,13 +73,14 @@ class Problem(eqx.Module):
     def hessian(self, x: Vector, weights: Array) -> Float[Array, "unknowns unknowns"]:
         """Of `weights @ misses(x)`: a block for each branch, less what normalising adds."""
         rows, term = x.reshape(self.branches, -1), self._term(x)
-        own, wished = jnp.split(weights, [len(self._features.powers)])
-        blocks = jax.vmap(jax.hessian(lambda row: matmul(term(row), own)))(rows)
+        own, wished = jnp.split(computed_once(weights), [len(self._features.powers)])
+        slope = jax.grad(lambda row: matmul(term(row), own))
+        blocks, slopes = jax.vmap(jax.jacfwd(lambda row: (slope(row),) * 2, has_aux=True))(rows)
         diagonal = np.eye(self.branches, dtype=bool)[:, None, :, None]
         hessian = jnp.where(diagonal, blocks[:, :, None], 0).reshape(len(x), len(x))
         if not self.equal_probs:
             on_logits = jnp.pad(self._probs(rows)[:, None], ((0, 0), (self.target.assets, 0)))
-            cross = einsum("f,fi->i", own, self._jacobian_of_means(x))[:, None] * on_logits.ravel()
+            cross = slopes.reshape(-1, 1) * on_logits.ravel()
             hessian -= cross + cross.T
         if self.wishes is not None:
             hessian += jax.hessian(lambda x: matmul(self._wished(x), wished))(x)
