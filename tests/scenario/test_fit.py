@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ from scipy import stats
 
 import jaxtree as jt
 from examples import published
+from jaxtree.scenario.problem import Problem
 
 KEY = jax.random.key(0)
 
@@ -182,3 +185,17 @@ def test_a_fit_near_another_moves_with_the_moments_as_its_gradient_says():
     np.testing.assert_allclose(bumped, jax.grad(value)(0.17), rtol=2e-3)
     with pytest.raises(ValueError, match="one Subtree of 9 branches"):
         jt.fit_subtree(moments(0.17), 9, near=first)
+
+
+def test_the_solvers_derivatives_are_those_of_bumps():
+    target = jt.Moments(0.01, [0.06, 0.09], [-0.6, 0.3], [3.8, 4.4], 0.4)
+    rng = np.random.default_rng(0)
+    problem = Problem(target, 4, co_moments=rng.normal(size=18))
+    misses, jacobian, hessian = (
+        partial(jax.jit(f), problem) for f in (Problem.misses, Problem.jacobian, Problem.hessian)
+    )
+    x, step = rng.normal(size=12), 1e-6 * rng.normal(size=12)
+    weights = rng.normal(size=len(misses(x)))
+    assert_allclose(jacobian(x) @ step, (misses(x + step) - misses(x - step)) / 2, atol=1e-13)
+    bumped = weights @ (jacobian(x + step) - jacobian(x - step)) / 2
+    assert_allclose(hessian(x, weights) @ step, bumped, atol=1e-13)
