@@ -128,9 +128,9 @@ def timings(fits):
     print(f"state prices agree to {gap:.0e}")
 
 
-def pipeline_gap(fit):
+def pipeline_gap(fit, seed):
     """The call nearest the money, on twelve periods fitted to the chain, against its mid."""
-    q, (market, _) = fit.quotes, jt.fit_market([fit], fit.maturity, 12, key=jax.random.key(0))
+    q, (market, _) = fit.quotes, jt.fit_market([fit], fit.maturity, 12, key=jax.random.key(seed))
     nearest = np.argmin(np.where(q.is_call, abs(q.strike - fit.forward), np.inf))
     return (
         jt.price(jt.Option(jt.Call(q.strike[nearest]), fit.maturity), market) / q.mid[nearest] - 1
@@ -147,7 +147,8 @@ if __name__ == "__main__":
         overall, held_out = first.report.overall, half.report.out_of_sample
         print(f"  {overall.quotes}: {overall.inside:.1%} inside; held out {held_out.inside:.1%}")
         print(f"  kurtosis {first.moments.kurt[0]:.1f}, on half {half.moments.kurt[0]:.1f}")
-        print(f"  at-the-money call through the pipeline: {pipeline_gap(first):+.1%}")
+        gaps = [pipeline_gap(first, seed) for seed in range(10)]
+        print(f"  at-the-money call through the pipeline: {min(gaps):+.1%} to {max(gaps):+.1%}")
         if name.startswith("deltaneutral"):
             later = jt.fit_chain(chain, date=chain.date.max())
             for label, tree in trees(first).items():
