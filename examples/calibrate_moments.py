@@ -2,6 +2,7 @@
 
 The unknowns are the returns and probabilities of the subtree, and the gradient passes through
 `FullTree`. The fitted tree then has the skews and the correlation of the one that made the quotes.
+Spare branches make a local minimum rare, and a start that ends in one is followed by another.
 """
 
 import time
@@ -13,7 +14,8 @@ import optax
 
 import jaxtree as jt
 
-PERIODS, BRANCHES, STEPS, LIFE, RATE = 5, 10, 800, 0.5, 0.04
+PERIODS, BRANCHES, STARTS, STEPS, LIFE, RATE = 5, 16, 4, 600, 0.5, 0.04
+TOLERANCE = 0.03
 strikes = np.linspace(75, 125, 7)[:, None]
 options = [
     jt.Option(jt.Put(strikes, jt.Basket([[1, 0], [0, 1], [0.5, 0.5]])), LIFE),
@@ -43,19 +45,24 @@ truth = jt.Moments(0.0, [0.12, 0.17], [-0.5, -0.3], 3.6, 0.6, "continuous")
 hidden = jt.fit_subtree(truth.per_period(PERIODS), 8, key=jax.random.key(0), copula=None)
 quotes = prices(hidden.risk_neutral(RATE, LIFE / PERIODS))
 
-unknowns = jax.random.normal(jax.random.key(1), (BRANCHES, 2)), jnp.zeros(BRANCHES)
-optimiser = optax.adam(optax.cosine_decay_schedule(0.1, STEPS), b2=0.95)
-unknowns, state = step(unknowns, optimiser.init(unknowns))
-start = time.perf_counter()
-for _ in range(STEPS):
-    unknowns, state = step(unknowns, state)
-jax.block_until_ready(unknowns)
-print(f"{(time.perf_counter() - start) / STEPS * 1e3:.0f} ms a step, for {len(quotes)} options")
+optimiser = optax.adam(optax.cosine_decay_schedule(0.2, STEPS), b2=0.95)
+for key in jax.random.split(jax.random.key(1), STARTS):
+    unknowns = jax.random.normal(key, (BRANCHES, 2)), jnp.zeros(BRANCHES)
+    unknowns, state = jax.block_until_ready(step(unknowns, optimiser.init(unknowns)))
+    start = time.perf_counter()
+    for _ in range(STEPS):
+        unknowns, state = step(unknowns, state)
+    jax.block_until_ready(unknowns)
+    milliseconds = (time.perf_counter() - start) / STEPS * 1e3
+    fitted = subtree_of(unknowns)
+    miss = abs(prices(fitted) - quotes).max()
+    print(f"{milliseconds:.0f} ms a step, for {len(quotes)} options; prices within {miss:.3f}")
+    if miss < TOLERANCE:
+        break
 
-fitted = subtree_of(unknowns)
-miss, found = abs(prices(fitted) - quotes).max(), fitted.moments().compound(PERIODS)
-print(f"prices within {miss:.3f}; std {found.std}, skew {found.skew}, corr {found.corr[0, 1]:.3f}")
-assert miss < 0.03
+found = fitted.moments().compound(PERIODS)
+print(f"std {found.std}, skew {found.skew}, corr {found.corr[0, 1]:.3f}")
+assert miss < TOLERANCE
 np.testing.assert_allclose(found.std, truth.std, rtol=0.02)
 np.testing.assert_allclose(found.skew, truth.skew, atol=0.05)
 np.testing.assert_allclose(found.corr, truth.corr, atol=0.03)
