@@ -1,6 +1,5 @@
 """Pricing all the deals of a book, batch beside batch, so that a bad deal fails alone."""
 
-import os
 from concurrent.futures import wait
 
 import jax
@@ -11,6 +10,7 @@ from jaxtree.books.valuation import Request, Valuer
 from jaxtree.books.workers import Meter, Workers
 from jaxtree.core.rules import Rule, RuleError
 from jaxtree.core.slices import Progress
+from jaxtree.core.threads import cores
 from jaxtree.io.deals.batch import Batch, batches
 from jaxtree.io.deals.fields import Deals
 
@@ -23,7 +23,7 @@ def price_deals(deals: Deals, request: Request, progress: Progress | None = None
     pending = batches(deals, 1) if request.range else batches(deals)  # a search takes one deal
     total, meter = sum(map(len, pending)), Meter()
     # Several hosts must all start the same programs in the same order.
-    threads = min(_MOST_THREADS, (os.cpu_count() or 1) + 1) if jax.process_count() == 1 else 0
+    threads = min(_MOST_THREADS, cores() + 1) if jax.process_count() == 1 else 0
     # A batch waits for its verbs, so they cannot share a pool.
     with Workers(threads) as for_verbs, Workers(threads) as for_batches:
         valuer = Valuer(request, for_verbs)

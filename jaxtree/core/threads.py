@@ -1,21 +1,32 @@
 """Host threads, in which XLA compiles and runs programs side by side."""
 
 import contextlib
+import functools
+import math
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
+
+from jaxtree.core.containers import cpu_quotas
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
 def cores() -> int:
-    """How many this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """How many this process may use. A container's quota counts, rounded up."""
+    if hasattr(os, "sched_getaffinity"):
+        return min([len(os.sched_getaffinity(0)), *_cores_of_quotas()])
+    return os.cpu_count() or 1
+
+
+@functools.cache
+def _cores_of_quotas() -> list[int]:
+    return [math.ceil(quota) for quota in cpu_quotas()]
 
 
 @contextlib.contextmanager
@@ -59,3 +70,36 @@ class Turns:
             with self._change:
                 self._inside -= 1
                 self._change.notify_all()
+
+
+class _OneBlasThread(contextlib.ContextDecorator):
+    """The limit is the whole process's, and threadpoolctl lets only the thread that set it lift it.
+
+    So the first thread to enter owns it, and the others share it for as long as it lasts.
+    """
+
+    def __init__(self) -> None:
+        self._owner, self._thread = threading.Lock(), threading.local()
+
+    def __enter__(self) -> None:
+        with contextlib.ExitStack() as undo:
+            if self._owner.acquire(blocking=False):
+                undo.callback(self._owner.release)
+                undo.enter_context(_blas_libraries().limit(limits=1))
+            vars(self._thread).setdefault("blocks", []).append(undo.pop_all())
+
+    def __exit__(self, *_: object) -> None:
+        self._thread.blocks.pop().close()
+
+
+one_blas_thread = _OneBlasThread()
+"""A decorator or a `with` block, for fits. BLAS's threads wait for each other by spinning, so on
+a busy machine they make small factorisations many times slower."""
+
+
+@functools.cache
+def _blas_libraries() -> Any:
+    import scipy.linalg  # noqa: F401  (jaxlib calls SciPy's LAPACK, and would load it too late)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")

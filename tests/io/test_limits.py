@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import jaxtree as jt
-from jaxtree.core import memory
+from jaxtree.core import containers, memory
 from jaxtree.core.threads import Turns
 
 FAULTS = Path(__file__).parent / "faults"
@@ -90,8 +90,8 @@ def test_the_guard_counts_a_containers_limit_and_the_copies_that_greeks_keep(mon
     (tmp_path / "job" / "memory.max").write_text("100000000\n")
     (tmp_path / "memory.max").write_text("max\n")
     (tmp_path / "membership").write_text("0::/job/step\n")
-    monkeypatch.setattr(memory, "_GROUPS", tmp_path)
-    monkeypatch.setattr(memory, "_MEMBERSHIP", tmp_path / "membership")
+    monkeypatch.setattr(containers, "_GROUPS", tmp_path)
+    monkeypatch.setattr(containers, "_MEMBERSHIP", tmp_path / "membership")
     option = jt.Option(jt.Put(100, jt.Min()), 1, jt.American())
     inputs = option, jt.MultiBlackScholes([100] * 3, 0.2, 0), jt.Lattice(200)
     memory.device_memory.cache_clear()
