@@ -81,7 +81,7 @@ def test_layouts_as_frames_and_files(name, tmp_path):
     ],
 )
 def test_symbols(text):
-    root, expiry, is_call, strike = parse_symbol(text)
+    root, expiry, is_call, strike, *_ = parse_symbol(text)
     assert (root, str(expiry), is_call, strike) == ("ABC", "2026-02-04", False, 101.5)
 
 

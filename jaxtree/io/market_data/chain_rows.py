@@ -25,7 +25,7 @@ from jaxtree.io.market_data.chain_columns import (
     Leg,
 )
 from jaxtree.io.market_data.chain_titles import Titles
-from jaxtree.io.market_data.symbols import Symbol, is_deribit, parse_symbol
+from jaxtree.io.market_data.symbols import Symbol, parse_symbol
 from jaxtree.io.tables.cells import AmbiguityError, Numerals, is_blank
 from jaxtree.io.tables.dates import Calendar
 from jaxtree.io.tables.headers import listed
@@ -124,7 +124,7 @@ class ChainReader:
         if is_call is not None:
             leg["is_call"][:] = is_call
 
-        deribit = any(self._map(columns.get("symbol"), is_deribit, False))
+        deribit = any(s and s.venue and s.venue.calendar is None for s in symbols)
         zone = zone_of(Counter(leg["root"].tolist()).most_common(1)[0][0], deribit)
         leg["zone"] = np.full(len(self.table.rows), zone)
 

@@ -4,63 +4,120 @@ import datetime
 import re
 from typing import NamedTuple
 
+from jaxtree.implied.roots import COINS, INDIAN_INDEX, known_exercise, regular_root, us_exercise
 from jaxtree.implied.settlement import WEEKLY_ROOTS
+from jaxtree.implied.venues import CRYPTO, DELTA, INDIA, US, Venue
+from jaxtree.io.market_data.indian_symbols import MONTHS, indian_readings, is_indian
 
-_MONTHS = ["JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC"]
 _ROOT = r"[\^$.+-]?(?:O:)?(?P<root>[A-Z][A-Z0-9.]{0,9}?)"
 _STRIKE = r"(?P<strike>\d+(?:[.D]\d+)?|\.\d+)"  # Deribit writes 1.6 as 1d6
+_RIGHT = r"(?P<right>[CP])"
 _SLASHED = r"(?P<month>\d\d?)/(?P<day>\d\d?)/(?:20)?(?P<year>\d\d)"
 _DIGITS = r"(?:20)?(?P<year>\d\d)(?P<month>[01]\d)(?P<day>[0-3]\d)"
-_SPELT = rf"(?P<day>\d\d?) ?(?P<month>{'|'.join(_MONTHS)}) ?(?:20)?(?P<year>\d\d)"
+_SPELT = rf"(?P<day>\d\d?) ?(?P<month>{'|'.join(MONTHS)}) ?(?:20)?(?P<year>\d\d)"
 _GAP = r"[ _|-]"
+_PAIR = r"(?:[_-]USD.?(?:_UM)?)"
 _FORMS = [
-    re.compile(form)
-    for form in (
-        rf"{_ROOT} *{_DIGITS}(?P<right>[CP])(?P<thousandths>\d{{8}})",  # OCC
-        rf"{_ROOT}_(?P<month>0\d|1[0-2])(?P<day>[0-3]\d)(?P<year>\d\d)(?P<right>[CP]){_STRIKE}",
-        rf"{_ROOT}(?: [A-Z]{{2}})? +{_SLASHED} +(?P<right>[CP]){_STRIKE}(?: [A-Z]+)?",  # Bloomberg
-        rf"{_ROOT} +{_SLASHED} +{_STRIKE} *(?P<right>[CP])[A-Z]*",
-        rf"{_ROOT}{_GAP}*{_DIGITS}{_GAP}?(?P<right>[CP]){_GAP}?{_STRIKE}",
-        rf"{_ROOT}(?:[_-]USD.?)?{_GAP}+{_DIGITS}{_GAP}+{_STRIKE}{_GAP}*(?P<weekly>W)?(?P<right>[CP])[A-Z]*",
-        rf"{_ROOT}(?:[_-]USD.?)?{_GAP}*{_SPELT}{_GAP}*{_STRIKE}{_GAP}*(?P<right>[CP])[A-Z-]*",
+    (venue, re.compile(form))
+    for venue, form in (
+        (US, rf"{_ROOT} *{_DIGITS}{_RIGHT}(?P<thousandths>\d{{8}})"),  # OCC
+        (US, rf"(?P<root>[1-4][A-Z]{{1,5}}) *{_DIGITS}{_RIGHT}(?P<thousandths>\d{{8}})"),  # FLEX
+        (US, rf"{_ROOT}_(?P<month>0\d|1[0-2])(?P<day>[0-3]\d)(?P<year>\d\d){_RIGHT}{_STRIKE}"),
+        (  # Bloomberg
+            US,
+            rf"{_ROOT}(?: (?P<country>[A-Z]{{2}}))? +{_SLASHED} +{_RIGHT}{_STRIKE}"
+            r"(?: (?P<sector>[A-Z]+))?",
+        ),
+        (US, rf"{_ROOT} +{_SLASHED} +{_STRIKE} *{_RIGHT}[A-Z]*"),
+        (US, rf"{_ROOT}{_GAP}*{_DIGITS}{_GAP}?{_RIGHT}{_GAP}?{_STRIKE}"),
+        (CRYPTO, rf"{_ROOT}{_PAIR}?-{_SPELT}-{_STRIKE}-{_RIGHT}(?:-USD.?)?"),  # Deribit, Bybit
+        (CRYPTO, rf"{_ROOT}{_PAIR}-{_DIGITS}-{_STRIKE}-{_RIGHT}"),  # OKX, Gate
+        (CRYPTO, rf"(?P<root>{COINS.pattern})-{_DIGITS}-{_STRIKE}-{_RIGHT}"),  # Binance, Derive
+        (DELTA, rf"{_RIGHT}-{_ROOT}-{_STRIKE}-(?P<day>\d\d)(?P<month>\d\d)(?P<year>\d\d)"),
+        (US, rf"{_ROOT}\|{_DIGITS}\|{_STRIKE}(?P<weekly>W)?{_RIGHT}"),  # Barchart
         # before 2010 or so: one letter gives the right and the month
-        rf".*\({_ROOT}(?P<year>\d\d)(?P<day>\d\d)(?P<letter>[A-X]){_STRIKE}(?:-\w+)?\)",
+        (US, rf".*\({_ROOT}(?P<year>\d\d)(?P<day>\d\d)(?P<letter>[A-X]){_STRIKE}(?:-\w+)?\)"),
+        (
+            None,
+            rf"{_ROOT}{_PAIR}?{_GAP}+{_DIGITS}{_GAP}+{_STRIKE}{_GAP}*(?P<weekly>W)?{_RIGHT}[A-Z]*",
+        ),
+        (None, rf"{_ROOT}{_PAIR}?{_GAP}*{_SPELT}{_GAP}*{_STRIKE}{_GAP}*{_RIGHT}[A-Z-]*"),
     )
 ]
+"""Each with its venue, or None for those that brokers write for any market."""
+
+_US_TICKER = re.compile(r"[A-Z]{1,5}(?:\.[A-Z])?\d?")
+_NOT_A_US_STOCK = re.compile(
+    rf"[A-Z]{{2}}[FGHJKMNQUVXZ]\d|(?:EW|LO|OG|QN)\d|DAX|SMI|HSI|{COINS.pattern}"
+)
+"""Futures, indices and coins that a broker may write as it does a US stock."""
 
 
 class Symbol(NamedTuple):
+    """`exercise` and `venue` are None where the symbol does not tell.
+
+    An `adjusted` contract is not the regular one on its stock: it may deliver something else.
+    """
+
     root: str
     expiry: datetime.date
     is_call: bool
     strike: float
+    exercise: str | None = None
+    adjusted: bool = False
+    venue: Venue | None = None
 
 
 def parse_symbol(cell: object) -> Symbol | None:
+    """None unless the cell can be read in just one way."""
+    readings = symbol_readings(cell)
+    return readings[0] if len(readings) == 1 else None
+
+
+def symbol_readings(cell: object) -> list[Symbol]:
+    """Every contract that the cell can name."""
     text = str(cell).strip().upper()
     if not 8 <= len(text) <= 60:
-        return None
-    match = next(filter(None, (form.fullmatch(text) for form in _FORMS)), None)
-    if match is None:
-        return None
-    parts = match.groupdict()
+        return []
+    if is_indian(text):
+        return [Symbol(*terms, "european", False, INDIA) for terms in indian_readings(text)]
+    for venue, form in _FORMS:
+        if match := form.fullmatch(text):
+            try:
+                return [_symbol(match.groupdict(), venue or _venue_by_root(match["root"], text))]
+            except ValueError:  # there is no such day
+                return []
+    return []
+
+
+def _symbol(parts: dict[str, str], venue: Venue | None) -> Symbol:
     if letter := parts.get("letter"):
         is_put, month = divmod(ord(letter) - ord("A"), 12)
     else:
         is_put, month = parts["right"] == "P", parts["month"]
-        month = int(month) - 1 if month.isdigit() else _MONTHS.index(month)
+        month = int(month) - 1 if month.isdigit() else MONTHS.index(month)
     strike = (
         float(parts["strike"].replace("D", "."))
         if "strike" in parts
         else int(parts["thousandths"]) / 1000
     )
-    try:
-        expiry = datetime.date(2000 + int(parts["year"]), month + 1, int(parts["day"]))
-    except ValueError:
-        return None
+    expiry = datetime.date(2000 + int(parts["year"]), month + 1, int(parts["day"]))
     root = WEEKLY_ROOTS.get(parts["root"], parts["root"]) if parts.get("weekly") else parts["root"]
-    return Symbol(root, expiry, not is_put, strike)
+    terms = root, expiry, not is_put, strike
+    if parts.get("sector") == "INDEX":
+        return Symbol(*terms, known_exercise(root) or "european")
+    if parts.get("country") not in (None, "US") or parts.get("sector") not in (None, "EQUITY"):
+        venue = None
+    if INDIAN_INDEX.fullmatch(root):
+        venue = INDIA
+    if venue is US:
+        return Symbol(*terms, us_exercise(root), regular_root(root) != root, US)
+    return Symbol(*terms, "european" if venue else known_exercise(root), False, venue)
 
 
-def is_deribit(cell: object) -> bool:
-    return bool(re.fullmatch(rf"[A-Z_]+-{_SPELT}-{_STRIKE}-[CP]", str(cell).strip().upper()))
+def _venue_by_root(root: str, text: str) -> Venue | None:
+    if text.endswith(("CE", "PE")):
+        return INDIA
+    if re.search(r"[_-]USD", text):
+        return CRYPTO
+    return US if _US_TICKER.fullmatch(root) and not _NOT_A_US_STOCK.fullmatch(root) else None

@@ -1,0 +1,78 @@
+"""Where options trade: each venue's clock, hours, holidays and half days."""
+
+import datetime
+import functools
+from calendar import SATURDAY
+from typing import NamedTuple
+
+_DAY = datetime.timedelta(1)
+
+_FIXED_HOLIDAYS = {"XBOM": {(1, 26), (5, 1), (8, 15), (10, 2), (12, 25)}}
+"""Months and days, for the years whose other holidays an exchange has not yet announced."""
+
+
+class Venue(NamedTuple):
+    """`calendar` is an ISO code in `exchange_calendars`, and None for a venue that never shuts.
+
+    `close` is also when its options usually settle.
+    """
+
+    zone: str
+    calendar: str | None
+    open: datetime.time
+    close: datetime.time
+
+    def trades_on(self, day: datetime.date) -> bool:
+        if self.calendar is None:
+            return True
+        return day.weekday() < SATURDAY and day not in _year(self.calendar, day.year).holidays
+
+    def last_trading_day(self, day: datetime.date) -> datetime.date:
+        """This day, or the latest before it on which the venue trades."""
+        while not self.trades_on(day):
+            day -= _DAY
+        return day
+
+    def close_on(self, day: datetime.date) -> datetime.time:
+        """Earlier than `close` on a half day."""
+        if self.calendar != "XNYS" or not _is_near_a_feast(day):
+            return self.close
+        return _year(self.calendar, day.year).early_closes.get(day, self.close)
+
+
+US = Venue("America/New_York", "XNYS", datetime.time(9, 30), datetime.time(16))
+INDIA = Venue("Asia/Kolkata", "XBOM", datetime.time(9, 15), datetime.time(15, 30))
+CRYPTO = Venue("UTC", None, datetime.time(8), datetime.time(8))
+"""Deribit, OKX, Bybit, Binance, Gate and Derive all settle at 08:00 UTC."""
+
+DELTA = CRYPTO._replace(close=datetime.time(12))
+"""Delta Exchange settles at 17:30 in India."""
+
+
+class _Year(NamedTuple):
+    holidays: frozenset[datetime.date]
+    early_closes: dict[datetime.date, datetime.time]
+
+
+def _is_near_a_feast(day: datetime.date) -> bool:
+    """New York's half days are beside 4 July, Thanksgiving and Christmas. Others need no lookup."""
+    first, last = {7: (2, 5), 11: (23, 29), 12: (23, 26)}.get(day.month, (0, 0))
+    return first <= day.day <= last
+
+
+@functools.cache
+def _year(code: str, year: int) -> _Year:
+    import exchange_calendars  # it brings pandas, and takes most of a second
+
+    first, last = datetime.date(year, 1, 1), datetime.date(year, 12, 31)
+    try:
+        calendar = exchange_calendars.get_calendar(code, str(first), str(last))
+    except (ValueError, OverflowError):  # beyond the years that it knows
+        fixed = _FIXED_HOLIDAYS.get(code, ())
+        return _Year(frozenset(datetime.date(year, *day) for day in fixed), {})
+    days = {first + n * _DAY for n in range((last - first).days + 1)}
+    closes = calendar.closes[calendar.early_closes].dt.tz_convert(calendar.tz)
+    return _Year(
+        frozenset(days - {session.date() for session in calendar.sessions}),
+        {close.date(): close.time() for close in closes},
+    )
