@@ -21,6 +21,7 @@ from jaxtree.compilation.programs import in_stages, under_transformation
 from jaxtree.core.batches import flatten, map_numbers, promote
 from jaxtree.core.functions import NodeFunction
 from jaxtree.core.rules import Rule, enforce, on_host, rounding, whole_number
+from jaxtree.core.threads import one_blas_thread
 from jaxtree.core.values import batch_shape, typed_key
 from jaxtree.distributions.moments import Moments
 from jaxtree.distributions.subtree import Subtree
@@ -40,6 +41,7 @@ _MOST_UNKNOWNS = 2500
 """Each step factors a square matrix of this size."""
 
 
+@one_blas_thread
 def fit_subtree(
     moments: Moments,
     branches: int,

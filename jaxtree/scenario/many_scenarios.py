@@ -9,6 +9,7 @@ from jaxtree.compilation.programs import program
 from jaxtree.core.batches import each_element, promote
 from jaxtree.core.numerics import matmul
 from jaxtree.core.rules import Rule, enforce, whole_number
+from jaxtree.core.threads import one_blas_thread
 from jaxtree.distributions.moments import Moments
 from jaxtree.distributions.subtree import Subtree
 from jaxtree.scenario.cubic import cubic, fit_cubic
@@ -16,6 +17,7 @@ from jaxtree.scenario.moment_loss import verified
 from jaxtree.solvers import factors
 
 
+@one_blas_thread
 def match_scenarios(
     moments: Moments, scenarios: int, *, key: PRNGKeyArray, rounds: int = 30
 ) -> Subtree:
