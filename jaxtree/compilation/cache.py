@@ -25,6 +25,7 @@ def enable_cache(
 
     What JAX compiles for `jit`, `grad` and your own functions is kept there too, though it is
     traced again. Entries are executable code, so a folder that others can write to is not used.
+    They go in its subfolder `programs`, and no file but them is ever removed.
     If JAX has a cache folder of its own (`JAX_COMPILATION_CACHE_DIR`), that one serves alone.
 
     Args:
@@ -38,7 +39,7 @@ def enable_cache(
     if folder is None:
         folder = os.environ.get("JAXTREE_CACHE", platformdirs.user_cache_dir("jaxtree"))
     limit = _limit(megabytes)
-    if _folder_of_jax() not in (None, "", _store and str(_store.folder)):
+    if _folder_of_jax() not in (None, "", _store and _folder_for_jax(_store)):
         return None
     entries = _private_folder(Path(folder).expanduser().absolute()) if folder else None
     _use(None if entries is None else Store(entries, keys.installation(), limit))
@@ -47,12 +48,17 @@ def enable_cache(
 
 def current_store() -> Store | None:
     """Processes on several hosts must all compile alike, so none of them loads a program."""
-    ours = _store is not None and _folder_of_jax() == str(_store.folder)
+    ours = _store is not None and _folder_of_jax() == _folder_for_jax(_store)
     return _store if ours and jax.process_count() == 1 else None
 
 
 def _folder_of_jax() -> str | None:
     return jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
+
+
+def _folder_for_jax(store: Store) -> str:
+    """Apart from the user's files: if JAX's cache is reset, JAX evicts by its own rules there."""
+    return str(store.folder / "jaxtree-xla")
 
 
 def _limit(megabytes: float | None) -> int:
@@ -84,7 +90,7 @@ class _EntriesOfJax:
     """JAX's own file cache neither replaces a damaged entry nor writes one atomically."""
 
     def __init__(self, store: Store) -> None:
-        self._store, self._path = store, store.folder
+        self._store, self._path = store, Path(_folder_for_jax(store))
 
     def get(self, key: str) -> bytes | None:
         return None if PROGRAM_PREFIX in key else self._store.get(key)
@@ -102,7 +108,7 @@ def _use(store: Store | None) -> None:
         return
     _store = store
     compilation_cache.reset_cache()
-    jax.config.update("jax_compilation_cache_dir", store and str(store.folder))
+    jax.config.update("jax_compilation_cache_dir", store and _folder_for_jax(store))
     if store is not None:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
         compilation_cache._cache = _EntriesOfJax(store)

@@ -3,11 +3,17 @@
 import contextlib
 import hashlib
 import os
+import re
+import stat
 import tempfile
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 _DIGEST_BYTES = hashlib.sha256().digest_size
+_SUFFIX = ".jaxtree"
+_NAME = re.compile(rf"[0-9a-f]{{64}}(?P<marked>(\.draft-\w+)?{re.escape(_SUFFIX)})?")
+"""Entries and their drafts. Releases before 0.3.0 left out the suffix."""
 
 
 def is_private(status: os.stat_result) -> bool:
@@ -21,6 +27,7 @@ def is_private(status: os.stat_result) -> bool:
 class Store:
     """Any number of processes may share it. A failure to read or write is only a miss.
 
+    The folder may hold other files, which are neither counted nor touched.
     `salt` is part of every key, and `limit` is in bytes.
     """
 
@@ -30,43 +37,55 @@ class Store:
 
     def get(self, key: str) -> bytes | None:
         path = self._path(key)
-        try:
-            with path.open("rb") as file:
-                if not is_private(os.fstat(file.fileno())):
-                    return None
-                digest, content = file.read(_DIGEST_BYTES), file.read()
-            os.utime(path)  # the entries that were used last are kept longest
-        except OSError:
-            return None
-        return content if digest == _digest(path, content) else None
+        if (content := _content(path)) is not None:
+            with contextlib.suppress(OSError):
+                os.utime(path)  # the entries that were used last are kept longest
+        return content
 
     def put(self, key: str, content: bytes) -> None:
         """Readers see the old entry or the new one, and never a part."""
         path = self._path(key)
         with contextlib.suppress(OSError):
-            with tempfile.NamedTemporaryFile(dir=self.folder, delete=False) as draft:
-                draft.write(_digest(path, content) + content)
-            os.replace(draft.name, path)
+            handle, draft = tempfile.mkstemp(_SUFFIX, f"{path.stem}.draft-", self.folder)
+            with open(handle, "wb") as file:
+                file.write(_digest(path, content) + content)
+            os.replace(draft, path)
         self.trim()
 
     def trim(self) -> None:
         """Drop the entries, and any abandoned drafts, that have gone unused for longest."""
-        entries = []
-        with contextlib.suppress(OSError):
-            for path in self.folder.iterdir():
-                with contextlib.suppress(OSError):  # another process may be trimming too
-                    status = path.lstat()
-                    entries.append((status.st_mtime, status.st_size, path))
         kept = 0
-        for _, size, path in sorted(entries, reverse=True):
+        for marked, _, size, path in sorted(self._files(), reverse=True):
             if size <= self.limit:
                 kept += size
-            if max(size, kept) > self.limit:
+            # A bare hash may name anyone's file, so there the digest must prove it an entry.
+            if max(size, kept) > self.limit and (marked or _content(path) is not None):
                 with contextlib.suppress(OSError):
                     path.unlink()
 
+    def _files(self) -> Iterator[tuple[bool, float, int, Path]]:
+        """Each regular file named like an entry: whether it has the suffix, its time and size."""
+        with contextlib.suppress(OSError):
+            for path in self.folder.iterdir():
+                with contextlib.suppress(OSError):  # another process may be trimming too
+                    name = _NAME.fullmatch(path.name)
+                    if name and stat.S_ISREG((status := path.lstat()).st_mode):
+                        yield bool(name["marked"]), status.st_mtime, status.st_size, path
+
     def _path(self, key: str) -> Path:
-        return self.folder / hashlib.sha256(f"{self.salt}\n{key}".encode()).hexdigest()
+        return self.folder / (hashlib.sha256(f"{self.salt}\n{key}".encode()).hexdigest() + _SUFFIX)
+
+
+def _content(path: Path) -> bytes | None:
+    """None unless the file is a whole entry, which no one else could have written."""
+    try:
+        with path.open("rb") as file:
+            if not is_private(os.fstat(file.fileno())):
+                return None
+            digest, content = file.read(_DIGEST_BYTES), file.read()
+    except OSError:
+        return None
+    return content if digest == _digest(path, content) else None
 
 
 def _digest(path: Path, content: bytes) -> bytes:

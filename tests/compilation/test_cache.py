@@ -1,3 +1,4 @@
+import hashlib
 import os
 import subprocess
 import sys
@@ -115,6 +116,30 @@ def test_the_limit_drops_what_was_used_longest_ago(tmp_path):
     assert [key for key in "abcd" if store.get(key)] == ["a", "c", "d"]
     with pytest.raises(ValueError, match="megabytes is -1"):
         jt.enable_cache(tmp_path, megabytes=-1)
+
+
+@posix
+def test_the_cache_removes_only_what_it_wrote(cache):
+    store = Store(cache, "", 200)
+    store.put("key", bytes(100))
+    entry = store._path("key")
+    (cache / "folder").mkdir()
+    names = ["thesis.py", "tmp1a2b3c4d", "a" * 64, "jit_f-cache", "notes.jaxtree"]
+    names += [f"{entry.name}.bak", f"folder/{entry.name}"]
+    for name in names:
+        (cache / name).write_bytes(entry.read_bytes())
+    store._path("link").symlink_to(cache / "thesis.py")
+    theirs = set(cache.rglob("*")) - {entry}
+    store.trim()
+    assert store.get("key")  # their files take none of its room
+
+    (cache / f"{entry.stem}.draft-1a2b_c.jaxtree").write_bytes(b"abandoned")
+    of_an_earlier_release = cache / ("b" * 64)
+    of_an_earlier_release.write_bytes(hashlib.sha256(b"b" * 64 + b"code").digest() + b"code")
+    of_an_earlier_release.chmod(0o600)
+    jt.enable_cache(cache.parent, megabytes=0)
+    assert set(cache.rglob("*")) == theirs
+    assert jax.config.jax_compilation_cache_dir != str(cache)  # JAX evicts any "*-cache" in its own
 
 
 def test_readers_never_see_a_part_of_an_entry(tmp_path):
