@@ -14,9 +14,9 @@ from jaxtree.contracts.schedule import NEVER, Schedule
 from jaxtree.contracts.underlyings import Prices, Underlying
 from jaxtree.core.host import namespace, unless_traced
 from jaxtree.core.numerics import smaller
-from jaxtree.core.rules import Rule, enforce, on_host, one_of
+from jaxtree.core.rules import Rule, enforce, on_host, one_of, warn
 from jaxtree.core.types import Numbers
-from jaxtree.core.values import as_numbers, updated
+from jaxtree.core.values import as_numbers, batch_shape, updated
 
 PROTECTIONS = ("maturity", "fixings", "always")
 
@@ -70,11 +70,13 @@ class Autocallable(Option):
         maturity: by default the last fixing.
         reference: shape (..., assets). By default today's spots; Greeks hold it fixed.
         autocall_level: one number, or one for each fixing. `inf` marks a date with no call.
-        coupon: for each fixing, as a share of the notional.
+        coupon, coupon_level: the share of the notional that a fixing pays, and the performance
+            that it needs; by default 0. Each holds on every fixing, so an array is a batch.
+        coupons, coupon_levels: in their place, one for each fixing, shape (..., dates).
         memory: whether a coupon that is paid brings those missed before it.
         protection: when its level is watched: at "maturity", on the "fixings", or "always".
-        missed_coupons, breached: for a note already alive, how many coupons its memory holds, and
-            whether the protection is gone.
+        missed_coupons, breached: for a note already alive, how many coupons as large as the next
+            its memory holds, and whether the protection is gone.
     """
 
     def __init__(
@@ -85,35 +87,35 @@ class Autocallable(Option):
         notional: Numbers = 1.0,
         reference: Numbers | None = None,
         autocall_level: Numbers = 1.0,
-        coupon: Numbers = 0.0,
-        coupon_level: Numbers = 0.0,
+        coupon: Numbers | None = None,
+        coupon_level: Numbers | None = None,
+        coupons: Numbers | None = None,
+        coupon_levels: Numbers | None = None,
         memory: Numbers = False,
         protection_level: Numbers = 0.0,
         protection: str = "maturity",
         missed_coupons: Numbers = 0,
         breached: Numbers = False,
     ) -> None:
-        def numbers(name: str, value: Any, rank: int = 0) -> Any:
-            return unless_traced(as_numbers(name, value, rank))
-
-        times, calls = numbers("fixings", fixings, 1), numbers("autocall_level", autocall_level, 1)
-        if calls.shape[-1] not in (1, dates := times.shape[-1]) or not dates:
-            raise ValueError(
-                f"fixings has {dates} dates and autocall_level {calls.shape[-1]} entries: give at "
-                "least one date, and one level or one for each date"
-            )
-        life = times[..., -1] if maturity is None else numbers("maturity", maturity)
-        size, rate = numbers("notional", notional), numbers("coupon", coupon)
-        pays, floor = numbers("coupon_level", coupon_level), numbers("protection", protection_level)
-        gone, xp = numbers("breached", breached), namespace(calls, floor)
+        times = _numbers("fixings", fixings, 1)
+        if not (dates := times.shape[-1]):
+            raise ValueError("fixings has no dates: give at least one")
+        calls = _by_date("autocall_level", autocall_level, dates)
+        rate = _level_or_by_date("coupon", coupon, coupons, dates)
+        pays = _level_or_by_date("coupon_level", coupon_level, coupon_levels, dates)
+        life = times[..., -1] if maturity is None else _numbers("maturity", maturity)
+        size, floor = _numbers("notional", notional), _numbers("protection_level", protection_level)
+        gone, xp = _numbers("breached", breached), namespace(calls, floor)
         enforce(_rules(*on_host((times, size, rate, pays, floor, calls, gone))))
 
         on = Performance(None if reference is None else as_numbers("reference", reference, 1))
-        terms = size * rate, pays, size
-        amount, pays, repaid = (array[..., None] for array in terms)
-        schedule = Schedule(
-            times, amount, pays, xp.minimum(calls, NEVER), repaid, memory, missed_coupons, on
-        )
+        repaid = size[..., None]
+        ends = xp.minimum(calls, NEVER)
+        if batch_shape((on, times[..., 0], calls[..., 0], life, size))[-1:] != (dates,):
+            _warn_of_batches(
+                dates, coupon=coupon, coupon_level=coupon_level, protection_level=protection_level
+            )
+        schedule = Schedule(times, repaid * rate, pays, ends, repaid, memory, missed_coupons, on)
         watched = {"maturity": life[..., None], "fixings": times, "always": None}
         if one_of("protection", protection, PROTECTIONS) == "maturity":
             floor = xp.where(floor < 1, floor, NEVER)  # the same, with one jump less
@@ -133,6 +135,41 @@ class Autocallable(Option):
             return updated(node, reference=on_host(spots))
 
         return jax.tree.map(fill, self, is_leaf=lambda node: isinstance(node, Performance))
+
+
+def _numbers(name: str, value: Any, rank: int = 0) -> Any:
+    return unless_traced(as_numbers(name, value, rank))
+
+
+def _by_date(name: str, value: Numbers, dates: int) -> Any:
+    array = _numbers(name, value, 1)
+    if array.shape[-1] not in (1, dates):
+        raise ValueError(
+            f"fixings has {dates} dates and {name} {array.shape[-1]} entries: "
+            "give one entry, or one for each date"
+        )
+    return array
+
+
+def _level_or_by_date(name: str, level: Numbers | None, by_date: Numbers | None, dates: int) -> Any:
+    """A term that has a plural for its value on each date, with the dates as its last axis."""
+    if by_date is None:
+        return _numbers(name, 0.0 if level is None else level)[..., None]
+    if level is not None:
+        raise ValueError(f"the note has both {name} and {name}s: give one of them")
+    return _by_date(f"{name}s", by_date, dates)
+
+
+def _warn_of_batches(dates: int, **terms: Numbers | None) -> None:
+    """Of terms that are as many as the fixings, where no other term says that there is a batch."""
+    for name, value in terms.items():
+        if value is not None and dates > 1 and _numbers(name, value).shape[-1:] == (dates,):
+            by_date = f"give {name}s=" if "coupon" in name else "give an Option a Barrier for each"
+            warn(
+                f"{name} has {dates} entries, as fixings has, and makes a batch of {dates} notes. "
+                f"For one note with an entry for each date, {by_date}; "
+                "for a batch without this warning, give fixings a row for each note"
+            )
 
 
 def _rules(

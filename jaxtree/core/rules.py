@@ -65,7 +65,12 @@ def warn_of_unit(name: str, value: Any, limit: float, unit: str) -> None:
         return
     if (least := abs(np.asarray(value)).min()) > limit and np.isfinite(least):
         amount = f"{least:g}" if value.size == 1 else f"{least:g} or more"
-        warnings.warn(f"{name} is {amount}: its unit is {unit}", stacklevel=_level_of_the_user())
+        warn(f"{name} is {amount}: its unit is {unit}")
+
+
+def warn(message: str) -> None:
+    """A warning that points at the user's own line."""
+    warnings.warn(message, stacklevel=_level_of_the_user())
 
 
 def _level_of_the_user() -> int:

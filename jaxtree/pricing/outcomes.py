@@ -26,7 +26,8 @@ class Outcomes(eqx.Module):
     Attributes:
         call_probability: that it is called on each fixing.
         loss_probability: that it repays less than the notional.
-        fair_coupon: the `coupon` at which it is worth its notional; NaN if none can be paid.
+        fair_coupon: the `coupon`, the same on every fixing, at which it is worth its notional;
+            NaN if none can be paid.
     """
 
     price: Float[Array, "*batch"]
@@ -80,6 +81,7 @@ def _tile(method: Method, runner: Runner, note: Any, market: Market) -> Outcomes
     calls = ends / jnp.exp(market.log_discount(schedule.times.T).T)
     repaid = (protected + recovered / notional) / jnp.exp(market.log_discount(note.maturity))
     annuity = coupons.sum(-1)
-    fair = (schedule.coupon[:, 0] + divide(notional - price, annuity)) / notional
+    without_coupons = price - (coupons * schedule.coupon).sum(-1)
+    fair = divide(notional - without_coupons, annuity) / notional
     loss = jnp.clip(1 - calls.sum(-1) - repaid, 0, 1)
     return Outcomes(price, jnp.clip(calls, 0, 1), loss, jnp.where(annuity > 1e-9, fair, jnp.nan))

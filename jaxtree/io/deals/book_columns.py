@@ -19,7 +19,7 @@ import polars as pl
 from jaxtree.io.deals import vocabulary
 from jaxtree.io.deals.book_cells import SPELT_DATE, CellReader
 from jaxtree.io.deals.fields import Deals, Field
-from jaxtree.io.deals.later_keys import LATER_KEYS
+from jaxtree.io.deals.later_keys import LATER_KEYS, PLURALS
 from jaxtree.io.deals.value_readers import MOST_YEARS, Numeric, pairs
 from jaxtree.io.deals.vocabulary import DATE_KEYS, FILE_KEYS, KEYS, WORD_KEYS
 from jaxtree.io.files import FileError
@@ -212,7 +212,13 @@ class _Checker:
     def take_later(self, key: str, index: int, folder: Path, named: bool) -> None:
         """Read a column of one of the `LATER_KEYS`, unless it is the user's own."""
         applies, header = self.good & LATER_KEYS[key](self.fields), self.table.header[index]
-        cells = distinct(readable(self.table.columns[index]).filter(applies))
+        column = readable(self.table.columns[index])
+        if key in PLURALS and not named:
+            taken = applies & self.fields[PLURALS[key]].given
+            if not all(map(is_blank, distinct(column.filter(taken))[0])):
+                self.notes.add(f"took {header!r} as your own in the rows with a {PLURALS[key]}")
+            applies &= ~taken
+        cells = distinct(column.filter(applies))
 
         def read(cell: Any) -> Any:
             return self.reader.read(key, cell, "%" in header)[1]

@@ -152,7 +152,7 @@ def _refuse_misspelt(table: "ColumnTable", columns: dict[str, int]) -> None:
 def _refuse_missing(table: "ColumnTable", columns: dict[str, int]) -> None:
     """A deal needs a right, a spot and a life, unless another column gives or spares it."""
     given = columns.keys()
-    are_notes = {"kind", "fixings", "coupon"} <= given
+    are_notes = {"kind", "fixings"} <= given and given & {"coupon", "coupons"}
     covered = {
         "right": are_notes or given & {"right", "symbol"},
         "spot": given & {"spot", "surface", "tree"},

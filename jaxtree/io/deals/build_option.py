@@ -13,18 +13,26 @@ from jaxtree.contracts.payoffs import Call, DigitalCall, DigitalPut, Payoff, Put
 from jaxtree.contracts.statistics import Average, RunningMax, RunningMin
 from jaxtree.contracts.underlyings import Basket, Max, Min, Underlying
 from jaxtree.io.deals.batch import Batch
-from jaxtree.io.deals.later_keys import NOTE_NUMBERS, NOTE_SETTINGS
+from jaxtree.io.deals.later_keys import NOTE_NUMBERS, NOTE_SETTINGS, PLURALS
 
 
 def build_option(batch: Batch, assets: int, maturity: float | None = None) -> Option:
     """`maturity` is the market's own, if it has one."""
     if batch.setting("kind", None) == "autocallable":
-        terms = {key: batch.numbers(key) for key in NOTE_NUMBERS if key in batch}
-        terms |= {key: batch.setting(key) for key in NOTE_SETTINGS if key in batch}
-        life = maturity or batch.numbers("maturity", None)
-        return Autocallable(batch.numbers("fixings"), life, **terms)
+        return _note(batch, maturity or batch.numbers("maturity", None))
     payoff, life = _payoff(batch, assets), maturity or batch.numbers("maturity")
     return Option(payoff, life, _exercise(batch), _barriers(batch))
+
+
+def _note(batch: Batch, maturity: Any) -> Autocallable:
+    terms = {key: batch.numbers(key) for key in (*NOTE_NUMBERS, *PLURALS) if key in batch}
+    terms |= {key: batch.setting(key) for key in NOTE_SETTINGS if key in batch}
+    for plural, key in PLURALS.items():
+        if key in batch:  # a deal is one note, so a list can only run over its fixings
+            if plural in batch:
+                raise ValueError(f"the note has both {key} and {plural}: give one of them")
+            terms[plural] = batch.numbers(key)
+    return Autocallable(batch.numbers("fixings"), maturity, **terms)
 
 
 def _payoff(batch: Batch, assets: int) -> Payoff:

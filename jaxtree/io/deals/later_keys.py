@@ -12,11 +12,10 @@ from jaxtree.io.deals.fields import Field
 
 Fields = Mapping[str, Field]
 
-NOTE_NUMBERS = (
-    *("notional", "reference", "autocall_level", "coupon", "coupon_level"),
-    *("protection_level", "missed_coupons"),
-)
+NOTE_NUMBERS = ("notional", "reference", "autocall_level", "protection_level", "missed_coupons")
 NOTE_SETTINGS = ("memory", "protection", "breached")
+PLURALS = {"coupons": "coupon", "coupon_levels": "coupon_level"}
+"""Came after 0.2.0, whose books had the singular. So a plural yields to it in a row with both."""
 
 
 def _with_barriers(fields: Fields) -> np.ndarray:
@@ -48,6 +47,8 @@ LATER_KEYS: dict[str, Callable[[Fields], np.ndarray]] = {
     "paths": _sampled,
     "barrier_on": _with_barriers,
     "surface": _without_a_market,
-    **dict.fromkeys((*NOTE_NUMBERS, *NOTE_SETTINGS), _of_kind("autocallable")),
+    **dict.fromkeys(
+        (*NOTE_NUMBERS, *NOTE_SETTINGS, *PLURALS.values(), *PLURALS), _of_kind("autocallable")
+    ),
 }
 """Each key, and the rows that it applies to."""

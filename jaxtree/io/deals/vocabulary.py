@@ -117,8 +117,9 @@ KEYS: dict[str, Reader] = {
     # an autocallable
     "notional": money,
     "reference": several(money),
-    "autocall_level": several(),
-    **dict.fromkeys(("coupon", "coupon_level", "protection_level", "missed_coupons"), number),
+    **dict.fromkeys(("autocall_level", "coupon", "coupon_level", "coupon_levels"), several()),
+    "coupons": several(fraction(1)),  # so that a book's own count of coupons is not taken for it
+    **dict.fromkeys(("protection_level", "missed_coupons"), number),
     **dict.fromkeys(("memory", "breached"), flag),
     "protection": word(*PROTECTIONS),
     # the market
