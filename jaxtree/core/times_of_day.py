@@ -13,7 +13,7 @@ SECONDS_IN_A_YEAR = 365 * 86400
 _TIME = re.compile(
     r"""[\sT,@_-]*(?:at\s)?
     (?P<hour>\d{1,2}?)(?:[:.h]?(?P<minute>\d\d)(?:[:.]?(?P<second>\d\d(?:[.,]\d+)?))?)?
-    \s*(?:(?P<half>[ap])\.?m\b\.?)?
+    \s*(?:(?P<half>[ap])(?:\.\s?)?m\b\.?)?
     \s*(?P<zone>[+-].*|[a-z(\[].*)?""",
     re.IGNORECASE | re.VERBOSE,
 )
@@ -21,7 +21,8 @@ _OFFSET = re.compile(r"(?:UTC|GMT)? ?([+-])(\d{1,2}):?(\d\d)?\b.*", re.IGNORECAS
 _HOURS_FROM_UTC = {
     **dict.fromkeys(("Z", "UTC", "GMT"), 0),
     **{"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7},
-    **{"BST": 1, "CET": 1, "CEST": 2, "HKT": 8, "SGT": 8, "JST": 9},
+    **{"BST": 1, "CET": 1, "CEST": 2, "HKT": 8, "SGT": 8, "JST": 9, "KST": 9},
+    **{"MEZ": 1, "MESZ": 2, "HNE": -5, "HAE": -4, "AEST": 10, "AEDT": 11},
 }
 """CST and IST are left out, since each has several meanings."""
 
@@ -32,7 +33,7 @@ def with_time(name: str, cell: Any, day: When, clock: str) -> When:
     """`day` at the time that `clock` spells, if any. Midnight without a zone is the date alone."""
     if re.search(r"\d", clock):
         try:
-            day = datetime.datetime.combine(day, _time(clock.strip()))
+            day = datetime.datetime.combine(day, _time(clock.strip().replace("−", "-")))
         except (ValueError, OSError, zoneinfo.ZoneInfoNotFoundError):
             raise ValueError(
                 f"{name} is {str(cell)[:80]!r}: give the time as in 2025-06-20 16:00, and any "

@@ -3,6 +3,7 @@
 import dataclasses
 import datetime
 import functools
+import math
 from collections import Counter
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -10,11 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtree.core.precision import in_float64
-from jaxtree.core.times_of_day import from_iso, on_the_clock_of
-from jaxtree.core.values import assembled, updated
-from jaxtree.implied.parity import median_line, pairs
+from jaxtree.core.times_of_day import SECONDS_IN_A_YEAR, from_iso, on_the_clock_of
+from jaxtree.core.values import assembled
+from jaxtree.implied.coins import in_strike_units
 from jaxtree.implied.quotes import Quotes
-from jaxtree.implied.settlement import NEW_YORK, OPEN, WEEKLY_ROOTS, Series, seconds_of, time_of
+from jaxtree.implied.roots import WEEKLY_ROOTS
+from jaxtree.implied.settlement import Series, seconds_after, seconds_of, time_of
+from jaxtree.implied.venues import US, venue_in
 
 Day = datetime.date | np.datetime64 | str
 """A date, perhaps with a time of day and a zone."""
@@ -32,6 +35,7 @@ class Expiry(NamedTuple):
     """The two-sided quotes of one root and expiry on one day, with what was left out and why.
 
     `maturity` is in years: actual time over 365 days, and whole days if the quotes have no time.
+    A morning root then loses the hours by which it settles before another root of that day.
     """
 
     quotes: Quotes
@@ -55,6 +59,8 @@ class Chain:
 
     `unread` counts the rows that hold no option, by reason. `notes` say what was inferred. `clock`
     is the quote's time of day and `close` the settlement's, in seconds after midnight in `zone`.
+    `lead` keeps the seconds by which a root settles before others of its day, once they are gone.
+    `adjusted` has the adjusted and non-standard contracts, which only their root selects.
     """
 
     strike: np.ndarray
@@ -70,10 +76,12 @@ class Chain:
     notes: tuple[str, ...]
     clock: np.ndarray = field(default_factory=lambda: np.array(np.nan))
     close: np.ndarray = field(default_factory=lambda: np.array(np.nan))
-    zone: np.ndarray = field(default_factory=lambda: np.array(NEW_YORK))
+    zone: np.ndarray = field(default_factory=lambda: np.array(US.zone))
+    lead: np.ndarray = field(default_factory=lambda: np.array(0.0))
+    adjusted: "Chain | None" = None
 
     def __post_init__(self) -> None:
-        for name in ("clock", "close", "zone"):
+        for name in ("clock", "close", "zone", "lead"):
             column = np.asarray(getattr(self, name))
             if column.shape != np.shape(self.strike):
                 object.__setattr__(self, name, np.resize(column, len(self.strike)))
@@ -93,6 +101,8 @@ class Chain:
     def maturity(self) -> np.ndarray:
         """In years, as in `Expiry`. A day's quotes count from the time of the latest."""
         lives = (self.expiry - self.date) / np.timedelta64(365, "D")
+        if np.isnan(self.clock).any():
+            lives -= self._leads() / SECONDS_IN_A_YEAR
         for day in np.unique(self.date[np.isfinite(self.clock + lives)]):
             rows = np.flatnonzero((self.date == day) & np.isfinite(lives))
             life = functools.cache(Series.life)
@@ -111,30 +121,61 @@ class Chain:
 
         A time of day in either takes the place of the chain's own.
         """
-        chain = self if date is None else self._of_day("date", date)
-        chain = chain if root is None else chain._of_root(root)
-        return chain if expiry is None else chain._of_day("expiry", expiry)
+        chain = self if root is None else self._of_root(root)
+        chain = chain if date is None else chain._of_date(date)
+        return chain if expiry is None else chain._of_expiry(expiry)
 
     def _of_root(self, given: str) -> "Chain":
         """An index's root also names its weekly options, if the chain has only those."""
         wanted = str(given).upper().lstrip("^$")
+        if self.adjusted is not None and wanted in self.adjusted.root:
+            return self.adjusted._of_root(given)
         roots = np.where(self.root == "", wanted, self.root)
         wanted = wanted if wanted in roots else WEEKLY_ROOTS.get(wanted, wanted)
-        return dataclasses.replace(self, root=roots).rows(_matching("root", roots, wanted, given))
+        rows = _matching("root", roots, wanted, given)
+        return dataclasses.replace(self, root=roots, lead=self._leads()).rows(rows)
 
-    def _of_day(self, role: str, given: Day) -> "Chain":
-        """`role` is "date" or "expiry"."""
-        zone = str(self.zone[0]) if len(self) else NEW_YORK
-        day, time = on_the_clock_of(zone, from_iso(role, given))
-        wanted, own = np.datetime64(day), getattr(self, role)
-        days = np.where(np.isnat(own), wanted, own)
-        chain = dataclasses.replace(self, **{role: days}).rows(_matching(role, days, wanted, day))
+    def _of_date(self, given: Day) -> "Chain":
+        day, time = on_the_clock_of(self._zone, from_iso("date", given))
+        chain = self._of_day("date", day)
         if time is None:
             return chain
-        if role == "expiry":
-            return dataclasses.replace(chain, close=np.full(len(chain), float(seconds_of(time))))
         clock = np.nan_to_num(chain.clock)  # the latest quote moves there, and all keep their order
         return dataclasses.replace(chain, clock=seconds_of(time) + clock - clock.max())
+
+    def _of_expiry(self, given: Day) -> "Chain":
+        """A time in another zone keeps its day, unless the chain has only the exchange's."""
+        when = from_iso("expiry", given)
+        day, time = on_the_clock_of(self._zone, when)
+        if time is None or not isinstance(when, datetime.datetime):
+            return self._of_day("expiry", day)
+        if when.date() in self.expiries or day not in self.expiries:
+            day = when.date()
+        close = np.array(seconds_after(day, self._zone, when))
+        return dataclasses.replace(self._of_day("expiry", day), close=close)
+
+    def _of_day(self, role: str, day: datetime.date) -> "Chain":
+        """`role` is "date" or "expiry"."""
+        wanted, own = np.datetime64(day), getattr(self, role)
+        days = np.where(np.isnat(own), wanted, own)
+        return dataclasses.replace(self, **{role: days}).rows(_matching(role, days, wanted, day))
+
+    @property
+    def _zone(self) -> str:
+        return str(self.zone[0]) if len(self) else US.zone
+
+    def _leads(self) -> np.ndarray:
+        """In seconds, before the last settlement of each row's expiry."""
+        leads = self.lead.astype(float)
+        if (self.root == self.root[:1]).all():
+            return leads
+        for expiry in self.expiries:
+            rows = np.flatnonzero(self.expiry == np.datetime64(expiry))
+            _, first, kinds = np.unique(self.root[rows], return_index=True, return_inverse=True)
+            if len(first) > 1:
+                ends = np.array([s.settlement.timestamp() for s in self._series(rows[first])])
+                leads[rows] = np.maximum(leads[rows], (ends.max() - ends)[kinds])
+        return leads
 
     def rows(self, chosen: np.ndarray) -> "Chain":
         columns = {k: v[chosen] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
@@ -142,7 +183,7 @@ class Chain:
 
     def on_one_day(self, date: Day | None = None) -> "Chain":
         """By default the first, with a note. Raises if a date or an expiry is not known."""
-        chain = self.only(date=date)
+        chain = in_strike_units(self.only(date=date))
         for role in ("date", "expiry"):
             if np.isnat(getattr(chain, role)).any():
                 raise ValueError(f"the chain does not give its {role}: pass it (--{role})")
@@ -209,7 +250,7 @@ class Chain:
             raise ValueError(f"the expiry {self.expiry[first]} has no two-sided quotes")
         quotes, spot = dataclasses.replace(quotes), self.latest_spot(rows, spot)  # checked
         (series,), date = self._series(first[None]), self.date[first].item()
-        life = series.life(date, time_of(np.fmax.reduce(self.clock)))
+        life = float(self.maturity[first])
         exercise = str(self.exercise[first]) or None
         return Expiry(
             quotes, date, series.expiry, series.root, spot, exercise, dropped, tuple(notes), life
@@ -232,24 +273,25 @@ class Chain:
         """From the quotes of a chain with one date, counted as its lives are. Years stay years."""
         if isinstance(day, int | float):
             return day
-        zone = str(self.zone[0])
-        series = Series("", zone, on_the_clock_of(zone, from_iso("a date", day))[0], OPEN)
-        today = self.date[0].item()
-        return series.life(today, time_of(np.fmax.reduce(self.clock))) * (series.expiry > today)
+        zone, today = self._zone, self.date[0].item()
+        day, _ = on_the_clock_of(zone, from_iso("a date", day))
+        if day <= today:
+            return 0.0
+        series = Series("", zone, day, seconds_of(venue_in(zone).open))
+        return series.life(today, time_of(np.fmax.reduce(self.clock)))
 
     def timing(self, rows: np.ndarray) -> str:
         """A note on the times that the lives of these rows rest on."""
-        closes = sorted({f"{s.root} at {s.settlement:%H:%M}".strip() for s in self._series(rows)})
-        moved = any(s.settlement.date() != s.expiry for s in self._series(rows))
+        closes = sorted({_settles(series) for series in self._series(rows)})
         return (
             f"counted from {time_of(np.nanmax(self.clock)):%H:%M} (--date) to settlement "
-            f"{', '.join(closes)}{' on the Friday' * moved}, "
-            f"{self.zone[rows[0]]} time (--settlement)"
+            f"{', '.join(closes)}, {self.zone[rows[0]]} time (--settlement)"
         )
 
     def _series(self, rows: np.ndarray) -> list[Series]:
         columns = (array[rows].tolist() for array in (self.root, self.zone, self.expiry))
-        return list(map(Series, *columns, map(time_of, self.close[rows].tolist())))
+        closes = (None if math.isnan(close) else close for close in self.close[rows].tolist())
+        return list(map(Series, *columns, closes))
 
     def two_sided(self, rows: np.ndarray, notes: list[str]) -> tuple[Quotes | None, dict[str, int]]:
         """Each contract's latest quote if two-sided, in NumPy: calls by strike, then puts."""
@@ -279,7 +321,7 @@ class Chain:
         chain = chain.rows(keep)
         sides = {"is_call": 1.0 * chain.is_call, "bid": chain.bid, "ask": chain.ask}
         quotes = assembled(Quotes, strike=chain.strike, used=np.ones(len(chain)), **sides)
-        return _in_strike_units(quotes, notes), dropped
+        return quotes, dropped
 
 
 def _matching(role: str, values: np.ndarray, wanted: object, shown: object) -> np.ndarray:
@@ -290,11 +332,7 @@ def _matching(role: str, values: np.ndarray, wanted: object, shown: object) -> n
     return rows
 
 
-def _in_strike_units(quotes: Quotes, notes: list[str]) -> Quotes:
-    """Prices in units of the asset itself, as for coins, make C - P = 1 - strike / forward."""
-    strike, gap, _ = pairs(quotes)
-    level, slope = median_line(strike, gap) if len(strike) > 1 else (0.0, 1.0)
-    if not (0 < slope < 0.2 and 0.8 < level < 1.2):
-        return quotes
-    notes.append(f"prices are in units of the asset: multiplied them by {level / slope:.6g}")
-    return updated(quotes, bid=quotes.bid * level / slope, ask=quotes.ask * level / slope)
+def _settles(series: Series) -> str:
+    end = series.settlement
+    day = "" if end.date() == series.expiry else f" on the {end:%A}"
+    return f"{series.root} at {end:%H:%M}{day}".strip()

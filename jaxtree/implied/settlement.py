@@ -2,28 +2,16 @@
 
 import datetime
 import math
-import re
 import zoneinfo
 from calendar import FRIDAY, SATURDAY, THURSDAY
 from typing import NamedTuple
 
 from jaxtree.core.times_of_day import years_between
-
-NEW_YORK = "America/New_York"
-OPEN, CLOSE = datetime.time(9, 30), datetime.time(16)
-
-_AT_THE_OPEN = re.compile(r"SPX|NDX|RUT|DJX")
-"""Their monthly options settle at Friday's open, and their others at the close."""
-
-_VOLATILITY = re.compile(r"VIXW?")
-_CLOSES = {"UTC": datetime.time(8), "Asia/Kolkata": datetime.time(15, 30)}
-"""Deribit's, and that of India's exchanges."""
+from jaxtree.implied.roots import MONTHLY_MORNINGS, MORNINGS
+from jaxtree.implied.venues import DAY, US, venue_in
 
 _LAST_SATURDAY_EXPIRY = datetime.date(2015, 1, 31)
 """Until then, US monthly options were dated the Saturday after they settled."""
-
-WEEKLY_ROOTS = {"SPX": "SPXW", "NDX": "NDXP", "RUT": "RUTW", "VIX": "VIXW"}
-"""The root of an index's weekly options, by that of its monthly ones."""
 
 
 def seconds_of(time: datetime.time | None) -> float:
@@ -39,32 +27,37 @@ def time_of(seconds: float) -> datetime.time | None:
     return (datetime.datetime.min + datetime.timedelta(seconds=float(seconds))).time()
 
 
-def zone_of(root: str, on_deribit: bool) -> str:
-    """Where nothing tells, it is New York's, which matters only beside a time with a zone."""
-    if on_deribit:
-        return "UTC"
-    return "Asia/Kolkata" if re.fullmatch(r".*NIFTY|SENSEX", root) else NEW_YORK
+def seconds_after(day: datetime.date, zone: str, moment: datetime.datetime) -> float:
+    """From that day's midnight in the zone. Tokyo's morning is below 0 in New York."""
+    local = moment.astimezone(zoneinfo.ZoneInfo(zone)) if moment.tzinfo else moment
+    return (local.date() - day).total_seconds() + seconds_of(local.time())
 
 
 class Series(NamedTuple):
-    """The options of one root and expiry. `close` is their settlement, if the user gave it."""
+    """The options of one root and expiry.
+
+    `close` is their settlement where it is given, in seconds after the expiry's midnight.
+    """
 
     root: str
     zone: str
     expiry: datetime.date
-    close: datetime.time | None
+    close: float | None = None
+
+    @property
+    def last_day(self) -> datetime.date:
+        on_a_saturday = self.expiry.weekday() == SATURDAY and self.expiry <= _LAST_SATURDAY_EXPIRY
+        if self.zone == US.zone and on_a_saturday:
+            return US.last_trading_day(self.expiry)
+        return self.expiry
 
     @property
     def settlement(self) -> datetime.datetime:
-        day = self.expiry
-        if self.zone == NEW_YORK and day.weekday() == SATURDAY and day <= _LAST_SATURDAY_EXPIRY:
-            day -= datetime.timedelta(1)
-        # The third Friday, or the day before it when that Friday is a holiday.
-        friday = day + datetime.timedelta(1) if day.weekday() == THURSDAY else day
-        monthly = friday.weekday() == FRIDAY and 15 <= friday.day <= 21
-        early = _VOLATILITY.fullmatch(self.root) or (monthly and _AT_THE_OPEN.fullmatch(self.root))
-        usual = OPEN if early else _CLOSES.get(self.zone, CLOSE)
-        return datetime.datetime.combine(day, self.close or usual, zoneinfo.ZoneInfo(self.zone))
+        venue, day, close = venue_in(self.zone), self.last_day, self.close
+        if close is None:
+            close = seconds_of(venue.open if self._settles_at_the_open() else venue.close_on(day))
+        midnight = datetime.datetime.combine(day, datetime.time(), zoneinfo.ZoneInfo(self.zone))
+        return midnight + datetime.timedelta(seconds=close)
 
     def life(self, date: datetime.date, clock: datetime.time | None) -> float:
         """In years. Without the quote's time of day, it counts whole days."""
@@ -72,3 +65,11 @@ class Series(NamedTuple):
             return years_between(date, self.expiry)
         now = datetime.datetime.combine(date, clock, zoneinfo.ZoneInfo(self.zone))
         return years_between(now, self.settlement)
+
+    def _settles_at_the_open(self) -> bool:
+        if not MONTHLY_MORNINGS.fullmatch(self.root):
+            return bool(MORNINGS.fullmatch(self.root))
+        day = self.last_day
+        friday = day + DAY if day.weekday() == THURSDAY else day
+        is_the_third = friday.weekday() == FRIDAY and 15 <= friday.day <= 21
+        return is_the_third and (day == friday or not US.trades_on(friday))

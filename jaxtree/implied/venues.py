@@ -5,7 +5,7 @@ import functools
 from calendar import SATURDAY
 from typing import NamedTuple
 
-_DAY = datetime.timedelta(1)
+DAY = datetime.timedelta(1)
 
 _FIXED_HOLIDAYS = {"XBOM": {(1, 26), (5, 1), (8, 15), (10, 2), (12, 25)}}
 """Months and days, for the years whose other holidays an exchange has not yet announced."""
@@ -30,7 +30,7 @@ class Venue(NamedTuple):
     def last_trading_day(self, day: datetime.date) -> datetime.date:
         """This day, or the latest before it on which the venue trades."""
         while not self.trades_on(day):
-            day -= _DAY
+            day -= DAY
         return day
 
     def close_on(self, day: datetime.date) -> datetime.time:
@@ -47,6 +47,12 @@ CRYPTO = Venue("UTC", None, datetime.time(8), datetime.time(8))
 
 DELTA = CRYPTO._replace(close=datetime.time(12))
 """Delta Exchange settles at 17:30 in India."""
+
+
+def venue_in(zone: str) -> Venue:
+    """A zone that has no known venue gets New York's hours, with no holidays."""
+    known = (venue for venue in (US, INDIA, CRYPTO) if venue.zone == zone)
+    return next(known, US._replace(zone=zone, calendar=None))
 
 
 class _Year(NamedTuple):
@@ -70,8 +76,8 @@ def _year(code: str, year: int) -> _Year:
     except (ValueError, OverflowError):  # beyond the years that it knows
         fixed = _FIXED_HOLIDAYS.get(code, ())
         return _Year(frozenset(datetime.date(year, *day) for day in fixed), {})
-    days = {first + n * _DAY for n in range((last - first).days + 1)}
-    closes = calendar.closes[calendar.early_closes].dt.tz_convert(calendar.tz)
+    days = {first + n * DAY for n in range((last - first).days + 1)}
+    closes = (calendar.session_close(day).tz_convert(calendar.tz) for day in calendar.early_closes)
     return _Year(
         frozenset(days - {session.date() for session in calendar.sessions}),
         {close.date(): close.time() for close in closes},

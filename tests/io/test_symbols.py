@@ -37,7 +37,7 @@ from jaxtree.io.market_data.symbols import parse_symbol, symbol_readings
     ],
 )
 def test_the_kind_of_contract(text, exercise, adjusted, venue):
-    assert parse_symbol(text)[4:] == (exercise, adjusted, venue)
+    assert parse_symbol(text)[4:7] == (exercise, adjusted, venue)
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,8 @@ from collections import Counter
 
 import numpy as np
 
+from jaxtree.implied.venues import CRYPTO
+
 Columns = dict[str, np.ndarray]
 
 _HALF_SPREAD = 0.01
@@ -17,6 +19,7 @@ def are_calls(leg: Columns) -> bool | None:
     rows = np.isin(series, commonest) & (leg["ask"] * leg["strike"] > 0)
     ranks = [np.argsort(np.argsort(leg[key][rows])) for key in ("strike", "ask")]
     trend = np.corrcoef(ranks[0], ranks[1])[0, 1] if rows.sum() > 2 else 0.0
+    # Stale quotes blur the order of a real chain a little. Mixed rights have next to none.
     return bool(trend < 0) if abs(trend) >= 0.7 else None
 
 
@@ -53,10 +56,9 @@ def undo_strike_scale(chain: Columns, notes: list[str]) -> None:
         chain["root"],
     ]
     slopes = np.abs(_slopes(chain["strike"], chain["ask"], series))
-    in_coins = (
-        np.nanmax(chain["ask"], initial=0) < 5 and np.isin(chain["root"], ["BTC", "ETH"]).any()
-    )
-    if len(slopes) > 2 and 3e-4 < np.quantile(slopes, 0.85) < 2e-3 and not in_coins:
+    is_crypto = (chain["zone"] == CRYPTO.zone).any()  # in coins, the slope is 1 / forward
+    # The steepest sixth of the slopes are deep options', from 0.3 to 1 and some noise.
+    if len(slopes) > 2 and 3e-4 < np.quantile(slopes, 0.85) < 2e-3 and not is_crypto:
         chain["strike"] /= 1000
         notes.append("the strikes are in thousandths: divided them by 1,000")
 

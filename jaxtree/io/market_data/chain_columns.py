@@ -1,26 +1,35 @@
 """Which column of a chain is which, by the words in its header and by what it holds."""
 
+import dataclasses
+import itertools
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 from jaxtree.io.files import FileError
-from jaxtree.io.market_data.symbols import parse_symbol
+from jaxtree.io.market_data.chain_words import CHINESE_RIGHTS, in_english
+from jaxtree.io.market_data.symbols import parse_symbol, symbol_readings
 from jaxtree.io.tables.cells import AmbiguityError, is_blank
-from jaxtree.io.tables.dates import Calendar
+from jaxtree.io.tables.dates import UNIX_TIME, Calendar
 from jaxtree.io.tables.headers import listed, named_columns, words_of
-from jaxtree.io.tables.table import HeaderScore, Hints, Table
+from jaxtree.io.tables.table import HeaderScore, Hints, Row, Table
 
 _OF_A_LEG = ("bid", "ask", "price", "strike", "expiry")
 ROLES = (
     *("right", "symbol", "date", "time", "days", "spot", "root", "exercise", *_OF_A_LEG),
     *(f"{right}_{role}" for right in ("call", "put") for role in _OF_A_LEG),
 )
-RIGHTS = dict.fromkeys(["c", "call", "calls", "ce"], True) | dict.fromkeys(
-    ["p", "put", "puts", "pe"], False
+RIGHTS = (
+    dict.fromkeys(["c", "call", "calls", "ce"], True)
+    | dict.fromkeys(["p", "put", "puts", "pe"], False)
+    | CHINESE_RIGHTS
 )
 FLAGS = {"true": True, "1": True, "false": False, "0": False}
+ANSWERS = FLAGS | {"yes": True, "y": True, "no": False, "n": False}
+SIZES = {"regular": 100.0, "mini": 10.0}
+"""Yahoo's words for the shares in a contract."""
+
 STYLES = {"e": "european", "european": "european", "a": "american", "american": "american"}
 STRIKE_AND_RIGHT = re.compile(r"(.*\d) ?-?([CP])", re.IGNORECASE)
 
@@ -47,9 +56,25 @@ _NAMES = {
 _EXPIRY = {"exp", "expiry", "expiration", "expire", "expires", "exdate", "maturity", "expir"}
 _DAYS = {"dte", "days", "dtm"}
 _WHEN = {"date", "datetime", "timestamp", "asof", "readtime"}
+_SAVED = {
+    *("updated", "update", "saved", "downloaded", "fetched", "retrieved", "scraped", "pulled"),
+    *("captured", "collected", "generated", "snapshot", "asof", "as", "ts"),
+}
+_BESIDE_SAVED = {"at", "on", "of", "last", "time", "utc", "data", "quote", *_WHEN}
 _ELSE = {"earnings", "dividend", "div", "prev", "previous", "beta", "ratio", "moneyness", "listing"}
 _USUAL = {"price", "px", "quote", "trade", "data", "date", "last", "close", "to"} | _EXPIRY | _DAYS
 _BESIDE_A_PRICE = {"price", "px", "best", "option", "sale", "1", *RIGHTS}
+_FORWARDS = [
+    *({"underlying"}, {"underlying", "price"}, {"forward"}, {"forward", "price"}, {"fwd", "px"}),
+    *({"future", "price"}, {"futures", "price"}),
+]
+"""What a crypto venue calls each expiry's forward. Its spot is the index."""
+
+_CONTRACT_SIZES = [
+    *({"multiplier"}, {"contract", "multiplier"}, {"contract", "size"}),
+    *({"shares", "per", "contract"}, {"details", "shares", "per", "contract"}),
+]
+_NON_STANDARD = [{"non", "standard"}, {"nonstandard"}, {"adjusted"}]
 _SAMPLE = 200
 """About so many rows, spread over the table, show what a column holds."""
 
@@ -73,17 +98,42 @@ class Layout:
     notes: list[str] = field(default_factory=list)
 
 
+def is_saving_time(words: Words) -> bool:
+    return bool(words & _SAVED) and words <= _SAVED | _BESIDE_SAVED
+
+
+def _words(name: str) -> Words:
+    return words_of(in_english(name))
+
+
 def header_score(hints: Hints) -> HeaderScore:
-    given = {frozenset(words_of(name)) for name in hints.columns.values()}
+    given = {_words(name) for name in hints.columns.values() if not name.isdecimal()}
 
     def score(names: list[str]) -> int:
         known = {"bid", "ask", "offer", "strike", "type", "symbol", "last", "volume", "settle"}
-        titles = [words_of(name) for name in names]
+        titles = [_words(name) for name in names]
         # A title line may have "Bid" too, but beside numbers.
         numbers = sum(bool(re.fullmatch(r"(.*: *)?[+-]?[\d.,]+", name)) for name in names)
         return sum(bool(words & (known | _EXPIRY)) or words in given for words in titles) - numbers
 
     return score
+
+
+def with_whole_header(table: Table, hints: Hints) -> Table:
+    """A name may stand in the upper of two header rows. With numbered columns there may be none."""
+    header, width = table.header, len(table.header)
+    numbered = [header[index] for index in hints.numbered if index < width]
+    if sum(map(_is_number, numbered)) > 1:
+        above = [row for row in table.titles if len(row.cells) >= width]
+        first = Row(table.rows[0].line - 1 if table.rows else 1, list(header))
+        rows, titles = [*above, first, *table.rows], [r for r in table.titles if r not in above]
+        header = [f"column {number}" for number in range(1, width + 1)]
+        return dataclasses.replace(table, header=header, rows=rows, titles=titles)
+    upper = [str(cell).strip() for cell in table.titles[-1].cells] if table.titles else []
+    if any("strike" in _words(name) for name in upper) and len(upper) > 2:
+        filled = [own or name for own, name in itertools.zip_longest(header, upper, fillvalue="")]
+        return dataclasses.replace(table, header=filled[:width])
+    return table
 
 
 def find_layout(table: Table, hints: Hints) -> Layout:
@@ -94,7 +144,7 @@ def find_layout(table: Table, hints: Hints) -> Layout:
     symbols = (
         [finder.columns.pop("symbol")]
         if "symbol" in finder.columns
-        else finder.holding(parse_symbol)
+        else finder.holding(symbol_readings)
     )
     legs = finder.labelled_legs() or finder.plain_legs(symbols)
     finder.share_out(legs, {"symbol": symbols, **finder.several})
@@ -111,7 +161,7 @@ class _Finder:
         self.table, self.hints, self.notes = table, hints, []
         self.columns = named_columns(table, hints, ROLES)
         named = self.columns.values()
-        self.titles = {i: words_of(name) for i, name in enumerate(table.header) if i not in named}
+        self.titles = {i: _words(name) for i, name in enumerate(table.header) if i not in named}
         self.several: dict[str, list[int]] = {}
         """The strike and expiry columns, of which each leg may have its own."""
 
@@ -125,6 +175,7 @@ class _Finder:
 
         def holds(index: int) -> bool:
             cells = [cell for row in filled or [rows[0].cells] if not is_blank(cell := row[index])]
+            # Footers, headings and a vendor's marks for no value make up the rest.
             return sum(bool(test(cell)) for cell in cells) > 0.7 * len(cells)
 
         return list(filter(holds, self.titles if among is None else among))
@@ -166,16 +217,20 @@ class _Finder:
         find("strike", lambda w: w in ({"k"}, {"exercise", "price"}), _is_number)
         find("days", lambda w: w & _DAYS, _is_number)
         find("expiry", lambda w: w & _EXPIRY and not w & _DAYS, self._is_date)
+        find("saved", is_saving_time, self._is_date)
         find("date", lambda w: dated(w) and "date" in w and "last" not in w, self._is_date)
         find("date", lambda w: dated(w) and "last" not in w, self._is_date)
         find("date", lambda w: {"quote", "time"} <= w, self._is_date)
-        find("last_trade", dated, self._is_date)
+        find("last_trade", lambda w: dated(w) and not is_saving_time(w), self._is_date)
+        find("last_trade", lambda w: w == {"last", "trade", "time"}, self._is_date)
         # A bare "Time" beside last prices is that of the last trade.
         traded = (
             any(words & {"last", "ltp"} for words in self.titles.values())
             and "date" not in self.columns
         )
         find("time", lambda w: timed(w) and not (traded and w == {"time"}), self._has_a_time)
+        if "date" not in self.columns and self.columns.get("time", -1) == self.columns.get("saved"):
+            del self.columns["time"]  # the latest of those moments gives both
         find(
             "spot",
             lambda w: priced(w) and not w & {"bid", "ask", "high", "low", "open"},
@@ -184,6 +239,10 @@ class _Finder:
         if "spot" not in self.columns:
             find("spot", lambda w: priced(w) and "bid" in w, _is_number)
             find("spot_ask", lambda w: priced(w) and "ask" in w, _is_number)
+        find("forward", lambda w: w in _FORWARDS, _is_number)
+        find("size", lambda w: w in _CONTRACT_SIZES, lambda c: _is_number(c) or _is_among(SIZES)(c))
+        find("non_standard", lambda w: w - {"is", "option"} in _NON_STANDARD, _is_among(ANSWERS))
+        find("mini", lambda w: w - {"is"} == {"mini"}, _is_among(ANSWERS))
         find("exercise", lambda w: w & {"style", "exercise"}, _is_among(STYLES))
         find("root", lambda w: "root" in w, _is_root)
         find("root", lambda w: names_a_root(w) and not w & {"exchange", "exch"}, _is_root)
@@ -291,7 +350,7 @@ class _Finder:
 
     def _has_a_time(self, cell: Any) -> bool:
         text = str(cell)
-        stamped = re.search(r"\d:\d\d", text) or re.fullmatch(r"\d{10}(\d{3})?(\.\d*)?", text)
+        stamped = re.search(r"\d:\d\d", text) or UNIX_TIME.fullmatch(text)
         return bool(stamped) and not re.search(r"[ T]00:00(:00)?(\D.*)?$", text)
 
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from jaxtree.io.files import FileError
-from jaxtree.io.market_data.chain_columns import RIGHTS
+from jaxtree.io.market_data.chain_columns import RIGHTS, is_saving_time
 from jaxtree.io.market_data.symbols import parse_symbol
 from jaxtree.io.tables.headers import words_of
 from jaxtree.io.tables.table import MOST_COLUMNS, Row, Table, check_padding
@@ -25,7 +25,7 @@ _INHERITED = {"strike", "expiry", "expiration", "date", "timestamp"}
 
 
 def json_table(content: Any, source: str) -> Table:
-    records = list(_options(content, {}))
+    records = list(_options(_with_cboes_time(content), {}))
     if not records:
         raise FileError(f"{source} has no object with a price and a strike or an option's symbol")
     header = list(dict.fromkeys(key for record in records for key in record))
@@ -34,6 +34,17 @@ def json_table(content: Any, source: str) -> Table:
     check_padding(source, len(header) * len(records) - sum(map(len, records)))
     rows = ([record.get(key, "") for key in header] for record in records)
     return Table(source, header, [Row(*row) for row in enumerate(rows, 1)])
+
+
+def _with_cboes_time(content: Any) -> Any:
+    """Its `timestamp` is the time of serving, in UTC. The data end with the latest trade."""
+    match content:
+        case {"timestamp": served, "data": {"options": [{"option": _}, *_] as options} as data}:
+            parts = (part for part in (data, *options) if isinstance(part, dict))
+            trades = [str(time) for part in parts if (time := part.get("last_trade_time"))]
+            rest = {key: value for key, value in content.items() if key != "timestamp"}
+            return rest | ({"as of": max(trades)} if trades else {"as of utc": served})
+    return content
 
 
 def _options(node: Any, around: Record) -> Iterator[Record]:
@@ -121,4 +132,6 @@ def _inheritance(own: Record) -> Record:
             found[path.rpartition("/")[2]] = value
         elif last == {"regular", "market", "time"}:
             found["quote time"] = value
+        elif is_saving_time(last) and "greeks" not in words:
+            found.setdefault(path.rpartition("/")[2], value)
     return found

@@ -7,15 +7,18 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jaxtree.core.times_of_day import When, with_time
+from jaxtree.io.market_data.chain_words import in_english
 from jaxtree.io.tables.cells import Numerals, is_blank
 from jaxtree.io.tables.dates import Calendar
+from jaxtree.io.tables.foreign_dates import with_iso_dates
 from jaxtree.io.tables.table import Table
 
 _DATE_IN_TEXT = re.compile(
     r"""(?<![\w/])(?P<day>[a-z]{3,9}\.?\ \d\d?,?\ \d{4}|\d\d?[ -][a-z]{3,9}[ -](?:\d{4}|\d\d)
     |\d{4}-\d\d-\d\d|\d\d?[/.]\d\d?[/.](?:\d{4}|\d\d))(?![\d/])
-    (?:[\ ,@T]*(?:at\ )?(?P<clock>\d\d?:\d\d(?::\d\d)?(?:\ ?[ap]m\b)?
-    (?-i:\ ?(?:[A-Z]{1,3}T|UTC|Z)\b)?))?
+    (?:[\ ,@T]*(?:at\ )?(?P<clock>\d\d?:\d\d(?::\d\d(?:\.\d+)?(?:\ ?[+-]\d\d:?\d\d)?)?
+    (?:\ ?[ap](?:\.\ ?)?m\b\.?)?
+    (?-i:\ ?(?:(?:UTC|GMT)\ ?[+-]\d\d?(?::?\d\d)?|[A-Z]{1,3}[TZ]|UTC|Z|H[NA]E)\b)?))?
     (?:\ *\((?P<days>\d{1,4})\ ?(?:d|days?|dte)?\))?""",
     re.IGNORECASE | re.VERBOSE,
 )
@@ -33,6 +36,12 @@ class Dates(NamedTuple):
 class Titles(NamedTuple):
     table: Table
     calendar: Calendar
+    notes: list[str]
+
+    def ticker(self) -> str:
+        """That of a first line such as Cboe's "^SPX (S&P 500 INDEX)"."""
+        first = str(self.table.titles[0].cells[0]) if self.table.titles else ""
+        return match[1] if (match := re.match(r"\^?([A-Z]+) \(", first)) else ""
 
     def headings(self, read: Callable[[str], Any]) -> list[Any]:
         """For each row, what the last short line above it says, such as "Puts" or a date."""
@@ -78,13 +87,17 @@ class Titles(NamedTuple):
 
     def _dates_in(self, text: str) -> Dates:
         """A date is an expiry if the words just before it say so, or a count of days follows."""
-        dates, start, text = {}, 0, text[:_LONGEST_LINE]
+        dates, start, text = {}, 0, with_iso_dates(in_english(text[:_LONGEST_LINE]))
         for found in _DATE_IN_TEXT.finditer(text):
             before, start = text[start : found.start()].lower(), found.end()
             with contextlib.suppress(ValueError):
                 day = when = self.calendar.read("a title", found["day"])
-                with contextlib.suppress(ValueError):
+                try:
                     when = with_time("a title", text, day, found["clock"] or "")
+                except ValueError:
+                    self.notes.append(
+                        f"could not read the time {found['clock']!r}, and took the day alone"
+                    )
                 is_expiry = found["days"] or re.search(r"\b(exp|expir\w*|maturity)\b", before)
                 dates.setdefault("expiry" if is_expiry else "bare", when)
                 if found["days"]:

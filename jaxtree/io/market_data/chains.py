@@ -3,10 +3,13 @@
 1. Find the table in each file (`tables/reading.py`, or `chain_json.py`).
 2. Find which column is which, and whether a row has one option or two (`chain_columns.py`).
 3. Read the options of each row (`chain_rows.py`). What no column gives may be in a symbol
-   (`symbols.py`) or in the lines above the header (`chain_titles.py`).
+   (`symbols.py`) or in the lines above the header (`chain_titles.py`). Dates and times come from
+   all of these (`chain_times.py`).
 4. Let the prices settle what is still open, such as which side has the calls (`chain_checks.py`).
+5. Convert prices in coins, and set adjusted contracts aside (`chain_contracts.py`).
 """
 
+import dataclasses
 import datetime
 from collections import Counter
 from collections.abc import Mapping
@@ -14,12 +17,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxtree.core.times_of_day import on_the_clock_of, with_time
+from jaxtree.core.times_of_day import from_iso, has_time, with_time
 from jaxtree.implied.chain import Chain, Day
-from jaxtree.implied.settlement import seconds_of
+from jaxtree.implied.coins import in_strike_units
+from jaxtree.implied.settlement import seconds_after
 from jaxtree.io.files import FileError
 from jaxtree.io.market_data import chain_checks as checks
-from jaxtree.io.market_data.chain_columns import find_layout, header_score
+from jaxtree.io.market_data.chain_columns import find_layout, header_score, with_whole_header
+from jaxtree.io.market_data.chain_contracts import adjusted_roots, without_adjusted
 from jaxtree.io.market_data.chain_json import json_table
 from jaxtree.io.market_data.chain_rows import ChainReader
 from jaxtree.io.tables.headers import listed
@@ -37,25 +42,28 @@ def read_chain(
     expiry: Day | None = None,
     spot: float | None = None,
     root: str | None = None,
-    columns: Mapping[str, str] | None = None,
+    columns: Mapping[str, Any] | None = None,
     settlement: str | None = None,
     **hints: Any,
 ) -> Chain:
     """Read files or DataFrames of quotes: CSV, xlsx, Parquet or JSON, of up to 64 MB each.
 
     Columns are recognised by their meaning, in long and side-by-side layouts and inside symbols.
+    Adjusted roots such as XYZ1 are left out unless `root` names one.
 
     Args:
         date, expiry, spot, root: supply what the file lacks, or keep only what matches. A time of
             day in `date` or `expiry` takes the place of the file's.
-        columns: role to header, for what is not recognised: strike, right, bid, ask, price, symbol,
-            expiry, date, time, days, spot, root or exercise; or call_bid, put_strike and the like.
+        columns: role to header or number from 1, for what is not recognised: strike, right, bid,
+            ask, price, symbol, expiry, date, time, days, spot, root or exercise; or call_bid,
+            put_strike and the like.
         settlement: the time of day at which the options end, such as "16:00" or "08:00 UTC".
         hints: `day_first`, `decimal`, `encoding` or `sheet`, where the file is ambiguous.
     """
     settings = Hints(columns=columns or {}, **hints)
     parts, unread, notes, header = [], Counter(), [], []
     for table in read_tables(paths, header_score(settings), settings, _MOST_BYTES, json_table):
+        table = with_whole_header(table, settings)
         reader = ChainReader(table, find_layout(table, settings), settings, date)
         parts += reader.options(unread)
         notes, header = notes + reader.notes, table.header
@@ -71,14 +79,27 @@ def read_chain(
         if not 0 < spot < np.inf:
             raise ValueError(f"spot is {spot}: give a positive price")
         merged["spot"][:] = spot
-    if settlement is not None:
-        for day in np.unique(merged["expiry"]):
-            rows = np.isnat(merged["expiry"]) if np.isnat(day) else merged["expiry"] == day
-            when = with_time(
-                "settlement", settlement, day.item() or datetime.date.today(), settlement
-            )
-            if (time := on_the_clock_of(merged["zone"][0], when)[1]) is None:
-                raise ValueError(f"settlement is {settlement!r}: give a time such as 16:00")
-            merged["close"][rows] = seconds_of(time)
-    chain = Chain(**merged, unread=dict(unread), notes=tuple(dict.fromkeys(notes)))
-    return chain.only(date=date, expiry=expiry, root=root)
+    forwards, adjusted = merged.pop("forward"), adjusted_roots(merged, merged.pop("adjusted"))
+    chain = Chain(**merged, unread=dict(unread), notes=tuple(dict.fromkeys(notes)), adjusted=None)
+    has_regular = not adjusted.issuperset(chain.root.tolist())
+    chain = in_strike_units(chain, forwards).only(date=date, expiry=expiry)
+    if root is None and has_regular and adjusted.issuperset(chain.root.tolist()):
+        raise ValueError(
+            f"only adjusted or non-standard contracts have that {'expiry' if expiry else 'date'}: "
+            f"choose another, or give --root {chain.root[0]}"
+        )
+    if settlement is not None and not (expiry and has_time(from_iso("expiry", expiry))):
+        chain = dataclasses.replace(chain, close=_closes(chain, settlement))
+    return without_adjusted(chain, adjusted).only(root=root)
+
+
+def _closes(chain: Chain, settlement: str) -> np.ndarray:
+    """Each expiry has its own, since zones change their clocks on different days."""
+    days, kinds = np.unique(chain.expiry, return_inverse=True)
+    closes = []
+    for day in (day or datetime.date.today() for day in days.tolist()):
+        when = with_time("settlement", settlement, day, settlement)
+        if not isinstance(when, datetime.datetime):
+            raise ValueError(f"settlement is {settlement!r}: give a time such as 16:00")
+        closes.append(seconds_after(day, str(chain.zone[0]), when))
+    return np.array(closes)[kinds]

@@ -4,8 +4,16 @@ import datetime
 import re
 from typing import NamedTuple
 
-from jaxtree.implied.roots import COINS, INDIAN_INDEX, known_exercise, regular_root, us_exercise
-from jaxtree.implied.settlement import WEEKLY_ROOTS
+from jaxtree.implied.roots import (
+    COINS,
+    FUTURES,
+    INDIAN_INDEX,
+    OTHER_INDEX,
+    WEEKLY_ROOTS,
+    known_exercise,
+    regular_root,
+    us_exercise,
+)
 from jaxtree.implied.venues import CRYPTO, DELTA, INDIA, US, Venue
 from jaxtree.io.market_data.indian_symbols import MONTHS, indian_readings, is_indian
 
@@ -16,11 +24,12 @@ _SLASHED = r"(?P<month>\d\d?)/(?P<day>\d\d?)/(?:20)?(?P<year>\d\d)"
 _DIGITS = r"(?:20)?(?P<year>\d\d)(?P<month>[01]\d)(?P<day>[0-3]\d)"
 _SPELT = rf"(?P<day>\d\d?) ?(?P<month>{'|'.join(MONTHS)}) ?(?:20)?(?P<year>\d\d)"
 _GAP = r"[ _|-]"
+_EXCHANGE = r"(?:-(?P<exchange>\w+))?"
 _PAIR = r"(?:[_-]USD.?(?:_UM)?)"
 _FORMS = [
     (venue, re.compile(form))
     for venue, form in (
-        (US, rf"{_ROOT} *{_DIGITS}{_RIGHT}(?P<thousandths>\d{{8}})"),  # OCC
+        (US, rf"{_ROOT} *{_DIGITS}{_RIGHT}(?P<thousandths>\d{{8}}){_EXCHANGE}"),  # OCC
         (US, rf"(?P<root>[1-4][A-Z]{{1,5}}) *{_DIGITS}{_RIGHT}(?P<thousandths>\d{{8}})"),  # FLEX
         (US, rf"{_ROOT}_(?P<month>0\d|1[0-2])(?P<day>[0-3]\d)(?P<year>\d\d){_RIGHT}{_STRIKE}"),
         (  # Bloomberg
@@ -36,7 +45,7 @@ _FORMS = [
         (DELTA, rf"{_RIGHT}-{_ROOT}-{_STRIKE}-(?P<day>\d\d)(?P<month>\d\d)(?P<year>\d\d)"),
         (US, rf"{_ROOT}\|{_DIGITS}\|{_STRIKE}(?P<weekly>W)?{_RIGHT}"),  # Barchart
         # before 2010 or so: one letter gives the right and the month
-        (US, rf".*\({_ROOT}(?P<year>\d\d)(?P<day>\d\d)(?P<letter>[A-X]){_STRIKE}(?:-\w+)?\)"),
+        (US, rf".*\({_ROOT}(?P<year>\d\d)(?P<day>\d\d)(?P<letter>[A-X]){_STRIKE}{_EXCHANGE}\)"),
         (
             None,
             rf"{_ROOT}{_PAIR}?{_GAP}+{_DIGITS}{_GAP}+{_STRIKE}{_GAP}*(?P<weekly>W)?{_RIGHT}[A-Z]*",
@@ -48,7 +57,7 @@ _FORMS = [
 
 _US_TICKER = re.compile(r"[A-Z]{1,5}(?:\.[A-Z])?\d?")
 _NOT_A_US_STOCK = re.compile(
-    rf"[A-Z]{{2}}[FGHJKMNQUVXZ]\d|(?:EW|LO|OG|QN)\d|DAX|SMI|HSI|{COINS.pattern}"
+    rf"{FUTURES.pattern}|{OTHER_INDEX.pattern}|DAX|SMI|HSI|{COINS.pattern}"
 )
 """Futures, indices and coins that a broker may write as it does a US stock."""
 
@@ -57,6 +66,7 @@ class Symbol(NamedTuple):
     """`exercise` and `venue` are None where the symbol does not tell.
 
     An `adjusted` contract is not the regular one on its stock: it may deliver something else.
+    `exchange` is the suffix with which Cboe marks the quote of one exchange among all.
     """
 
     root: str
@@ -66,6 +76,7 @@ class Symbol(NamedTuple):
     exercise: str | None = None
     adjusted: bool = False
     venue: Venue | None = None
+    exchange: str = ""
 
 
 def parse_symbol(cell: object) -> Symbol | None:
@@ -111,7 +122,8 @@ def _symbol(parts: dict[str, str], venue: Venue | None) -> Symbol:
     if INDIAN_INDEX.fullmatch(root):
         venue = INDIA
     if venue is US:
-        return Symbol(*terms, us_exercise(root), regular_root(root) != root, US)
+        adjusted, exchange = regular_root(root) != root, parts.get("exchange") or ""
+        return Symbol(*terms, us_exercise(root), adjusted, US, exchange)
     return Symbol(*terms, "european" if venue else known_exercise(root), False, venue)
 
 

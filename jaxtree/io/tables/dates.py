@@ -7,6 +7,7 @@ from typing import Any
 
 from jaxtree.core.times_of_day import When, with_time
 from jaxtree.io.tables.cells import AmbiguityError
+from jaxtree.io.tables.foreign_dates import full_year, with_iso_dates
 from jaxtree.io.tables.table import Hints, stripped
 from jaxtree.io.words import brief
 
@@ -15,6 +16,10 @@ _YEAR_FIRST = re.compile(
     r"(\d{4})[./-] ?(\d{1,2})[./-] ?(\d{1,2})|(\d{4})(\d\d)(\d\d)(?:\.0*)?(?!\d)"
 )
 _CLOCK = re.compile(r"(?:\bat )?(?<![\d:])\d{1,2}(?::\d\d| ?[ap]\.?m\b).*", re.IGNORECASE)
+UNIX_TIME = re.compile(r"\d{10}(?:\d{3}){0,3}(?:\.\d*)?")
+"""In seconds, or down to nanoseconds."""
+
+_AFTER_A_WEEKDAY = re.compile(r"(?:[^\W\d_]+(?:-feira)?[., ]+)? *(\d{4}-\d\d-\d\d)(.*)")
 _SPREADSHEET_EPOCH = datetime.datetime(1899, 12, 30)
 """Day 0 of the numbers that spreadsheets keep dates as."""
 
@@ -69,13 +74,16 @@ class Calendar:
         if re.fullmatch(r"[1-7]\d{4}(?:[.,]\d*)?", text):  # a spreadsheet's, from 1927 to 2119
             seconds = round(float(text.replace(",", ".")) * 86400)
             return _SPREADSHEET_EPOCH + datetime.timedelta(seconds=seconds), ""
-        if re.fullmatch(r"\d{10}(?:\d{3})?(?:\.0*)?", text):  # Unix seconds or milliseconds
+        if UNIX_TIME.fullmatch(text):
             return datetime.datetime.fromtimestamp(int(text[:10]), datetime.UTC), ""
-        return _spelt(text)
+        try:
+            return _spelt(text)
+        except ValueError:
+            if match := _AFTER_A_WEEKDAY.fullmatch(with_iso_dates(text)):
+                return datetime.date.fromisoformat(match[1]), match[2]
+            raise
 
     def _short(self, name: str, text: str, first: int, second: int, year: int) -> datetime.date:
-        if year < 100:
-            year += 2000 if year < 70 else 1900
         day_first = self.day_first
         if day_first is None:
             if first != second and max(first, second) <= 12:
@@ -83,7 +91,7 @@ class Calendar:
                     f"{name} is {text!r}, which is ambiguous: give --day-first or --month-first"
                 )
             day_first = first > 12
-        return datetime.date(year, *((second, first) if day_first else (first, second)))
+        return datetime.date(full_year(year), *((second, first) if day_first else (first, second)))
 
 
 def _spelt(text: str) -> tuple[datetime.date, str]:

@@ -26,7 +26,12 @@ def named_columns(table: Headed, hints: Hints, roles: Sequence[str]) -> dict[str
         matches = [
             i for i, title in enumerate(table.header) if normal_key(title) == normal_key(name)
         ]
-        if not matches and name.isdecimal() and 0 < int(name) <= len(table.header):
+        if len(matches) != 1 and name.isdecimal():
+            if not 0 < int(name) <= len(table.header):
+                raise FileError(
+                    f"--columns has {role}={name}, and {table.source} has columns 1 to "
+                    f"{len(table.header)}: {listed(table.header)}"
+                )
             matches = [int(name) - 1]
         if len(matches) != 1:
             raise FileError(

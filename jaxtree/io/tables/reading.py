@@ -93,22 +93,31 @@ def open_table(data: bytes, path: Path, score: HeaderScore, hints: Hints, most: 
     found = []
     for delimiter, rows in candidates:
         top = list(itertools.islice(filter(_is_filled, rows), _HEADER_SEARCH))
-        scores = [score(_names(row)) for row in top]
+        scores = [score(names) + _over_numbered(names, hints) for names in map(_names, top)]
         if scores:
-            at = scores.index(max(scores))
-            found.append((scores[at], len(top[at].cells), at, top, rows, delimiter))
+            at, widest = scores.index(max(scores)), max(len(row.cells) for row in top)
+            rank = sum(index < widest for index in hints.numbered), scores[at]
+            found.append((rank, len(top[at].cells), at, top, rows, delimiter))
     if not found:
         raise FileError(f"{path} is empty")
     best, _, at, top, rest, delimiter = max(found, key=lambda candidate: candidate[:2])
-    if delimiter is None and sum(candidate[0] == best for candidate in found) > 1 and best > 1:
+    if delimiter is None and sum(candidate[0] == best for candidate in found) > 1 and best[1] > 1:
         raise FileError(f"{path} has several sheets that look alike: name one with --sheet")
     header = _names(top[at])
     while header and not header[-1]:
         header.pop()
+    widest = max(len(row.cells) for row in top[at:])
+    wanted = max((index + 1 for index in hints.numbered if index < widest), default=0)
+    header += [""] * (wanted - len(header))
     if len(header) > MOST_COLUMNS:
         raise FileError(f"{path} has more than {MOST_COLUMNS} columns")
     first = top[at + 1 :] or list(itertools.islice(rest, 1))
     return Opened(path, header, top[:at], first, rest, delimiter, text)
+
+
+def _over_numbered(names: list[str], hints: Hints) -> int:
+    """A header has words over the columns that the user gives by their numbers."""
+    return sum(names[index][:1].isalpha() for index in hints.numbered if index < len(names))
 
 
 def read_table(

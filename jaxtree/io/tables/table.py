@@ -1,5 +1,6 @@
 """A table as rows of cells, and what a user may have to say of it."""
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -23,6 +24,16 @@ class Hints:
     decimal: str | None = None
     day_first: bool | None = None
     columns: Mapping[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        columns = {role: str(name).strip() for role, name in self.columns.items()}
+        object.__setattr__(self, "columns", columns)
+
+    @property
+    def numbered(self) -> list[int]:
+        """The indices of the columns that are given by their numbers."""
+        numbers = (int(name) for name in self.columns.values() if re.fullmatch(r"\d{1,4}", name))
+        return [number - 1 for number in numbers if 0 < number <= MOST_COLUMNS]
 
 
 class Row(NamedTuple):
