@@ -22,6 +22,7 @@ from .implied.fit import ChainFit, fit_chain
 from .implied.history import History
 from .implied.joint import fit_market
 from .implied.mixture import MixtureDensity
+from .implied.notes import FitWarning
 from .implied.parity import Parity, fit_parity
 from .implied.quotes import Quotes, Statistics
 from .implied.scenarios import Scenarios, binomial_scenarios, cover_strikes, stratify
@@ -32,6 +33,7 @@ from .implied_tree.method import ImpliedTree
 from .io.market_data.chains import read_chain
 from .io.market_data.dividend_files import read_dividends
 from .io.market_data.histories import read_history
+from .io.market_data.rate_files import read_rates
 from .io.market_data.saved_surfaces import load_surface, save_surface
 from .io.market_data.saved_trees import load_tree, save_tree
 from .lattice.expectation import expectation
@@ -102,6 +104,7 @@ __all__ = [
     "Dividends",
     "European",
     "ExerciseBoundary",
+    "FitWarning",
     "FullTree",
     "GaussianCopula",
     "Greeks",
@@ -180,6 +183,7 @@ __all__ = [
     "read_chain",
     "read_dividends",
     "read_history",
+    "read_rates",
     "rubinstein_state_prices",
     "save_surface",
     "save_tree",

@@ -81,13 +81,18 @@ def _imply_flags(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--all", action="store_true", help="fit one surface to every expiry")
     parser.add_argument(
-        "--dividends", type=Path, metavar="FILE", help="ex-dates and amounts, for --all"
+        "--dividends",
+        type=Path,
+        metavar="FILE",
+        help="ex-dates and amounts, past or to come, for --all",
     )
     parser.add_argument("--expiry", metavar="D", help="default: the one nearest 30 days")
     parser.add_argument("--settlement", metavar="TIME", help="when options end, such as 16:00")
     parser.add_argument("--spot", type=float, metavar="X", help="the underlying's price")
     parser.add_argument("--root", metavar="R", help="such as SPXW; default: the most quoted")
-    parser.add_argument("--rate", help="use this rate, such as 0.04 or 4%%, not parity's")
+    parser.add_argument(
+        "--rate", help="such as 0.04 or 4%%, or a file with a curve or the Treasury's par yields"
+    )
     parser.add_argument("--exercise", choices=["european", "american"], help="of the quotes")
     parser.add_argument("--scenarios", type=int, metavar="N", help="default: 400")
     parser.add_argument("--density", choices=DENSITIES, help="default: mixture")

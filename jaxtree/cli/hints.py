@@ -2,6 +2,7 @@
 
 import argparse
 import datetime
+from typing import Any
 
 from jaxtree.io.tables.dates import read_date
 from jaxtree.io.tables.table import Hints
@@ -17,6 +18,11 @@ def hints_of(arguments: argparse.Namespace) -> Hints:
     return Hints(
         arguments.encoding, arguments.sheet, arguments.decimal, arguments.day_first, columns
     )
+
+
+def shared_hints(arguments: argparse.Namespace) -> dict[str, Any]:
+    """For files of dividends and rates. The other hints name the chain's own sheet and columns."""
+    return {name: getattr(arguments, name) for name in ("day_first", "decimal")}
 
 
 def date_of(arguments: argparse.Namespace, flag: str) -> datetime.date | None:

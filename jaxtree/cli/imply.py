@@ -7,15 +7,21 @@ that is needed is imported, since both are slow to import.
 import argparse
 import dataclasses
 import importlib
+import re
+import warnings
+from pathlib import Path
 
 from jax.sharding import Mesh
 
 from jaxtree.cli.console import tell
-from jaxtree.cli.hints import date_of, hints_of
+from jaxtree.cli.hints import date_of, hints_of, shared_hints
+from jaxtree.implied.chain import Chain
+from jaxtree.implied.notes import FitWarning
 from jaxtree.io.deals.value_readers import fraction
 from jaxtree.io.files import check_target
 from jaxtree.io.json_text import as_json
 from jaxtree.io.market_data.chains import read_chain
+from jaxtree.markets.curves import Curve
 
 
 def run(arguments: argparse.Namespace, mesh: Mesh | None) -> int:
@@ -29,9 +35,10 @@ def run(arguments: argparse.Namespace, mesh: Mesh | None) -> int:
         settlement=arguments.settlement,
         **dataclasses.asdict(hints_of(arguments)),
     )
-    rate = None if arguments.rate is None else fraction(1)("--rate", arguments.rate)
     mode = importlib.import_module(f"jaxtree.cli.imply_{'all' if arguments.all else 'one'}")
-    fit = mode.fit(arguments, chain, rate)
+    rate = _rate(arguments, chain)
+    with warnings.catch_warnings(action="ignore", category=FitWarning):  # they are among the notes
+        fit = mode.fit(arguments, chain, rate)
     for note in fit.report.notes:
         tell(note)
     if arguments.save:
@@ -46,6 +53,22 @@ def run(arguments: argparse.Namespace, mesh: Mesh | None) -> int:
     return 0
 
 
+def _rate(arguments: argparse.Namespace, chain: Chain) -> float | Curve | None:
+    if arguments.rate is None:
+        return None
+    if (path := _rate_file(arguments)) is None:
+        return fraction(1)("--rate", arguments.rate)
+    from jaxtree.io.market_data.rate_files import read_rates
+
+    return read_rates(path, date=chain.on_one_day().date[0], **shared_hints(arguments))
+
+
+def _rate_file(arguments: argparse.Namespace) -> Path | None:
+    """What has no letters but an exponent's is a number."""
+    is_a_name = re.search(r"[^\W\deE]", arguments.rate or "")
+    return Path(arguments.rate) if is_a_name else None
+
+
 def _check(arguments: argparse.Namespace) -> None:
     if arguments.all and (arguments.density or arguments.scenarios is not None):
         raise ValueError("--density and --scenarios are for one expiry: leave them out with --all")
@@ -56,5 +79,5 @@ def _check(arguments: argparse.Namespace) -> None:
 
         plots.check_target(arguments.plot)
     if arguments.save:
-        sources = [*arguments.files, *filter(None, [arguments.dividends])]
+        sources = [*arguments.files, *filter(None, [arguments.dividends, _rate_file(arguments)])]
         check_target(arguments.save, [".json"], *sources)

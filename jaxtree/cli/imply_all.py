@@ -8,21 +8,21 @@ import numpy as np
 
 from jaxtree.cli import surface_plots
 from jaxtree.cli.console import print_table, progress_bar
+from jaxtree.cli.hints import shared_hints
 from jaxtree.implied.chain import Chain
 from jaxtree.implied.quotes import Statistics
 from jaxtree.io.market_data.dividend_files import read_dividends
 from jaxtree.io.market_data.saved_surfaces import save_surface
+from jaxtree.markets.curves import Curve
 from jaxtree.surface.fit import SurfaceFit, fit_surface
 
 _MOST_MISSES = 40
 
 
-def fit(arguments: argparse.Namespace, chain: Chain, rate: float | None) -> SurfaceFit:
+def fit(arguments: argparse.Namespace, chain: Chain, rate: float | Curve | None) -> SurfaceFit:
     paid = None
     if arguments.dividends:
-        # The other hints name the chain's own sheet, columns and encoding.
-        hints = {name: getattr(arguments, name) for name in ("day_first", "decimal")}
-        paid = read_dividends(arguments.dividends, **hints)
+        paid = read_dividends(arguments.dividends, **shared_hints(arguments))
     with progress_bar("fitting"):
         return fit_surface(
             chain, spot=arguments.spot, rate=rate, dividends=paid, exercise=arguments.exercise
@@ -58,6 +58,7 @@ def summarise(fit: SurfaceFit) -> dict[str, Any]:
         "report": report.overall._asdict(),
         "dropped": report.dropped,
         "notes": report.notes,
+        "warnings": report.warnings,
         "dividends": [] if paid is None else np.transpose([paid.times, paid.amounts]).tolist(),
         "expiries": [dict(zip(columns, row, strict=True)) for row in rows],
         "misses": report.misses,

@@ -12,15 +12,16 @@ from jaxtree.implied.chain import Chain
 from jaxtree.implied.density import quantiles
 from jaxtree.implied.fit import ChainFit, fit_chain
 from jaxtree.io.market_data.saved_trees import save_tree
+from jaxtree.markets.curves import Curve
 
 _QUANTILES = (0.001, 0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99, 0.999)
 _SAMPLES = ("in_sample", "out_of_sample", "overall")
 
 
-def fit(arguments: argparse.Namespace, chain: Chain, rate: float | None) -> ChainFit:
+def fit(arguments: argparse.Namespace, chain: Chain, rate: float | Curve | None) -> ChainFit:
     flags = {name: getattr(arguments, name) for name in ("exercise", "density", "scenarios")}
     given = {name: value for name, value in flags.items() if value is not None}
-    return fit_chain(chain, rate=rate, **given)
+    return fit_chain(chain, spot=arguments.spot, rate=rate, **given)
 
 
 def save(path: Path, fit: ChainFit) -> None:
@@ -52,6 +53,7 @@ def summarise(fit: ChainFit) -> dict[str, Any]:
         "report": {name: getattr(fit.report, name)._asdict() for name in _SAMPLES},
         "dropped": fit.report.dropped,
         "notes": fit.report.notes,
+        "warnings": fit.report.warnings,
         "scenarios": fit.scenarios.tolist(),
         "state_prices": fit.state_prices.tolist(),
         "quotes": [

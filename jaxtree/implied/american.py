@@ -1,33 +1,29 @@
 """American quotes as European ones.
 
-The premium for early exercise depends on the forward, and the forward on the premiums, so the two
-take turns:
-
-1. Fit parity to the quotes as they stand, for a rate and a yield.
-2. Find the volatility of each American quote. One that has none takes its neighbours'.
-3. At that volatility, the premium is the American less the European price. Take it off the original
-   bid and ask, and begin again.
+1. The calls and puts give a rate and a yield, or dividends (`forwards/american.py`).
+2. The quotes out of the money give a volatility at each strike.
+3. At that volatility, the premium is the American less the European price. It comes off the bid and
+   the ask.
 """
-
-import dataclasses
-import math
 
 import numpy as np
 
-from jaxtree.contracts.exercise import American
-from jaxtree.contracts.option import Option
-from jaxtree.contracts.payoffs import Vanilla
+from jaxtree.core.precision import in_float64
 from jaxtree.core.rules import on_host
+from jaxtree.implied.forwards.american import settled, with_a_yield
+from jaxtree.implied.forwards.black import black_deviations
+from jaxtree.implied.forwards.carry import USUAL_RATE, Carry, curve_of
+from jaxtree.implied.forwards.flat import flat_americans, flat_europeans
+from jaxtree.implied.forwards.listing import Listing
+from jaxtree.implied.forwards.regression import Prior
 from jaxtree.implied.parity import Parity, fit_parity
 from jaxtree.implied.quotes import Quotes
-from jaxtree.markets.black_scholes import BlackScholes
-from jaxtree.pricing.implied_vol import implied_vol
-from jaxtree.pricing.price import price
 
 _ROUNDS = 4
-"""Premiums near the money are small and move the forward little, so a few turns settle both."""
+"""Premiums out of the money are small, so a few turns settle the volatilities."""
 
 
+@in_float64
 def to_european(
     quotes: Quotes, maturity: float, spot: float, *, rate: float | None = None
 ) -> tuple[Quotes, Parity]:
@@ -37,32 +33,32 @@ def to_european(
 
     Args:
         maturity: in years.
-        rate: continuous, per year. None takes parity's, but not below 0, since early exercise bends
-            the line that way.
+        rate: continuous, per year. None fits it, from a prior of 3.5%.
     """
-    q, payoff = on_host(quotes), Vanilla(quotes.strike, quotes.is_call)
-    american, european = Option(payoff, maturity, American()), Option(payoff, maturity)
-    order = np.argsort(q.strike)
+    fit_parity(quotes, maturity, rate=rate)  # raises for quotes that can give no forward
+    life, listing = np.array([maturity], float), Listing.of(quotes, maturity)
+    rates = curve_of(USUAL_RATE if rate is None else rate, life)
+    start = Carry(np.array(spot, float), rates, curve_of(0.0, life), None)
+    prior = Prior(float(spot), 0.0, rate=rate is None, div_yield=True)
+    loose = with_a_yield(listing.rows(on_host(quotes).used > 0), start, prior)
+    solution = settled(loose.pairs, loose.solution.carry, prior).solution
+    european = less_premiums(quotes, maturity, solution.carry)
+    parity = fit_parity(european, maturity, spot, rate=float(solution.carry.zero_rate(maturity)))
+    warnings = (*solution.left_open(prior, maturity), *parity.warnings)
+    return european, parity._replace(warnings=warnings)
 
-    def parity_of(quotes: Quotes) -> Parity:
-        parity = fit_parity(quotes, maturity, spot, rate=rate)
-        if rate is not None or parity.rate >= 0:
-            return parity
-        parity = fit_parity(quotes, maturity, spot, rate=0.0)
-        warning = "American quotes do not determine the rate; 0 is used unless --rate gives one"
-        return parity._replace(warnings=(warning, *parity.warnings))
 
-    parity = parity_of(quotes)
+def less_premiums(quotes: Quotes, maturity: float, carry: Carry) -> Quotes:
+    q, listing = on_host(quotes), Listing.of(quotes, maturity)
+    forward, discount = carry.forward(maturity), carry.discount(maturity)
+    gain = listing.side * (forward - listing.strike)
+    telling = (q.used > 0) & (gain <= max(0, np.sort(gain[q.used > 0])[:3].max()))
+    rows = np.flatnonzero(telling)[np.argsort(listing.strike[telling])]
+    premiums = np.zeros(len(gain))
     for _ in range(_ROUNDS):
-        div_yield = parity.rate - math.log(parity.forward / spot) / maturity
-        market = BlackScholes(spot, 0.0, parity.rate, div_yield)
-        vols = np.asarray(implied_vol(q.mid, american, market).vol)
-        known = order[np.isfinite(vols[order])]
-        if not len(known):
-            raise ValueError(f"no quote has a volatility at the spot {spot:g}: check it (--spot)")
-        vols = np.where(np.isfinite(vols), vols, np.interp(q.strike, q.strike[known], vols[known]))
-        market = dataclasses.replace(market, vol=vols)
-        premium = np.clip(np.subtract(price(american, market), price(european, market)), 0, q.bid)
-        quotes = Quotes(q.strike, q.is_call, q.bid - premium, q.ask - premium, q.used)
-        parity = parity_of(quotes)
-    return quotes, parity
+        time_values = ((listing.mid - premiums) / discount - np.maximum(gain, 0))[rows] / forward
+        deviations = black_deviations(listing.strike[rows] / forward, time_values)
+        vols = np.interp(listing.strike, listing.strike[rows], deviations) / maturity**0.5
+        premiums = flat_americans(listing, vols, carry) - flat_europeans(listing, vols, carry)
+        premiums = np.clip(premiums, 0, q.bid)
+    return Quotes(q.strike, q.is_call, q.bid - premiums, q.ask - premiums, q.used)

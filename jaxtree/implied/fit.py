@@ -1,6 +1,7 @@
 """The whole way from a chain to a scenario market, after Schyns, Crama and Hübner.
 
-1. Choose one date, root and expiry, and keep its two-sided quotes (`chain.py`).
+1. Choose one date, root and expiry, and keep its two-sided quotes (`chain.py`). The whole chain
+   shows which of them are stale, and their exercise (`forwards/`).
 2. Find the forward and the discount factor by put-call parity (`parity.py`). American quotes lose
    their premium for early exercise on the way (`american.py`).
 3. Fit a density of the price at the expiry (`mixture.py`, or `shimko.py`).
@@ -17,17 +18,21 @@ import numpy as np
 
 from jaxtree.core.precision import in_float64
 from jaxtree.core.rules import on_host, one_of, whole_number
+from jaxtree.core.threads import one_blas_thread
 from jaxtree.core.types import Numbers
 from jaxtree.distributions.moments import Moments
 from jaxtree.distributions.subtree import Subtree
-from jaxtree.implied.chain import EXERCISES, Chain, Day, Expiry
+from jaxtree.implied.chain import Chain, Day, Expiry
 from jaxtree.implied.density import Density, expected_puts
+from jaxtree.implied.forwards.fit import Forwards, fit_forwards
 from jaxtree.implied.mixture import MixtureDensity
-from jaxtree.implied.parity import LOWEST_RATE, Parity, check_rate, fit_parity
+from jaxtree.implied.notes import as_warning, warn_of, warnings_among
+from jaxtree.implied.parity import Parity, check_rate, fit_parity
 from jaxtree.implied.quotes import Quotes, Statistics
 from jaxtree.implied.scenarios import Scenarios, cover_strikes, stratify
 from jaxtree.implied.shimko import ShimkoDensity
 from jaxtree.implied.state_prices import fit_state_prices
+from jaxtree.markets.curves import Curve
 from jaxtree.markets.scenario import ScenarioMarket
 
 DENSITIES: dict[str, Callable[[Quotes, float, float], Density]] = {
@@ -51,6 +56,11 @@ class Report(NamedTuple):
     overall: Statistics
     dropped: dict[str, int]
     notes: tuple[str, ...]
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Those of the notes that may mean a wrong number."""
+        return warnings_among(self.notes)
 
 
 class ChainFit(NamedTuple):
@@ -88,6 +98,7 @@ class ChainFit(NamedTuple):
 
 
 @in_float64
+@one_blas_thread
 def fit_chain(
     chain: Chain,
     *,
@@ -96,7 +107,7 @@ def fit_chain(
     root: str | None = None,
     spot: float | None = None,
     days: int = 30,
-    rate: float | None = None,
+    rate: float | Curve | None = None,
     reference_rate: float | None = None,
     exercise: str | None = None,
     strikes: Numbers | None = None,
@@ -113,7 +124,7 @@ def fit_chain(
 
     Args:
         expiry, date, root, spot, days: see `Chain.select`.
-        rate, reference_rate: see `fit_parity`.
+        rate, reference_rate: see `fit_parity`; the first may be a `Curve`.
         exercise: "european" or "american"; None follows the file, or else the quotes.
         strikes: fit to these alone, and report the others as out of sample.
         equiprobable: place the scenarios by `stratify`, not by `cover_strikes`.
@@ -125,10 +136,20 @@ def fit_chain(
     if whole_number("scenarios", scenarios, 3) > MOST_SCENARIOS:
         raise ValueError(f"scenarios is {scenarios}: give at most {MOST_SCENARIOS}")
     chosen = chain.select(expiry, date=date, root=root, spot=spot, days=days)
-    quotes = chosen.quotes
-    if strikes is not None:
-        quotes = _using(quotes, np.isin(quotes.strike, np.asarray(strikes, float)))
-    european, parity, notes = _as_european(chosen, quotes, exercise, rate, reference_rate)
+    if rate is not None and reference_rate is not None:
+        raise ValueError("give rate or reference_rate, not both")
+    undated = expiry if np.isnat(chain.expiry).any() else None
+    whole = chain.only(date=date, expiry=undated, root=root).on_one_day()
+    forwards, fresh = _forwards(
+        whole, chosen, spot, reference_rate if rate is None else rate, exercise
+    )
+    wanted = np.isin(
+        chosen.quotes.strike,
+        chosen.quotes.strike if strikes is None else np.asarray(strikes, float),
+    )
+    quotes = _using(chosen.quotes, wanted & fresh)
+    zero_rate = None if rate is None else float(forwards.carry.zero_rate(chosen.maturity))
+    european, parity, notes = _as_european(forwards, quotes, chosen, zero_rate, reference_rate)
     forward, discount, q = parity.forward, parity.discount, on_host(european)
 
     law = fit_density(european, forward, discount)
@@ -140,7 +161,7 @@ def fit_chain(
     prior, payoffs = Scenarios(levels, prior.probs), np.asarray(q.payoffs(levels))
     # Shimko's density is too stiff to judge by: it misses good quotes too.
     stale = _stale(european, law, parity) if density == "mixture" else np.zeros(len(q.bid), bool)
-    used = (q.used > 0) & ~stale
+    used, stale = (q.used > 0) & ~stale, stale | (wanted & ~fresh)
     padded = _using(european, used).padded()
     prices = np.asarray(
         fit_state_prices(padded, prior, forward, discount, weights=weights, pull=pull)
@@ -154,9 +175,11 @@ def fit_chain(
         out_of_sample=Statistics.of(model[~used], bid[~used], ask[~used]),
         overall=Statistics.of(model, bid, ask),
         dropped=chosen.dropped | ({_STALE_REASON: int(stale.sum())} if stale.any() else {}),
-        notes=(*chosen.notes, *notes, *parity.warnings),
+        notes=(*chosen.notes, *notes),
     )
-    spot = chosen.spot or discount * forward
+    warn_of(report.notes, stacklevel=4)
+    is_american = forwards.exercise == "american"
+    spot = float(forwards.carry.spot) if is_american else chosen.spot or discount * forward
     market = ScenarioMarket(spot, Subtree(levels / spot - 1, prices / discount), 1, parity.rate)
     return ChainFit(
         market,
@@ -187,31 +210,33 @@ def _using(quotes: Quotes, used: np.ndarray) -> Quotes:
 
 
 def _as_european(
-    chosen: Expiry,
-    quotes: Quotes,
-    exercise: str | None,
-    rate: float | None,
-    reference_rate: float | None,
+    forwards: Forwards, quotes: Quotes, chosen: Expiry, rate: float | None, reference: float | None
 ) -> tuple[Quotes, Parity, list[str]]:
-    """The quotes as European ones, their parity, and a note on the exercise that was assumed."""
-    maturity, spot = chosen.maturity, chosen.spot
-    parity = fit_parity(quotes, maturity, spot, rate=rate, reference_rate=reference_rate)
-    if rate is None:
-        check_rate(parity, chosen.expiry)
-    style = one_of("exercise", exercise or chosen.exercise or "european", EXERCISES)
-    if exercise is None and chosen.exercise is None and len(parity.strikes) > 4:
-        # Early exercise lifts both ends of the parity line, which looks like a negative rate.
-        free = fit_parity(quotes, maturity, spot)
-        if free.rate + 3 * free.rate_error > LOWEST_RATE or spot is None:
-            return quotes, parity, ["took the quotes as European (--exercise)"]
-        style = "american"
-    if style == "european":
-        return quotes, parity, []
-    if spot is None:
-        raise ValueError("American quotes need the spot: pass it (spot= or --spot)")
-    from jaxtree.implied.american import to_european  # brings in every engine
+    """The quotes as European ones, their parity, and notes on how they came to be."""
+    maturity, carry = chosen.maturity, forwards.carry
+    if forwards.exercise == "european":
+        parity = fit_parity(quotes, maturity, chosen.spot, rate=rate, reference_rate=reference)
+        if rate is None:
+            check_rate(parity, chosen.expiry)
+        doubts = [as_warning(doubt) for doubt in parity.warnings]
+        return quotes, parity, [*forwards.notes, *doubts]
+    from jaxtree.implied.american import less_premiums  # brings in every engine
 
-    european, parity = to_european(
-        quotes, maturity, spot, rate=reference_rate if rate is None else rate
-    )
-    return european, parity, ["took the quotes as American and converted them (--exercise)"]
+    european, rate = less_premiums(quotes, maturity, carry), float(carry.zero_rate(maturity))
+    parity = fit_parity(european, maturity, float(carry.spot), rate=rate)._replace(warnings=())
+    return european, parity, [*forwards.findings(), "converted the American quotes (--exercise)"]
+
+
+def _forwards(
+    chain: Chain, chosen: Expiry, spot: float | None, rate: float | Curve | None, style: str | None
+) -> tuple[Forwards, np.ndarray]:
+    """With the chosen quotes that are fresh.
+
+    Early exercise shows best in long expiries, so all are asked unless the quotes are European.
+    """
+    rows = chain.root == chosen.root
+    if (style := style or chosen.exercise) == "european":
+        rows &= chain.expiry == np.datetime64(chosen.expiry)
+    forwards = fit_forwards(chain.rows(rows), spot=spot, rate=rate, exercise=style)
+    own = forwards.day.listing.expiry == np.datetime64(chosen.expiry)
+    return forwards, forwards.screened.fresh[own]

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtree.core.rules import on_host
 from jaxtree.implied.quotes import Quotes
 
-LOWEST_RATE, _HIGHEST_RATE = -0.02, 0.25
+_LOWEST_RATE, _HIGHEST_RATE = -0.02, 0.25
 _LOWEST_YIELD, _HIGHEST_YIELD = -0.005, 0.08
 """What is plausible in a market with listed options. Anything else gets a warning."""
 
@@ -93,7 +93,7 @@ def fit_parity(
     forward, rate = level / discount, -math.log(discount) / maturity
     div_yield = None if spot is None else rate - math.log(forward / spot) / maturity
     rate_error, warnings = error / discount / maturity, []
-    if rate_error > _MOST_RATE_ERROR or not LOWEST_RATE < rate < _HIGHEST_RATE:
+    if rate_error > _MOST_RATE_ERROR or not _LOWEST_RATE < rate < _HIGHEST_RATE:
         warnings.append(
             f"the rate, {rate:.2%} ± {rate_error:.2%}, is poorly determined; give one with --rate"
         )

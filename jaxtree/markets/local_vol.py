@@ -17,8 +17,9 @@ from jaxtree.markets.curves import Curve, as_term, overlap
 from jaxtree.markets.dividends import Dividends, as_dividends
 from jaxtree.markets.one_asset import Frame, OneAsset
 
-_STRIDES = 10
-"""`reach` walks out from the spot in so many."""
+_STRIDES, _FAR = 10, 9.0
+"""`reach` walks out from the spot in so many. However wild the wings, prices are linear beyond the
+second, which is a log."""
 
 
 class LocalVol(OneAsset):
@@ -138,7 +139,10 @@ class LocalVol(OneAsset):
 
         net = self.spot - self.escrow + 0 * self.variance(time)
         sides = jnp.stack([-jnp.ones_like(net), jnp.ones_like(net)])
-        return jnp.abs(jax.lax.fori_loop(0, _STRIDES, stride, 0 * sides)).max(0)
+        farthest = jnp.maximum(super().reach(time, deviations), _FAR)
+        return jnp.minimum(
+            jnp.abs(jax.lax.fori_loop(0, _STRIDES, stride, 0 * sides)).max(0), farthest
+        )
 
     def with_vol_raised(self, by: Array) -> "LocalVol":
         return updated(self, vol_shift=self.vol_shift + by)

@@ -10,11 +10,11 @@ from jaxtyping import Array, Float
 
 from jaxtree.core.rules import on_host
 from jaxtree.core.values import assembled, updated
+from jaxtree.implied.forwards.carry import Carry
+from jaxtree.implied.forwards.listing import Listing
 from jaxtree.implied_tree.nodes import LEVELS
 from jaxtree.markets.local_vol import LocalVol
-from jaxtree.surface.carry import Carry
 from jaxtree.surface.deviations import at_the_money, in_order
-from jaxtree.surface.listing import Listing
 from jaxtree.surface.smile import KNOTS, Reached, Smile, fitted, fitted_plainly
 
 _QUOTES = 1024
@@ -91,7 +91,7 @@ def bootstrap(listing: Listing, carry: Carry, targets: Targets) -> Bootstrap:
     used &= np.isin(listing.maturity, times)
 
     model, knots, logs, earlier = np.full(len(used), np.nan), [], [], (0.0, 0.0)
-    reached = None
+    reached, centres = None, _centres(listing)
     for life in times:
         rows, deviation = expiries[life], deviations[life].mid  # type: ignore[union-attr]
         telling = rows[used[rows] & (values[rows] > halves[rows])]
@@ -99,7 +99,9 @@ def bootstrap(listing: Listing, carry: Carry, targets: Targets) -> Bootstrap:
         variance = max(deviation**2 - earlier[1] ** 2, deviation**2 * (1 - earlier[0] / life) / 10)
         level = math.log(variance / (life - earlier[0])) / 2
         reached = reached or Reached.today(np.full(KNOTS, level))
-        smile = _smile(life - earlier[0], knots[-1], knots[-2:][0], scaled.strike[rows])
+        smile = _smile(
+            life - earlier[0], knots[-1], knots[-2:][0], scaled.strike[rows], centres[rows]
+        )
         start = smile.inherit @ reached.logs
         start += level - np.interp(0, knots[-1], start)
         after, model[rows] = _fitted(smile, values[rows], used[rows] / halves[rows], reached, start)
@@ -148,8 +150,9 @@ def refitted(
     most = max(map(len, expiries))
     rows = np.array([np.resize(own, most) for own in expiries])
     fresh = np.arange(most) < np.array(list(map(len, expiries)))[:, None]
+    centres = _centres(listing)
     smiles = [
-        _smile(lengths[i], knots[i], knots[max(i - 1, 0)], scaled.strike[own])
+        _smile(lengths[i], knots[i], knots[max(i - 1, 0)], scaled.strike[own], centres[own])
         for i, own in enumerate(rows)
     ]
     stacked = jax.tree.map(lambda *arrays: np.stack(arrays), *smiles)
@@ -165,6 +168,12 @@ def _replayed(smiles: Smile, starts: Array) -> Array:
 
     today = jax.tree.map(jnp.asarray, Reached.today(0 * starts[0]))  # type: ignore[arg-type]
     return jax.lax.scan(one, today, (smiles, starts))[1]
+
+
+def _centres(listing: Listing) -> np.ndarray:
+    """0.05 to 4.80 is not worth its mid: from thrice the bid on, an ask counts by its root."""
+    likely = np.sqrt(listing.bid * listing.ask * 4 / 3)
+    return np.clip((likely - listing.mid) / listing.half_spread, -0.9, 0)
 
 
 def _knots(deviation: float, strikes: np.ndarray) -> np.ndarray:
@@ -189,7 +198,9 @@ def _interpolation(points: np.ndarray, knots: np.ndarray) -> np.ndarray:
     return np.maximum(1 - abs(index[:, None] - np.arange(len(knots))), 0)
 
 
-def _smile(length: float, knots: np.ndarray, earlier: np.ndarray, strikes: np.ndarray) -> Smile:
+def _smile(
+    length: float, knots: np.ndarray, earlier: np.ndarray, strikes: np.ndarray, centres: np.ndarray
+) -> Smile:
     """A strike between two nodes is read as `ImpliedTree` prices it."""
     strikes = np.pad(np.clip(strikes, LEVELS[1], LEVELS[-3]), (0, -len(strikes) % _QUOTES), "edge")
     cell = np.searchsorted(LEVELS, strikes, "right") - 1
@@ -207,7 +218,8 @@ def _smile(length: float, knots: np.ndarray, earlier: np.ndarray, strikes: np.nd
         cell.astype(np.int32),
         np.array([1 - share, share, *blurs])[..., None],
     )
-    return Smile(*fields, 0 * strikes, 0 * strikes)  # type: ignore[arg-type]
+    centres = np.pad(centres, (0, len(strikes) - len(centres)))
+    return Smile(*fields, 0 * strikes, 0 * strikes, centres)  # type: ignore[arg-type]
 
 
 def _aimed(smile: Smile, values: Any, weights: np.ndarray) -> Smile:

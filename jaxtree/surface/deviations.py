@@ -2,15 +2,14 @@
 
 import itertools
 import math
-from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxtree.implied.forwards.black import black_deviations
+
 _NEAREST = 7
 """The quotes whose median tells an expiry's deviation."""
-
-_normal_cdf = np.vectorize(NormalDist().cdf, otypes=[float])
 
 
 class Deviation(NamedTuple):
@@ -27,18 +26,9 @@ def at_the_money(strikes: np.ndarray, values: np.ndarray, halves: np.ndarray) ->
     if not len(telling):
         return None
     near = telling[np.argsort(abs(np.log(strikes[telling])) + 4 * halves[telling])[:_NEAREST]]
-    distance = abs(np.log(strikes[near]))
-    wanted = (values[near] + np.array([[-1], [0], [1]]) * halves[near]) / np.sqrt(strikes[near])
-    logs, width = np.full(wanted.shape, -3.5), 5.0
-    for _ in range(12):
-        deviation, width = np.exp(logs), width / 2
-        above, below = (
-            _normal_cdf(side * deviation / 2 - distance / deviation) for side in (1, -1)
-        )
-        too_low = np.exp(-distance / 2) * above - np.exp(distance / 2) * below < wanted
-        logs += np.where(too_low, width, -width)
-    low, mid, high = np.median(np.exp(logs), axis=1).tolist()
-    near_enough = np.median(distance) < 0.7 * mid
+    wanted = values[near] + np.array([[-1], [0], [1]]) * halves[near]
+    low, mid, high = np.median(black_deviations(strikes[near], wanted), axis=1).tolist()
+    near_enough = np.median(abs(np.log(strikes[near]))) < 0.7 * mid
     return Deviation(0.98 * low, mid, 1.02 * high) if near_enough else Deviation(0, mid, math.inf)
 
 

@@ -4,9 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxtree.implied.forwards.listing import Listing
+from jaxtree.implied.notes import warnings_among
 from jaxtree.implied.quotes import Statistics
 from jaxtree.surface.bootstrap import Targets
-from jaxtree.surface.listing import Listing
 
 
 class SurfaceReport(NamedTuple):
@@ -15,7 +16,7 @@ class SurfaceReport(NamedTuple):
     Attributes:
         model: each quote's price on the fitted market, with the quotes' `exercise`.
         dropped: counts the rows of the chain that are no such quote, by reason.
-        notes: what was assumed and found.
+        notes: what was assumed and found. Those that begin with "warning: " are also in `warnings`.
     """
 
     listing: Listing
@@ -24,6 +25,11 @@ class SurfaceReport(NamedTuple):
     exercise: str
     dropped: dict[str, int]
     notes: tuple[str, ...]
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What may make the fit wrong, however many quotes are inside."""
+        return warnings_among(self.notes)
 
     @property
     def overall(self) -> Statistics:

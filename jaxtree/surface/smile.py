@@ -64,6 +64,7 @@ class Smile(NamedTuple):
         reading: what a quote's time value takes of the time values, and then of the chances, of
             that node and the next.
         target, weight: the time value in the mid, and one over the half-spread; 0 if unused.
+        centre: where in its spread the quote's fair price likely is, from -1 at the bid to 0.
     """
 
     length: Array
@@ -74,6 +75,7 @@ class Smile(NamedTuple):
     reading: Float[Array, "4 quotes 1"]
     target: Float[Array, " quotes"]
     weight: Float[Array, " quotes"]
+    centre: Float[Array, " quotes"]
 
     def variance(self, logs: Logs) -> Array:
         return self.length * matmul(self.to_nodes, jnp.exp(logs).reshape(KNOTS, -1)) ** 2
@@ -87,7 +89,9 @@ class Smile(NamedTuple):
         self, reached: Reached, logs: Logs, steps: int = STEPS
     ) -> Float[Array, "quotes trials"]:
         moved = diffused(LINE, reached.chances, self.variance(logs), steps)
-        return (self.time_values(reached, moved) - self.target[:, None]) * self.weight[:, None]
+        misses = (self.time_values(reached, moved) - self.target[:, None]) * self.weight[:, None]
+        centre = jnp.where(self.weight > 0, self.centre, 0)[:, None]
+        return (misses - centre) / jnp.where(misses > centre, 1 - centre, 1 + centre)
 
     def roughness(self, reached: Reached, logs: Logs) -> Float[Array, "terms trials"]:
         logs = logs.reshape(KNOTS, -1)

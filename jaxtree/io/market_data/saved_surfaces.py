@@ -9,13 +9,13 @@ import numpy as np
 
 from jaxtree.core.rules import on_host, one_of
 from jaxtree.implied.chain import EXERCISES
+from jaxtree.implied.forwards.listing import Listing
 from jaxtree.io.market_data.saved_fits import Format
 from jaxtree.markets.curves import Curve
 from jaxtree.markets.dividends import Dividends
 from jaxtree.markets.local_vol import LocalVol
 from jaxtree.surface.bootstrap import Targets
 from jaxtree.surface.fit import SurfaceFit
-from jaxtree.surface.listing import Listing
 from jaxtree.surface.report import SurfaceReport
 
 _FORMAT = Format("jaxtree-surface", 1, "a surface of `jaxtree imply --all`")

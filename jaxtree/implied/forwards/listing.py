@@ -8,13 +8,7 @@ import numpy as np
 
 from jaxtree.core.rules import on_host
 from jaxtree.implied.chain import Chain
-from jaxtree.implied.parity import median_line, pairs
-
-_SURE = 4.0
-"""Standard errors by which parity must bend, for quotes to be taken as American."""
-
-_DISCOUNTS, _RATES = np.array([0.5, 1.5]), np.array([0.5, -0.03])
-"""The slope of parity is a discount factor, so it lies between these, discounted at these rates."""
+from jaxtree.implied.quotes import Quotes
 
 
 class Listing(NamedTuple):
@@ -27,6 +21,21 @@ class Listing(NamedTuple):
     strike: np.ndarray
     bid: np.ndarray
     ask: np.ndarray
+
+    @classmethod
+    def of(cls, quotes: Quotes, maturity: float) -> "Listing":
+        """One expiry's quotes in their own order, with no date and no root."""
+        q = on_host(quotes)
+        columns = (
+            np.datetime64("NaT", "D"),
+            float(maturity),
+            "",
+            q.is_call > 0,
+            q.strike,
+            q.bid,
+            q.ask,
+        )
+        return cls(*np.broadcast_arrays(*columns))
 
     @property
     def mid(self) -> np.ndarray:
@@ -58,6 +67,11 @@ class Listing(NamedTuple):
         first = np.flatnonzero(np.all([key[1:] == key[:-1] for key in keys], axis=0))
         return order[first], order[first + 1]
 
+    def series(self) -> list[np.ndarray]:
+        """The rows of each maturity and root."""
+        changes = (np.diff(self.maturity) != 0) | (self.root[1:] != self.root[:-1])
+        return np.split(np.arange(len(self.bid)), np.flatnonzero(changes) + 1)
+
     def with_worthless_partners(self) -> "Listing":
         """For parity: far beyond an expiry's last cheap quote, an option is taken as worth 0."""
         parts: list[Listing] = [self]
@@ -78,13 +92,13 @@ class Listing(NamedTuple):
 
 
 class Quoted(NamedTuple):
-    """A chain's quotes. Those that are not `plain` belong to a root that breaks parity."""
+    """A chain's quotes, with what the files say of them. `dropped` counts the other rows."""
 
     listing: Listing
-    plain: np.ndarray
     date: datetime.date
     spot: float | None
     exercise: str | None
+    on_coins: bool
     dropped: dict[str, int]
     notes: list[str]
 
@@ -96,53 +110,22 @@ def day_of(chain: Chain, spot: float | None) -> Quoted:
     if not live.any():
         raise ValueError(f"no expiry after {date} has two-sided quotes: check --date")
     spot = chain.latest_spot(lives > 0, spot)
-    parts, plain, notes, dropped = [], [], list(chain.notes), Counter(chain.unread)
+    parts, notes, dropped = [], list(chain.notes), Counter(chain.unread)
     dropped["expired"] = int((lives <= 0).sum())
     keys = zip(*(column[lives > 0].tolist() for column in (lives, chain.root)), strict=True)
     for life, root in sorted(set(keys)):
         rows = (lives == life) & (chain.root == root)
         quotes, left_out = chain.two_sided(rows, notes)
         dropped.update(left_out)
-        if quotes is None:
-            continue
-        strike, gap, _ = pairs(quotes)
-        q, expiry = on_host(quotes), chain.expiry[rows][0]
-        columns = expiry, life, root, q.is_call > 0, q.strike, q.bid, q.ask
-        parts.append(np.broadcast_arrays(*columns))
-        low, high = _DISCOUNTS * np.exp(-_RATES * life)
-        is_plain = len(strike) < 5 or low < median_line(strike, gap)[1] < high
-        plain.append(np.full(len(q.bid), is_plain))
-        if not is_plain:
-            notes.append(f"left out {root} {expiry}: its calls and puts are far from parity")
-    if not any(map(np.any, plain)):
-        raise ValueError(
-            "no expiry obeys parity: check that strikes and prices are in one unit and that calls "
-            "and puts are not swapped"
-        )
+        if quotes is not None:
+            q, expiry = on_host(quotes), chain.expiry[rows][0]
+            columns = expiry, life, root, q.is_call > 0, q.strike, q.bid, q.ask
+            parts.append(np.broadcast_arrays(*columns))
     if np.isfinite(chain.clock).any():
         _, first = np.unique(chain.root[live], return_index=True)
         notes.append(chain.timing(np.flatnonzero(live)[first]))
     listing = Listing(*map(np.concatenate, zip(*parts, strict=True)))
     styles = Counter(chain.exercise[live].tolist())
     exercise = max(styles, key=lambda style: bool(style) * styles[style]) or None
-    notes = list(dict.fromkeys(notes))
-    return Quoted(listing, np.concatenate(plain), date, spot, exercise, dict(+dropped), notes)
-
-
-def looks_american(listing: Listing, spot: float, pays_dividends: bool) -> bool:
-    """Early exercise keeps quotes above what it pays, and bends and tilts the parity line."""
-    gain = listing.side * (spot - listing.strike)
-    if (listing.ask < gain - 0.002 * spot).sum() > 0.02 * (gain > 0).sum():
-        return False
-    (calls, puts), halves, mids, votes = listing.pairs(), listing.half_spread, listing.mid, []
-    for life in listing.maturities:
-        call, put = (rows[listing.maturity[calls] == life] for rows in (calls, puts))
-        if len(np.unique(listing.strike[call])) < 6:
-            continue
-        weights, gaps = 1 / np.hypot(halves[call], halves[put]), mids[call] - mids[put]
-        places = listing.strike[call] - np.average(listing.strike[call], weights=weights**2)
-        (bend, slope, _), cov = np.polyfit(places, gaps, 2, w=weights, cov=True)
-        tilt = -slope - np.exp(0.01 * life)  # as a rate below -1% would give
-        errors = np.sqrt(np.diag(cov)[:2]) + 1e-9
-        votes.append(max(-bend / errors[0], tilt / errors[1]) > _SURE)
-    return pays_dividends or sum(votes) > len(votes) / 5
+    on_coins, notes = bool(chain.zone[0] == "UTC"), list(dict.fromkeys(notes))
+    return Quoted(listing, date, spot, exercise, on_coins, dict(+dropped), notes)

@@ -1,0 +1,78 @@
+"""All that makes a forward: the spot, the rates, the yields and the dividends."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxtree.core.rules import on_host
+from jaxtree.core.values import assembled, updated
+from jaxtree.markets.black_scholes import BlackScholes
+from jaxtree.markets.curves import Curve, Term, integral, overlap
+from jaxtree.markets.dividends import Dividends
+
+USUAL_RATE = 0.035
+"""What is assumed where the quotes say nothing."""
+
+
+class Carry(NamedTuple):
+    """All that makes a forward, in NumPy. The curves' values may lead with batch axes."""
+
+    spot: Any
+    rate: Curve
+    div_yield: Curve
+    dividends: Dividends | None
+
+    @classmethod
+    def of(cls, market: Any) -> "Carry":
+        return cls(*(getattr(on_host(market), name) for name in cls._fields))
+
+    @property
+    def market(self) -> BlackScholes:
+        return assembled(BlackScholes, vol=np.zeros(()), **self._asdict())
+
+    @property
+    def parts(self) -> list[np.ndarray]:
+        """Spot, rates, yields and the dividends' amounts, along a last axis."""
+        spot = np.asarray(self.spot)[..., None]
+        amounts = spot[..., :0] if self.dividends is None else self.dividends.amounts
+        return [spot, self.rate.values, self.div_yield.values, amounts]  # type: ignore[return-value]
+
+    @property
+    def numbers(self) -> np.ndarray:
+        return np.concatenate(self.parts, -1)
+
+    def split(self, numbers: np.ndarray) -> list[np.ndarray]:
+        return np.split(numbers, np.cumsum([part.shape[-1] for part in self.parts[:-1]]), -1)
+
+    def with_numbers(self, numbers: np.ndarray) -> "Carry":
+        spot, rates, yields, amounts = self.split(numbers)
+        return Carry(
+            spot[..., 0],
+            updated(self.rate, values=rates),
+            updated(self.div_yield, values=yields),
+            None if self.dividends is None else updated(self.dividends, amounts=amounts),
+        )
+
+    def discount(self, times: Any) -> np.ndarray:
+        return np.exp(self.market.log_discount(times))
+
+    def forward(self, times: Any) -> np.ndarray:
+        return np.asarray(self.market.forward_price(times))
+
+    def zero_rate(self, times: Any) -> np.ndarray:
+        return np.asarray(integral(self.rate, times) / times)
+
+    def zero_yield(self, times: Any) -> np.ndarray:
+        return np.asarray(integral(self.div_yield, times) / times)
+
+
+def shares_of_life(curve: Curve, times: Any) -> np.ndarray:
+    """What each of the curve's values counts for in its average up to each time."""
+    return np.asarray(overlap(times, curve.times)) / np.asarray(times)[..., None]
+
+
+def curve_of(term: Term | float, times: np.ndarray) -> Curve:
+    """In NumPy. A number becomes a flat curve with these knots."""
+    if isinstance(term, Curve):
+        return on_host(term)
+    return assembled(Curve, times=times, values=np.full(len(times), float(term)))

@@ -1,0 +1,193 @@
+"""From a whole chain to its forwards, before any smile is fitted.
+
+1. The live two-sided quotes are listed (`listing.py`), and stale ones set aside (`stale.py`).
+2. Calls and puts give the spot, the rates and the yields (`regression.py`).
+3. If the exercise is not known, that is done both ways, and the better fit tells (`exercise.py`).
+4. The yield of American quotes is parted into dividends and a cost of borrowing (`american.py`).
+5. What was found is checked (`checks.py`), and what the quotes left open is said.
+"""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from jaxtree.core.rules import Rule, enforce, one_of
+from jaxtree.implied.chain import EXERCISES, Chain
+from jaxtree.implied.forwards.carry import USUAL_RATE, Carry, curve_of
+from jaxtree.implied.forwards.checks import doubts
+from jaxtree.implied.forwards.dividends import Payments, given_dividends, listed
+from jaxtree.implied.forwards.exercise import below_exercise_value, by_loss
+from jaxtree.implied.forwards.listing import Listing, Quoted, day_of
+from jaxtree.implied.forwards.regression import (
+    Prior,
+    Solution,
+    from_parity,
+)
+from jaxtree.implied.forwards.schedules import Days
+from jaxtree.implied.forwards.stale import Screened, screen
+from jaxtree.implied.notes import as_warning
+from jaxtree.markets.curves import Curve, as_term
+
+if TYPE_CHECKING:
+    from jaxtree.implied.forwards.pairs import Pairs
+
+_SPOT_DOUBT, _NO_SPOT = 1e-3, 1.0
+"""The error of a file's spot, as a share; and that of none."""
+
+_STALE_SPOT, _ABSURD_YIELDS = 1e-3, (-0.05, 0.25)
+"""A spot is stale if it is so far from the forwards, and only a yield beyond these explains it."""
+
+_MANY_STALE = 0.3
+
+
+class Forwards(NamedTuple):
+    """What a chain's calls and puts imply. American quotes were judged by `pairs`."""
+
+    day: Quoted
+    screened: Screened
+    exercise: str
+    solution: Solution
+    prior: Prior
+    pairs: "Pairs | None"
+    start: Carry
+    calendar: Days
+    notes: list[str]
+
+    @property
+    def carry(self) -> Carry:
+        return self.solution.carry
+
+    @property
+    def fresh(self) -> Listing:
+        return self.day.listing.rows(self.screened.fresh)
+
+    def findings(self) -> list[str]:
+        """Notes and warnings on the carry as it now stands."""
+        carry, fresh, spot = self.carry, self.fresh, self.day.spot
+        notes, last = list(self.notes), fresh.maturity[-1]
+        if spot is None or abs(carry.spot / spot - 1) > _STALE_SPOT / 4:
+            instead = "" if spot is None else f", not the file's {spot:g}"
+            notes.append(f"took the spot that the quotes imply, {carry.spot:g}{instead} (--spot)")
+        if self.prior.amounts and (paid := carry.dividends) is not None:
+            days = np.round(365 * (paid.times - self.calendar.offset))
+            notes.append(
+                f"found dividends: {listed(self.calendar, days, carry.parts[3])} (--dividends)"
+            )
+        notes += self.solution.left_open(self.prior, last)
+        found = doubts(fresh, carry, self.exercise == "american", spot, self.day.on_coins)
+        return [*notes, *map(as_warning, found)]
+
+
+def fit_forwards(
+    chain: Chain,
+    *,
+    spot: float | None = None,
+    rate: float | Curve | None = None,
+    dividends: Payments | None = None,
+    div_yield: float | Curve | None = None,
+    exercise: str | None = None,
+) -> Forwards:
+    """`chain` has one date. The other arguments are those of `fit_surface`."""
+    if spot is not None and not 0 < spot < np.inf:
+        raise ValueError(f"spot is {spot}: give a positive price")
+    day = day_of(chain, spot)
+    if (style := exercise or day.exercise) is not None:
+        one_of("exercise", style, EXERCISES)
+    screened = screen(day.listing, day.spot)
+    fresh, calendar = day.listing.rows(screened.fresh), Days.of(chain, day.listing)
+    given = given_dividends(dividends, chain, calendar)
+    notes = [*_staleness(screened), *given.notes, *map(as_warning, given.warnings)]
+
+    has_spot = spot is not None or (day.spot is not None and screened.believes_the_spot)
+    level = day.spot if has_spot and day.spot is not None else screened.level
+    rates, yields = (
+        _curve("rate", rate, USUAL_RATE, fresh),
+        _curve("div_yield", div_yield, 0, fresh),
+    )
+    start = Carry(np.array(level, float), rates, yields, given.dividends)
+    _check_dividends(start, fresh.maturity[-1])
+    doubt = 0.0 if spot is not None else _SPOT_DOUBT if has_spot else _NO_SPOT
+    prior = Prior(level, doubt, rate=rate is None, div_yield=div_yield is None)
+
+    if not len(fresh.pairs()[0]):
+        if not has_spot:
+            raise ValueError("these quotes need the spot: pass it (spot= or --spot)")
+        if rate is None or div_yield is None:
+            guess = "no strike has both a call and a put, so the forwards are a guess (--rate)"
+            notes.append(as_warning(guess))
+        if style is None:
+            style = "american" if given.dividends is not None else "european"
+            notes.append(_on_exercise(style, sure=False))
+        solution = from_parity(fresh, start, prior._replace(spot_doubt=0))
+        return Forwards(day, screened, style, solution, prior, None, start, calendar, notes)
+
+    def as_european() -> Forwards:
+        solution = european_carry(fresh, start, prior)
+        return Forwards(day, screened, "european", solution, prior, None, start, calendar, notes)
+
+    def as_american() -> Forwards:
+        from jaxtree.implied.forwards.american import american_carry  # brings in every engine
+
+        (solution, pairs, _), own = american_carry(fresh, start, prior, given.known, calendar)
+        return Forwards(day, screened, "american", solution, own, pairs, start, calendar, notes)
+
+    if style is not None:
+        return as_european() if style == "european" else as_american()
+    european = as_european()
+    if below_exercise_value(fresh, european.carry):
+        notes.append(_on_exercise("european", sure=True))
+        return european
+    american = as_american()
+    assert american.pairs is not None
+    style, sure = by_loss(american.pairs, european.carry, prior, american.solution)
+    notes.append(_on_exercise(style, sure))
+    return american if style == "american" else european
+
+
+def european_carry(listing: Listing, start: Carry, prior: Prior) -> Solution:
+    """A file's spot stands, unless only an absurd yield up to the first expiry would explain it."""
+    listing = listing.with_worthless_partners()
+    if prior.spot_doubt != _SPOT_DOUBT:
+        return from_parity(listing, start, prior)
+    found = from_parity(listing, start, prior._replace(spot_doubt=0))
+    yields, first = np.asarray(found.carry.div_yield.values), listing.maturities[0]
+    excess = yields[0] - np.median(yields[1:] if len(yields) > 1 else 0)
+    if abs(excess) * first > _STALE_SPOT and not _ABSURD_YIELDS[0] < excess < _ABSURD_YIELDS[1]:
+        return from_parity(listing, start, prior._replace(spot_doubt=_NO_SPOT))
+    return found
+
+
+def _on_exercise(style: str, sure: bool) -> str:
+    if sure:
+        return f"took the quotes as {style.capitalize()} (--exercise)"
+    return as_warning(
+        f"took the quotes as {style.capitalize()}, on weak evidence: options on stocks and funds "
+        "are mostly American, and those on indices European (--exercise)"
+    )
+
+
+def _staleness(screened: Screened) -> list[str]:
+    notes, stale = list(screened.notes), int((~screened.fresh).sum())
+    if stale:
+        note = f"left out {stale:,} stale quote{'s' if stale > 1 else ''}, at odds with the others"
+        if screened.old_level is not None:
+            note += f"; some are of a spot near {screened.old_level:.3g}, as before a split"
+        is_many = screened.old_level is None and stale > _MANY_STALE * len(screened.fresh)
+        notes.append(as_warning(note) if is_many else note)
+    return notes
+
+
+def _curve(name: str, given: float | Curve | None, usual: float, listing: Listing) -> Curve:
+    term = as_term(name, usual if given is None else given)
+    if (term.values.ndim - 1 if isinstance(term, Curve) else term.ndim) > 0:
+        raise ValueError(f"{name} has batch axes: give one number or one Curve")
+    curve = curve_of(term, listing.maturities)
+    enforce([Rule(name, curve.values, abs(curve.values) < 2, "give a fraction, such as 0.05")])
+    return curve
+
+
+def _check_dividends(carry: Carry, last: float) -> None:
+    if (paid := carry.dividends) is not None and paid.model != "proportional":
+        due = np.sum(paid.amounts * (paid.times <= last))
+        if due >= 2 * carry.spot or np.max(paid.amounts) >= carry.spot:
+            raise ValueError(f"the dividends come to {due:g}, beyond the spot: check their units")

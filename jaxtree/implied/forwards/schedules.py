@@ -1,0 +1,88 @@
+"""When a regular payer's shares go ex-dividend. Days are counted from that of the quotes."""
+
+import datetime
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxtree.core.times_of_day import from_iso
+from jaxtree.implied.chain import Chain, Day
+from jaxtree.implied.forwards.listing import Listing
+
+_YEAR = 365.25
+
+_PAYERS = {4: 4.0, 12: 8.0, 2: 8.0, 1: 9.0}
+"""Dividends a year, and what a fit must gain by each habit. Most payers pay quarterly."""
+
+_LEAST_STEP = 3
+"""The fewest days between two first dates that are tried."""
+
+_LATENESS = 5.0
+"""The days by which the time between two dividends usually differs from the regular one."""
+
+
+class Days(NamedTuple):
+    """The chain's date and expiries. `offset` is the years from its quotes to that day's open."""
+
+    date: datetime.date
+    expiries: np.ndarray
+    offset: float
+
+    @classmethod
+    def of(cls, chain: Chain, listing: Listing) -> "Days":
+        date = chain.date[0].item()
+        offset = chain.years_to_the_open(date + datetime.timedelta(1)) - 1 / 365
+        return cls(date, (np.unique(listing.expiry) - chain.date[0]).astype(int), offset)
+
+    def day_of(self, when: Day | float) -> int:
+        """Of a date, or of years from now."""
+        if isinstance(when, int | float):
+            return round(365 * when)
+        day = from_iso("a date", when)
+        return day.toordinal() - self.date.toordinal()
+
+    def times(self, days: np.ndarray) -> np.ndarray:
+        return days / 365 + self.offset
+
+    def weekdays(self, days: np.ndarray) -> np.ndarray:
+        """Each day, or the Monday after it."""
+        today = np.datetime64(self.date)
+        return (np.busday_offset(today + np.round(days).astype(int), 0, "forward") - today).astype(
+            int
+        )
+
+
+class Schedule(NamedTuple):
+    a_year: int
+    days: np.ndarray
+
+    @property
+    def cost(self) -> float:
+        """How unusual it is, in the units of a fit's loss."""
+        late = (np.diff(self.days) - _YEAR / self.a_year) / _LATENESS
+        return _PAYERS[self.a_year] + 4 * float(np.log1p(late**2 / 4).sum())
+
+    def moved(self, index: int, calendar: Days) -> Iterator["Schedule"]:
+        """With one date moved to either side of an expiry near it; the first also by some days."""
+        day, reach = self.days[index], _YEAR / self.a_year / 2.2
+        near = calendar.expiries[abs(calendar.expiries - day) < min(reach, 3 * _LATENESS)]
+        tried = [*near, *(near + 1), *(day + np.array([-6, -3, -1, 1, 3, 6]) if index == 0 else [])]
+        for other in np.unique(calendar.weekdays(np.array(tried, float))):
+            if other > 0 and other != day:
+                days = np.where(np.arange(len(self.days)) == index, other, self.days)
+                yield self._replace(days=np.sort(days))
+
+
+def regular_schedules(calendar: Days, phases: int) -> Iterator[Schedule]:
+    """Every habit from many first dates, up to the last expiry."""
+    last = calendar.expiries[-1]
+    for a_year in _PAYERS:
+        period = _YEAR / a_year
+        if a_year < 4 and last < _YEAR / 4:  # the quarterly schedules are the same
+            continue
+        reach = min(period, last)
+        step = min(max(reach / phases, _LEAST_STEP), reach)
+        for first in np.arange(np.ceil(step / 2), reach + 0.5, step):
+            days = calendar.weekdays(np.arange(first, last + 1, period))
+            yield Schedule(a_year, days)
