@@ -75,6 +75,13 @@ def test_what_is_not_the_regular_contract(columns, kept):
     assert jt.read_chain(two_calls(**columns)).bid.tolist() == [5, 2][:kept]
 
 
+def test_a_strike_column_settles_a_symbol_with_two_readings():
+    table = two_calls(symbol=["SBIN25NOV25800CE", "SBIN25NOV25820CE"], strike=[800, 820])
+    assert set(jt.read_chain(table).root) == {"SBIN"}
+    with pytest.raises(ValueError, match=r"two ways.*25800.*strike column"):
+        jt.read_chain(table.drop(columns="strike"))
+
+
 def test_cboes_quotes_of_all_exchanges(tmp_path):
     chain = jt.read_chain(path := FAULTS / "chain_cboe_all_exchanges.dat")
     assert (len(chain), chain.bid[0], set(chain.exercise)) == (10, 12.54, {"american"})
@@ -118,6 +125,19 @@ def test_two_header_rows_in_chinese(tmp_path):
         assert list(map(str, chain.expiries)) == ["2025-03-26", "2025-04-23"]
         assert chain.is_call.tolist() == [True] * 10 + [False] * 10
         assert_allclose(chain.mid[[0, 19]], [0.2054, 0.2242])
+
+
+def test_a_title_and_a_total_beside_two_header_rows(tmp_path):
+    rows = pd.read_excel(WIND, header=None).to_csv(header=False, index=False)
+    (path := tmp_path / "wind.csv").write_text(f"T型报价\n\n{rows}合计,0.95,30,,0.93", "utf-8")
+    assert np.array_equal(jt.read_chain(path).mid, jt.read_chain(WIND).mid)
+
+
+def test_keywords_as_typed_and_a_title_with_its_own_decimal_mark(tmp_path):
+    rows = "type;strike;bid;ask\nCall.;90;11,5;12,5\nＰｕｔ;110;10,5;11,5\n"
+    (path := tmp_path / "chain.csv").write_text(f"XYZ;Last: 100.25\n{rows}", "utf-8")
+    chain = jt.read_chain(path)
+    assert (chain.is_call.tolist(), chain.spot[0]) == ([True, False], 100.25)
 
 
 def test_columns_by_their_numbers(tmp_path):

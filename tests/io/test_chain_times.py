@@ -91,6 +91,12 @@ def test_a_file_saved_while_the_market_is_shut(symbol, saved, quoted, tmp_path):
         assert any("was shut" in note for note in chain.notes) == bool(quoted)
 
 
+@pytest.mark.parametrize("key", ["time", "ts", "asOf", "lastUpdated", "fetched_at"])
+def test_the_names_of_a_time_stamp(key):
+    content = {key: 1740830400123, "list": frame("BTC-28MAR25-90000-C").to_dict("records")}
+    assert moment(jt.read_chain(content)) == "2025-03-01 12:00"
+
+
 def test_the_users_date_and_the_quotes_own_time_stand():
     content = {"updated": "2026-08-22 09:50", "quotes": [{"symbol": "X271217C00100000", "bid": 1}]}
     content["quotes"][0]["ask"] = 2

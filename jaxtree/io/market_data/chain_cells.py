@@ -10,6 +10,7 @@ import numpy as np
 from jaxtree.core.times_of_day import When, with_time
 from jaxtree.io.files import FileError
 from jaxtree.io.market_data.chain_columns import Layout
+from jaxtree.io.market_data.chain_words import keyword
 from jaxtree.io.tables.cells import AmbiguityError, Numerals, is_blank
 from jaxtree.io.tables.dates import Calendar
 from jaxtree.io.tables.headers import words_of
@@ -51,7 +52,7 @@ class Cells:
         return np.where(np.isfinite(values), values, np.nan)
 
     def words(self, index: int | None, meanings: Mapping[str, Any], missing: Any) -> np.ndarray:
-        return np.array(self.map(index, lambda c: meanings[str(c).strip().lower()], missing))
+        return np.array(self.map(index, lambda c: meanings[keyword(c)], missing))
 
     def heading(self, index: int | None) -> frozenset[str]:
         return frozenset() if index is None else words_of(self.table.header[index])

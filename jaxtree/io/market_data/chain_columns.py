@@ -1,19 +1,25 @@
 """Which column of a chain is which, by the words in its header and by what it holds."""
 
-import dataclasses
-import itertools
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 from jaxtree.io.files import FileError
-from jaxtree.io.market_data.chain_words import CHINESE_RIGHTS, in_english
+from jaxtree.io.market_data.chain_headers import (
+    EXPIRY,
+    WHEN,
+    Words,
+    header_words,
+    is_number,
+    is_saving_time,
+)
+from jaxtree.io.market_data.chain_words import CHINESE_RIGHTS, keyword
 from jaxtree.io.market_data.symbols import parse_symbol, symbol_readings
 from jaxtree.io.tables.cells import AmbiguityError, is_blank
 from jaxtree.io.tables.dates import UNIX_TIME, Calendar
-from jaxtree.io.tables.headers import listed, named_columns, words_of
-from jaxtree.io.tables.table import HeaderScore, Hints, Row, Table
+from jaxtree.io.tables.headers import listed, named_columns
+from jaxtree.io.tables.table import Hints, Table
 
 _OF_A_LEG = ("bid", "ask", "price", "strike", "expiry")
 ROLES = (
@@ -53,16 +59,9 @@ _NAMES = {
 }
 """The words of each kind of price, from the best to the worst."""
 
-_EXPIRY = {"exp", "expiry", "expiration", "expire", "expires", "exdate", "maturity", "expir"}
 _DAYS = {"dte", "days", "dtm"}
-_WHEN = {"date", "datetime", "timestamp", "asof", "readtime"}
-_SAVED = {
-    *("updated", "update", "saved", "downloaded", "fetched", "retrieved", "scraped", "pulled"),
-    *("captured", "collected", "generated", "snapshot", "asof", "as", "ts"),
-}
-_BESIDE_SAVED = {"at", "on", "of", "last", "time", "utc", "data", "quote", *_WHEN}
 _ELSE = {"earnings", "dividend", "div", "prev", "previous", "beta", "ratio", "moneyness", "listing"}
-_USUAL = {"price", "px", "quote", "trade", "data", "date", "last", "close", "to"} | _EXPIRY | _DAYS
+_USUAL = {"price", "px", "quote", "trade", "data", "date", "last", "close", "to"} | EXPIRY | _DAYS
 _BESIDE_A_PRICE = {"price", "px", "best", "option", "sale", "1", *RIGHTS}
 _FORWARDS = [
     *({"underlying"}, {"underlying", "price"}, {"forward"}, {"forward", "price"}, {"fwd", "px"}),
@@ -77,8 +76,6 @@ _CONTRACT_SIZES = [
 _NON_STANDARD = [{"non", "standard"}, {"nonstandard"}, {"adjusted"}]
 _SAMPLE = 200
 """About so many rows, spread over the table, show what a column holds."""
-
-Words = frozenset[str]
 
 
 @dataclass
@@ -96,44 +93,6 @@ class Layout:
     legs: list[Leg]
     columns: dict[str, int]
     notes: list[str] = field(default_factory=list)
-
-
-def is_saving_time(words: Words) -> bool:
-    return bool(words & _SAVED) and words <= _SAVED | _BESIDE_SAVED
-
-
-def _words(name: str) -> Words:
-    return words_of(in_english(name))
-
-
-def header_score(hints: Hints) -> HeaderScore:
-    given = {_words(name) for name in hints.columns.values() if not name.isdecimal()}
-
-    def score(names: list[str]) -> int:
-        known = {"bid", "ask", "offer", "strike", "type", "symbol", "last", "volume", "settle"}
-        titles = [_words(name) for name in names]
-        # A title line may have "Bid" too, but beside numbers.
-        numbers = sum(bool(re.fullmatch(r"(.*: *)?[+-]?[\d.,]+", name)) for name in names)
-        return sum(bool(words & (known | _EXPIRY)) or words in given for words in titles) - numbers
-
-    return score
-
-
-def with_whole_header(table: Table, hints: Hints) -> Table:
-    """A name may stand in the upper of two header rows. With numbered columns there may be none."""
-    header, width = table.header, len(table.header)
-    numbered = [header[index] for index in hints.numbered if index < width]
-    if sum(map(_is_number, numbered)) > 1:
-        above = [row for row in table.titles if len(row.cells) >= width]
-        first = Row(table.rows[0].line - 1 if table.rows else 1, list(header))
-        rows, titles = [*above, first, *table.rows], [r for r in table.titles if r not in above]
-        header = [f"column {number}" for number in range(1, width + 1)]
-        return dataclasses.replace(table, header=header, rows=rows, titles=titles)
-    upper = [str(cell).strip() for cell in table.titles[-1].cells] if table.titles else []
-    if any("strike" in _words(name) for name in upper) and len(upper) > 2:
-        filled = [own or name for own, name in itertools.zip_longest(header, upper, fillvalue="")]
-        return dataclasses.replace(table, header=filled[:width])
-    return table
 
 
 def find_layout(table: Table, hints: Hints) -> Layout:
@@ -161,7 +120,9 @@ class _Finder:
         self.table, self.hints, self.notes = table, hints, []
         self.columns = named_columns(table, hints, ROLES)
         named = self.columns.values()
-        self.titles = {i: _words(name) for i, name in enumerate(table.header) if i not in named}
+        self.titles = {
+            i: header_words(name) for i, name in enumerate(table.header) if i not in named
+        }
         self.several: dict[str, list[int]] = {}
         """The strike and expiry columns, of which each leg may have its own."""
 
@@ -196,11 +157,11 @@ class _Finder:
 
     def find_shared(self) -> None:
         def dated(words: Words) -> bool:
-            return bool(words & _WHEN) and not words & (_EXPIRY | _DAYS)
+            return bool(words & WHEN) and not words & (EXPIRY | _DAYS)
 
         def timed(words: Words) -> bool:
             quoted = "quote" in words or not words & {"last", "trade"}
-            return bool(words & {"time", *_WHEN}) and quoted and not words & (_EXPIRY | _DAYS)
+            return bool(words & {"time", *WHEN}) and quoted and not words & (EXPIRY | _DAYS)
 
         def priced(words: Words) -> bool:
             return (
@@ -214,9 +175,9 @@ class _Finder:
 
         find, strikes = self.find, {"strike", "strikes", "strk"}
         find("strike", lambda w: w & strikes and not w & (_NOT_A_PRICE | _ASSET), _is_strike)
-        find("strike", lambda w: w in ({"k"}, {"exercise", "price"}), _is_number)
-        find("days", lambda w: w & _DAYS, _is_number)
-        find("expiry", lambda w: w & _EXPIRY and not w & _DAYS, self._is_date)
+        find("strike", lambda w: w in ({"k"}, {"exercise", "price"}), is_number)
+        find("days", lambda w: w & _DAYS, is_number)
+        find("expiry", lambda w: w & EXPIRY and not w & _DAYS, self._is_date)
         find("saved", is_saving_time, self._is_date)
         find("date", lambda w: dated(w) and "date" in w and "last" not in w, self._is_date)
         find("date", lambda w: dated(w) and "last" not in w, self._is_date)
@@ -234,13 +195,13 @@ class _Finder:
         find(
             "spot",
             lambda w: priced(w) and not w & {"bid", "ask", "high", "low", "open"},
-            _is_number,
+            is_number,
         )
         if "spot" not in self.columns:
-            find("spot", lambda w: priced(w) and "bid" in w, _is_number)
-            find("spot_ask", lambda w: priced(w) and "ask" in w, _is_number)
-        find("forward", lambda w: w in _FORWARDS, _is_number)
-        find("size", lambda w: w in _CONTRACT_SIZES, lambda c: _is_number(c) or _is_among(SIZES)(c))
+            find("spot", lambda w: priced(w) and "bid" in w, is_number)
+            find("spot_ask", lambda w: priced(w) and "ask" in w, is_number)
+        find("forward", lambda w: w in _FORWARDS, is_number)
+        find("size", lambda w: w in _CONTRACT_SIZES, lambda c: is_number(c) or _is_among(SIZES)(c))
         find("non_standard", lambda w: w - {"is", "option"} in _NON_STANDARD, _is_among(ANSWERS))
         find("mini", lambda w: w - {"is"} == {"mini"}, _is_among(ANSWERS))
         find("exercise", lambda w: w & {"style", "exercise"}, _is_among(STYLES))
@@ -316,7 +277,7 @@ class _Finder:
                 and not {"bid", "ask"} <= words
             ]
             if role == "price":
-                fitting = self.holding(_is_number, fitting)
+                fitting = self.holding(is_number, fitting)
                 fitting = [
                     i
                     for i in fitting
@@ -336,10 +297,7 @@ class _Finder:
     def _varies(self, index: int) -> bool:
         """Whether a column of rights or symbols has both calls and puts."""
         cells = set(self.table.column(index))
-        rights = {
-            s.is_call if (s := parse_symbol(c)) else RIGHTS.get(str(c).strip().lower())
-            for c in cells
-        }
+        rights = {s.is_call if (s := parse_symbol(c)) else RIGHTS.get(keyword(c)) for c in cells}
         return {True, False} <= rights
 
     def _is_date(self, cell: Any) -> bool:
@@ -354,14 +312,8 @@ class _Finder:
         return bool(stamped) and not re.search(r"[ T]00:00(:00)?(\D.*)?$", text)
 
 
-def _is_number(cell: Any) -> bool:
-    return isinstance(cell, float) or bool(re.fullmatch(r"[^A-Za-z\d]*\d[^A-Za-z]*s?", str(cell)))
-
-
 def _is_strike(cell: Any) -> bool:
-    return _is_number(
-        match[1] if (match := STRIKE_AND_RIGHT.fullmatch(str(cell).strip())) else cell
-    )
+    return is_number(match[1] if (match := STRIKE_AND_RIGHT.fullmatch(str(cell).strip())) else cell)
 
 
 def _is_root(cell: Any) -> bool:
@@ -369,4 +321,4 @@ def _is_root(cell: Any) -> bool:
 
 
 def _is_among(choices: dict[str, Any]) -> Callable[[Any], bool]:
-    return lambda cell: str(cell).strip().lower() in choices
+    return lambda cell: keyword(cell) in choices

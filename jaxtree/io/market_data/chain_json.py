@@ -9,7 +9,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from jaxtree.io.files import FileError
-from jaxtree.io.market_data.chain_columns import RIGHTS, is_saving_time
+from jaxtree.io.market_data.chain_columns import RIGHTS
+from jaxtree.io.market_data.chain_headers import is_saving_time
 from jaxtree.io.market_data.symbols import parse_symbol
 from jaxtree.io.tables.headers import words_of
 from jaxtree.io.tables.table import MOST_COLUMNS, Row, Table, check_padding
@@ -132,6 +133,8 @@ def _inheritance(own: Record) -> Record:
             found[path.rpartition("/")[2]] = value
         elif last == {"regular", "market", "time"}:
             found["quote time"] = value
+        elif words == {"time"}:
+            found.setdefault("as of", value)
         elif is_saving_time(last) and "greeks" not in words:
             found.setdefault(path.rpartition("/")[2], value)
     return found

@@ -29,6 +29,7 @@ from jaxtree.io.market_data.chain_columns import (
 from jaxtree.io.market_data.chain_contracts import of_odd_size, of_single_exchanges
 from jaxtree.io.market_data.chain_times import TimeReader
 from jaxtree.io.market_data.chain_titles import Titles
+from jaxtree.io.market_data.chain_words import in_english, keyword
 from jaxtree.io.market_data.symbols import Symbol, symbol_readings
 from jaxtree.io.tables.cells import is_blank
 from jaxtree.io.tables.headers import listed
@@ -64,11 +65,13 @@ class ChainReader:
             )
         if len(legs) == 1 and np.isnan(legs[0]["is_call"]).all():
             legs[0]["is_call"] = np.array(
-                self.titles.headings(lambda t: RIGHTS.get(t.lower())), float
+                self.titles.headings(lambda t: RIGHTS.get(keyword(in_english(t)))), float
             )
         width, kept = len(self.table.header), []
         shifted = np.array([not all(map(is_blank, r.cells[width:])) for r in self.table.rows], bool)
+        totals = np.array(self.cells.map(0, _is_a_total, False))
         for leg, columns in zip(legs, self.layout.legs, strict=True):
+            leg["strike"][totals] = np.nan
             self._fill_the_spot(leg)
             self._check(leg, columns)
             whole = (leg["strike"] > 0) & ~np.isnan(leg["is_call"]) & ~shifted
@@ -80,36 +83,23 @@ class ChainReader:
             single = leg.pop("single") & whole & ~garbled
             if single.any():
                 unread["quote of a single exchange"] += int(single.sum())
-                self.notes.append(
-                    "of each contract's quotes by exchange, took the composite or Cboe's"
-                )
+                self.notes.append("of the quotes by exchange, took the composite, or else Cboe's")
             leg["is_call"] = leg["is_call"] > 0
-            kept.append(
-                {
-                    key: values[whole & ~garbled & ~single]
-                    for key, values in leg.items()
-                    if key != "price"
-                }
-            )
+            whole &= ~garbled & ~single
+            kept.append({key: values[whole] for key, values in leg.items() if key != "price"})
         return kept
 
     def _leg(self, columns: dict[str, int], is_call: bool | None) -> Columns:
-        leg = {
-            role: self.cells.numbers(columns.get(role))
-            for role in ("strike", "spot", "forward", "price")
-        }
+        cells = self.cells
+        leg = {r: cells.numbers(columns.get(r)) for r in ("strike", "spot", "forward", "price")}
         if "spot_ask" in columns:
-            leg["spot"] = (leg["spot"] + self.cells.numbers(columns["spot_ask"])) / 2
+            leg["spot"] = (leg["spot"] + cells.numbers(columns["spot_ask"])) / 2
         leg["garbled"] = np.zeros(len(self.table.rows), bool)
         for side in ("bid", "ask"):
-            prices = self.cells.numbers(columns.get(side))
-            leg["garbled"] |= np.isnan(prices) & self.cells.map(
-                columns.get(side), lambda _: True, False
-            )
+            prices = cells.numbers(columns.get(side))
+            leg["garbled"] |= np.isnan(prices) & cells.map(columns.get(side), lambda _: True, False)
             leg[side] = np.where(np.isin(prices, _NO_QUOTE) | (prices < 0), np.nan, prices)
-        tickers = self.cells.map(
-            columns.get("root"), lambda c: str(c).strip().upper().lstrip("^$_"), ""
-        )
+        tickers = cells.map(columns.get("root"), lambda c: str(c).strip().upper().lstrip("^$_"), "")
         symbols = self._contracts(leg, columns, tickers)
         if is_call is not None:
             leg["is_call"][:] = is_call
@@ -129,13 +119,17 @@ class ChainReader:
         self, leg: Columns, columns: dict[str, int], tickers: list[str]
     ) -> list[Symbol | None]:
         """Fill in the rights and roots, and return the symbols that were believed."""
-        leg["is_call"] = self.cells.words(columns.get("right"), RIGHTS | FLAGS, np.nan).astype(
-            float
-        )
+        rights = self.cells.words(columns.get("right"), RIGHTS | FLAGS, np.nan).astype(float)
         suffixes = self.cells.map(columns.get("strike"), _right_of_strike, np.nan)
-        leg["is_call"] = np.where(np.isnan(leg["is_call"]), suffixes, leg["is_call"])
+        leg["is_call"] = np.where(np.isnan(rights), suffixes, rights)
         readings = self.cells.map(columns.get("symbol"), symbol_readings, [])
         symbols = list(map(_believed, readings, leg["strike"].tolist()))
+        if not any(symbols) and (both := next((r for r in readings if len(r) > 1), None)):
+            ways = " or ".join(f"{s.strike:g} for {s.expiry}" for s in both)
+            raise FileError(
+                f"{self.table.source} has symbols that can be read in two ways, such as the strike "
+                f"{ways}: add a strike column that tells which"
+            )
         for row, symbol in enumerate(symbols):
             if symbol:
                 leg["strike"][row], leg["is_call"][row] = symbol.strike, symbol.is_call
@@ -223,6 +217,10 @@ def _venue(leg: Columns, symbols: list[Symbol | None]) -> Venue | None:
     if _COIN.fullmatch(root) and (leg["strike"] > _DEAREST_FUND).any():
         return CRYPTO
     return known_venue(root)
+
+
+def _is_a_total(cell: Any) -> bool:
+    return keyword(in_english(str(cell))).rstrip(":") in ("total", "totals", "grand total", "sum")
 
 
 def _right_of_strike(cell: Any) -> float:

@@ -11,7 +11,7 @@ from jaxtree.io.market_data.chain_words import in_english
 from jaxtree.io.tables.cells import Numerals, is_blank
 from jaxtree.io.tables.dates import Calendar
 from jaxtree.io.tables.foreign_dates import with_iso_dates
-from jaxtree.io.tables.table import Table
+from jaxtree.io.tables.table import Hints, Table
 
 _DATE_IN_TEXT = re.compile(
     r"""(?<![\w/])(?P<day>[a-z]{3,9}\.?\ \d\d?,?\ \d{4}|\d\d?[ -][a-z]{3,9}[ -](?:\d{4}|\d\d)
@@ -78,9 +78,11 @@ class Titles(NamedTuple):
                 label, _, text = str(cell).strip().lower().rpartition(":")
                 label = label or (str(above[index]).lower() if above and index < len(above) else "")
                 if re.fullmatch(r"(?!.*prev).*(last|spot|price|underlying|close).*|", label[:200]):
-                    with contextlib.suppress(ValueError):
-                        if low < (spot := numerals.read("spot", text)) < high:
-                            return spot
+                    # A title may keep its decimal mark when a spreadsheet changes the table's.
+                    for reader in (numerals, Numerals([text], ";", Hints())):
+                        with contextlib.suppress(ValueError):
+                            if low < (spot := reader.read("spot", text)) < high:
+                                return spot
             is_header = len(row.cells) > 2 and not re.search(r"\d", " ".join(map(str, row.cells)))
             above = row.cells if is_header else []
         return None

@@ -1,6 +1,7 @@
-"""The words of Chinese terminals, such as Wind's, in the English that the readers know."""
+"""A chain's words as the readers know them, also those of Chinese terminals such as Wind."""
 
 import re
+import unicodedata
 
 _TERMS = {
     "call": "认购 認購 看涨 看漲 買權",
@@ -19,6 +20,7 @@ _TERMS = {
     "price": "价格 價格",
     "symbol": "代码 代碼",
     "multiplier": "合约乘数 合约单位",
+    "total": "合计 合計 总计 總計",
     "previous": "前 昨",
     "size": "量",
     "change": "涨跌 漲跌",
@@ -32,6 +34,11 @@ _DAYS_LEFT = re.compile(r"[;,；， ]*剩余(\d+)(?:个自然日|天)")
 CHINESE_RIGHTS = {
     term: word == "call" for term, word in _ENGLISH.items() if word in ("call", "put")
 }
+
+
+def keyword(cell: object) -> str:
+    """Such as "call", however it was typed."""
+    return unicodedata.normalize("NFKC", str(cell)).strip().rstrip(".").lower()
 
 
 def in_english(text: str) -> str:

@@ -23,8 +23,9 @@ from jaxtree.implied.coins import in_strike_units
 from jaxtree.implied.settlement import seconds_after
 from jaxtree.io.files import FileError
 from jaxtree.io.market_data import chain_checks as checks
-from jaxtree.io.market_data.chain_columns import find_layout, header_score, with_whole_header
+from jaxtree.io.market_data.chain_columns import find_layout
 from jaxtree.io.market_data.chain_contracts import adjusted_roots, without_adjusted
+from jaxtree.io.market_data.chain_headers import header_score, with_whole_header
 from jaxtree.io.market_data.chain_json import json_table
 from jaxtree.io.market_data.chain_rows import ChainReader
 from jaxtree.io.tables.headers import listed
