@@ -28,10 +28,11 @@ from jaxtree.binomial.tree import Tree, law_of, window_width
 from jaxtree.contracts import claims
 from jaxtree.contracts.option import Option
 from jaxtree.core.batches import length
-from jaxtree.core.rules import Rule, one_of, whole_number
+from jaxtree.core.rules import Rule, one_of, rounding, whole_number
 from jaxtree.core.slices import Runner
 from jaxtree.extrapolation import estimate_error, extrapolate
 from jaxtree.markets.black_scholes import BlackScholes
+from jaxtree.markets.curves import Curve
 from jaxtree.markets.market import Market
 from jaxtree.method import Estimate, Method, Profile, Size, Theta, count
 
@@ -99,6 +100,8 @@ class Binomial(Method[BlackScholes]):
             covered = (left > 0.3 * jnp.exp(-9 * law.deviation**2)) | (law.deviation == 0)
             remedy = "the tree cannot follow so large a drop; use the escrowed model"
             yield Rule("the share of the spot paid as dividends", 1 - left, covered, remedy)
+        if isinstance(market.vol, Curve) and needs_rollback(option, market):
+            yield from _dates_among_stages(option, market)
         for steps in self._counts(1 + self.extrapolate):
             up = SCHEMES[self.scheme].step(law, steps).up
             remedy = functools.partial(self._steps_needed, law)
@@ -189,3 +192,14 @@ class Binomial(Method[BlackScholes]):
         if needed >= _MOST_STEPS:
             return f"it must lie in [0, 1]; use {other}"
         return f"it must lie in [0, 1]; use at least {needed << self.extrapolate} steps, or {other}"
+
+
+def _dates_among_stages(option: Option, market: BlackScholes) -> Iterator[Rule]:
+    """Steps are equal in variance, so a still first or last span has no stage for its dates."""
+    life, total = option.maturity[..., None], market.variance(option.maturity)[..., None]
+    remedy = "the volatility is 0 from today to then, or from then to maturity; use a Grid"
+    for times in dates_by_kind(option, market).values():
+        accrued = market.variance_by_date(times)
+        among = (accrued > 0) & (accrued < total * (1 - 8 * jnp.finfo(total.dtype).eps))
+        inner = (times > 0) & (times < life * (1 - rounding(life)))
+        yield Rule("a date of the tree", times, among | ~inner | (total == 0), remedy)

@@ -6,6 +6,7 @@ leaves an error that is smooth in its place and that extrapolation removes. Toda
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -14,7 +15,7 @@ from jaxtree.contracts import claims
 from jaxtree.contracts.claims import Layers
 from jaxtree.contracts.option import Option
 from jaxtree.core import smoothing
-from jaxtree.core.numerics import larger
+from jaxtree.core.numerics import divide, larger
 from jaxtree.grid.nodes import Nodes
 
 _POINTS = 256
@@ -70,6 +71,26 @@ def on_date(
         hit *= falls_now(trigger.times)
         layers = [old + hit * (new - old) for old, new in zip(layers, outcome, strict=True)]
     return _continuous_checks(option, layers, prices, time)
+
+
+def cut_between_nodes(option: Option, layers: Layers, prices: Nodes, drift: Array) -> Layers:
+    """The layers at maturity, after a last span with this log `drift` and no variance.
+
+    No move then stops on a barrier, and the payoff's jump there is carried back whole. So the last
+    node inside counts for all the way to the barrier, and not for half a cell.
+    """
+    if option.exercise.continuous and not claims.is_one_touch(option):
+        return layers  # exercise on the barrier leaves no jump
+    for trigger in claims.walls(option):
+        inside, hit = trigger.side * (trigger.level - prices), 0.0
+        for other in smoothing.neighbours(prices, 0):
+            is_last = trigger.is_hit([other]) & ~trigger.is_hit([prices])
+            hit += is_last * (0.5 - divide(inside, jnp.abs(other - prices)))
+        # The span before has a wall of its own, which does this work unless the drift is away.
+        away = larger(0.0, trigger.side * drift) * trigger.level
+        share = jax.lax.stop_gradient(divide(away, away + jnp.abs(inside)))
+        layers = trigger.apply(layers, hit * share * trigger.open_at(option.maturity))
+    return layers
 
 
 def _continuous_checks(

@@ -75,6 +75,10 @@ def roll_back(
         first = market.frame(start, end - slack, maturity)
         noise = larger(0.0, levels - before.floor)
         variance = noise**2 * market.local_variance(start, end, noise)
+        if claims.walls(option) and market.dates:
+            is_still = (end == maturity) & (variance == 0).all(0) & (market.variance(start) > 0)
+            drift = jnp.where(is_still, before.log_scale - first.log_scale, 0.0)
+            layers = events.cut_between_nodes(option, layers, before.prices(levels), drift)
         share = divide(end - start, jnp.where(brief < maturity, larger(brief, end), maturity))
         if option.jumps:  # no later span smooths what a jump leaves in today's gamma
             share = jnp.where((start == 0) & (share > 0), 1.0, share)

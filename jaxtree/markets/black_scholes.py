@@ -61,11 +61,8 @@ class BlackScholes(OneAsset):
 
     def rules(self) -> Iterator[Rule]:
         yield Rule("spot", self.spot, self.spot > 0, "give a positive price")
-        if isinstance(self.vol, Curve):
-            vols = self.vol.values
-            yield Rule("vol", vols, vols > 0, "a volatility curve must stay above 0")
-        else:
-            yield Rule("vol", self.vol, self.vol >= 0, "give a fraction of 0 or more, such as 0.2")
+        vols = self.vol.values if isinstance(self.vol, Curve) else self.vol
+        yield Rule("vol", vols, vols >= 0, "give a fraction of 0 or more, such as 0.2")
 
     def variance(self, time: Array) -> Array:
         return integral(self.vol, time, 2)

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtree.core.host import namespace, padded
-from jaxtree.core.rules import Rule, enforce, on_host
+from jaxtree.core.numerics import divide, root
+from jaxtree.core.rules import Rule, enforce, is_traced, on_host
 from jaxtree.core.types import Numbers
 from jaxtree.core.values import Value, as_numbers, updated
 
@@ -42,11 +43,17 @@ class Curve(Value):
     @classmethod
     def from_implied_vols(cls, times: Numbers, vols: Numbers) -> "Curve":
         """The curve that gives European options of each maturity the volatility given for it."""
-        variance = cls.from_zero_rates(times, as_numbers("vols", vols) ** 2)
-        remedy = "vol² × time must rise with time; check the implied volatilities"
-        forward = on_host(variance.values)
-        enforce([Rule("the forward variance", forward, forward > 0, remedy)])
-        return cls(variance.times, jnp.sqrt(variance.values))
+        implied = cls(times, vols)
+        totals = implied.values**2 * implied.times
+        gains, known = _increments(totals), on_host(totals)
+        xp, eps = namespace(known), jnp.finfo(totals.dtype).eps
+        is_flat = abs(_increments(known)) <= 16 * eps * known
+        forward = (gains - xp.where(is_flat, on_host(gains), 0)) / _increments(implied.times)
+        remedy = "vol² × time must not fall with time; check the implied volatilities"
+        enforce([Rule("the forward variance", on_host(forward), on_host(forward) >= 0, remedy)])
+        if is_traced(forward):  # the root of 0 would lose the variance's derivative
+            forward += xp.where(is_flat & (known > 0), eps**2, 0).astype(forward.dtype)
+        return cls(implied.times, jnp.where(forward >= 0, root(forward), np.nan))
 
     def rules(self) -> Iterator[Rule]:
         times = self.times
@@ -80,17 +87,25 @@ def integral(term: Term, time: Array, power: int = 1) -> Array:
 
 
 def time_of_variance(vol: Term, share: Array, maturity: Array) -> Array:
-    """When `share` of the variance up to `maturity` has accrued."""
+    """When `share` of the variance up to `maturity` has accrued; with none, of the time."""
     if not isinstance(vol, Curve):
         return share * maturity
-    accrued = jnp.cumsum(vol.values**2 * _increments(vol.times), axis=-1)
-    return (overlap(share * integral(vol, maturity, 2), accrued) / vol.values**2).sum(-1)
+    total = integral(vol, maturity, 2)
+    lengths, wanted = overlap(maturity, vol.times), (share * total)[..., None]
+    variances = vol.values**2 * lengths
+    before = jnp.cumsum(variances, axis=-1) - variances
+    # A span with no variance passes all at once.
+    passed = jnp.where(variances > 0, divide(wanted - before, variances), wanted > before)
+    time = (jnp.where(passed < 0, 0.0, jnp.where(passed > 1, 1.0, passed)) * lengths).sum(-1)
+    return jnp.where((total > 0) & (share < 1), time, share * maturity)
 
 
 def share_of_variance(vol: Term, time: Array, maturity: Array) -> Array:
     """The inverse of `time_of_variance`."""
     if isinstance(vol, Curve):
-        time, maturity = integral(vol, time, 2), integral(vol, maturity, 2)
+        total = integral(vol, maturity, 2)
+        time = jnp.where(total > 0, integral(vol, time, 2), time)
+        maturity = jnp.where(total > 0, total, maturity)
     return time / jnp.where(maturity > 0, maturity, 1.0)
 
 

@@ -35,6 +35,7 @@ class LocalVol(OneAsset):
             the last beyond it too.
         levels: net levels in price units, shape (knots,) or (dates, knots), increasing.
         vols: shape (dates, knots). They are linear between the levels, and flat beyond.
+            A row may be all 0, as over a weekend.
         rate, div_yield, dividends: as in `BlackScholes`.
         vol_shift: added to every volatility.
         level_scale: multiplies `levels`. Scale it with the spot to let the smile follow the spot.
@@ -87,7 +88,8 @@ class LocalVol(OneAsset):
         yield Rule("a level", levels, (levels > 0) & (levels < np.inf), "give a positive price")
         later = levels[..., 1:]
         yield Rule("a level", later, later > levels[..., :-1], "they must increase")
-        yield Rule("a vol", vols, (vols > 0) & (vols < np.inf), "give a fraction above 0")
+        moves, still = (vols > 0) & (vols < np.inf), (vols == 0).all(-1, keepdims=True)
+        yield Rule("a vol", vols, moves | still, "give a fraction above 0, or a whole row of 0")
         yield Rule("level_scale", self.level_scale, self.level_scale > 0, "give a positive number")
 
     def standard(self, pad: bool) -> "LocalVol":

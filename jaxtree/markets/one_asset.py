@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxtree.core.batches import map_named
+from jaxtree.core.batches import map_named, map_numbers
 from jaxtree.core.host import namespace, unless_traced
 from jaxtree.core.numerics import larger, root
 from jaxtree.core.rules import Rule
@@ -85,6 +85,12 @@ class OneAsset(Diffusing):
 
     def variances(self, time: Array) -> Float[Array, "*batch 1"]:
         return self.variance(time)[..., None]
+
+    def variance_by_date(self, times: Float[Array, "*batch dates"]) -> Float[Array, "*batch dates"]:
+        def with_dates(array: Array, rank: int) -> Array:
+            return namespace(array).expand_dims(array, array.ndim - rank)
+
+        return map_numbers(with_dates, self).variance(times)
 
     def local_variance(self, start: Array, end: Array, net_levels: Array) -> Array:
         """Volatility² × time at levels less their floor, between two neighbours among `dates`."""

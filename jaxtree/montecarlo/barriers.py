@@ -13,6 +13,7 @@ from jaxtree.contracts import claims
 from jaxtree.contracts.claims import Trigger
 from jaxtree.contracts.statistics import Extreme
 from jaxtree.core.numerics import entry, larger
+from jaxtree.montecarlo.checks import Watch
 from jaxtree.montecarlo.crossings import Bridge, level_in, touch, unless
 from jaxtree.montecarlo.paths import Paths, Weights, decides, triggers
 from jaxtree.montecarlo.samplers import Diffusion, Lanes, Step
@@ -46,7 +47,7 @@ class Arrival(NamedTuple):
         each = zip(triggers(walk.option), walk.watched, walk.watches, strict=True)
         for trigger, watched, watch in each:
             if claims.always_watched(trigger):
-                hit, early = self._touched(trigger, watched, paths, outs)
+                hit, early = self._touched(trigger, watched, watch, paths, outs)
                 if trigger.effect == "out":
                     outs.append((trigger, hit))
             else:
@@ -72,7 +73,7 @@ class Arrival(NamedTuple):
         )
 
     def _touched(
-        self, trigger: Trigger, watched: Array, paths: Paths, outs: Hits
+        self, trigger: Trigger, watched: Array, watch: Watch, paths: Paths, outs: Hits
     ) -> tuple[Array, Array | float]:
         """The chance of a hit, and by what share of the step it comes before the stage."""
         sampler, step, now = self.walk.sampler, self.step, entry(watched, self.stage)
@@ -81,10 +82,15 @@ class Arrival(NamedTuple):
         if self.start is None or not isinstance(sampler, Diffusion):
             return sure, 0.0
         bridge = Bridge.of(trigger.on, sampler, self.start, step)
-        on_the_stage = now * bridge.ends_beyond(trigger.level, trigger.side)
+        assert watch.wider is not None
+        earlier = entry(watch.wider, self.stage)
+        on_the_stage = now * bridge.ends_beyond(trigger.level, trigger.side, earlier)
         chance, share = touch(trigger, sampler, self.start, step)
         throughout = now & entry(watched, self.stage - 1)
-        hit = jnp.where(throughout, larger(sure, chance), on_the_stage)
+        # With no variance a path is straight, and only its end or a dividend can take it across.
+        drops_across = trigger.is_hit(step.prices) & ~trigger.is_hit(step.cum)
+        bridged = throughout & ((bridge.variance > 0) | drops_across)
+        hit = jnp.where(bridged, larger(sure, chance), on_the_stage)
         if self._is_the_extremes(trigger) and trigger.start is None:  # which was drawn, and tells
             hit += throughout * jax.lax.stop_gradient(trigger.is_hit(paths.path) - hit)
         else:

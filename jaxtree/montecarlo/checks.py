@@ -1,5 +1,6 @@
 """Checks of a level on dates, smooth in the market, and what a schedule does by them."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
@@ -7,9 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxtree.contracts.option import Option
 from jaxtree.contracts.underlyings import Underlying
 from jaxtree.core import smoothing
-from jaxtree.core.numerics import computed_once, entry, leeway, root
+from jaxtree.core.host import namespace
+from jaxtree.core.numerics import computed_once, entry, leeway, root, total
+from jaxtree.core.rules import Rule
+from jaxtree.markets.diffusing import Diffusing
 from jaxtree.montecarlo.crossings import soft_step
 from jaxtree.montecarlo.samplers import Diffusion, Sampler
 from jaxtree.timeline import ByStage
@@ -49,6 +54,12 @@ class Watch(eqx.Module):
             before = jax.lax.cummax(jnp.pad(jnp.arange(len(marks)) * marks, (1, 0))[:-1])
             return root(fixed.variances - fixed.variances[before]).T
 
+        def last_move(marks: Array) -> Array:
+            """`since`. Where nothing has moved since, the density is that of the check before."""
+            moves = since(marks)
+            moved = jax.lax.cummax(jnp.arange(len(marks)) * (marks & (moves > 0)), axis=1)
+            return jnp.where(moves > 0, moves, jnp.take_along_axis(moves, moved, 1))
+
         def of_level(own: Array, cautious: bool) -> ByStage:
             """`own` has each asset's deviations."""
             if isinstance(known, int):
@@ -63,7 +74,7 @@ class Watch(eqx.Module):
         later = jnp.append(jnp.where(dated, stages, len(dated))[1:], len(dated))
         coming = moves.take(jax.lax.cummin(later, reverse=True), 1, fill_value=jnp.inf)
         self.deviations = of_level(jnp.minimum(moves, coming), True)
-        self.wider = root(of_level(moves, False) * of_level(since(watched), False))
+        self.wider = root(of_level(last_move(dated), False) * of_level(last_move(watched), False))
 
     @property
     def on(self) -> Underlying | int:
@@ -93,6 +104,24 @@ def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, A
     width = jnp.where(wider > 0, _SLOPE_SOFTNESS * wider, 1.0) + 0 * beyond
     slope = (wider > 0) * smoothing.step_density(beyond / width)
     return _reached(*primals), slope * (tangents[0] / width)
+
+
+def spaced(option: Option, market: Diffusing) -> Iterator[Rule]:
+    """Two checks with no move between them share one jump's slope. Three would overstate it."""
+    if not (market.path_dates or market.smile_dates):
+        return
+    lists = [barrier.times for barrier in option.barriers]
+    remedy = (
+        "it is the third check since the volatility became 0, and sampling takes two; "
+        "leave out the dates between, or use a Grid"
+    )
+    for times in (*lists, option.schedule and option.schedule.times):
+        if times is not None and times.shape[-1] > 2:
+            times = namespace(times).sort(times, axis=-1)
+            accrued = total(leg.variance_by_date(times) for leg in market.legs)
+            first, second, third = times[..., :-2], times[..., 1:-1], times[..., 2:]
+            still = (accrued[..., 2:] == accrued[..., :-2]) & (accrued[..., 2:] > 0)
+            yield Rule("a date", third, ~(still & (first < second) & (second < third)), remedy)
 
 
 def together(

@@ -57,8 +57,13 @@ class Bridge(NamedTuple):
         mills = (jnp.pi - 1) * both + jnp.sqrt(both**2 + 2 * jnp.pi * self.variance + 1e-30)
         return jnp.exp(-exponent), jnp.pi * before / mills
 
-    def ends_beyond(self, level: Array, side: int) -> Array:
-        return soft_step(side * (self.end - self._scaled(level)), root(self.variance))
+    def ends_beyond(self, level: Array, side: int, earlier: Array) -> Array:
+        """With no variance of its own, the softness is an `earlier` deviation's. It is then kept
+        within half the drift, so that the checks of two steps do not overlap."""
+        drift = jax.lax.stop_gradient(jnp.abs(self.end - self.start))
+        still = smaller(earlier, drift / (4 * SOFTNESS))
+        deviation = jnp.where(self.variance > 0, root(self.variance), still)
+        return soft_step(side * (self.end - self._scaled(level)), deviation)
 
     def extreme(self, side: int, shock: Array) -> Array:
         """A draw of its highest or lowest value."""

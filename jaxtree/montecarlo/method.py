@@ -11,6 +11,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple
 
@@ -35,6 +36,7 @@ from jaxtree.markets.market import Market
 from jaxtree.markets.scenario import ScenarioMarket
 from jaxtree.method import Estimate, Method, Size, count
 from jaxtree.montecarlo import duality, policy
+from jaxtree.montecarlo.checks import spaced
 from jaxtree.montecarlo.ordering import MOST_WAVES, Ordering
 from jaxtree.montecarlo.paths import decides, triggers
 from jaxtree.montecarlo.plan import FEWEST_PATHS, SCRAMBLINGS, Plan
@@ -119,7 +121,7 @@ class MonteCarlo(Method[Any]):
     def rules(self, option: Option, market: Any) -> Iterator[Rule]:
         if market.has_periods:
             return date_rules(option, even_times(option.maturity, market.periods))
-        return market.dividend_rules(option.maturity)
+        return itertools.chain(market.dividend_rules(option.maturity), spaced(option, market))
 
     def size(self, option: Option, market: Market) -> Size:
         plan = self._plan(option, market)
@@ -162,7 +164,8 @@ class MonteCarlo(Method[Any]):
         bump = (0.25 if decides(option) else 0.1) * root(market.variances(option.maturity))
         if (schedule := option.schedule) is not None:  # the value bends within a move to its date
             first = claims.first_after_today([schedule.times], option.maturity)
-            bump = 0.3 * root(market.variances(first))
+            deviation = root(market.variances(first))
+            bump = jnp.where(deviation > 0, 0.3 * deviation, bump)
         spot = market.spots
         for trigger in filter(claims.always_watched, triggers(option)):
             gap = jnp.abs(jnp.log(jnp.abs(trigger.level_of(list(spot.T)) / trigger.level)))[:, None]
