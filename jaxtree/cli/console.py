@@ -1,6 +1,7 @@
 """Everything that the commands show: results on standard output, the rest on standard error."""
 
 import contextlib
+import io
 import sys
 import threading
 import unicodedata
@@ -8,6 +9,13 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 SECONDS_BEFORE_A_BAR = 2.0
+
+
+def escape_what_cannot_be_encoded() -> None:
+    """Redirected output may have a code page. A character outside it is then spelt as \\u4e2d."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
 
 
 def printable(text: Any) -> str:
@@ -24,7 +32,7 @@ def tell(message: Any) -> None:
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[str]], left: Sequence[str]) -> None:
     """Aligned columns that are never cut or wrapped. Those not named in `left` align right."""
-    lines = [[printable(cell) for cell in row] for row in (header, *rows)]
+    lines = [[_as_printed(cell) for cell in row] for row in (header, *rows)]
     widths = [max(map(_width, column)) for column in zip(*lines, strict=True)]
     for line in lines:
         cells = []
@@ -32,6 +40,12 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[str]], left: Sequ
             gap = " " * (width - _width(cell))
             cells.append(cell + gap if name in left else gap + cell)
         print("  ".join(cells).rstrip())
+
+
+def _as_printed(cell: str) -> str:
+    """With its escapes, so that they count towards its width."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return printable(cell).encode(encoding, "backslashreplace").decode(encoding)
 
 
 def _width(text: str) -> int:

@@ -11,7 +11,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from jaxtree.cli.console import tell
+from jaxtree.cli.console import escape_what_cannot_be_encoded, tell
 from jaxtree.cli.flags import make_parser
 from jaxtree.cli.signals import Terminated, sigterm_as_interrupt
 
@@ -24,6 +24,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if owns_process:  # importing and tracing make millions of objects, and next to no garbage
         gc.set_threshold(10**6)
         atexit.register(gc.freeze)
+    escape_what_cannot_be_encoded()
     try:
         arguments = make_parser().parse_args(argv)
         # Python hears no signal while it waits for other hosts, so there SIGTERM simply kills.

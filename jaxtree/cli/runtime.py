@@ -58,6 +58,6 @@ def _join(coordinator: str | None, processes: int | None, index: int | None) -> 
     )
     # Gloo reports its connections on standard output, which is for results.
     sys.stdout.flush()
-    sys.stdout = os.fdopen(os.dup(1), "w")
+    sys.stdout = os.fdopen(os.dup(1), "w", encoding=sys.stdout.encoding, errors=sys.stdout.errors)
     os.dup2(2, 1)
     tell(f"process {index} of {processes} has joined; there are {jax.device_count()} devices")
