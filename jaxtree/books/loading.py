@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from jaxtree.io.deals.book_headers import assumptions, find_columns, header_score
 from jaxtree.io.deals.deal_files import DEAL_SUFFIXES, read_deals
 from jaxtree.io.deals.fields import Deals
+from jaxtree.io.deals.lives import with_lives
 from jaxtree.io.files import FileError
 from jaxtree.io.tables.table import Hints
 
@@ -30,22 +31,32 @@ def load_book(
     """Read and check a path, or a frame of pandas or Polars. `note` hears what is assumed."""
     path = Path(source) if isinstance(source, str | os.PathLike) else None
     if path is not None and path.suffix.lower() in DEAL_SUFFIXES:
-        book = Book(read_deals(path, hints.encoding, date))
+        deals, table = read_deals(path, hints.encoding), None
     else:
-        from jaxtree.io.deals.book_columns import check_book
-        from jaxtree.io.deals.book_symbols import spelt_out
-
         table = _table(source, hints)
-        columns = find_columns(table, hints)
-        folder = path.parent if path else Path()
-        book = Book(check_book(*spelt_out(table, columns, hints), hints, date, folder), table)
-        for assumed in assumptions(table.header, columns):
-            note(f"{table.source}: {assumed}")
-    for assumed in book.deals.notes:
+        deals = _deals_of(table, hints, path.parent if path else Path(), note)
+    deals = with_lives(deals, date)
+    for assumed in deals.notes:
         note(f"{path}: {assumed}" if path else assumed)
-    if path is not None and not len(book.deals):
+    if path is not None and not len(deals):
         raise FileError(f"{path} holds no deals")
-    return book
+    return Book(deals, table)
+
+
+def _deals_of(
+    table: "ColumnTable", hints: Hints, folder: Path, note: Callable[[str], None]
+) -> Deals:
+    from jaxtree.io.deals.book_columns import check_book
+    from jaxtree.io.deals.book_days import days_as_years
+    from jaxtree.io.deals.book_symbols import with_symbols
+
+    columns = find_columns(table, hints)
+    deals = check_book(*days_as_years(table, columns, hints), hints, folder)
+    if "symbol" in columns:
+        deals = with_symbols(deals, table.columns[columns["symbol"]])
+    for assumed in assumptions(table.header, columns, deals):
+        note(f"{table.source}: {assumed}")
+    return deals
 
 
 def is_frame(source: Any, library: str) -> bool:

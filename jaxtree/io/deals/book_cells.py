@@ -6,6 +6,7 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
+from jaxtree.core.times_of_day import SECONDS_IN_A_YEAR
 from jaxtree.io.deals.vocabulary import DATE_KEYS, WORD_KEYS
 from jaxtree.io.json_text import shallow
 from jaxtree.io.tables.cells import Numerals, is_blank
@@ -15,6 +16,18 @@ from jaxtree.io.words import brief
 
 SPELT_DATE = r"(?:\d+\.\w+\.\d+|\d+/\w+/\d+|\d+-\w+-\d+).*|.*[A-Za-z]{3}.*\d.*|\d{8}(?:[T ].*)?"
 """What makes a maturity a date, and not a number of years."""
+
+_YEARS = (
+    *("maturity", "exercise_start", "barrier_start", "barrier_end"),
+    *("exercise_times", "barrier_times", "fixings"),
+)
+"""The keys that a length of time may stand for."""
+
+_DURATION = re.compile(
+    r"(?P<days>\d{1,6}) days?(?:,? (?P<hours>\d\d?):(?P<minutes>\d\d):(?P<seconds>\d\d(?:\.\d+)?))?"
+    r"|P(?:0D|T(?P<all_seconds>\d{1,11}(?:\.\d+)?)S)"
+)
+"""As pandas and Polars write one."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +49,8 @@ class CellReader:
             raise ValueError(f"{key} is #N/A: give a value, or leave the cell empty")
         if is_blank(cell):
             return key, None
+        if key in _YEARS:
+            cell = _in_years(cell)
         if self.takes_dates(key) and _is_date(cell):
             key = "expiry"
         return key, self._value(key, cell, in_per_cent)
@@ -48,9 +63,11 @@ class CellReader:
             return self.calendar.read_with_time(key, cell)
         if isinstance(cell, str) and cell[0] in "[{":
             try:
-                return shallow(json.loads(cell))
+                content = shallow(json.loads(cell))
             except (ValueError, RecursionError):
                 raise ValueError(f"{key} is {brief(cell)}: write a list as [1, 2]") from None
+            is_times = key in _YEARS and isinstance(content, list)
+            return list(map(_in_years, content)) if is_times else content
         parts = re.split(r"\s*[;|]\s*", cell) if isinstance(cell, str) else [cell]
         if key not in WORD_KEYS:
             parts = [self._number(key, part, in_per_cent) for part in parts]
@@ -67,6 +84,16 @@ class CellReader:
                 f"{100 * value:g}%: take the % out of the header and write fractions"
             )
         return f"{value!r}%" if in_per_cent else value
+
+
+def _in_years(cell: Any) -> Any:
+    """A length of time in years of 365 days, and any other cell as it is."""
+    if isinstance(cell, str) and (match := _DURATION.fullmatch(cell)):
+        days, hours, minutes, *seconds = map(float, match.groups("0"))
+        cell = datetime.timedelta(days, sum(seconds), minutes=minutes, hours=hours)
+    if isinstance(cell, datetime.timedelta):
+        return cell.total_seconds() / SECONDS_IN_A_YEAR
+    return cell
 
 
 def _is_date(cell: Any) -> bool:

@@ -2,11 +2,10 @@
 
 Plain numbers pass a column at a time. Every other cell goes through the readers of single values,
 once for all the rows that have it, so a message is the same as for a deal on its own. A row keeps
-its first error: of the cells' spelling, then of their values, then of its dates.
+its first error: of the cells' spelling, and then of their values.
 """
 
 import contextlib
-import datetime
 import functools
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -58,15 +57,14 @@ def check_book(
     table: ColumnTable,
     columns: dict[str, int],
     hints: Hints,
-    date: datetime.date | None,
     folder: Path,
 ) -> Deals:
     """A deal for each row. `columns` has each key's index, and files are named from `folder`."""
-    checker = _Checker(table, {k: i for k, i in columns.items() if k not in LATER_KEYS}, hints)
+    first = {key: i for key, i in columns.items() if key not in (*LATER_KEYS, "symbol")}
+    checker = _Checker(table, first, hints)
     checker.check_values(checker.read_cells(), folder)
     for key in sorted(columns.keys() & LATER_KEYS.keys()):
         checker.take_later(key, columns[key], folder, named=key in map(normal_key, hints.columns))
-    checker.count_years(date)
 
     def ids() -> list[Any]:
         if "id" not in columns:
@@ -237,31 +235,3 @@ class _Checker:
         values = self._each(read, _Some(np.flatnonzero(applies), *cells))
         for _, given in values.by_key(lambda value: {key: value}):
             self._store(key, given, folder)
-
-    def count_years(self, date: datetime.date | None) -> None:
-        """Turn expiry dates into maturities. `date` overrides the rows' own valuation dates."""
-        expiry, today = (self.fields.pop(key, Field.absent(len(self.table))) for key in DATE_KEYS)
-        maturity = self.fields["maturity"]
-        rows = np.flatnonzero(expiry.given & (today.given | ~maturity.given | (date is not None)))
-        both = expiry.codes[rows].astype(np.int64) * len(today.forms) + today.codes[rows]
-        _, first, choices = np.unique(both, return_index=True, return_inverse=True)
-        if date is not None and any(own not in (None, date) for own in today.forms):
-            self.notes.add(
-                f"valued every row at {date} (--date), and not at its own valuation date"
-            )
-        spans = [(expiry.form(row), date or today.form(row)) for row in rows[first]]
-        found = self._each(
-            lambda span: vocabulary.years_until(span[0], span[1], self.notes),
-            _Some(rows, spans, choices),
-        )
-
-        lives, stated = np.array(found.values)[found.choices], maturity.given[found.rows]
-        maturity.put_numbers(found.rows[~stated], lives[~stated])
-        if stated.any():
-            rows, lives = found.rows[stated], lives[stated]
-            years = maturity.stacked(rows)
-            wrong = vocabulary.disagree(years, lives)
-            messages = list(
-                map(vocabulary.disagreement, years[wrong].tolist(), lives[wrong].tolist())
-            )
-            self._fail(_Some(rows[wrong], messages, np.arange(len(messages))))

@@ -6,10 +6,11 @@ from collections import defaultdict
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+from jaxtree.io.deals.fields import Deals
 from jaxtree.io.deals.later_keys import LATER_KEYS
 from jaxtree.io.deals.vocabulary import KEYS
 from jaxtree.io.files import FileError
-from jaxtree.io.market_data.symbols import parse_symbol
+from jaxtree.io.market_data.symbols import symbol_readings
 from jaxtree.io.tables.headers import listed, named_columns
 from jaxtree.io.tables.table import HeaderScore, Hints
 from jaxtree.io.words import brief, camel_spaced, normal_key
@@ -47,6 +48,12 @@ _SPELT_OUT = {
     "days": "dte days days_to_expiry days_to_expiration days_to_maturity",
 }
 """Less sure names, which count only for a key that no other column gives."""
+
+_SYMBOL = re.compile(
+    r"(?:sym(?:bol)?|ticker|contract|opt(?:ion)?|occ|osi|opra|instrument|security|series|product"
+    r"|position|trading|local|bbg|bloomberg|id|name|code|desc(?:ription)?){1,4}"
+)
+"""Headers of the row's own symbol, such as "contractSymbol" or "OCC code"."""
 
 _LOOSE_KEYS = (
     "right",
@@ -102,7 +109,7 @@ def find_columns(table: "ColumnTable", hints: Hints) -> dict[str, int]:
             return None
         return None if index in columns.values() else key
 
-    symbols = [index for index in free if share(index, parse_symbol) > 0]
+    symbols = [index for index in free if _has_symbols(table, index)]
     tiers = (
         (lambda i: free[i] if free[i] in _KEYS else None),
         (lambda i: _MEANINGS.get(free[i])),
@@ -117,11 +124,9 @@ def find_columns(table: "ColumnTable", hints: Hints) -> dict[str, int]:
         rights = [
             i for i in found["right"] if share(i, lambda c: str(c).strip().lower()[:1] in "cp")
         ]
-        found["right"] = rights or (
-            []
-            if symbols or (meaning is tiers[1] and any(map(_is_right, table.header)))
-            else found["right"]
-        )
+        is_elsewhere = symbols or (meaning is tiers[1] and any(map(_is_right, table.header)))
+        if rights or (is_elsewhere and meaning is not tiers[0]):
+            found["right"] = rights
         for key, (first, *others) in ((key, indices) for key, indices in found.items() if indices):
             if others:
                 raise FileError(
@@ -129,13 +134,26 @@ def find_columns(table: "ColumnTable", hints: Hints) -> dict[str, int]:
                     f"{table.header[others[0]]!r} both give {key}: rename one, or use --columns"
                 )
             columns[key] = first
-    if symbols and not (
-        {"right", "strike"} <= columns.keys() and columns.keys() & {"maturity", "expiry", "days"}
-    ):
-        columns.setdefault("symbol", symbols[0])
+    has_a_life = columns.keys() & {"maturity", "expiry", "days"}
+    is_whole = {"right", "strike"} <= columns.keys() and has_a_life
+    # Beside whole terms, symbols under another name may be of other contracts, such as hedges.
+    named = [index for index in symbols if _names_a_symbol(table.header[index])]
+    if named or (symbols and not is_whole):
+        columns.setdefault("symbol", (named or symbols)[0])
     _refuse_misspelt(table, columns)
     _refuse_missing(table, columns)
     return columns
+
+
+def _has_symbols(table: "ColumnTable", index: int) -> bool:
+    """By the first rows, and by some from all over, since options may come after other rows."""
+    column, rows = table.columns[index], len(table)
+    sample = [*range(min(rows, _SAMPLE)), *range(rows - 1, _SAMPLE - 1, -1 - rows // _SAMPLE)]
+    return any(isinstance(cell := column[row], str) and symbol_readings(cell) for row in sample)
+
+
+def _names_a_symbol(header: str) -> bool:
+    return bool(_SYMBOL.fullmatch(normal_key(header).replace("_", "")))
 
 
 def _refuse_misspelt(table: "ColumnTable", columns: dict[str, int]) -> None:
@@ -184,9 +202,12 @@ def _is_right(header: str) -> bool:
     return _loose_meaning(header) == "right" and normal_key(header) not in _MEANINGS
 
 
-def assumptions(header: list[str], columns: dict[str, int]) -> list[str]:
+def assumptions(header: list[str], columns: dict[str, int], deals: Deals) -> list[str]:
     """A note, if a default is taken where an unused column may have been meant."""
     unused = [name for i, name in enumerate(header) if name and i not in columns.values()]
-    assumed = [default for key, default in _DEFAULTS.items() if key not in columns]
+    known, exercise = set(columns), deals.fields.get("exercise")
+    if exercise is not None and (exercise.given | deals.errors.astype(bool)).all():
+        known.add("exercise")  # by the symbols
+    assumed = [default for key, default in _DEFAULTS.items() if key not in known]
     note = f"assumed {', '.join(assumed)}; did not use the columns {brief(unused)} (--columns)"
     return [note] if unused and assumed else []

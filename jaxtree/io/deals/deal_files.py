@@ -1,6 +1,5 @@
 """Deal files: TOML, JSON and JSON lines."""
 
-import datetime
 import json
 import re
 import tomllib
@@ -32,30 +31,23 @@ class _Deal:
     line: int | None = None
     fields: CheckedDeal = field(default_factory=dict)
     error: str | None = None
-    notes: set[str] = field(default_factory=set)
 
     @classmethod
-    def parse(
-        cls,
-        record: Any,
-        default_id: Any,
-        line: int | None = None,
-        date: datetime.date | None = None,
-    ) -> "_Deal":
+    def parse(cls, record: Any, default_id: Any, line: int | None = None) -> "_Deal":
         if not isinstance(record, Mapping):
             return cls(default_id, line, error="a deal is a table of keys and values")
         ids = [value for key, value in record.items() if normal_key(key) == "id"]
         deal = cls(ids[0] if ids else default_id, line)
         try:
-            deal.fields = read_fields(record, date, deal.notes)
+            deal.fields = read_fields(record)
         except ValueError as error:
             deal.error = str(error)
         return deal
 
 
-def read_deals(path: Path, encoding: str | None = None, date: datetime.date | None = None) -> Deals:
+def read_deals(path: Path, encoding: str | None = None) -> Deals:
     """The deals of a file. Those under the key `deal` inherit the keys beside it."""
-    listed = _parse_file(path, encoding, date)
+    listed = _parse_file(path, encoding)
     fields = {}
     for key in dict.fromkeys(key for deal in listed for key in deal.fields):
         rows = [row for row, deal in enumerate(listed) if key in deal.fields]
@@ -70,16 +62,15 @@ def read_deals(path: Path, encoding: str | None = None, date: datetime.date | No
         errors=np.array([deal.error for deal in listed], object),
         lines=None if None in lines else np.array(lines),
         ids=lambda: [deal.id for deal in listed],
-        notes=sorted({note for deal in listed for note in deal.notes}),
     )
 
 
-def _parse_file(path: Path, encoding: str | None, date: datetime.date | None) -> list[_Deal]:
+def _parse_file(path: Path, encoding: str | None) -> list[_Deal]:
     text = decode(read_bytes(path), path, encoding)
     suffix = path.suffix.lower()
     if suffix in LINES_SUFFIXES:
         lines = enumerate(text.replace("\r\n", "\n").replace("\r", "\n").split("\n"), 1)
-        return [_parse_line(line, number, date) for number, line in lines if line.strip()]
+        return [_parse_line(line, number) for number, line in lines if line.strip()]
     try:
         content = _toml(text) if suffix == ".toml" else _loads(text)
     except (ValueError, RecursionError) as error:
@@ -88,13 +79,13 @@ def _parse_file(path: Path, encoding: str | None, date: datetime.date | None) ->
         shared = {key: value for key, value in content.items() if key != "deal"}
         content = [shared | d if isinstance(d, dict) else d for d in content["deal"]]
     if isinstance(content, list):
-        return [_Deal.parse(record, number, None, date) for number, record in enumerate(content, 1)]
-    return [_Deal.parse(content, path.stem, None, date)]
+        return [_Deal.parse(record, number) for number, record in enumerate(content, 1)]
+    return [_Deal.parse(content, path.stem)]
 
 
-def _parse_line(text: str, line: int, date: datetime.date | None) -> _Deal:
+def _parse_line(text: str, line: int) -> _Deal:
     try:
-        return _Deal.parse(_loads(text), line, line, date)
+        return _Deal.parse(_loads(text), line, line)
     except (ValueError, RecursionError) as error:
         return _Deal(line, line, error=f"not valid JSON: {getattr(error, 'msg', error)}")
 

@@ -1,7 +1,7 @@
 """Many checked deals, held key by key."""
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -39,6 +39,9 @@ class Field:
     @property
     def given(self) -> np.ndarray:
         return self.codes > 0
+
+    def copy(self) -> "Field":
+        return replace(self, codes=self.codes.copy(), starts=self.starts.copy())
 
     def put(self, rows: np.ndarray, values: Sequence[Any], choices: np.ndarray) -> None:
         """Give the deal `rows[i]` the value `values[choices[i]]`."""
@@ -78,6 +81,17 @@ class Field:
 
     def is_among(self, *words: str, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         return np.array([form in words for form in self.forms])[self.codes[rows]]
+
+
+def cases(rows: np.ndarray, columns: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """One of `rows` for each combination of the columns' entries, and which each of them has."""
+    examples, choices = rows[:1], np.zeros(len(rows), np.int64)
+    for column in (column[rows] for column in columns):
+        if (column != column[:1]).any():
+            pairs = choices * len(rows) + np.unique(column, return_inverse=True)[1]
+            _, first, choices = np.unique(pairs, return_index=True, return_inverse=True)
+            examples = rows[first]
+    return examples, choices
 
 
 def _flat(value: Any) -> list[float]:

@@ -1,5 +1,6 @@
 """The keys that describe a deal, in every file format, and what each may hold."""
 
+import datetime
 import difflib
 from collections.abc import Mapping
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import Any
 from jaxtree.contracts import barriers
 from jaxtree.contracts.autocallable import PROTECTIONS
 from jaxtree.core.rules import one_of
-from jaxtree.core.times_of_day import When, from_iso, has_time, years_between
+from jaxtree.core.times_of_day import When, from_iso
 from jaxtree.distributions.moments import COMPOUNDINGS
 from jaxtree.io.deals.value_readers import (
     Reader,
@@ -31,7 +32,7 @@ from jaxtree.markets import dividends
 VERSION = 1
 
 CheckedDeal = dict[str, Any]
-"""Numbers are floats or nested tuples of them; all else is a word or a count."""
+"""Numbers are floats or nested tuples of them; all else is a word, a count or a date."""
 
 
 def version(key: str, value: Any) -> int:
@@ -178,7 +179,7 @@ REMARKS = ("id", "value", "tol", "source", "note")
 """Keys that may hold anything, and do not affect the price."""
 
 
-def read_fields(record: Mapping[str, Any], today: When | None, notes: set[str]) -> CheckedDeal:
+def read_fields(record: Mapping[str, Any]) -> CheckedDeal:
     """Check every key and value of one deal. Keys may be in any letter case."""
     given = {}
     for name, value in record.items():
@@ -190,10 +191,7 @@ def read_fields(record: Mapping[str, Any], today: When | None, notes: set[str]) 
         if key in KEYS and value is not None and value != []:
             given[key] = value
     given |= barrier_keys(given.pop("barrier", []))
-    fields = {key: KEYS[key](key, value) for key, value in given.items()}
-    own_date = fields.pop("valuation_date", None)
-    _count_years(fields, today or own_date, notes)
-    return fields
+    return {key: KEYS[key](key, value) for key, value in given.items()}
 
 
 def barrier_keys(given: Any) -> dict[str, Any]:
@@ -217,37 +215,8 @@ def barrier_keys(given: Any) -> dict[str, Any]:
     return {f"barrier_{key}": value for key, value in keys.items()}
 
 
-def _count_years(fields: CheckedDeal, today: When | None, notes: set[str]) -> None:
-    """Turn an expiry date into a maturity."""
-    expiry = fields.pop("expiry", None)
-    if expiry is None or ("maturity" in fields and today is None):
-        return
-    life = years_until(expiry, today, notes)
-    if disagree(fields.setdefault("maturity", life), life):
-        raise ValueError(disagreement(fields["maturity"], life))
-
-
-def years_until(expiry: When, today: When | None, notes: set[str]) -> float:
-    """Actual time over 365 days. What is assumed is added to `notes`."""
-    if today is None:
-        raise ValueError("an expiry date needs a valuation_date, or --date")
-    if (life := years_between(today, expiry)) < 0:
-        same_day = not has_time(expiry) and str(today).startswith(str(expiry))
-        remedy = ": give the expiry's time of day too" if same_day else ""
-        raise ValueError(f"expiry is {expiry}, before the valuation date {today}{remedy}")
-    if has_time(expiry) != has_time(today):
-        bare, timed = ("valuation date", "expiry")[:: 1 if has_time(expiry) else -1]
-        notes.add(f"took the {bare} at 00:00 where only the {timed} has a time of day")
-    return life
-
-
-def disagree(maturity: Any, life: Any) -> Any:
-    """Whether a maturity is further from an expiry's years than another day count would be."""
-    return abs(maturity - life) > 0.01 + 0.02 * life
-
-
-def disagreement(maturity: float, life: float) -> str:
-    return f"maturity is {maturity:g} but expiry gives {life:g}"
+def day_of(when: When) -> datetime.date:
+    return datetime.date(when.year, when.month, when.day)
 
 
 def located(value: Any, folder: Path) -> Any:

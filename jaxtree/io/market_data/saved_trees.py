@@ -1,5 +1,6 @@
 """Fitted trees on disk."""
 
+import datetime
 import os
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -38,3 +39,11 @@ def load_tree(path: str | os.PathLike) -> tuple[ScenarioMarket, float]:
             raise ValueError("its spot, maturity and state prices must be positive")
         subtree = Subtree(levels / spot - 1, prices / prices.sum())
         return ScenarioMarket(spot, subtree, 1, -np.log(prices.sum()) / maturity), maturity
+
+
+def dates_of_tree(path: Path) -> tuple[datetime.date | None, datetime.date | None, float]:
+    """The day of its quotes and its expiry, where the file has them, and its maturity."""
+    with _FORMAT.reading(path) as content:
+        days = (content.get(key) for key in ("date", "expiry"))
+        date, expiry = (datetime.date.fromisoformat(day) if day else None for day in days)
+        return date, expiry, float(content["maturity"])

@@ -94,11 +94,9 @@ def distinct(column: pl.Series) -> tuple[list[Any], np.ndarray]:
 
 
 def _hashable(cell: Any) -> Any:
-    if isinstance(cell, np.ndarray | np.generic):
-        cell = cell.tolist()
-    if isinstance(cell, list | tuple | dict):
-        return plain(list(cell) if isinstance(cell, tuple) else cell)
-    if isinstance(cell, str | int | float | datetime.date):
+    if isinstance(cell, list | dict):
+        return plain(cell)
+    if isinstance(cell, str | int | float | datetime.date | datetime.timedelta):
         return cell
     return "" if cell is None else str(cell)
 
@@ -133,8 +131,16 @@ def of_one_type(column: pl.Series) -> pl.Series:
     cells = column.to_list()
     types = set(map(type, cells)) - {type(None)}
     try:
-        if types == {int, float}:
+        if types == {int, float} and all(abs(c) <= 2**53 for c in cells if isinstance(c, int)):
             return pl.Series(cells, dtype=pl.Float64)
+        if types == {list} and _is_numeric(cells):
+            return pl.Series(cells, strict=False)  # else a first row of integers would round all
         return pl.Series(cells) if len(types) == 1 else column
     except (TypeError, ValueError, OverflowError, pl.exceptions.PolarsError):
         return column
+
+
+def _is_numeric(cell: Any) -> bool:
+    if isinstance(cell, list):
+        return all(map(_is_numeric, cell))
+    return isinstance(cell, int | float | None)

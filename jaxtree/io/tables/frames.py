@@ -1,6 +1,8 @@
 """DataFrames of pandas and of Polars, to columns and back. Neither way needs PyArrow."""
 
+import datetime
 from collections.abc import Sequence
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -10,10 +12,12 @@ from jaxtree.io.tables.columns import ColumnTable, as_text, column_of, of_one_ty
 from jaxtree.io.tables.table import stripped
 
 _FRAME = "the DataFrame"
+_NATIVE = str | int | float | Decimal | datetime.date | datetime.time | datetime.timedelta | None
 
 
 def from_polars(frame: pl.DataFrame, source: str = _FRAME) -> ColumnTable:
-    return _table(source, frame.columns, frame.get_columns(), len(frame))
+    columns = [_of_objects(c.to_list()) if c.dtype == pl.Object else c for c in frame.get_columns()]
+    return _table(source, frame.columns, columns, len(frame))
 
 
 def from_pandas(frame: Any) -> ColumnTable:
@@ -31,11 +35,44 @@ def _table(source: str, names: list[str], columns: list[pl.Series], rows: int) -
 
 
 def _from_pandas(column: Any) -> pl.Series:
-    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
+    kind, in_numpy = column.dtype.kind, isinstance(column.dtype, np.dtype)
+    if in_numpy and kind in "biuf":
         return pl.Series(column.to_numpy(), nan_to_null=True)
-    if column.dtype.kind == "M" and column.dt.tz is None:  # one with a zone stays an object
-        return pl.Series(column.to_numpy("datetime64[us]"))
-    return column_of(column.astype(object).where(column.notna(), None).tolist())
+    if in_numpy and kind in "Mm":
+        return pl.Series(column.to_numpy(f"{kind}8[us]"))
+    if kind == "f" and (dtype := getattr(column.dtype, "numpy_dtype", None)):  # nullable or Arrow's
+        return pl.Series(column.to_numpy(dtype, na_value=np.nan), nan_to_null=True)
+    cells = zip(column.astype(object).tolist(), column.notna().tolist(), strict=True)
+    return _of_objects([cell if given else None for cell, given in cells])
+
+
+def _of_objects(cells: list[Any]) -> pl.Series:
+    are_native = set(map(type, cells)) <= {str, int, float, type(None)}
+    return column_of(cells if are_native else list(map(_native, cells)))
+
+
+def _native(cell: Any) -> Any:
+    """As one of Python's own types. Any sequence becomes a list, and anything unknown text."""
+    if isinstance(cell, np.datetime64 | np.timedelta64):
+        return cell.astype(f"{cell.dtype.kind}8[us]").item()
+    if isinstance(cell, np.floating):
+        return float(str(cell))  # 0.2 is meant, not 0.200000003
+    if isinstance(cell, np.generic):
+        cell = cell.item()
+    if isinstance(cell, _NATIVE):
+        return cell
+    if isinstance(cell, dict):
+        return {str(key): _native(item) for key, item in cell.items()}
+    if hasattr(cell, "__array__") and not (cell := np.asarray(cell)).ndim:
+        return _native(cell[()])
+    if isinstance(cell, list | tuple | range | np.ndarray):
+        return [_entry(_native(item)) for item in cell]
+    return str(cell)
+
+
+def _entry(item: Any) -> Any:
+    """A list is read as JSON, in which a length of time is spelt as Polars spells it."""
+    return f"PT{item.total_seconds():f}S" if isinstance(item, datetime.timedelta) else item
 
 
 def to_pandas(names: Sequence[str], columns: Sequence[pl.Series | np.ndarray]) -> Any:
@@ -46,8 +83,12 @@ def to_pandas(names: Sequence[str], columns: Sequence[pl.Series | np.ndarray]) -
             return pd.Series(column)
         if column.dtype.is_nested() or getattr(column.dtype, "time_zone", None):
             return pd.Series(column.to_list())
-        if column.dtype.is_integer() and column.has_nulls():
-            return pd.Series(column.to_list(), dtype="Int64")  # a float would round a long id
+        if column.dtype in (pl.Int128, pl.UInt128):  # which NumPy does not have
+            return pd.Series(column.to_list(), dtype=object)
+        if column.dtype.is_integer() and column.has_nulls():  # a float would round a long id
+            return pd.Series(
+                column.to_list(), dtype="UInt64" if column.dtype == pl.UInt64 else "Int64"
+            )
         return pd.Series(column.to_numpy(writable=True))
 
     frame = pd.DataFrame(dict(enumerate(map(converted, columns))), copy=False)

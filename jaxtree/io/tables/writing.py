@@ -6,6 +6,7 @@ import itertools
 import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from decimal import Decimal
 from pathlib import Path
 from typing import IO, Any
 
@@ -29,7 +30,12 @@ def write_rows(path: Path, header: list[str], rows: Iterable[Sequence[Any]], cou
     if count >= workbooks.MOST_ROWS:
         raise FileError(f"a worksheet holds {workbooks.MOST_ROWS:,} rows: write CSV instead")
     with replacing(path) as draft:
-        workbooks.write_sheet(draft, (list(map(plain, row)) for row in table))
+        workbooks.write_sheet(draft, ([_exact(plain(cell)) for cell in row] for row in table))
+
+
+def _exact(cell: Any) -> Any:
+    """A spreadsheet keeps 15 digits of a number, so a longer whole one, as an id is, is text."""
+    return str(cell) if isinstance(cell, int | Decimal) and abs(cell) >= 10**15 else cell
 
 
 @contextlib.contextmanager

@@ -1,0 +1,133 @@
+"""From a deal's dates to its life in years. Its market may have a date of its own."""
+
+import contextlib
+import datetime
+import functools
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxtree.core.times_of_day import When, has_time, years_between
+from jaxtree.io.deals.fields import Deals, Field, cases
+from jaxtree.io.deals.vocabulary import DATE_KEYS, day_of
+
+_MARKET_KEYS = ("surface", "tree", "asset")
+
+
+class _Quoted(NamedTuple):
+    """When the prices in a file were quoted. A tree also has its `expiry` and its `life`."""
+
+    name: str
+    date: datetime.date
+    expiry: datetime.date | None = None
+    life: float | None = None
+
+
+def with_lives(deals: Deals, date: When | None) -> Deals:
+    """The deals with maturities in place of their dates. `date` overrides their own."""
+    fields, errors, absent = dict(deals.fields), deals.errors.copy(), Field.absent(len(deals))
+    expiry, today = (fields.pop(key, absent) for key in DATE_KEYS)
+    maturity = fields["maturity"] = fields.get("maturity", absent).copy()
+    markets = [fields.get(key, absent) for key in _MARKET_KEYS]
+    clock = _Clock(set(deals.notes))
+    if date is not None and any(own not in (None, date) for own in today.forms):
+        clock.notes.add(f"valued every row at {date} (--date), and not at its own valuation date")
+
+    dated = today.given | (date is not None)
+    rows = np.flatnonzero(~errors.astype(bool) & (dated | (expiry.given & ~maturity.given)))
+    examples, choices = cases(rows, [field.codes for field in (expiry, today, *markets)])
+    lives, refusals = np.full(len(examples), np.nan), np.full(len(examples), None, object)
+    for index, row in enumerate(examples):
+        market = tuple(field.form(row) for field in markets)
+        try:
+            lives[index] = clock.life(expiry.form(row), date or today.form(row), market)
+        except ValueError as error:
+            refusals[index] = str(error)
+    errors[rows], lives = refusals[choices], lives[choices]
+
+    counted, stated = ~np.isnan(lives), maturity.given[rows]
+    maturity.put_numbers(rows[counted & ~stated], lives[counted & ~stated])
+    if (both := counted & stated).any():
+        rows, lives, years = rows[both], lives[both], maturity.stacked(rows[both])
+        wrong = abs(years - lives) > 0.01 + 0.02 * lives  # further than another day count would be
+        errors[rows[wrong]] = [
+            f"maturity is {own:g} but expiry gives {life:g}"
+            for own, life in zip(years[wrong], lives[wrong], strict=True)
+        ]
+    return replace(deals, fields=fields, errors=errors, notes=sorted(clock.notes))
+
+
+class _Clock:
+    """Reads each market's date once. What is assumed or amiss is added to `notes`."""
+
+    def __init__(self, notes: set[str]) -> None:
+        self.notes, self._quoted = notes, functools.cache(_quoted)
+        self._compared: set[tuple] = set()
+
+    def life(self, expiry: When | None, today: When | None, market: tuple) -> float:
+        """Actual time over 365 days; NaN with no expiry. `market` has the `_MARKET_KEYS`."""
+        if today is not None:
+            self._compare(today, market)
+        if expiry is None:
+            return np.nan
+        if today is None:
+            if not (quoted := self._quoted(*market)):
+                raise ValueError("an expiry date needs a valuation_date, or --date")
+            latest = max(quoted, key=lambda file: file.date)
+            if latest.life is not None and latest.expiry == day_of(expiry):
+                return latest.life
+            today = latest.date
+        if (life := years_between(today, expiry)) < 0:
+            same_day = not has_time(expiry) and day_of(today) == expiry
+            remedy = ": give the expiry's time of day too" if same_day else ""
+            raise ValueError(f"expiry is {expiry}, before the valuation date {today}{remedy}")
+        if has_time(expiry) != has_time(today):
+            bare, timed = ("valuation date", "expiry")[:: 1 if has_time(expiry) else -1]
+            self.notes.add(f"took the {bare} at 00:00 where only the {timed} has a time of day")
+        return life
+
+    def _compare(self, today: When, market: tuple) -> None:
+        if not any(market) or (case := (day_of(today), market)) in self._compared:
+            return
+        self._compared.add(case)
+        with contextlib.suppress(ValueError):  # a bad file is reported when its market is built
+            self.notes.update(
+                f"the valuation date is {case[0]}, but {file.name} was quoted on {file.date}: "
+                "took its spot and volatilities as they were then; fit that day's chain, or "
+                "leave the date out"
+                for file in self._quoted(*market)
+                if file.date != case[0]
+            )
+
+
+def _quoted(surface: Path | None, tree: Path | None, assets: Any) -> list[_Quoted]:
+    """The readers are slow to import, and most deals need none."""
+    if assets is not None:
+        return [file for pairs in assets for file in _of_asset(dict(pairs))]
+    if surface is not None:
+        from jaxtree.io.market_data.saved_surfaces import load_surface
+
+        return [_Quoted(surface.name, load_surface(surface).date)]
+    if tree is not None:
+        from jaxtree.io.market_data.saved_trees import dates_of_tree
+
+        date, expiry, life = dates_of_tree(tree)
+        return [] if date is None else [_Quoted(tree.name, date, expiry, life)]
+    return []
+
+
+def _of_asset(asset: dict[str, Any]) -> list[_Quoted]:
+    if "chain" not in asset:
+        return _quoted(asset.get("surface"), None, None)
+    name = asset["chain"][0].name
+    if "date" in asset:
+        return [_Quoted(name, day_of(asset["date"]))]
+    from jaxtree.io.market_data.chains import read_chain
+
+    with warnings.catch_warnings(action="ignore"):  # its fit reads it again, and warns then
+        dates = read_chain(asset["chain"], root=asset.get("root")).date
+    known = dates[~np.isnat(dates)]
+    return [_Quoted(name, known.max().item())] if len(known) else []
