@@ -240,21 +240,19 @@ class Chain:
         if np.isfinite(chain.clock).any():
             notes.append(chain.timing(np.flatnonzero(rows & (chain.root == chosen))[:1]))
         dropped = {reason: n for reason, n in (found.dropped | chain.unread).items() if n}
-        return found._replace(dropped=dropped, notes=(*notes, *found.notes))
+        return found._replace(dropped=dropped, notes=tuple(notes))
 
     def series(self, rows: np.ndarray, spot: float | None) -> Expiry:
         """The quotes of some rows with one date, root and expiry."""
-        notes, first = [], np.flatnonzero(rows)[0]
-        quotes, dropped = self.two_sided(rows, notes)
+        first = np.flatnonzero(rows)[0]
+        quotes, dropped = self.two_sided(rows)
         if quotes is None:
             raise ValueError(f"the expiry {self.expiry[first]} has no two-sided quotes")
         quotes, spot = dataclasses.replace(quotes), self.latest_spot(rows, spot)  # checked
         (series,), date = self._series(first[None]), self.date[first].item()
         life = float(self.maturity[first])
         exercise = str(self.exercise[first]) or None
-        return Expiry(
-            quotes, date, series.expiry, series.root, spot, exercise, dropped, tuple(notes), life
-        )
+        return Expiry(quotes, date, series.expiry, series.root, spot, exercise, dropped, (), life)
 
     def latest_spot(self, rows: np.ndarray, given: float | None) -> float | None:
         """That of these rows, unless it is `given`. Raises if it is far from their strikes."""
@@ -293,7 +291,7 @@ class Chain:
         closes = (None if math.isnan(close) else close for close in self.close[rows].tolist())
         return list(map(Series, *columns, closes))
 
-    def two_sided(self, rows: np.ndarray, notes: list[str]) -> tuple[Quotes | None, dict[str, int]]:
+    def two_sided(self, rows: np.ndarray) -> tuple[Quotes | None, dict[str, int]]:
         """Each contract's latest quote if two-sided, in NumPy: calls by strike, then puts."""
         chain = self.rows(rows)
         clock, priced = np.nan_to_num(chain.clock), (chain.ask > 0) | (chain.bid > 0)

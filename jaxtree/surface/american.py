@@ -20,22 +20,21 @@ from jaxtree.implied.forwards.carry import Carry
 from jaxtree.implied.forwards.fit import Forwards
 from jaxtree.implied.forwards.flat import flat_americans, flat_europeans
 from jaxtree.implied.forwards.listing import Listing
-from jaxtree.implied.forwards.regression import Solution, improved
+from jaxtree.implied.forwards.pairs import settled
+from jaxtree.implied.forwards.payers import with_dates_moved
+from jaxtree.implied.forwards.regression import Solution
 from jaxtree.implied.quotes import Statistics
 from jaxtree.markets.curves import Curve
 from jaxtree.markets.dividends import Dividends
 from jaxtree.markets.local_vol import LocalVol
 from jaxtree.pricing.price import price
-from jaxtree.surface.bootstrap import Targets, bootstrap
+from jaxtree.surface.bootstrap import Bootstrap, Targets, bootstrap
 
 _TURNS, _SETTLED = 6, 0.15
 """The turns end once 19 prices in 20 move by less than this share of their half-spreads."""
 
 _LEAST_LEVERAGE, _VOL_BUMP = 0.05, 1.03
 """A quote that is nearly exercised has no vega, and its miss must not be divided by 0."""
-
-_PREMIUM_ERROR = 0.01
-"""The share of a premium that is still in doubt once the smile gives it."""
 
 
 class Fitted(NamedTuple):
@@ -50,20 +49,29 @@ class Fitted(NamedTuple):
 def fit_american(forwards: Forwards) -> Fitted:
     """The turn with the most quotes inside their spreads is kept."""
     listing, solution = forwards.fresh, forwards.solution
-    outside = listing.side * (listing.strike - solution.carry.forward(listing.maturity)) > 0
+    levels = solution.carry.forward(listing.maturity), solution.carry.spot
+    outside = np.all([listing.side * (listing.strike - level) > 0 for level in levels], axis=0)
     outside |= ~np.isin(listing.maturity, listing.maturity[outside])
     first = bootstrap(listing, solution.carry, Targets(listing.mid, 1.0 + 0 * outside, outside))
-    targets = _targets(listing, solution.carry, solution.carry, first.prices, None)
+    targets = _targets(listing, solution.carry, solution.carry, _europeans(listing, first), None)
     turns: list[Fitted] = []
     while True:
-        market, europeans, used = bootstrap(listing, solution.carry, targets)
+        market, _, used = smile = bootstrap(listing, solution.carry, targets)
         prices = prices_of(listing, market, american=True)
         turns.append(Fitted(market, prices, targets._replace(used=used), solution))
         moves = abs(prices - turns[-2].prices) / listing.half_spread if len(turns) > 1 else [np.inf]
         if len(turns) == _TURNS or np.quantile(moves, 0.95, method="lower") < _SETTLED:
             return max(reversed(turns), key=lambda turn: _inside(listing, turn.prices))
         before, solution = solution.carry, _corrected(forwards, solution, prices)
-        targets = _targets(listing, before, solution.carry, europeans, prices)
+        targets = _targets(listing, before, solution.carry, _europeans(listing, smile), prices)
+
+
+def _europeans(listing: Listing, smile: Bootstrap) -> np.ndarray:
+    """An expiry that was left out may be in order once it has lost its premiums."""
+    prices, missing = smile.prices.copy(), np.isnan(smile.prices)
+    if missing.any():
+        prices[missing] = prices_of(listing.rows(missing), smile.market, american=False)
+    return prices
 
 
 def _inside(listing: Listing, prices: np.ndarray) -> float:
@@ -71,12 +79,14 @@ def _inside(listing: Listing, prices: np.ndarray) -> float:
 
 
 def _corrected(forwards: Forwards, solution: Solution, prices: np.ndarray) -> Solution:
-    """The pairs' flat prices give way to those of the smile, and their slopes stay."""
-    if (pairs := forwards.pairs) is None:
+    """The carry once more, now that the smile has shown what the pairs' flat prices lack."""
+    if forwards.pairs is None:
         return solution
-    at = pairs.linearised(solution.carry)._replace(prices=prices[pairs.rows])
-    equations = pairs.equations(at, forwards.prior.spot, _PREMIUM_ERROR)
-    return improved(solution.carry, forwards.prior, equations)
+    pairs = forwards.pairs.on_a_smile(prices, solution.carry)
+    found = settled(pairs, solution.carry, forwards.prior)
+    if forwards.prior.amounts:
+        found = with_dates_moved(found, forwards.calendar)
+    return found.solution
 
 
 def _targets(
@@ -93,7 +103,7 @@ def _targets(
     """
     life, forward = listing.maturity, before.forward(listing.maturity)
     gain = np.maximum(listing.side * (forward - listing.strike), 0)
-    time_values = (np.nan_to_num(europeans) / before.discount(life) - gain) / forward
+    time_values = (europeans / before.discount(life) - gain) / forward
     vols = black_deviations(listing.strike / forward, np.maximum(time_values, 1e-7)) / life**0.5
     both = np.array([vols, vols * _VOL_BUMP])
     flat_american, flat_european = (
@@ -112,7 +122,7 @@ def _targets(
     else:
         american = americans + flat_american[0] - flat_americans(listing, vols, before)
     wanted = european + (listing.mid - american) / leverage
-    return Targets(np.where(np.isnan(wanted), listing.mid, wanted), leverage, np.isfinite(wanted))
+    return Targets(wanted, leverage, np.full(len(wanted), True))
 
 
 def prices_of(listing: Listing, market: LocalVol, american: bool) -> np.ndarray:

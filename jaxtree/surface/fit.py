@@ -141,12 +141,15 @@ def _report(found: Fitted, forwards: Forwards) -> SurfaceReport:
     if (missing := np.isnan(model)).any():
         model[missing] = prices_of(listing.rows(missing), found.market, style == "american")
     notes = [*forwards.day.notes, *forwards.findings()]
+    inside = Statistics.within(model, listing.bid, listing.ask)
     idle = ~np.isin(listing.maturity, listing.maturity[targets.used])
     if idle.any():
         expiries = ", ".join(map(str, np.unique(listing.expiry[idle])))
-        reason = "it has no time value or is stale, or each expiry has its own future"
-        notes.append(as_warning(f"left out {expiries}, at odds with the other expiries: {reason}"))
-    if Statistics.within(model, listing.bid, listing.ask)[fresh].mean() < _POOR_FIT:
+        note = f"left out {expiries}: no time value, or out of order with other expiries"
+        if inside[idle].mean() < _POOR_FIT:
+            note = as_warning(f"{note}; it may be stale, or each expiry may have its own future")
+        notes.append(note)
+    if inside[fresh].mean() < _POOR_FIT:
         doubt = "the fit is poor: check the spot, the exercise, and any rate or dividends given"
         notes.append(as_warning(doubt))
     return SurfaceReport(listing, model, targets, style, forwards.day.dropped, tuple(notes))

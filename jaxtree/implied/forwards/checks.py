@@ -16,7 +16,8 @@ _RATES, _YIELDS, _BORROWS = (-0.01, 0.12), (-0.015, 0.12), (-0.015, 0.03)
 _COIN_RATES, _COIN_YIELDS = (-0.25, 0.5), (-0.6, 0.3)
 """Coins' futures have often been 30% a year above the spot, and their files give no spot."""
 
-_HIGH_DIVIDENDS = 0.15
+_HIGH_DIVIDEND = 0.08
+"""A single one, as a share of the spot."""
 
 _LEAST_EFFECT = 0.002
 """Over a few days a tick is a large rate, so a price must be moved by this share as well."""
@@ -76,7 +77,8 @@ def doubts(
             yield f"the forward jumps by {jumps[worst]:+.1%} up to {expiries[worst]}: {cause}"
 
     paid = 1 - (carry.forward(lives) * np.exp((yields - rates) * lives))[-1] / carry.spot
-    if paid > _HIGH_DIVIDENDS * max(lives[-1], 0.5):
+    largest = min(carry.parts[3].max(initial=0) / carry.spot, _HIGH_DIVIDEND)
+    if paid > _YIELDS[1] * lives[-1] + largest:
         yield (
             f"the dividends up to {expiries[-1]} are {paid:.0%} of the spot: check their units, or "
             "give them (--dividends); the asset may instead be hard to borrow"

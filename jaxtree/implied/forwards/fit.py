@@ -68,11 +68,10 @@ class Forwards(NamedTuple):
         if spot is None or abs(carry.spot / spot - 1) > _STALE_SPOT / 4:
             instead = "" if spot is None else f", not the file's {spot:g}"
             notes.append(f"took the spot that the quotes imply, {carry.spot:g}{instead} (--spot)")
-        if self.prior.amounts and (paid := carry.dividends) is not None:
-            days = np.round(365 * (paid.times - self.calendar.offset))
-            notes.append(
-                f"found dividends: {listed(self.calendar, days, carry.parts[3])} (--dividends)"
-            )
+        days = self.calendar.days(carry)
+        if self.prior.amounts and (due := days <= self.calendar.expiries[-1]).any():
+            found = listed(self.calendar, days[due], carry.parts[3][due])
+            notes.append(f"found dividends: {found} (--dividends)")
         notes += self.solution.left_open(self.prior, last)
         found = doubts(fresh, carry, self.exercise == "american", spot, self.day.on_coins)
         return [*notes, *map(as_warning, found)]
@@ -93,7 +92,7 @@ def fit_forwards(
     day = day_of(chain, spot)
     if (style := exercise or day.exercise) is not None:
         one_of("exercise", style, EXERCISES)
-    screened = screen(day.listing, day.spot)
+    screened = screen(day.listing, day.spot, style)
     fresh, calendar = day.listing.rows(screened.fresh), Days.of(chain, day.listing)
     given = given_dividends(dividends, chain, calendar)
     notes = [*_staleness(screened), *given.notes, *map(as_warning, given.warnings)]
@@ -128,13 +127,19 @@ def fit_forwards(
     def as_american() -> Forwards:
         from jaxtree.implied.forwards.american import american_carry  # brings in every engine
 
-        (solution, pairs, _), own = american_carry(fresh, start, prior, given.known, calendar)
+        solution, own, pairs, _ = american_carry(fresh, start, prior, given.known, calendar)
         return Forwards(day, screened, "american", solution, own, pairs, start, calendar, notes)
 
-    if style is not None:
-        return as_european() if style == "european" else as_american()
     european = as_european()
-    if below_exercise_value(fresh, european.carry):
+    if style == "european":
+        return european
+    looks_european = below_exercise_value(fresh, european.carry)
+    if style == "american":
+        if looks_european:
+            doubt = "many quotes are below their exercise value, as European ones are (--exercise)"
+            notes.append(as_warning(doubt))
+        return as_american()
+    if looks_european:
         notes.append(_on_exercise("european", sure=True))
         return european
     american = as_american()

@@ -16,8 +16,8 @@ from jaxtree.markets.black_scholes import BlackScholes
 from jaxtree.markets.dividends import Dividends
 from jaxtree.pricing.price import price
 
-_GRID, GRID_ERROR = Grid(64, 16), 2e-5
-"""With its usual error, as a share of the spot."""
+_GRID = Grid(64, 16)
+"""Nine prices in ten are within 2e-5 of the spot."""
 
 _DIVIDENDS = 64
 """Lists are padded to so many, so that all chains compile alike."""

@@ -115,7 +115,7 @@ def day_of(chain: Chain, spot: float | None) -> Quoted:
     keys = zip(*(column[lives > 0].tolist() for column in (lives, chain.root)), strict=True)
     for life, root in sorted(set(keys)):
         rows = (lives == life) & (chain.root == root)
-        quotes, left_out = chain.two_sided(rows, notes)
+        quotes, left_out = chain.two_sided(rows)
         dropped.update(left_out)
         if quotes is not None:
             q, expiry = on_host(quotes), chain.expiry[rows][0]

@@ -8,22 +8,36 @@ change of that volatility would mend, is the pair's equation in the carry.
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxtree.implied.forwards.black import black_deviations
 from jaxtree.implied.forwards.carry import Carry, shares_of_life
-from jaxtree.implied.forwards.flat import GRID_ERROR, Bumps, flat_americans, flat_europeans
+from jaxtree.implied.forwards.flat import Bumps, flat_americans, flat_europeans
 from jaxtree.implied.forwards.listing import Listing
-from jaxtree.implied.forwards.regression import MID_NOISE, Equations
+from jaxtree.implied.forwards.regression import MID_NOISE, Equations, Prior, Solution, improved
 
 _PAIRS = 12
 """Of each expiry. Neighbours' mids err alike, so more would add confidence and little else."""
 
-_PREMIUM_ERROR = 0.1
-"""The share of a premium for early exercise that a smile changes."""
-
 _BUMP, _VOL_BUMP = 1e-3, 0.03
 """Slopes are taken over these shares of the forward, and of the volatility."""
+
+_RATE_REACH = 0.015
+"""How far one step may move the rate. Premiums are far from linear in it."""
+
+_MOST_STEPS, _SETTLED = 8, 0.3
+"""The steps end once one changes the loss by less than this."""
+
+
+class ModelErrors(NamedTuple):
+    """By how much a price may be wrong: in shares of its premium for exercise, and of the spot."""
+
+    premium: float
+    spot: float
+
+
+ROUGH, FLAT, SMILE = ModelErrors(0.3, 5e-4), ModelErrors(0.1, 2e-5), ModelErrors(0.01, 2e-5)
+"""While the dividends are unknown; on the coarse grid at a flat volatility; and on the smile."""
 
 
 class Linearised(NamedTuple):
@@ -36,12 +50,17 @@ class Linearised(NamedTuple):
 
 
 class Pairs(NamedTuple):
-    """The calls in the first row of each array, and their puts in the second."""
+    """The calls in the first row of each array, and their puts in the second.
+
+    `offsets` are added to the flat prices, once a smile has shown what they lack.
+    """
 
     rows: np.ndarray
     quotes: Listing
     half_spread: np.ndarray
     vols: np.ndarray
+    errors: ModelErrors = ROUGH
+    offsets: np.ndarray | float = 0.0
 
     @classmethod
     def sampled(cls, listing: Listing, carry: Carry) -> "Pairs":
@@ -67,13 +86,19 @@ class Pairs(NamedTuple):
         return self.quotes.maturity[0]
 
     def prices(self, carry: Carry) -> np.ndarray:
-        return flat_americans(self.quotes, self.vols, carry)
+        return flat_americans(self.quotes, self.vols, carry) + self.offsets
+
+    def due(self, carry: Carry) -> Bool[np.ndarray, "pairs dividends"]:
+        times = np.zeros(0) if carry.dividends is None else np.asarray(carry.dividends.times)
+        return times <= self.life[:, None] + 1e-12
+
+    def on_a_smile(self, prices: np.ndarray, carry: Carry) -> "Pairs":
+        """`prices` are those of the whole listing, with this carry."""
+        offsets = self.offsets + prices[self.rows] - self.prices(carry)
+        return self._replace(errors=SMILE, offsets=offsets)
 
     def linearised(self, carry: Carry) -> Linearised:
-        life, paid = self.life, carry.dividends
-        due = (
-            np.zeros((len(life), 0), bool) if paid is None else paid.times <= life[:, None] + 1e-12
-        )
+        life, due = self.life, self.due(carry)
         # Calls are exercised before a dividend near their end, so that one has a slope of its own.
         last = due & (np.cumsum(due[:, ::-1], 1)[:, ::-1] == 1)
         others = (due & ~last) / np.maximum((due & ~last).sum(1, keepdims=True), 1)
@@ -94,23 +119,47 @@ class Pairs(NamedTuple):
         ]
         premiums = prices - flat_europeans(self.quotes, self.vols, carry)
         vegas = np.maximum(vol / (_VOL_BUMP * self.vols), 1e-9 * carry.spot)
-        return Linearised(prices, vegas, np.concatenate(slopes, -1), premiums)
+        return Linearised(prices + self.offsets, vegas, np.concatenate(slopes, -1), premiums)
 
-    def equations(
-        self, at: Linearised, spot: float, smile_error: float = _PREMIUM_ERROR
-    ) -> Equations:
+    def stepped(self, carry: Carry, prior: Prior, at: Linearised) -> Solution:
         """Each leg counts by the other's vega, which cancels the volatility."""
         weights = at.vegas[::-1] / at.vegas.max(0) * np.array([[1], [-1]])
-        errors = np.hypot(
-            MID_NOISE * self.half_spread, smile_error * at.premiums * abs(weights[::-1])
+        noise = np.hypot(
+            MID_NOISE * self.half_spread, self.errors.premium * at.premiums * abs(weights[::-1])
         )
-        weights /= np.hypot(np.hypot(*(weights * errors)), GRID_ERROR * spot)
+        weights /= np.hypot(np.hypot(*(weights * noise)), self.errors.spot * prior.spot)
         misses = (weights * (self.quotes.mid - at.prices)).sum(0)
         _, expiry = np.unique(self.life, return_inverse=True)
-        return Equations(misses, (weights[..., None] * at.slopes).sum(0), expiry)
+        equations = Equations(misses, (weights[..., None] * at.slopes).sum(0), expiry)
+        return improved(carry, prior, equations, _RATE_REACH)
 
     def with_vols_of(self, prices: np.ndarray, vegas: np.ndarray) -> "Pairs":
         """After one of Newton's steps towards the mids, from these prices."""
         weights = vegas / self.half_spread**2
         step = (weights * (self.quotes.mid - prices)).sum(0) / (weights * vegas).sum(0)
         return self._replace(vols=self.vols * np.clip(1 + step / self.vols, 0.6, 1.5))
+
+
+class Settled(NamedTuple):
+    """A solution under a prior, and the pairs with their volatilities and derivatives near it."""
+
+    solution: Solution
+    prior: Prior
+    pairs: Pairs
+    at: Linearised
+
+    @property
+    def carry(self) -> Carry:
+        return self.solution.carry
+
+
+def settled(pairs: Pairs, carry: Carry, prior: Prior) -> Settled:
+    loss, steps = np.inf, 0
+    while True:
+        at = pairs.linearised(carry)
+        found = pairs.stepped(carry, prior, at)
+        moved = at.prices + at.slopes @ (found.carry.numbers - carry.numbers)
+        pairs, steps = pairs.with_vols_of(moved, at.vegas), steps + 1
+        if steps == _MOST_STEPS or abs(found.loss - loss) < _SETTLED:
+            return Settled(found, prior, pairs, at)
+        carry, loss = found.carry, found.loss

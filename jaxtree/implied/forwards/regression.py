@@ -35,6 +35,12 @@ MID_NOISE, _USUAL_MISS, _STALE_MISS = 1 / 3, 2.0, 8.0
 """A mid's distance from the fair price, in half-spreads; c; and the miss beyond which a pair says
 nothing of which fit is the better."""
 
+_RARE_JUMP, _NO_JUMP = 4.0, 200.0
+"""c for what seldom strays far, and for what never does."""
+
+_LOWEST_YIELD, _HIGHEST_RISE = -0.08, 0.003
+"""Whoever holds the asset earns no less than the rate. These leave room for errors in both."""
+
 _OPEN = 0.5
 """A number whose error is above this share of the prior's doubt is not determined."""
 
@@ -50,7 +56,7 @@ class Prior(NamedTuple):
         spot, spot_doubt: the quoted spot, and its error as a share; 0 fixes it.
         rate, div_yield, amounts: whether the curves, and the dividends' amounts, are free.
         borrow: whether the yield is the cost of borrowing alone, or holds the dividends too.
-        rate_jumps: whether a large change of the rate is believed.
+        american: whether the quotes are. Their asset can be held, which bounds the yield.
     """
 
     spot: float
@@ -59,7 +65,7 @@ class Prior(NamedTuple):
     div_yield: bool
     amounts: bool = False
     borrow: bool = False
-    rate_jumps: bool = True
+    american: bool = False
 
 
 class Equations(NamedTuple):
@@ -163,7 +169,11 @@ def _bounds(carry: Carry, prior: Prior, rate_reach: float) -> tuple[np.ndarray, 
     reach = np.concatenate(reaches)
     room = np.maximum(_MOST_PAID * spot / max(len(amounts), 1) - amounts, 0)
     rises = np.concatenate([*reaches[:3], np.minimum(3 * reaches[3], room)])
-    return carry.numbers - reach, carry.numbers + rises
+    low, high = carry.numbers - reach, carry.numbers + rises
+    if prior.american and prior.div_yield:
+        lengths = np.diff(carry.div_yield.times, prepend=0)
+        carry.split(low)[2][:] = _LOWEST_YIELD - _HIGHEST_RISE / lengths
+    return low, high
 
 
 def _beliefs(carry: Carry, prior: Prior) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -175,9 +185,10 @@ def _beliefs(carry: Carry, prior: Prior) -> tuple[np.ndarray, np.ndarray, np.nda
         ends = np.asarray(carry.rate.times)
         lengths = np.diff(ends, prepend=0)
         drifts = _RATE_DRIFT * np.diff(ends - lengths / 2) ** 0.5
-        terms.append((lengths[None] @ rates / ends[-1], USUAL_RATE, _RATE_DOUBT, _USUAL_MISS))
+        terms.append((lengths[None] @ rates / ends[-1], USUAL_RATE, _RATE_DOUBT, _RARE_JUMP))
+        # A dividend that calls escape by exercise looks like a jump of the rate.
         terms.append(
-            (np.diff(rates, axis=0), 0, drifts, _USUAL_MISS * (2 if prior.rate_jumps else 100))
+            (np.diff(rates, axis=0), 0, drifts, _NO_JUMP if prior.american else _RARE_JUMP)
         )
     if prior.div_yield:
         lengths = np.diff(carry.div_yield.times, prepend=0)
@@ -191,7 +202,7 @@ def _beliefs(carry: Carry, prior: Prior) -> tuple[np.ndarray, np.ndarray, np.nda
             terms.append((np.diff(yields, axis=0), 0, _YIELD_STEP, _USUAL_MISS))
     if prior.amounts and len(amounts):
         mean = amounts.mean(0)
-        terms.append((amounts - mean, 0, _AMOUNT_DOUBT * (mean @ carry.numbers), 2 * _USUAL_MISS))
+        terms.append((amounts - mean, 0, _AMOUNT_DOUBT * (mean @ carry.numbers), _RARE_JUMP))
     wanted, doubts, jumps = (
         np.concatenate([np.broadcast_to(t[i], len(t[0])) for t in terms]) for i in (1, 2, 3)
     )

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxtree.core.times_of_day import from_iso
 from jaxtree.implied.chain import Chain, Day
+from jaxtree.implied.forwards.carry import Carry
 from jaxtree.implied.forwards.listing import Listing
 
 _YEAR = 365.25
@@ -45,6 +46,11 @@ class Days(NamedTuple):
     def times(self, days: np.ndarray) -> np.ndarray:
         return days / 365 + self.offset
 
+    def days(self, carry: Carry) -> np.ndarray:
+        """Those of its dividends."""
+        times = np.zeros(0) if carry.dividends is None else np.asarray(carry.dividends.times)
+        return np.round(365 * (times - self.offset)).astype(int)
+
     def weekdays(self, days: np.ndarray) -> np.ndarray:
         """Each day, or the Monday after it."""
         today = np.datetime64(self.date)
@@ -57,25 +63,37 @@ class Schedule(NamedTuple):
     a_year: int
     days: np.ndarray
 
+    @classmethod
+    def of(cls, days: np.ndarray) -> "Schedule":
+        period = np.ptp(days) / (len(days) - 1) if len(days) > 1 else _YEAR
+        return cls(min(_PAYERS, key=lambda a_year: abs(period - _YEAR / a_year)), days)
+
     @property
     def cost(self) -> float:
         """How unusual it is, in the units of a fit's loss."""
         late = (np.diff(self.days) - _YEAR / self.a_year) / _LATENESS
         return _PAYERS[self.a_year] + 4 * float(np.log1p(late**2 / 4).sum())
 
-    def moved(self, index: int, calendar: Days) -> Iterator["Schedule"]:
+    def shifted(self, by: int, calendar: Days) -> list["Schedule"]:
+        """Earlier and later, by less than a third of the period."""
+        both = [calendar.weekdays(self.days + shift) for shift in (-by, by)]
+        both = [days for days in both if days[0] > 0 and (days != self.days).any()]
+        return [self._replace(days=days) for days in both if 3 * by < _YEAR / self.a_year]
+
+    def moved(self, index: int, calendar: Days) -> list["Schedule"]:
         """With one date moved to either side of an expiry near it; the first also by some days."""
-        day, reach = self.days[index], _YEAR / self.a_year / 2.2
-        near = calendar.expiries[abs(calendar.expiries - day) < min(reach, 3 * _LATENESS)]
-        tried = [*near, *(near + 1), *(day + np.array([-6, -3, -1, 1, 3, 6]) if index == 0 else [])]
-        for other in np.unique(calendar.weekdays(np.array(tried, float))):
-            if other > 0 and other != day:
-                days = np.where(np.arange(len(self.days)) == index, other, self.days)
-                yield self._replace(days=np.sort(days))
+        day, reach = self.days[index], min(_YEAR / self.a_year / 2.2, 3 * _LATENESS)
+        near = calendar.expiries[abs(calendar.expiries - day) < reach]
+        steps = np.array([-3, -1, 1, 3] if index == 0 else [])
+        others = np.unique(calendar.weekdays(np.concatenate([near, near + 1, day + steps])))
+        return [
+            self._replace(days=np.sort(np.append(np.delete(self.days, index), other)))
+            for other in others[(others > 0) & (others != day)]
+        ]
 
 
 def regular_schedules(calendar: Days, phases: int) -> Iterator[Schedule]:
-    """Every habit from many first dates, up to the last expiry."""
+    """Every habit from many first dates. A date just beyond the last expiry may be moved in."""
     last = calendar.expiries[-1]
     for a_year in _PAYERS:
         period = _YEAR / a_year
@@ -84,5 +102,5 @@ def regular_schedules(calendar: Days, phases: int) -> Iterator[Schedule]:
         reach = min(period, last)
         step = min(max(reach / phases, _LEAST_STEP), reach)
         for first in np.arange(np.ceil(step / 2), reach + 0.5, step):
-            days = calendar.weekdays(np.arange(first, last + 1, period))
+            days = calendar.weekdays(np.arange(first, last + 2 * _LATENESS, period))
             yield Schedule(a_year, days)

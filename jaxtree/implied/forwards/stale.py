@@ -1,4 +1,4 @@
-"""Which quotes are stale, by tests that need no model, no rate and no exercise.
+"""Which quotes are stale, by tests that need no model and no rate.
 
 Free sources keep a contract's last quote for months, also from before a split.
 
@@ -6,9 +6,11 @@ Free sources keep a contract's last quote for months, also from before a split.
    quoted. It is followed from expiry to expiry, and pairs far from it are left from another time.
 2. A root whose pairs are not on a line of about the right slope holds some other kind of option.
 3. No option is worth much less than its exercise at the level, or more than what it delivers.
-4. Prices are convex in the strike. The quotes that the best convex curve misses are stale.
+4. An American option is worth no more than a longer one.
+5. Prices are convex in the strike. The quotes that the best convex curve misses are stale.
 """
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -42,7 +44,7 @@ class Screened(NamedTuple):
     notes: list[str]
 
 
-def screen(listing: Listing, spot: float | None) -> Screened:
+def screen(listing: Listing, spot: float | None, exercise: str | None) -> Screened:
     (calls, puts), discount = listing.pairs(), np.exp(-USUAL_RATE * listing.maturity)
     gaps, strikes = listing.mid[calls] - listing.mid[puts], listing.strike[calls]
     told = np.maximum(gaps + (discount * listing.strike)[calls], 1e-6 * strikes)
@@ -54,13 +56,17 @@ def screen(listing: Listing, spot: float | None) -> Screened:
     levels, current = _followed(listing, told, start)
 
     fresh, notes = np.zeros(len(listing.bid), bool), []
-    for rows in listing.series():
+    later: list[Listing] = []
+    for rows in reversed(listing.series()):
         own, paired = listing.rows(rows), current & np.isin(calls, rows)
         if _obeys_parity(strikes[paired], gaps[paired], own.maturity[0]):
-            fresh[rows] = _free_of_arbitrage(own, levels[own.maturity[0]])
+            level = levels[own.maturity[0]]
+            dearer = _dearer_than(own, later[-2:], level, exercise)
+            fresh[rows] = _free_of_arbitrage(own, level, ~dearer)
+            later.append(own.rows(fresh[rows]))
         else:
             name = f"{own.root[0]} {own.expiry[0]}".strip()
-            notes.append(f"left out {name}: its calls and puts are far from parity")
+            notes.insert(0, f"left out {name}: its calls and puts are far from parity")
     if not fresh.any():
         raise ValueError(
             "no expiry obeys parity: check that strikes and prices are in one unit and that calls "
@@ -119,11 +125,31 @@ def _obeys_parity(strikes: np.ndarray, gaps: np.ndarray, life: float) -> bool:
     return len(gaps) < _FEWEST_PAIRS or low < median_line(strikes[nearest], gaps[nearest])[1] < high
 
 
-def _free_of_arbitrage(series: Listing, level: float) -> np.ndarray:
+def _dearer_than(
+    series: Listing, later: list[Listing], level: float, exercise: str | None
+) -> np.ndarray:
+    """The quotes above both of the next two expiries' asks. One alone may be the stale one."""
+    dearer = np.full(len(series.bid), len(later) == 2 and exercise != "european")
+    for other, is_call in itertools.product(later, (True, False)):
+        asks, own = other.rows(other.is_call == is_call), series.is_call == is_call
+        if not len(asks.ask):
+            dearer &= ~own
+            continue
+        bound = np.interp(series.strike, asks.strike, asks.ask + asks.half_spread, np.inf, np.inf)
+        if exercise is None:  # a European one in the money may lose by waiting
+            years = asks.maturity[0] - series.maturity[0]
+            bound += _CARRY_DOUBT * years * np.maximum(level, series.strike)
+        dearer &= ~own | (series.bid > bound)
+    return dearer
+
+
+def _free_of_arbitrage(series: Listing, level: float, fresh: np.ndarray) -> np.ndarray:
     """A put less its strike is convex and falls, as a call does."""
     life, strike, ease = series.maturity[0], series.strike, series.half_spread / 2
     doubt = _LEVEL_DOUBT * level + _CARRY_DOUBT * life * np.maximum(level, strike)
-    fresh = series.ask + doubt > series.side * (level - np.exp(-USUAL_RATE * life) * strike)
+    fresh = fresh & (
+        series.ask + doubt > series.side * (level - np.exp(-USUAL_RATE * life) * strike)
+    )
     top = level * (1 + _LEVEL_DOUBT) * np.exp(_FASTEST_DRIFT * life)
     growth = np.exp(-_RATES[1] * life)
     for is_call, start, less in ((True, top, 0 * strike), (False, 0.0, growth * strike)):
