@@ -13,6 +13,7 @@ from jaxtree.contracts.option import Option
 from jaxtree.core.batches import replace_where, take
 from jaxtree.core.rules import Rule, is_traced, on_host
 from jaxtree.core.slices import Runner
+from jaxtree.markets.diffusing import Diffusing
 from jaxtree.markets.market import Market
 from jaxtree.method import Estimate, M, Method, Profile, Size, Theta
 
@@ -76,7 +77,9 @@ class Refined(Routed[Market]):
         self.usual.admit(option, market)
 
     def rules(self, option: Option, market: Market) -> Iterator[Rule]:
-        return self.usual.rules(option, market)
+        """The market's own, since an option beyond the usual method's limits is a hard one."""
+        assert isinstance(market, Diffusing)
+        return market.dividend_rules(option.maturity)
 
     def size(self, option: Option, market: Market) -> Size:
         return self.usual.size(option, market)

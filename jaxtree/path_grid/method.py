@@ -27,6 +27,7 @@ from jaxtree.core.rules import Rule, whole_number
 from jaxtree.core.slices import Runner
 from jaxtree.core.values import updated
 from jaxtree.extrapolation import second_order_estimate
+from jaxtree.markets.curves import Curve
 from jaxtree.markets.market import Market
 from jaxtree.markets.one_asset import OneAsset
 from jaxtree.method import Estimate, Method, Size, count
@@ -79,6 +80,7 @@ class PathGrid(Method[OneAsset]):
         path, payoff, maturity = option.statistic, option.payoff.threshold, option.maturity
         assert path is not None and payoff is not None
         beyond = market.carry(maturity) ** 2 > 16 * market.variance(maturity)
+        beyond |= _only_drifts(option, market)
         return beyond if path.floating else beyond | (path.side * payoff.side < 0)
 
     @staticmethod
@@ -96,7 +98,9 @@ class PathGrid(Method[OneAsset]):
         self.check_size(option, market, "use fewer nodes or steps")
 
     def rules(self, option: Option, market: OneAsset) -> Iterator[Rule]:
-        return market.dividend_rules(option.maturity)
+        yield from market.dividend_rules(option.maturity)
+        remedy = "the volatility is 0 up to the last fixing; pass method=None, which samples"
+        yield Rule("maturity", option.maturity, ~_only_drifts(option, market), remedy)
 
     def shape(self, option: Option) -> tuple[int, int]:
         """The intervals between nodes, and between states."""
@@ -116,6 +120,14 @@ class PathGrid(Method[OneAsset]):
 
     def estimate(self, option: Option, market: OneAsset, runner: Runner) -> Estimate:
         return _estimate(self, option, market, 3, runner.reversible)
+
+
+def _only_drifts(option: Option, market: OneAsset) -> Array:
+    """Whether a curve has no variance up to the last fixing, so that drift carries sharp kinks."""
+    dates = option.statistic and option.statistic.dates
+    last = option.maturity if dates is None else dates.max(-1)
+    is_still = (market.variance(last) == 0) & (market.carry(last) != 0)
+    return is_still & (market.has_smile or isinstance(getattr(market, "vol", None), Curve))
 
 
 @eqx.filter_jit  # price, estimate and Greeks share one trace

@@ -106,3 +106,12 @@ def test_dates_that_a_method_cannot_tell_apart_are_refused(vols, dates, method, 
     option = jt.Option(jt.Call(100), 1, barriers=jt.Barrier("up-out", 125, times=dates))
     with pytest.raises(ValueError, match=message):
         jt.price(option, jt.BlackScholes(100, jt.Curve(TIMES, vols)), method)
+
+
+@pytest.mark.slow
+def test_a_lookback_that_is_fixed_before_anything_moves():
+    option = jt.Option(jt.Call(100, jt.RunningMax([0.1, 0.2])), 1)
+    market = jt.BlackScholes(100, jt.Curve(TIMES, VOLS[0]), RATE, YIELD)
+    assert_allclose(jt.price(option, market), np.exp(-RATE) * 100 * np.expm1(0.01), rtol=1e-6)
+    with pytest.raises(ValueError, match="0 up to the last fixing"):
+        jt.price(option, market, jt.PathGrid())
