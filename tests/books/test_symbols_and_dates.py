@@ -47,6 +47,7 @@ def test_symbols_of_india_and_of_a_us_stock():
         ({"symbol": PUT}, "american"),
         ({"contractSymbol": PUT, **WHOLE}, "american"),
         ({"symbol": PUT, "right": "", "strike": None, "exercise": ""}, "american"),
+        ({"symbol": PUT.replace(" ", "\xa0"), **WHOLE}, "american"),
         ({"symbol": PUT, "days": 74}, "american"),
         ({"symbol": "AAPL  260321P00300000", **WHOLE}, "american"),
         ({"symbol": PUT, "exercise": "european"}, "european"),

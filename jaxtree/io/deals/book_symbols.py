@@ -54,6 +54,8 @@ def with_symbols(deals: Deals, column: pl.Series) -> Deals:
                 f"took exercise as {own.exercise} where a row says so, though its symbol is of "
                 f"an option that is {named.exercise}"
             )
+        if named is own and listed[row] and not (own.exercise or refusals[index]):
+            notes.add("assumed European exercise in the rows whose symbol names no option")
         found.append(named)
     errors[rows] = refusals[choices]
 

@@ -87,7 +87,7 @@ def parse_symbol(cell: object) -> Symbol | None:
 
 def symbol_readings(cell: object) -> list[Symbol]:
     """Every contract that the cell can name."""
-    text = str(cell).strip().upper()
+    text = " ".join(str(cell).split()).upper()
     if not 8 <= len(text) <= 60:
         return []
     if is_indian(text):
