@@ -1,16 +1,24 @@
 """Whole chains: the share inside the spread, time, and QuantLib's Andreasen-Huge beside ours.
 
+    python benchmarks/surfaces.py [indices] [stocks] [made-up]
+
 The vendors' files are not distributed: JAXTREE_DATA names their folder.
 """
 
+import sys
+import warnings
+
 import numpy as np
+import pandas as pd
 import QuantLib as ql
 from book import TODAY
 from chains import DATA
 from harness import describe_machine, race, seconds
 
 import jaxtree as jt
+from tests.convex_share import convex_share
 from tests.made_up_chains import before_an_event, index_fund
+from tests.made_up_stocks import Stock, with_a_split, with_stale_quotes
 
 VENDORS = ("cboe_old", "cboe_dat", "cboe_new", "optionmetrics", "optionsdx")
 
@@ -105,9 +113,7 @@ def beside_quantlib(chain):
     )
 
 
-if __name__ == "__main__":
-    describe_machine()
-    jt.enable_cache()
+def indices():
     beside_quantlib(read("cboe_dat"))
     by_expiries(read("cboe_dat"))
     for vendor in VENDORS:
@@ -115,3 +121,74 @@ if __name__ == "__main__":
     for jump in (0.1, 0.2):
         quality(f"event of ±{jump:.0%}", jt.read_chain(before_an_event(jump)), held_out=False)
     quality("made-up fund", jt.read_chain(index_fund()), held_out=False)
+
+
+def stocks():
+    """Real American chains with no flag, beside the most that any model could get inside."""
+    print("chain  quotes  convex  inside  rate  borrow  dividends  a year  warm, s  warnings")
+    for path in sorted((DATA / "stocks").glob("*.json")):
+        chain = jt.read_chain(path)
+        jt.fit_surface(chain)
+        warm, fit = seconds(lambda chain=chain: jt.fit_surface(chain))
+        listing, market, last = fit.report.listing, fit.market, fit.report.listing.maturity[-1]
+        convex, rate = convex_share(listing, chain.spot[0]), -np.log(fit.discount(last)) / last
+        borrow = np.diff(market.div_yield.times, prepend=0) @ market.div_yield.values / last
+        paid, often = 0.0, 0.0
+        if market.dividends is not None:
+            paid, often = (
+                market.dividends.amounts.mean(),
+                1 / np.diff(market.dividends.times).mean(),
+            )
+        print(
+            f"{path.stem:6}{len(listing.bid):7}{convex:8.1%}{fit.report.inside:8.1%}{rate:6.1%}"
+            f"{borrow:8.1%}{paid:11.2f}{often:8.0f}{warm:9.1f}{len(fit.report.warnings):10}",
+            flush=True,
+        )
+
+
+def made_up_stock(seed):
+    """Up to a quarter of its quotes are stale. It may have split, and lack a fresh spot."""
+    stock = Stock.at_random(rng := np.random.default_rng(seed))
+    frame = with_stale_quotes(stock.chain(rng), stock, rng.choice([0, 0.05, 0.15, 0.25]), rng)
+    if rng.random() < 0.25:
+        frame = with_a_split(frame, stock, rng.choice([2, 3, 4, 10]), rng)
+    if (draw := rng.random()) < 0.25:
+        return stock, frame.drop(columns="underlying_price")
+    return stock, frame.assign(
+        underlying_price=stock.spot * (1 + (draw < 0.4) * rng.normal(0, 0.02))
+    )
+
+
+def made_up(seeds=range(1000, 1100)):
+    """Nothing in these files tells the exercise. No setting was chosen on these seeds."""
+    results = []
+    for seed in seeds:
+        stock, frame = made_up_stock(seed)
+        fit = jt.fit_surface(jt.read_chain(frame))
+        quotes = pd.DataFrame(fit.report.quotes).astype({"expiry": str})
+        good = quotes.merge(frame[~frame["stale"]].rename(columns={"type": "right"}))
+        lives = fit.report.listing.maturities
+        results.append(
+            {
+                "seed": seed,
+                "american": fit.report.exercise == "american",
+                "weak": any("weak evidence" in warning for warning in fit.report.warnings),
+                "inside": jt.Statistics.of(good["model"], good["bid"], good["ask"]).inside,
+                "forward": max(abs(fit.forward(life) / stock.forward(life) - 1) for life in lives),
+                "rate": abs(-np.log(fit.discount(lives[-1])) / lives[-1] - stock.rate),
+            }
+        )
+    table = pd.DataFrame(results).set_index("seed")
+    print(table.value_counts(["american", "weak"]))
+    print(f"{(table['inside'] > 0.98).sum()} of {len(table)} have 98% of their good quotes inside")
+    print(table[["inside", "forward", "rate"]].quantile([0, 0.05, 0.5, 0.95, 1]))
+    print(table.nsmallest(5, "inside"))
+
+
+if __name__ == "__main__":
+    describe_machine()
+    jt.enable_cache()
+    warnings.simplefilter("ignore", jt.FitWarning)
+    parts = {"indices": indices, "stocks": stocks, "made-up": made_up}
+    for name in sys.argv[1:] or parts:
+        parts[name]()

@@ -26,7 +26,7 @@ from jaxtree.implied.chain import Chain, Day, Expiry
 from jaxtree.implied.density import Density, expected_puts
 from jaxtree.implied.forwards.fit import Forwards, fit_forwards
 from jaxtree.implied.mixture import MixtureDensity
-from jaxtree.implied.notes import as_warning, warn_of, warnings_among
+from jaxtree.implied.notes import warn_of, warnings_among
 from jaxtree.implied.parity import Parity, check_rate, fit_parity
 from jaxtree.implied.quotes import Quotes, Statistics
 from jaxtree.implied.scenarios import Scenarios, cover_strikes, stratify
@@ -218,8 +218,7 @@ def _as_european(
         parity = fit_parity(quotes, maturity, chosen.spot, rate=rate, reference_rate=reference)
         if rate is None:
             check_rate(parity, chosen.expiry)
-        doubts = [as_warning(doubt) for doubt in parity.warnings]
-        return quotes, parity, [*forwards.notes, *doubts]
+        return quotes, parity, [*forwards.notes, *parity.warnings, *forwards.warnings()]
     from jaxtree.implied.american import less_premiums  # brings in every engine
 
     european, rate = less_premiums(quotes, maturity, carry), float(carry.zero_rate(maturity))

@@ -53,10 +53,10 @@ class SurfaceFit(NamedTuple):
         )
 
     def forward(self, maturity: Numbers) -> np.ndarray:
-        return Carry.of(self.market).forward(np.asarray(maturity, float))
+        return Carry.of(self.market).forward(maturity)
 
     def discount(self, maturity: Numbers) -> np.ndarray:
-        return Carry.of(self.market).discount(np.asarray(maturity, float))
+        return Carry.of(self.market).discount(maturity)
 
     @in_float64
     def implied_vol(self, strike: Numbers, maturity: Numbers) -> Array:

@@ -101,3 +101,12 @@ def test_americans_against_plain_finite_differences():
 def test_bad_tables_are_refused(arguments, message):
     with pytest.raises(ValueError, match=message):
         jt.LocalVol(100, *arguments)
+
+
+@pytest.mark.heavy
+def test_a_wild_wing_does_not_lose_the_grid():
+    """A call without a yield is never exercised, so the tree's European price is the American's."""
+    market = jt.LocalVol(100, [0.1, 1], [100, 130, 200], [[0.3, 2, 40], [0.3, 0.3, 0.3]], 0.04)
+    call = jt.Call([90, 110])
+    want = jt.price(jt.Option(call, 1), market)
+    assert_allclose(jt.price(jt.Option(call, 1, jt.American()), market), want, rtol=1e-3)

@@ -54,16 +54,20 @@ class Carry(NamedTuple):
         )
 
     def discount(self, times: Any) -> np.ndarray:
-        return np.exp(self.market.log_discount(times))
+        return np.exp(self.market.log_discount(_array(times)))
 
     def forward(self, times: Any) -> np.ndarray:
-        return np.asarray(self.market.forward_price(times))
+        return np.asarray(self.market.forward_price(_array(times)))
 
     def zero_rate(self, times: Any) -> np.ndarray:
         return np.asarray(integral(self.rate, times) / times)
 
     def zero_yield(self, times: Any) -> np.ndarray:
         return np.asarray(integral(self.div_yield, times) / times)
+
+
+def _array(times: Any) -> Any:
+    return np.asarray(times, float)
 
 
 def shares_of_life(curve: Curve, times: Any) -> np.ndarray:

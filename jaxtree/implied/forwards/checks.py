@@ -22,8 +22,8 @@ _HIGH_DIVIDEND = 0.08
 _LEAST_EFFECT = 0.002
 """Over a few days a tick is a large rate, so a price must be moved by this share as well."""
 
-_RISE, _DROP = 0.01, 0.025
-"""The share by which a forward may jump from one expiry to the next, beyond the trend."""
+_RISE, _DROP = 0.005, 0.015
+"""The share by which a forward may jump from one expiry to the next, beyond what yields explain."""
 
 _STALE_SPOT = 0.02
 
@@ -62,19 +62,8 @@ def doubts(
             )
         name = "cost of borrowing" if is_borrow else "yield"
         yield f"the {name} to {expiries[worst]} is {yields[worst]:.1%}: {cause}"
-    elif len(lives) > 2 and not on_coins:
-        lengths = np.diff(lives, prepend=0)
-        drops = np.diff(yields * lives, prepend=0)
-        jumps = np.median(drops / lengths) * lengths - drops
-        sizes = (
-            np.maximum(jumps / _RISE, -jumps / _DROP)
-            - lengths / _RISE * (bounds[1] - bounds[0]) / 2
-        )
-        if sizes[worst := sizes.argmax()] > 1:
-            cause = "that expiry may be stale, or of contracts that were adjusted"
-            if jumps[worst] < 0:
-                cause = f"a special dividend may fall there (--dividends), or {cause}"
-            yield f"the forward jumps by {jumps[worst]:+.1%} up to {expiries[worst]}: {cause}"
+    elif not on_coins:
+        yield from _jumps(expiries, lives, yields, bounds)
 
     paid = 1 - (carry.forward(lives) * np.exp((yields - rates) * lives))[-1] / carry.spot
     largest = min(carry.parts[3].max(initial=0) / carry.spot, _HIGH_DIVIDEND)
@@ -88,6 +77,20 @@ def doubts(
             f"the quotes imply a spot of {carry.spot:g}, and the file has {spot:g}: one of them is "
             "stale, or the options are on something else, such as a future (--spot)"
         )
+
+
+def _jumps(
+    expiries: np.ndarray, lives: np.ndarray, yields: np.ndarray, bounds: tuple[float, float]
+) -> Iterator[str]:
+    """Only the largest is named: one bad expiry makes two."""
+    lengths, drops = np.diff(lives, prepend=0), np.diff(yields * lives, prepend=0)
+    jumps = np.clip(drops, bounds[0] * lengths, bounds[1] * lengths) - drops
+    sizes = np.maximum(jumps / _RISE, -jumps / _DROP)
+    if sizes[worst := sizes.argmax()] > 1:
+        cause = "an expiry there may be stale, or of contracts that were adjusted"
+        if jumps[worst] < 0:
+            cause = f"a special dividend may be due (--dividends), or {cause}"
+        yield f"the forward jumps by {-drops[worst]:+.1%} up to {expiries[worst]}: {cause}"
 
 
 def _worst(values: np.ndarray, lives: np.ndarray, bounds: tuple[float, float]) -> int | None:

@@ -16,7 +16,7 @@ Payments = Dividends | Mapping[Any, float] | Iterable[tuple[Any, float]]
 
 _HABITS = {52: "weekly", 12: "monthly", 4: "quarterly", 2: "half-yearly", 1: "yearly"}
 _YEAR, _WEEKS_OF_A_YEAR = 365.25, 364
-"""The second keeps a date's day of the week."""
+"""Monthly payers keep their day of the month, and the others their day of the week."""
 
 _SPECIAL = 2.5
 """A dividend of so many times the usual size is special, unless it came a year before too."""
@@ -104,7 +104,8 @@ class _History(NamedTuple):
         days, amounts = self.days[-1] + period * steps, np.full(len(steps), self.amounts[-1])
         if year.sum() == self.a_year:
             years, place = np.divmod(steps - 1, self.a_year)
-            days = self.days[year][place] + _WEEKS_OF_A_YEAR * (years + 1)
+            again = _YEAR if self.a_year == 12 else _WEEKS_OF_A_YEAR
+            days = self.days[year][place] + again * (years + 1)
             recent = self.amounts[-self.a_year - 1 :]
             if (np.diff(recent) < -_STEADY * recent[1:]).any() and not _is_a_cut(recent):
                 amounts = self.amounts[year][place]

@@ -61,10 +61,13 @@ class Forwards(NamedTuple):
     def fresh(self) -> Listing:
         return self.day.listing.rows(self.screened.fresh)
 
+    def noting(self, note: str) -> "Forwards":
+        return self._replace(notes=[*self.notes, note])
+
     def findings(self) -> list[str]:
         """Notes and warnings on the carry as it now stands."""
-        carry, fresh, spot = self.carry, self.fresh, self.day.spot
-        notes, last = list(self.notes), fresh.maturity[-1]
+        carry, spot = self.carry, self.day.spot
+        notes, last = list(self.notes), self.fresh.maturity[-1]
         if spot is None or abs(carry.spot / spot - 1) > _STALE_SPOT / 4:
             instead = "" if spot is None else f", not the file's {spot:g}"
             notes.append(f"took the spot that the quotes imply, {carry.spot:g}{instead} (--spot)")
@@ -73,8 +76,11 @@ class Forwards(NamedTuple):
             found = listed(self.calendar, days[due], carry.parts[3][due])
             notes.append(f"found dividends: {found} (--dividends)")
         notes += self.solution.left_open(self.prior, last)
-        found = doubts(fresh, carry, self.exercise == "american", spot, self.day.on_coins)
-        return [*notes, *map(as_warning, found)]
+        return [*notes, *self.warnings()]
+
+    def warnings(self) -> list[str]:
+        terms = self.exercise == "american", self.day.spot, self.day.on_coins
+        return [as_warning(doubt) for doubt in doubts(self.fresh, self.carry, *terms)]
 
 
 def fit_forwards(
@@ -96,57 +102,60 @@ def fit_forwards(
     fresh, calendar = day.listing.rows(screened.fresh), Days.of(chain, day.listing)
     given = given_dividends(dividends, chain, calendar)
     notes = [*_staleness(screened), *given.notes, *map(as_warning, given.warnings)]
+    quoted, doubt = (day.spot, _SPOT_DOUBT) if screened.believes_the_spot else (None, _NO_SPOT)
+    level, doubt = (quoted or screened.level, doubt) if spot is None else (spot, 0.0)
 
-    has_spot = spot is not None or (day.spot is not None and screened.believes_the_spot)
-    level = day.spot if has_spot and day.spot is not None else screened.level
-    rates, yields = (
-        _curve("rate", rate, USUAL_RATE, fresh),
-        _curve("div_yield", div_yield, 0, fresh),
-    )
-    start = Carry(np.array(level, float), rates, yields, given.dividends)
-    _check_dividends(start, fresh.maturity[-1])
-    doubt = 0.0 if spot is not None else _SPOT_DOUBT if has_spot else _NO_SPOT
-    prior = Prior(level, doubt, rate=rate is None, div_yield=div_yield is None)
-
-    if not len(fresh.pairs()[0]):
-        if not has_spot:
-            raise ValueError("these quotes need the spot: pass it (spot= or --spot)")
-        if rate is None or div_yield is None:
-            guess = "no strike has both a call and a put, so the forwards are a guess (--rate)"
-            notes.append(as_warning(guess))
-        if style is None:
-            style = "american" if given.dividends is not None else "european"
-            notes.append(_on_exercise(style, sure=False))
-        solution = from_parity(fresh, start, prior._replace(spot_doubt=0))
-        return Forwards(day, screened, style, solution, prior, None, start, calendar, notes)
-
-    def as_european() -> Forwards:
+    def as_european(rate: float | Curve | None, div_yield: float | Curve | None) -> Forwards:
+        curves = _curve("rate", rate, USUAL_RATE, fresh), _curve("div_yield", div_yield, 0, fresh)
+        start = Carry(np.array(level, float), *curves, given.dividends)
+        _check_dividends(start, fresh.maturity[-1])
+        prior = Prior(level, doubt, rate=rate is None, div_yield=div_yield is None)
         solution = european_carry(fresh, start, prior)
         return Forwards(day, screened, "european", solution, prior, None, start, calendar, notes)
 
-    def as_american() -> Forwards:
-        from jaxtree.implied.forwards.american import american_carry  # brings in every engine
+    european, is_free = as_european(rate, div_yield), rate is None and div_yield is None
+    if not len(fresh.pairs()[0]):
+        return _guessed(european, style)
+    if style is None:  # a given rate that is a little off must not decide it
+        found = _judged(european if is_free else as_european(None, None), given.known)
+        if is_free:
+            return found
+        style, european = found.exercise, european._replace(notes=found.notes)
+    elif style == "american" and below_exercise_value(fresh, european.carry):
+        odd = "many quotes are below their exercise value, as European ones are (--exercise)"
+        european = european.noting(as_warning(odd))
+    return european if style == "european" else _as_american(european, given.known)
 
-        solution, own, pairs, _ = american_carry(fresh, start, prior, given.known, calendar)
-        return Forwards(day, screened, "american", solution, own, pairs, start, calendar, notes)
 
-    european = as_european()
-    if style == "european":
-        return european
-    looks_european = below_exercise_value(fresh, european.carry)
-    if style == "american":
-        if looks_european:
-            doubt = "many quotes are below their exercise value, as European ones are (--exercise)"
-            notes.append(as_warning(doubt))
-        return as_american()
-    if looks_european:
-        notes.append(_on_exercise("european", sure=True))
-        return european
-    american = as_american()
+def _as_american(european: Forwards, dividends_known: bool) -> Forwards:
+    from jaxtree.implied.forwards.american import american_carry  # brings in every engine
+
+    terms = european.start, european.prior, dividends_known, european.calendar
+    solution, prior, pairs, _ = american_carry(european.fresh, *terms)
+    return european._replace(exercise="american", solution=solution, prior=prior, pairs=pairs)
+
+
+def _judged(european: Forwards, dividends_known: bool) -> Forwards:
+    """With the exercise that the quotes show."""
+    if below_exercise_value(european.fresh, european.carry):
+        return european.noting(_on_exercise("european", sure=True))
+    american = _as_american(european, dividends_known)
     assert american.pairs is not None
-    style, sure = by_loss(american.pairs, european.carry, prior, american.solution)
-    notes.append(_on_exercise(style, sure))
-    return american if style == "american" else european
+    style, sure = by_loss(american.pairs, european.carry, european.prior, american.solution)
+    return (american if style == "american" else european).noting(_on_exercise(style, sure))
+
+
+def _guessed(european: Forwards, style: str | None) -> Forwards:
+    """With no pair, the prior stands. An asset with cash dividends is likely a stock."""
+    if european.prior.spot_doubt == _NO_SPOT:
+        raise ValueError("these quotes need the spot: pass it (spot= or --spot)")
+    if european.prior.rate or european.prior.div_yield:
+        guess = "no strike has both a call and a put, so the forwards are a guess (--rate)"
+        european = european.noting(as_warning(guess))
+    if style is None:
+        style = "european" if european.start.dividends is None else "american"
+        european = european.noting(_on_exercise(style, sure=False))
+    return european._replace(exercise=style)
 
 
 def european_carry(listing: Listing, start: Carry, prior: Prior) -> Solution:
