@@ -102,10 +102,14 @@ def fit_surface(
         date: of the quotes; by default the chain's first.
         spot: by default the chain's, unless the quotes show it to be stale.
         rate, div_yield: continuous, per year. By default each is a curve that parity implies; with
-            `dividends`, the yield is the cost of borrowing the asset.
+            `dividends` or American quotes, the yield is the cost of borrowing the asset.
         dividends: `Dividends`, or pairs of an ex-dividend date and an amount, as `read_dividends`
-            gives. Without them, those of an American chain are found in its forwards.
+            gives. A history is projected to the last expiry. Without them, those of an American
+            chain are found in its quotes.
         exercise: "european" or "american"; None follows the file, or else the quotes.
+
+    Warns:
+        FitWarning: for a weak guess, and for a rate, yield or forward that no market would show.
     """
     if not isinstance(chain, Chain):
         raise TypeError(f"chain is a {type(chain).__name__}: give what read_chain returns")

@@ -101,7 +101,7 @@ def test_stale_quotes_and_leftovers_move_nothing(ratio, has_spot):
     assert spoilt.report.exercise == "american" and clean.report.inside == 1
     assert np.quantile(moves, 0.95) < 0.3 and moves.max() < 1
     assert_allclose(spoilt.forward(lives), [stock.forward(life) for life in lives], rtol=1.5e-3)
-    assert zero_rate(spoilt, 1.0) == pytest.approx(stock.rate, abs=4e-3)
+    assert zero_rate(spoilt, 1.0) == pytest.approx(zero_rate(clean, 1.0), abs=1.5e-3)
 
 
 @pytest.mark.slow
