@@ -47,6 +47,8 @@ _STALE = 5.0
 
 _STALE_REASON = "stale, far from the others"
 
+_OTHER_EXPIRIES = 5
+
 
 class Report(NamedTuple):
     """`dropped` counts quotes by the reason for leaving them out; `notes` say what was chosen."""
@@ -143,10 +145,9 @@ def fit_chain(
     forwards, fresh = _forwards(
         whole, chosen, spot, reference_rate if rate is None else rate, exercise
     )
-    wanted = np.isin(
-        chosen.quotes.strike,
-        chosen.quotes.strike if strikes is None else np.asarray(strikes, float),
-    )
+    wanted = np.full(len(fresh), True)
+    if strikes is not None:
+        wanted = np.isin(chosen.quotes.strike, np.asarray(strikes, float))
     quotes = _using(chosen.quotes, wanted & fresh)
     zero_rate = None if rate is None else float(forwards.carry.zero_rate(chosen.maturity))
     european, parity, notes = _as_european(forwards, quotes, chosen, zero_rate, reference_rate)
@@ -231,11 +232,17 @@ def _forwards(
 ) -> tuple[Forwards, np.ndarray]:
     """With the chosen quotes that are fresh.
 
-    Early exercise shows best in long expiries, so all are asked unless the quotes are European.
+    Early exercise shows best in long expiries, and a dividend in those around it, so some are asked
+    too unless the quotes are European.
     """
-    rows = chain.root == chosen.root
-    if (style := style or chosen.exercise) == "european":
-        rows &= chain.expiry == np.datetime64(chosen.expiry)
+    rows = (chain.root == chosen.root) & (chain.maturity > 0) & (chain.bid > 0)
+    expiries = np.unique(chain.expiry[rows])
+    place = np.searchsorted(expiries, np.datetime64(chosen.expiry))
+    asked = [place]
+    if (style := style or chosen.exercise) != "european":
+        asked += [place - 1, place + 1, *np.linspace(0, len(expiries) - 1, _OTHER_EXPIRIES).round()]
+    asked = expiries[np.isin(np.arange(len(expiries)), asked)]
+    rows = (chain.root == chosen.root) & np.isin(chain.expiry, asked)
     forwards = fit_forwards(chain.rows(rows), spot=spot, rate=rate, exercise=style)
     own = forwards.day.listing.expiry == np.datetime64(chosen.expiry)
     return forwards, forwards.screened.fresh[own]

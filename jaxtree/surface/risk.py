@@ -12,6 +12,7 @@ from jaxtyping import Array
 from jaxtree.contracts.option import Option
 from jaxtree.core.numerics import normal_pdf
 from jaxtree.core.precision import in_float64
+from jaxtree.core.threads import one_blas_thread
 from jaxtree.core.types import Numbers
 from jaxtree.markets.correlated import Correlated
 from jaxtree.markets.market import Market
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 
 
 @in_float64
+@one_blas_thread
 def vega_map(
     option: Option,
     fits: SurfaceFit | Sequence[SurfaceFit | Market],
