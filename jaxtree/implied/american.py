@@ -1,6 +1,6 @@
 """American quotes as European ones.
 
-1. The calls and puts give a rate and a yield, or dividends (`forwards/american.py`).
+1. The calls and puts give a rate, a yield and any dividends (`forwards/american.py`).
 2. The quotes out of the money give a volatility at each strike.
 3. At that volatility, the premium is the American less the European price. It comes off the bid and
    the ask.
@@ -10,13 +10,13 @@ import numpy as np
 
 from jaxtree.core.precision import in_float64
 from jaxtree.core.rules import on_host
-from jaxtree.implied.forwards.american import with_a_yield
+from jaxtree.implied.forwards.american import american_carry
 from jaxtree.implied.forwards.black import black_deviations
 from jaxtree.implied.forwards.carry import USUAL_RATE, Carry, curve_of
 from jaxtree.implied.forwards.flat import flat_americans, flat_europeans
 from jaxtree.implied.forwards.listing import Listing
-from jaxtree.implied.forwards.pairs import FLAT, settled
 from jaxtree.implied.forwards.regression import Prior
+from jaxtree.implied.forwards.schedules import Days
 from jaxtree.implied.parity import Parity, fit_parity
 from jaxtree.implied.quotes import Quotes
 
@@ -30,7 +30,7 @@ def to_european(
 ) -> tuple[Quotes, Parity]:
     """The quotes less their early-exercise premiums, and the parity of what is left.
 
-    Cash dividends count as a yield.
+    Any cash dividends are found in the quotes.
 
     Args:
         maturity: in years.
@@ -40,9 +40,9 @@ def to_european(
     life, listing = np.array([maturity], float), Listing.of(quotes, maturity)
     rates = curve_of(USUAL_RATE if rate is None else rate, life)
     start = Carry(np.array(spot, float), rates, curve_of(0.0, life), None)
-    prior = Prior(float(spot), 0.0, rate=rate is None, div_yield=True, american=True)
-    loose = with_a_yield(listing.rows(on_host(quotes).used > 0), start, prior)
-    solution = settled(loose.pairs._replace(errors=FLAT), loose.carry, prior).solution
+    prior = Prior(float(spot), 0.0, rate=rate is None, div_yield=True)
+    fresh = listing.rows(on_host(quotes).used > 0)
+    solution, prior, *_ = american_carry(fresh, start, prior, False, Days.up_to(maturity))
     european = less_premiums(quotes, maturity, solution.carry)
     parity = fit_parity(european, maturity, spot, rate=float(solution.carry.zero_rate(maturity)))
     warnings = (*solution.left_open(prior, maturity), *parity.warnings)

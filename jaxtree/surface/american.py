@@ -86,7 +86,7 @@ def _corrected(forwards: Forwards, solution: Solution, prices: np.ndarray) -> So
     found = settled(pairs, solution.carry, forwards.prior)
     if forwards.prior.amounts:
         found = with_dates_moved(found, forwards.calendar)
-    return found.solution
+    return found.solution._replace(covariance=solution.covariance)  # which knows of rival fits
 
 
 def _targets(

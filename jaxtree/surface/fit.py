@@ -34,7 +34,7 @@ from jaxtree.surface.american import Fitted, fit_american, prices_of
 from jaxtree.surface.bootstrap import Targets, bootstrap, refitted
 from jaxtree.surface.report import SurfaceReport
 
-_POOR_FIT = 0.7
+_POOR_FIT = 0.85
 """With a smaller share of the quotes inside their spreads, some input is likely wrong."""
 
 
@@ -147,6 +147,7 @@ def _report(found: Fitted, forwards: Forwards) -> SurfaceReport:
     notes = [*forwards.day.notes, *forwards.findings()]
     inside = Statistics.within(model, listing.bid, listing.ask)
     idle = ~np.isin(listing.maturity, listing.maturity[targets.used])
+    idle &= ~np.isin(listing.maturity, forwards.screened.named)
     if idle.any():
         expiries = ", ".join(map(str, np.unique(listing.expiry[idle])))
         note = f"left out {expiries}: no time value, or out of order with other expiries"

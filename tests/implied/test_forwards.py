@@ -81,8 +81,19 @@ def day(offset):
         # A special one is not repeated, and a cut stays.
         ({-325: 1, -234: 1, -200: 6, -143: 1, -52: 1}, {39: 1, 130: 1, 221: 1, 312: 1}),
         ({-416: 1, -325: 1, -234: 1, -143: 0.4, -52: 0.4}, dict.fromkeys((39, 130, 221, 312), 0.4)),
+        ({-325: 1, -234: 1, -143: 1, -52: 1, -30: 1.5}, {39: 1, 130: 1, 221: 1, 312: 1}),
+        (
+            {-416: 1, -325: 1, -234: 0.5, -143: 0.5, -52: 0.1},
+            dict.fromkeys((39, 130, 221, 312), 0.1),
+        ),
+        # A supplement, a great rise, an announced special one, and one that is overdue.
+        ({-325: 1, -234: 1, -143: 1, -52: 2.2}, {39: 1, 130: 1, 221: 1, 312: 1}),
+        ({-416: 1, -325: 1, -234: 5, -143: 5, -52: 5}, {39: 5, 130: 5, 221: 5, 312: 5}),
+        ({-325: 1, -234: 1, -143: 1, -52: 1, 151: 2}, {39: 1, 130: 1, 151: 2, 221: 1, 312: 1}),
+        ({-364: 1, -273: 1, -182: 1, -91: 1}, {1: 1, 91: 1, 182: 1, 273: 1, 364: 1}),
         # An interim and a final one; one a year; and two payments alone.
         ({-612: 2.6, -472: 0.9, -248: 2.8, -108: 1}, {116: 2.8, 256: 1}),
+        ({-493: 1, -248: 3, -129: 1}, {116: 3, 235: 1}),
         ({-612: 2.6, -248: 2.8}, {116: 2.8}),
         ({-143: 1, -52: 1}, {39: 1, 133: 1, 224: 1, 315: 1}),
         # Those to come are the user's own forecast.
@@ -103,7 +114,14 @@ def test_a_monthly_history_keeps_its_days_of_the_month():
     assert_allclose(365 * paid.times, want.days, atol=3)
 
 
-@pytest.mark.parametrize("history", [{-900: 1, -809: 1, -718: 1}, {-40: 1}])
+@pytest.mark.parametrize(
+    "history", [{-900: 1, -809: 1, -718: 1}, {-40: 1}, {-200: 1, -109: 1, -18: 0}]
+)
 def test_a_history_that_tells_nothing_of_the_future_gets_a_warning(history):
     found = forwards(europeans(), dividends={day(d): a for d, a in history.items()})
     assert found.carry.dividends is None and "none was projected" in warnings_among(found.notes)[0]
+
+
+def test_a_high_rate_makes_no_expiry_stale():
+    quotes = europeans(lambda life: 100 * np.exp(0.2 * life), rate=0.2)
+    assert forwards(quotes, None).screened.fresh.all()

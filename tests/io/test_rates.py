@@ -64,6 +64,7 @@ def test_the_treasurys_low_yields_are_in_per_cent_too(tmp_path):
         "date,rate (%)\n2026-03-03,5\n2025-05-15,4",
         "date,days,rate\n20250228,73,1\n20250228,365,1\n20250303,73,4\n20250303,365,5",
         f"t,discount factor\n0,1\n0.2,{np.exp(-0.008)}\n1,{np.exp(-0.05)}",
+        "term,rate_bp\n73,400\n365,500",
         "time,forward rate\n0.2,0.04\n1,0.0525",
     ],
 )
@@ -79,9 +80,28 @@ def test_a_curve_by_maturity(tmp_path, text):
         ("years,rate\n1,450", "check its unit"),
         ("years,bid rate,ask rate\n1,4,5", "no one column"),
         ("maturity,rate\n2026-03-03,4", "today's"),
+        ("3M,6M,1Y\n0.989,0.978,0.956", "discount factors"),
         ("years,rate\n", "rates under its header"),
     ],
 )
 def test_a_file_that_is_no_curve_is_refused(tmp_path, text, words):
     with pytest.raises(ValueError, match=words):
         read(tmp_path, text)
+
+
+@pytest.mark.parametrize(
+    ("text", "want"),
+    [
+        ("observation_date,DGS3MO,DGS1\n2025-02-28,4,4\n2025-03-03,6,6", 0.0591),
+        ("observation_date,DGS3MO,DGS1\n2025-03-03,1,6", 0.0596),
+        ("3M,1Y\n-0.55,-0.5", -0.005),
+        ("date,rate\n2025-02-28,4.2\n2025-03-03,4.3\n2025-03-04,4.4", 0.043),
+    ],
+)
+def test_other_publishers_rates(tmp_path, text, want):
+    assert_allclose(zero_rates(read(tmp_path, text, date="2025-03-03"), [1]), want, atol=2e-4)
+
+
+def test_a_rate_that_may_be_in_per_cent_gets_a_warning(tmp_path):
+    with pytest.warns(jt.FitWarning, match="write 0.14%"):
+        read(tmp_path, "years,rate\n1,0.08\n2,0.14")

@@ -127,6 +127,34 @@ def test_a_stock_that_is_hard_to_borrow():
     assert found.forward(1.0) == pytest.approx(100 * np.exp(0.045 - 0.15), rel=1e-3)
 
 
+def test_a_dividend_in_a_few_days_is_no_stale_spot():
+    found = fit(chain_of(Stock(dividends=((4, 1.0), (95, 1.0)), days=SHORT[:4], spread=2e-3)))
+    assert found.market.spot == pytest.approx(100, abs=0.1) and found.report.inside == 1
+    days, amounts = dividends_of(found)
+    assert days[0] < SHORT[0] and amounts[0] == pytest.approx(1, abs=0.15)
+
+
+def test_an_expiry_of_another_days_spot_is_left_out():
+    stock = Stock(days=SHORT, strikes=12)
+    frame, old = chain_of(stock), chain_of(stock._replace(spot=95, days=SHORT[2:3]))
+    good = frame[frame["expiry"] != old["expiry"][0]]
+    found = fit(pd.concat([good, old.assign(underlying_price=100.0)]))
+    assert {str(quote["expiry"]) for quote in found.report.misses} == {old["expiry"][0]}
+    assert len(found.report.warnings) == 1 and has(found.report.warnings, old["expiry"][0])
+    assert found.forward(SHORT[2] / 365) == pytest.approx(stock.forward(SHORT[2] / 365), rel=1e-3)
+
+
+@pytest.mark.parametrize("has_spot", [True, False])
+def test_leftovers_among_the_good_strikes(has_spot):
+    stock = Stock(days=SHORT[1:4], strikes=12)
+    good, old = chain_of(stock), chain_of(stock._replace(spot=150, strikes=30))
+    frame = pd.concat([good, old]).drop_duplicates(["expiry", "type", "strike"])
+    found = fit(frame.assign(underlying_price=100.0 if has_spot else np.nan))
+    missed = pd.DataFrame(found.report.misses).astype({"expiry": str})
+    assert missed.merge(good.rename(columns={"type": "right"})).empty
+    assert has(found.report.warnings, "--spot") != has_spot
+
+
 def test_what_wide_quotes_leave_open_stays_near_the_prior():
     frame = chain_of(Stock(days=(18, 46), spread=0.006, dividends=((30, 0.6),)))
     unsure, sure = fit(frame), fit(frame.assign(style="american"))

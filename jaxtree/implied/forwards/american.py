@@ -29,7 +29,11 @@ def american_carry(
     if dividends_known or not prior.div_yield:
         return found
     cost, paying = likeliest_payer(loose._replace(prior=prior._replace(amounts=True)), calendar)
-    return paying if cost < found.solution.loss else found
+    # The more expiries, the more schedules differ, and the likelier one is to fit by chance.
+    cost += 2 * np.log1p(len(calendar.expiries))
+    best, other = (paying, found) if cost < found.solution.loss else (found, paying)
+    chance = (1 - np.tanh(abs(cost - found.solution.loss) / 4)) / 2
+    return best._replace(solution=best.solution.doubted(other.carry, chance))
 
 
 def with_a_yield(listing: Listing, start: Carry, prior: Prior) -> Settled:

@@ -25,7 +25,8 @@ _LEAST_EFFECT = 0.002
 _RISE, _DROP = 0.005, 0.015
 """The share by which a forward may jump from one expiry to the next, beyond what yields explain."""
 
-_STALE_SPOT = 0.02
+_STALE_SPOT, _STALE_STOCK = 0.02, 0.005
+"""An American option can be exercised at the spot, so there it matters more."""
 
 
 def doubts(
@@ -72,10 +73,11 @@ def doubts(
             f"the dividends up to {expiries[-1]} are {paid:.0%} of the spot: check their units, or "
             "give them (--dividends); the asset may instead be hard to borrow"
         )
-    if spot is not None and not on_coins and abs(carry.spot / spot - 1) > _STALE_SPOT:
+    most = _STALE_STOCK if american else _STALE_SPOT
+    if spot is not None and not on_coins and abs(carry.spot / spot - 1) > most:
         yield (
             f"the quotes imply a spot of {carry.spot:g}, and the file has {spot:g}: one of them is "
-            "stale, or the options are on something else, such as a future (--spot)"
+            "stale, a dividend is about to be paid, or the options are on a future (--spot)"
         )
 
 

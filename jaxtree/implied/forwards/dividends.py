@@ -9,20 +9,12 @@ import numpy as np
 from jaxtree.core.rules import on_host
 from jaxtree.core.values import assembled
 from jaxtree.implied.chain import Chain
-from jaxtree.implied.forwards.schedules import Days
+from jaxtree.implied.forwards.history import HABITS, Habit
+from jaxtree.implied.forwards.schedules import YEAR, Days
+from jaxtree.implied.notes import as_warning, warnings_among
 from jaxtree.markets.dividends import Dividends, as_dividends
 
 Payments = Dividends | Mapping[Any, float] | Iterable[tuple[Any, float]]
-
-_HABITS = {52: "weekly", 12: "monthly", 4: "quarterly", 2: "half-yearly", 1: "yearly"}
-_YEAR, _WEEKS_OF_A_YEAR = 365.25, 364
-"""Monthly payers keep their day of the month, and the others their day of the week."""
-
-_SPECIAL = 2.5
-"""A dividend of so many times the usual size is special, unless it came a year before too."""
-
-_STEADY = 0.01
-"""Amounts that never fall by this share are a company's, which goes on paying its latest."""
 
 
 class Given(NamedTuple):
@@ -31,13 +23,12 @@ class Given(NamedTuple):
     dividends: Dividends | None
     known: bool
     notes: list[str]
-    warnings: list[str]
 
 
 def given_dividends(given: Payments | None, chain: Chain, calendar: Days) -> Given:
     """Dates on or before the quotes' are past."""
     if given is None or isinstance(given, Dividends):
-        return Given(_on_host(given), given is not None, [], [])
+        return Given(_on_host(given), given is not None, [])
     try:
         pairs = [(when, float(paid)) for when, paid in _items(given)]
     except (TypeError, ValueError):
@@ -46,29 +37,50 @@ def given_dividends(given: Payments | None, chain: Chain, calendar: Days) -> Giv
         ) from None
     times = np.array([chain.years_to_the_open(when) for when, _ in pairs], float)
     days = np.array([calendar.day_of(when) for when, _ in pairs], int)
-    amounts, notes, warnings = np.array([paid for _, paid in pairs], float), [], []
     order = np.argsort(days)
-    history = _regular(days[order], amounts[order])
-    if (times <= 0).any() and len(history.days) and history.days[-1] < calendar.expiries[-1]:
-        latest = calendar.date + datetime.timedelta(int(history.days[-1]))
-        if history.a_year is None and (times <= 0).all():
-            reason = f"the dividends up to {latest} show no habit"
-            return Given(None, False, [], [f"{reason}, so none was projected: list those to come"])
-        if history.has_lapsed:
-            reason = f"the dividends stop on {latest}, so none was projected"
-            return Given(None, False, [], [f"{reason}: the list is old, or the payer has stopped"])
-        later, sizes = history.projected(calendar)
-        times, amounts = np.append(times, calendar.times(later)), np.append(amounts, sizes)
-        if len(later):
-            notes.append(
-                f"projected the {_HABITS[history.a_year or 0]} dividends beyond {latest}: "
-                f"{listed(calendar, later, sizes)} (--dividends)"
-            )
-    coming = np.flatnonzero(times > 0)
-    coming = coming[np.argsort(times[coming], kind="stable")]
-    if not len(coming):
+    times, days, amounts = times[order], days[order], np.array([p for _, p in pairs], float)[order]
+    coming, later, sizes, notes = times > 0, np.zeros(0), np.zeros(0), []
+    if not coming.all():
+        later, sizes, notes = _projected(days, amounts, calendar)
+    if not (coming.any() or len(later)):
+        if warnings_among(notes):
+            return Given(None, False, notes)
         notes.append(f"none of the dividends comes after {calendar.date}")
-    return Given(_on_host(Dividends(times[coming], amounts[coming])), True, notes, warnings)
+    paid = Dividends(
+        np.append(times[coming], calendar.times(later)), np.append(amounts[coming], sizes)
+    )
+    return Given(_on_host(paid), True, notes)
+
+
+def _projected(
+    days: np.ndarray, amounts: np.ndarray, calendar: Days
+) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """The days and amounts that a history leads one to expect, and notes on them."""
+
+    def none(reason: str) -> tuple[np.ndarray, np.ndarray, list[str]]:
+        doubt = f"{reason}, so none was projected: list those to come (--dividends)"
+        return np.zeros(0), np.zeros(0), [as_warning(doubt)]
+
+    if amounts[-1] == 0:
+        return none("the latest dividend is 0")
+    if (habit := Habit.of(days, amounts)) is None:
+        return none("the dividends show no habit")
+    latest = calendar.date + datetime.timedelta(int(habit.days[-1]))
+    if habit.has_lapsed:
+        return none(f"the regular dividends stop on {latest}")
+    later, sizes = habit.projected(calendar)
+    # One that was announced for about that day takes the place of the projected one.
+    fresh = ~(abs(later[:, None] - days) < 0.15 * YEAR / habit.a_year).any(1)
+    if not fresh.any():
+        return later[fresh], sizes[fresh], []
+    found = listed(calendar, later[fresh], sizes[fresh])
+    notes = [
+        f"projected the {HABITS[habit.a_year]} dividends beyond {latest}: {found} (--dividends)"
+    ]
+    if habit.ends_on_a_leap:
+        doubt = f"took the leap to {habit.amounts[-1]:g} on {latest} as a special dividend"
+        notes.append(as_warning(f"{doubt}: if it is a rise, list those to come (--dividends)"))
+    return later[fresh], sizes[fresh], notes
 
 
 def _items(given: Any) -> Iterable[tuple[Any, float]]:
@@ -81,62 +93,6 @@ def listed(calendar: Days, days: np.ndarray, amounts: np.ndarray) -> str:
     low, high = f"{amounts.min():.3g}", f"{amounts.max():.3g}"
     sizes = low if low == high else f"{low} to {high}"
     return f"{sizes} on {first}" if len(days) == 1 else f"{len(days)} of {sizes}, {first} to {last}"
-
-
-class _History(NamedTuple):
-    """Regular dividends, in order. `a_year` is None if they show no habit."""
-
-    days: np.ndarray
-    amounts: np.ndarray
-    a_year: int | None
-
-    @property
-    def has_lapsed(self) -> bool:
-        return self.a_year is not None and -self.days[-1] > 2 * _YEAR / self.a_year + 30
-
-    def projected(self, calendar: Days) -> tuple[np.ndarray, np.ndarray]:
-        """Last year's dates again, where it has them all. Uneven amounts are repeated too."""
-        if self.a_year is None:
-            return np.zeros(0, int), np.zeros(0)
-        period, end = _YEAR / self.a_year, calendar.expiries[-1]
-        year = self.days > self.days[-1] - _YEAR + period / 2
-        steps = np.arange(1, (end - self.days[-1]) / period + 2).astype(int)
-        days, amounts = self.days[-1] + period * steps, np.full(len(steps), self.amounts[-1])
-        if year.sum() == self.a_year:
-            years, place = np.divmod(steps - 1, self.a_year)
-            again = _YEAR if self.a_year == 12 else _WEEKS_OF_A_YEAR
-            days = self.days[year][place] + again * (years + 1)
-            recent = self.amounts[-self.a_year - 1 :]
-            if (np.diff(recent) < -_STEADY * recent[1:]).any() and not _is_a_cut(recent):
-                amounts = self.amounts[year][place]
-        days = calendar.weekdays(days)
-        coming = (days > 0) & (days <= end)
-        return days[coming], amounts[coming]
-
-
-def _is_a_cut(amounts: np.ndarray) -> bool:
-    """One fall, to a level that is below all those before it."""
-    falls = np.flatnonzero(np.diff(amounts) < -_STEADY * amounts[1:])
-    return len(falls) == 1 and amounts[-1] < (1 - _STEADY) * amounts[: falls[0] + 1].min()
-
-
-def _regular(days: np.ndarray, amounts: np.ndarray) -> _History:
-    """The last three years' dividends, without the special ones."""
-    recent = (amounts > 0) & (days > days.max(initial=-(10**6)) - 3.1 * _YEAR)
-    days, amounts = days[recent], amounts[recent]
-    if len(days) < 2:
-        return _History(days, amounts, None)
-    apart = abs(abs(days[:, None] - days) - _YEAR) < 20
-    alike = abs(np.log(amounts[:, None] / amounts)) < np.log(1.5)
-    usual = np.quantile(amounts[-9:], 0.5, method="lower")
-    regular = (amounts < _SPECIAL * usual) | (apart & alike).any(1)
-    days, amounts = days[regular], amounts[regular]
-    gaps = np.diff(np.unique(days))[-6:]
-    if not len(gaps):
-        return _History(days, amounts, None)
-    often = _YEAR / np.median(gaps)
-    a_year = min(_HABITS, key=lambda habit: abs(np.log(habit / often)))
-    return _History(days, amounts, a_year if abs(np.log(a_year / often)) < 0.45 else None)
 
 
 def _on_host(given: Dividends | None) -> Dividends | None:

@@ -37,8 +37,6 @@ _SPOT_DOUBT, _NO_SPOT = 1e-3, 1.0
 _STALE_SPOT, _ABSURD_YIELDS = 1e-3, (-0.05, 0.25)
 """A spot is stale if it is so far from the forwards, and only a yield beyond these explains it."""
 
-_MANY_STALE = 0.3
-
 
 class Forwards(NamedTuple):
     """What a chain's calls and puts imply. American quotes were judged by `pairs`."""
@@ -101,7 +99,7 @@ def fit_forwards(
     screened = screen(day.listing, day.spot, style)
     fresh, calendar = day.listing.rows(screened.fresh), Days.of(chain, day.listing)
     given = given_dividends(dividends, chain, calendar)
-    notes = [*_staleness(screened), *given.notes, *map(as_warning, given.warnings)]
+    notes = [*screened.notes, *given.notes]
     quoted, doubt = (day.spot, _SPOT_DOUBT) if screened.believes_the_spot else (None, _NO_SPOT)
     level, doubt = (quoted or screened.level, doubt) if spot is None else (spot, 0.0)
 
@@ -178,17 +176,6 @@ def _on_exercise(style: str, sure: bool) -> str:
         f"took the quotes as {style.capitalize()}, on weak evidence: options on stocks and funds "
         "are mostly American, and those on indices European (--exercise)"
     )
-
-
-def _staleness(screened: Screened) -> list[str]:
-    notes, stale = list(screened.notes), int((~screened.fresh).sum())
-    if stale:
-        note = f"left out {stale:,} stale quote{'s' if stale > 1 else ''}, at odds with the others"
-        if screened.old_level is not None:
-            note += f"; some are of a spot near {screened.old_level:.3g}, as before a split"
-        is_many = screened.old_level is None and stale > _MANY_STALE * len(screened.fresh)
-        notes.append(as_warning(note) if is_many else note)
-    return notes
 
 
 def _curve(name: str, given: float | Curve | None, usual: float, listing: Listing) -> Curve:

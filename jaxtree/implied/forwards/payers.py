@@ -97,7 +97,7 @@ def _paying(near: Settled, times: np.ndarray, a_year: int) -> Carry:
     counts = np.searchsorted(times, lives + 1e-12)
     weights = np.append(1 / (3e-4 + 3e-3 * lives), 1 / np.clip(prior.spot_doubt, 1e-9, 0.03))
     rows = np.column_stack([np.ones(len(weights)), -np.append(counts, 0)]) * weights[:, None]
-    spot, amount = np.linalg.lstsq(rows, np.append(prepaid, carry.spot) * weights)[0]
+    spot, amount = np.linalg.lstsq(rows, np.append(prepaid, prior.spot) * weights)[0]
     amount = np.clip(amount, _LOW_YIELD / a_year * spot, _MOST_PAID / len(times) * spot)
     return carry._replace(
         spot=np.array(spot) if prior.spot_doubt else carry.spot,

@@ -84,6 +84,13 @@ class Solution(NamedTuple):
     covariance: np.ndarray
     misses: np.ndarray
 
+    def doubted(self, rival: Carry, chance: float) -> "Solution":
+        """With errors that allow for another fit's rates and yields, which have this chance."""
+        gaps = np.zeros(len(self.covariance))
+        for part in (1, 2):
+            self.carry.split(gaps)[part][:] = rival.parts[part] - self.carry.parts[part]
+        return self._replace(covariance=self.covariance + chance * np.outer(gaps, gaps))
+
     def left_open(self, prior: Prior, life: float) -> Iterator[str]:
         """Notes on the averages up to that time that rest on the prior more than on the quotes."""
         carry = self.carry

@@ -11,9 +11,9 @@ from jaxtree.implied.chain import Chain, Day
 from jaxtree.implied.forwards.carry import Carry
 from jaxtree.implied.forwards.listing import Listing
 
-_YEAR = 365.25
+YEAR, _A_FRIDAY = 365.25, datetime.date(2025, 1, 3)
 
-_PAYERS = {4: 4.0, 12: 8.0, 2: 8.0, 1: 9.0}
+_PAYERS = {4: 0.0, 12: 4.0, 2: 4.0, 1: 5.0}
 """Dividends a year, and what a fit must gain by each habit. Most payers pay quarterly."""
 
 _LEAST_STEP = 3
@@ -35,6 +35,12 @@ class Days(NamedTuple):
         date = chain.date[0].item()
         offset = chain.years_to_the_open(date + datetime.timedelta(1)) - 1 / 365
         return cls(date, (np.unique(listing.expiry) - chain.date[0]).astype(int), offset)
+
+    @classmethod
+    def up_to(cls, maturity: float) -> "Days":
+        """For one expiry whose date is not known: it is taken to be a Friday."""
+        days = max(1, round(365 * maturity))
+        return cls(_A_FRIDAY - datetime.timedelta(days), np.array([days]), maturity - days / 365)
 
     def day_of(self, when: Day | float) -> int:
         """Of a date, or of years from now."""
@@ -65,24 +71,24 @@ class Schedule(NamedTuple):
 
     @classmethod
     def of(cls, days: np.ndarray) -> "Schedule":
-        period = np.ptp(days) / (len(days) - 1) if len(days) > 1 else _YEAR
-        return cls(min(_PAYERS, key=lambda a_year: abs(period - _YEAR / a_year)), days)
+        period = np.ptp(days) / (len(days) - 1) if len(days) > 1 else YEAR
+        return cls(min(_PAYERS, key=lambda a_year: abs(period - YEAR / a_year)), days)
 
     @property
     def cost(self) -> float:
         """How unusual it is, in the units of a fit's loss."""
-        late = (np.diff(self.days) - _YEAR / self.a_year) / _LATENESS
+        late = (np.diff(self.days) - YEAR / self.a_year) / _LATENESS
         return _PAYERS[self.a_year] + 4 * float(np.log1p(late**2 / 4).sum())
 
     def shifted(self, by: int, calendar: Days) -> list["Schedule"]:
         """Earlier and later, by less than a third of the period."""
         both = [calendar.weekdays(self.days + shift) for shift in (-by, by)]
         both = [days for days in both if days[0] > 0 and (days != self.days).any()]
-        return [self._replace(days=days) for days in both if 3 * by < _YEAR / self.a_year]
+        return [self._replace(days=days) for days in both if 3 * by < YEAR / self.a_year]
 
     def moved(self, index: int, calendar: Days) -> list["Schedule"]:
         """With one date moved to either side of an expiry near it; the first also by some days."""
-        day, reach = self.days[index], min(_YEAR / self.a_year / 2.2, 3 * _LATENESS)
+        day, reach = self.days[index], min(YEAR / self.a_year / 2.2, 3 * _LATENESS)
         near = calendar.expiries[abs(calendar.expiries - day) < reach]
         steps = np.array([-3, -1, 1, 3] if index == 0 else [])
         others = np.unique(calendar.weekdays(np.concatenate([near, near + 1, day + steps])))
@@ -96,8 +102,8 @@ def regular_schedules(calendar: Days, phases: int) -> Iterator[Schedule]:
     """Every habit from many first dates. A date just beyond the last expiry may be moved in."""
     last = calendar.expiries[-1]
     for a_year in _PAYERS:
-        period = _YEAR / a_year
-        if a_year < 4 and last < _YEAR / 4:  # the quarterly schedules are the same
+        period = YEAR / a_year
+        if a_year < 4 and last < YEAR / 4:  # the quarterly schedules are the same
             continue
         reach = min(period, last)
         step = min(max(reach / phases, _LEAST_STEP), reach)

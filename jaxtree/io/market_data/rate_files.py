@@ -27,13 +27,19 @@ _TENOR = re.compile(
     r"(?:DGS|BC_?)?(\d+(?:[.,]\d+)?)[ _-]*(d|days?|w|wks?|weeks?|m|mos?|months?|y|yrs?|years?)\.?",
     re.IGNORECASE,
 )
+_SHORTEST = {"ON": "1d", "TN": "2d", "SN": "3d"}
 _YEARS = {"d": 1 / 365, "w": 7 / 365, "m": 1 / 12, "y": 1.0}
 
 _MATURITY = {"tenor", "term", "maturity", "expiry", "time", "t", "years", "months", "days"}
 _VALUE = {"rate", "rates", "zero", "yield", "par", "r", "discount", "df", "forward"}
 
-_MOST_YEARS, _MOST_DAYS_OLD, _LARGEST_FRACTION = 150, 7, 0.25
-"""Beyond these, a number of years is a date, a row is refused, and a rate is in per cent."""
+_MOST_YEARS, _MOST_DAYS, _MOST_DAYS_OLD = 60, 15_000, 7
+"""Beyond these, a bare maturity is in days; it is a date; and a day's row is too old."""
+
+_HIGH_FRACTION, _LARGEST_FRACTION = 0.07, 0.25
+"""A bare rate beyond the first may be in per cent, and beyond the second is."""
+
+_TREASURYS = re.compile(r"[\d.]+ (Mo|Month|Yr)|DGS.*|BC_.*")
 
 
 class _Points(NamedTuple):
@@ -70,7 +76,7 @@ def read_rates(path: Sources, *, date: Day | None = None, **hints: Any) -> Curve
     table, *others = read_tables(path, score, settings, _MOST_BYTES)
     if others or not table.rows:
         raise FileError(f"{table.source} must be one table, with rates under its header")
-    is_wide = sum(_tenor(name) is not None for name in table.header) > 1
+    is_wide = any(map(_tenor, table.header[1:]))
     points = (_by_columns if is_wide else _by_rows)(table, settings, today)
     return _curve(points, table.source)
 
@@ -81,7 +87,10 @@ def _day(when: datetime.date) -> datetime.date:
 
 def _tenor(cell: Any) -> float | None:
     text = str(cell).strip()
-    if match := _TENOR.fullmatch("1d" if text.upper() in ("ON", "O/N") else text):
+    text = _SHORTEST.get(text.upper().replace("/", ""), text)
+    if match := _TENOR.fullmatch(
+        re.sub(r"^(DGS\d+)$", r"\1Y", text)
+    ):  # FRED's years have no letter
         return float(match[1].replace(",", ".")) * _YEARS[match[2][0].lower()]
     return None
 
@@ -128,14 +137,29 @@ def _by_columns(table: Table, hints: Hints, today: datetime.date | None) -> _Poi
     cells = {i: c for i in tenors if not is_blank(c := rows[0].cells[i]) and c not in (".", "ND")}
     with _on_line(table, rows[0]):
         values = [numerals.read(table.header[i], cell) for i, cell in cells.items()]
-    per_cent = [1 if "%" in str(cell) else 100 for cell in cells.values()]
-    if max(values, default=0) < _LARGEST_FRACTION and not all(map(_has_two_decimals, values)):
-        per_cent = 1  # the Treasury's have two decimals, and these are fractions already
-    return _Points(np.array([tenors[i] for i in cells]), np.divide(values, per_cent), "par")
+    years, names = np.array([tenors[i] for i in cells]), [table.header[i] for i in cells]
+    if len(values) > 2 and 0.97 < values[0] <= 1 and (np.diff(values) < 0).all():
+        raise FileError(
+            f"{table.source} may hold discount factors: give a row for each maturity, under the "
+            "header tenor,discount_factor or tenor,par_yield"
+        )
+    unit = "%" if all(map(_TREASURYS.fullmatch, names)) else ""
+    return _Points(years, _as_fractions(values, list(cells.values()), unit, table.source), "par")
 
 
-def _has_two_decimals(value: float) -> bool:
-    return abs(100 * value - round(100 * value)) < 1e-9
+def _as_fractions(values: Any, cells: list[Any], header: str, source: str) -> np.ndarray:
+    """A cell with a % is a fraction already."""
+    values, words = np.array(values, float), words_of(header)
+    bare = np.array(["%" not in str(cell) for cell in cells], bool)
+    largest = abs(values[bare]).max(initial=0)
+    if words & {"bp", "bps", "basis"}:
+        values[bare] /= 10_000
+    elif "%" in header or words & {"pct", "percent", "cent"} or largest > _LARGEST_FRACTION:
+        values[bare] /= 100
+    elif largest > _HIGH_FRACTION:
+        doubt = f"took {largest:g} in {source} as {largest:.1%}: write {largest:g}% if it is that"
+        warnings.warn(doubt, FitWarning, 5)
+    return values
 
 
 def _by_rows(table: Table, hints: Hints, today: datetime.date | None) -> _Points:
@@ -158,11 +182,16 @@ def _by_rows(table: Table, hints: Hints, today: datetime.date | None) -> _Points
     calendar = Calendar((row.cells[when] for row in rows), hints)
     unit = next((_YEARS[word[0]] for word in ("days", "months") if word in titles[when]), None)
 
+    counts = [str(row.cells[when]) for row in rows]
+    if unit is None and any(c.isdecimal() and _MOST_YEARS < int(c) < _MOST_DAYS for c in counts):
+        unit = _YEARS["d"]
+
     def years_of(cell: Any) -> float:
         with contextlib.suppress(ValueError):
-            count = _tenor(cell) or numerals.read("the maturity", cell) * (unit or 1)
-            if unit or count < _MOST_YEARS:
-                return count
+            if (years := _tenor(cell)) is not None:
+                return years
+            if (count := numerals.read("the maturity", cell)) < _MOST_DAYS:
+                return count * (unit or 1)
         day = calendar.read("the maturity", cell)
         if today is None:
             raise ValueError(f"the maturity is a date, {day}: give today's too (date=)")
@@ -173,14 +202,16 @@ def _by_rows(table: Table, hints: Hints, today: datetime.date | None) -> _Points
         with _on_line(table, row):
             points.append((years_of(row.cells[when]), numerals.read("the rate", row.cells[value])))
     years, values = np.transpose(points)
+    if not timed and (years < 0).any():  # not maturities, but one rate day by day
+        rows, _ = _rows_of_the_day(table, when, hints, today)
+        years, values = np.ones(1), np.array([numerals.read("the rate", rows[0].cells[value])])
     kinds = {"discount": "discount", "df": "discount", "par": "par", "forward": "forward"}
     kind = next((kind for word, kind in kinds.items() if word in titles[value]), "zero")
     if kind == "discount" and "rate" in titles[value]:
         raise FileError(f"{table.source} has a discount rate: call it zero_rate or discount_factor")
-    bare = np.array(["%" not in str(row.cells[value]) for row in rows])
-    says_so = "%" in table.header[value] or titles[value] & {"pct", "percent", "cent"}
-    if kind != "discount" and (says_so or (abs(values[bare]) > _LARGEST_FRACTION).any()):
-        values = np.where(bare, values / 100, values)
+    if kind != "discount":
+        cells = [row.cells[value] for row in rows]
+        values = _as_fractions(values, cells, table.header[value], table.source)
     return _Points(years, values, kind)
 
 
