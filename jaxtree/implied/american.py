@@ -10,11 +10,12 @@ import numpy as np
 
 from jaxtree.core.precision import in_float64
 from jaxtree.core.rules import on_host
-from jaxtree.implied.forwards.american import american_carry
+from jaxtree.implied.forwards.american import american_carry, with_a_yield
 from jaxtree.implied.forwards.black import black_deviations
 from jaxtree.implied.forwards.carry import USUAL_RATE, Carry, curve_of
 from jaxtree.implied.forwards.flat import flat_americans, flat_europeans
 from jaxtree.implied.forwards.listing import Listing
+from jaxtree.implied.forwards.pairs import FLAT, settled
 from jaxtree.implied.forwards.regression import Prior
 from jaxtree.implied.forwards.schedules import Days
 from jaxtree.implied.parity import Parity, fit_parity
@@ -30,23 +31,27 @@ def to_european(
 ) -> tuple[Quotes, Parity]:
     """The quotes less their early-exercise premiums, and the parity of what is left.
 
-    Any cash dividends are found in the quotes.
+    Cash dividends count as a yield.
 
     Args:
         maturity: in years.
         rate: continuous, per year. None fits it, from a prior of 3.5%.
     """
     fit_parity(quotes, maturity, rate=rate)  # raises for quotes that can give no forward
-    life, listing = np.array([maturity], float), Listing.of(quotes, maturity)
-    rates = curve_of(USUAL_RATE if rate is None else rate, life)
-    start = Carry(np.array(spot, float), rates, curve_of(0.0, life), None)
+    life, used = np.array([maturity], float), on_host(quotes).used > 0
+    listing, rates = Listing.of(quotes, maturity).rows(used), curve_of(rate or 0.0, life)
+    start, notes = Carry(np.array(spot, float), rates, curve_of(0.0, life), None), ()
     prior = Prior(float(spot), 0.0, rate=rate is None, div_yield=True)
-    fresh = listing.rows(on_host(quotes).used > 0)
-    solution, prior, *_ = american_carry(fresh, start, prior, False, Days.up_to(maturity))
-    european = less_premiums(quotes, maturity, solution.carry)
-    parity = fit_parity(european, maturity, spot, rate=float(solution.carry.zero_rate(maturity)))
-    warnings = (*solution.left_open(prior, maturity), *parity.warnings)
-    return european, parity._replace(warnings=warnings)
+    if rate is None:  # a yield in place of dividends would distort it
+        start = start._replace(rate=curve_of(USUAL_RATE, life))
+        found = american_carry(listing, start, prior, False, Days.up_to(maturity))
+        start = start._replace(rate=found.carry.rate)
+        notes = tuple(found.solution.left_open(prior, maturity))
+    loose = with_a_yield(listing, start, prior)
+    carry = settled(loose.pairs._replace(errors=FLAT), loose.carry, loose.prior).carry
+    european = less_premiums(quotes, maturity, carry)
+    parity = fit_parity(european, maturity, spot, rate=float(carry.zero_rate(maturity)))
+    return european, parity._replace(warnings=(*notes, *parity.warnings))
 
 
 def less_premiums(quotes: Quotes, maturity: float, carry: Carry) -> Quotes:

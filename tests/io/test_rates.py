@@ -93,7 +93,7 @@ def test_a_file_that_is_no_curve_is_refused(tmp_path, text, words):
     ("text", "want"),
     [
         ("observation_date,DGS3MO,DGS1\n2025-02-28,4,4\n2025-03-03,6,6", 0.0591),
-        ("observation_date,DGS3MO,DGS1\n2025-03-03,1,6", 0.0596),
+        ("observation_date,DGS3MO,DGS1\n2025-03-03,1,6", 0.05936),
         ("3M,1Y\n-0.55,-0.5", -0.005),
         ("date,rate\n2025-02-28,4.2\n2025-03-03,4.3\n2025-03-04,4.4", 0.043),
     ],

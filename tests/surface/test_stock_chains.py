@@ -197,12 +197,11 @@ def test_a_history_of_dividends_is_carried_on():
     assert found.report.inside == 1 and not found.report.warnings
 
 
-CONVEX = {
-    **{"XOM": 95.8, "RTX": 96.5, "HOOD": 95.5, "AXP": 89.8, "HEI": 91.0, "SCHD": 98.9},
-    **{"IESC": 85.8, "WIX": 84.5, "DPZ": 87.6},
-    **{"MO": 91.2, "TLT": 98.7, "NFLX": 53.6},  # by convex_share.py; the data's notes have the rest
-}
-PAYERS = {"XOM": 4, "RTX": 4, "AXP": 4, "SCHD": 4, "DPZ": 4, "MO": 4, "TLT": 12}
+CONVEX = {"HEI": 91.0, "SCHD": 98.9, "IESC": 85.8, "WIX": 84.5, "DPZ": 87.6}
+CONVEX |= {"MO": 91.2, "TLT": 98.7, "NFLX": 53.6}
+"""From the data's notes, and then by convex_share.py. benchmarks/surfaces.py has four more."""
+
+PAYERS = {"SCHD": 4, "DPZ": 4, "MO": 4, "TLT": 12}
 
 
 @needs_data

@@ -99,4 +99,7 @@ def _longest_run(days: np.ndarray, amounts: np.ndarray, a_year: int) -> tuple[fl
     rows = [int(scores.argmax())]
     while before[rows[-1]] >= 0:
         rows.append(before[rows[-1]])
-    return scores.max(), rows[::-1]
+    score, rows = scores.max(), rows[::-1]
+    if a_year == 2:  # a short gap must be followed by a long one
+        score -= _LATE * (((days[rows][2:] - days[rows][:-2]) / YEAR - 1) ** 2).sum()
+    return score, rows

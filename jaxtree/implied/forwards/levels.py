@@ -111,8 +111,7 @@ def _commonest(told: np.ndarray, lives: np.ndarray, weights: np.ndarray) -> floa
         return round(2 * expiries), -level
 
     level = max(np.quantile(told, np.linspace(0, 1, 41), method="nearest"), key=support)
-    for _ in range(2):  # from the edge of its cluster to the middle
-        near = _is_near(told, level, 0.0)
-        level = _median(told[near], weights[near])
+    edge = _is_near(told, level, 0.0)
+    near = _is_near(told, _median(told[edge], weights[edge]), 0.0)
     first = near & (lives == lives[near].min())
     return _median(told[first], weights[first])

@@ -59,8 +59,8 @@ class Pairs(NamedTuple):
     quotes: Listing
     half_spread: np.ndarray
     vols: np.ndarray
+    offsets: np.ndarray
     errors: ModelErrors = ROUGH
-    offsets: np.ndarray | float = 0.0
 
     @classmethod
     def sampled(cls, listing: Listing, carry: Carry) -> "Pairs":
@@ -79,14 +79,15 @@ class Pairs(NamedTuple):
             tightest = np.argsort(halves[rows[:, own]].sum(0), kind="stable")
             chosen += own[tightest[np.unique(bands[tightest], return_index=True)[1]]].tolist()
         rows, vols = rows[:, chosen], (deviations / np.sqrt(life))[chosen]
-        return cls(rows, listing.rows(rows), halves[rows], vols)
+        return cls(rows, listing.rows(rows), halves[rows], vols, np.zeros(rows.shape))
 
     @property
     def life(self) -> np.ndarray:
         return self.quotes.maturity[0]
 
-    def prices(self, carry: Carry) -> np.ndarray:
-        return flat_americans(self.quotes, self.vols, carry) + self.offsets
+    def prices(self, carry: Carry, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
+        quotes = Listing(*(column[:, chosen] for column in self.quotes))
+        return flat_americans(quotes, self.vols[chosen], carry) + self.offsets[:, chosen]
 
     def due(self, carry: Carry) -> Bool[np.ndarray, "pairs dividends"]:
         times = np.zeros(0) if carry.dividends is None else np.asarray(carry.dividends.times)

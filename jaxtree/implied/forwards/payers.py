@@ -20,8 +20,8 @@ from jaxtree.markets.dividends import Dividends
 _FEW_PHASES, _PHASES, _FINALISTS = 4, 24, 2
 """The first dates that are tried for each habit in the two steps, and the habits that go on."""
 
-_SHIFTS = (16, 8, 4, 2, 1)
-"""The days by which a whole schedule is moved, either way."""
+_SHIFTS, _NEAR = (16, 8, 4, 2, 1), 45
+"""The days by which a whole schedule is moved; and within which expiries feel one date's move."""
 
 _LOW_YIELD, _HIGH_YIELD, _MOST_PAID = 0.003, 0.08, 0.5
 """A year's dividends are unusual beyond the first two shares of the spot. All of a trial's start at
@@ -32,16 +32,17 @@ class _Trial(NamedTuple):
     cost: float
     schedule: Schedule
     carry: Carry
+    prices: np.ndarray
 
 
 def likeliest_payer(start: Settled, calendar: Days) -> tuple[float, Settled]:
     """With a cost that compares with the loss of a fit. `start` has a yield for the dividends."""
 
     def best_of_each_habit(near: Settled, phases: int) -> list[_Trial]:
-        trials = (
-            _tried(near, schedule, _paying(near, calendar.times(schedule.days), schedule.a_year))
-            for schedule in regular_schedules(calendar, phases)
-        )
+        trials = []
+        for schedule in regular_schedules(calendar, phases):
+            carry = _paying(near, calendar.times(schedule.days), schedule.a_year)
+            trials.append(_tried(near, schedule, carry, near.pairs.prices(carry)))
         best: dict[int, _Trial] = {}
         for trial in sorted(trials, key=lambda trial: trial.cost):
             best.setdefault(trial.schedule.a_year, trial)
@@ -51,7 +52,7 @@ def likeliest_payer(start: Settled, calendar: Days) -> tuple[float, Settled]:
         return np.inf, start
     near = settled(start.pairs, roughly[0].carry, start.prior)
     near, finals = near._replace(pairs=near.pairs._replace(errors=FLAT)), []
-    for _, schedule, carry in best_of_each_habit(near, _PHASES)[:_FINALISTS]:
+    for _, schedule, carry, _ in best_of_each_habit(near, _PHASES)[:_FINALISTS]:
         found = with_dates_moved(settled(near.pairs, carry, near.prior), calendar)
         schedule = schedule._replace(days=calendar.days(found.carry))
         finals.append((_cost(found.solution.loss, schedule, found.carry), found))
@@ -63,18 +64,29 @@ def with_dates_moved(start: Settled, calendar: Days) -> Settled:
     yields, last = start.carry.div_yield, start.pairs.life.max()
     level = updated(yields, values=np.full(len(yields.times), start.carry.zero_yield(last)))
 
-    def tried(schedule: Schedule) -> _Trial:
+    def carry_of(schedule: Schedule) -> Carry:
         dividends = _cash(calendar.times(schedule.days), start.carry.parts[3])
-        return _tried(start, schedule, start.carry._replace(dividends=dividends, div_yield=level))
+        return start.carry._replace(dividends=dividends, div_yield=level)
 
-    def improved(trial: _Trial, others: list[Schedule]) -> _Trial:
-        return min([trial, *map(tried, others)], key=lambda trial: trial.cost)
+    def improved(trial: _Trial, others: list[Schedule], near: np.ndarray | slice) -> _Trial:
+        """Only the pairs `near` the change are priced again."""
+        trials = [trial]
+        for schedule in others:
+            carry, prices = carry_of(schedule), trial.prices.copy()
+            prices[:, near] = start.pairs.prices(carry, near)
+            trials.append(_tried(start, schedule, carry, prices))
+        return min(trials, key=lambda trial: trial.cost)
 
-    best = first = tried(Schedule.of(calendar.days(start.carry)))
+    schedule = Schedule.of(calendar.days(start.carry))
+    best = first = _tried(
+        start, schedule, carry_of(schedule), start.pairs.prices(carry_of(schedule))
+    )
     for shift in _SHIFTS:
-        best = improved(best, best.schedule.shifted(shift, calendar))
-    for index in range(len(best.schedule.days)):
-        best = improved(best, best.schedule.moved(index, calendar))
+        best = improved(best, best.schedule.shifted(shift, calendar), slice(None))
+    for index, day in enumerate(best.schedule.days):
+        near = abs(365 * start.pairs.life - day) < (np.inf if index == 0 else _NEAR)
+        if near.any():
+            best = improved(best, best.schedule.moved(index, calendar), near)
     if best is first:
         return start
     end = settled(start.pairs, best.carry, start.prior)
@@ -106,17 +118,17 @@ def _paying(near: Settled, times: np.ndarray, a_year: int) -> Carry:
     )
 
 
-def _tried(near: Settled, schedule: Schedule, carry: Carry) -> _Trial:
-    """One step from other dividends. They are priced, but the slopes of `near` will do."""
+def _tried(near: Settled, schedule: Schedule, carry: Carry, prices: np.ndarray) -> _Trial:
+    """One step from other dividends, and the prices with them. The slopes of `near` will do."""
     pairs = near.pairs
     spot, rates, yields, known = near.carry.split(near.at.slopes)
     amounts = (yields.sum(-1) / (pairs.life * carry.spot))[..., None] * pairs.due(carry)
     if known.shape == amounts.shape:
         amounts = np.where(pairs.due(carry) & pairs.due(near.carry), known, amounts)
     slopes = np.concatenate([spot, rates, yields, amounts], -1)
-    at = near.at._replace(prices=pairs.prices(carry), slopes=slopes)
+    at = near.at._replace(prices=prices, slopes=slopes)
     found = pairs.stepped(carry, near.prior, at)
-    return _Trial(_cost(found.loss, schedule, found.carry), schedule, found.carry)
+    return _Trial(_cost(found.loss, schedule, found.carry), schedule, found.carry, prices)
 
 
 def _cost(loss: float, schedule: Schedule, carry: Carry) -> float:

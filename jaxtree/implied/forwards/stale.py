@@ -22,7 +22,7 @@ from jaxtree.implied.forwards.listing import Listing
 from jaxtree.implied.notes import as_warning
 from jaxtree.implied.parity import median_line
 
-_LEVEL_DOUBT, _CARRY_DOUBT = 0.05, 0.1
+_LEVEL_DOUBT, _CARRY_DOUBT = 0.05, 0.2
 """How far the bounds are eased: by a share of the level, and of it and the strike for each year."""
 
 _DISCOUNTS, _RATES = np.array([0.5, 1.5]), np.array([0.5, -0.03])
