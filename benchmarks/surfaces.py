@@ -159,7 +159,7 @@ def made_up_stock(seed):
     )
 
 
-def made_up(seeds=range(1000, 1060)):
+def made_up(seeds=range(2000, 2060)):
     """Nothing in these files tells the exercise. No setting was chosen on these seeds."""
     results = []
     for seed in seeds:

@@ -127,6 +127,14 @@ def test_a_stock_that_is_hard_to_borrow():
     assert found.forward(1.0) == pytest.approx(100 * np.exp(0.045 - 0.15), rel=1e-3)
 
 
+@pytest.mark.slow
+def test_a_low_rate_does_not_take_the_place_of_a_dividend():
+    stock = Stock.at_random(rng := np.random.default_rng(1059))  # 1.34 after 8 and 99 days
+    found = fit(with_stale_quotes(stock.chain(rng), stock, rng.choice([0.05] * 4), rng))
+    assert_allclose(np.transpose(dividends_of(found)), stock.dividends, rtol=0.3)
+    assert zero_rate(found, 0.4) == pytest.approx(stock.rate, abs=0.01)
+
+
 def test_a_dividend_in_a_few_days_is_no_stale_spot():
     found = fit(chain_of(Stock(dividends=((4, 1.0), (95, 1.0)), days=SHORT[:4], spread=2e-3)))
     assert found.market.spot == pytest.approx(100, abs=0.1) and found.report.inside == 1

@@ -17,8 +17,8 @@ from jaxtree.implied.forwards.pairs import FLAT, Settled, settled
 from jaxtree.implied.forwards.schedules import Days, Schedule, regular_schedules
 from jaxtree.markets.dividends import Dividends
 
-_FEW_PHASES, _PHASES, _FINALISTS = 4, 24, 2
-"""The first dates that are tried for each habit in the two steps, and the habits that go on."""
+_FEW_PHASES, _PHASES = 4, 24
+"""The first dates that are tried for each habit in the two steps."""
 
 _SHIFTS, _NEAR = (16, 8, 4, 2, 1), 45
 """The days by which a whole schedule is moved; and within which expiries feel one date's move."""
@@ -52,7 +52,10 @@ def likeliest_payer(start: Settled, calendar: Days) -> tuple[float, Settled]:
         return np.inf, start
     near = settled(start.pairs, roughly[0].carry, start.prior)
     near, finals = near._replace(pairs=near.pairs._replace(errors=FLAT)), []
-    for _, schedule, carry, _ in best_of_each_habit(near, _PHASES)[:_FINALISTS]:
+    # One step from a wrong habit's rate misjudges the others, so the usual habit always goes on.
+    best, *others = best_of_each_habit(near, _PHASES)
+    others.sort(key=lambda trial: trial.schedule.a_year != 4)
+    for _, schedule, carry, _ in [best, *others[:1]]:
         found = with_dates_moved(settled(near.pairs, carry, near.prior), calendar)
         schedule = schedule._replace(days=calendar.days(found.carry))
         finals.append((_cost(found.solution.loss, schedule, found.carry), found))
