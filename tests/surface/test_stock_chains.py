@@ -60,6 +60,7 @@ def test_quantlibs_americans_are_known_as_such(name, stale):
 
 
 @pytest.mark.parametrize("name", ["american_no_spot", "american_stale_itm", "split_leftovers"])
+@pytest.mark.slow
 def test_one_expiry_of_them(name):
     found = jt.fit_chain(jt.read_chain(FAULTS / f"chain_{name}.csv"), expiry="2025-06-20")
     assert has(found.report.notes, "American") and not found.report.warnings
@@ -78,6 +79,7 @@ def test_leftovers_that_outnumber_the_good_quotes():
         assert zero_rate(found, 0.5) == pytest.approx(0.04, abs=2e-3)
 
 
+@pytest.mark.slow
 def test_an_adjusted_root_moves_no_price():
     """The file has European prices under a stock's symbols."""
     found = fit(FAULTS / "chain_adjusted_root.csv")
@@ -135,6 +137,7 @@ def test_a_low_rate_does_not_take_the_place_of_a_dividend():
     assert zero_rate(found, 0.4) == pytest.approx(stock.rate, abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_dividend_in_a_few_days_is_no_stale_spot():
     found = fit(chain_of(Stock(dividends=((4, 1.0), (95, 1.0)), days=SHORT[:4], spread=2e-3)))
     assert found.market.spot == pytest.approx(100, abs=0.1) and found.report.inside == 1
@@ -142,6 +145,7 @@ def test_a_dividend_in_a_few_days_is_no_stale_spot():
     assert days[0] < SHORT[0] and amounts[0] == pytest.approx(1, abs=0.15)
 
 
+@pytest.mark.slow
 def test_an_expiry_of_another_days_spot_is_left_out():
     stock = Stock(days=SHORT, strikes=12)
     frame, old = chain_of(stock), chain_of(stock._replace(spot=95, days=SHORT[2:3]))
@@ -153,6 +157,7 @@ def test_an_expiry_of_another_days_spot_is_left_out():
 
 
 @pytest.mark.parametrize("has_spot", [True, False])
+@pytest.mark.slow
 def test_leftovers_among_the_good_strikes(has_spot):
     stock = Stock(days=SHORT[1:4], strikes=12)
     good, old = chain_of(stock), chain_of(stock._replace(spot=150, strikes=30))
@@ -163,6 +168,7 @@ def test_leftovers_among_the_good_strikes(has_spot):
     assert has(found.report.warnings, "--spot") != has_spot
 
 
+@pytest.mark.slow
 def test_what_wide_quotes_leave_open_stays_near_the_prior():
     frame = chain_of(Stock(days=(18, 46), spread=0.006, dividends=((30, 0.6),)))
     unsure, sure = fit(frame), fit(frame.assign(style="american"))
@@ -181,6 +187,7 @@ def test_americans_taken_as_europeans_get_a_warning():
     assert has(found.report.warnings, "may be American") and caught[0].filename == __file__
 
 
+@pytest.mark.slow
 def test_the_command_takes_the_treasurys_yields_and_says_each_warning_once(command):
     chain, rates = FAULTS / "chain_american_stale_itm.csv", FAULTS / "rates_treasury.csv"
     code, out, _ = command("imply", chain, "--all", "--rate", rates, "--json")
@@ -196,6 +203,7 @@ def test_the_command_takes_the_treasurys_yields_and_says_each_warning_once(comma
     assert command("imply", chain, "--all", "--rate", "missing.csv")[0] == 2
 
 
+@pytest.mark.slow
 def test_a_history_of_dividends_is_carried_on():
     stock = Stock(dividends=tuple((day, 0.8) for day in (38, 129, 220, 311)), days=SHORT)
     past = [(TODAY + datetime.timedelta(38 - 91 * n), 0.8 - 0.05 * (n > 2)) for n in range(1, 9)]
