@@ -80,6 +80,11 @@ class Schedule(NamedTuple):
         late = (np.diff(self.days) - YEAR / self.a_year) / _LATENESS
         return _PAYERS[self.a_year] + 4 * float(np.log1p(late**2 / 4).sum())
 
+    @property
+    def is_regular(self) -> bool:
+        period = YEAR / self.a_year
+        return bool((abs(np.diff(self.days) - period) < min(period / 4, 3 * _LATENESS)).all())
+
     def shifted(self, by: int, calendar: Days) -> list["Schedule"]:
         """Earlier and later, by less than a third of the period."""
         both = [calendar.weekdays(self.days + shift) for shift in (-by, by)]
@@ -92,10 +97,11 @@ class Schedule(NamedTuple):
         near = calendar.expiries[abs(calendar.expiries - day) < reach]
         steps = np.array([-3, -1, 1, 3] if index == 0 else [])
         others = np.unique(calendar.weekdays(np.concatenate([near, near + 1, day + steps])))
-        return [
+        moved = [
             self._replace(days=np.sort(np.append(np.delete(self.days, index), other)))
             for other in others[(others > 0) & (others != day)]
         ]
+        return [schedule for schedule in moved if schedule.is_regular]
 
 
 def regular_schedules(calendar: Days, phases: int) -> Iterator[Schedule]:
