@@ -1,8 +1,26 @@
-from .analytic.closed_form import ClosedForm
-from .analytic.exercise_boundary import ExerciseBoundary
-from .binomial.method import Binomial
-from .books.price_book import price_book
-from .compilation.cache import enable_cache
+from .calibration.chains.chain import Chain
+from .calibration.chains.parity import Parity, fit_parity
+from .calibration.chains.quotes import Quotes, Statistics
+from .calibration.densities.american import to_european
+from .calibration.densities.density import Density, Normal
+from .calibration.densities.fit import ChainFit, fit_chain
+from .calibration.densities.joint import fit_market
+from .calibration.densities.mixture import MixtureDensity
+from .calibration.densities.scenarios import Scenarios, binomial_scenarios, cover_strikes, stratify
+from .calibration.densities.shimko import ShimkoDensity
+from .calibration.densities.skewed_t import SkewedGeneralisedT, SkewedT
+from .calibration.densities.state_prices import fit_state_prices, rubinstein_state_prices
+from .calibration.moments.copulas import GaussianCopula, HistoricalCopula, StudentCopula
+from .calibration.moments.fit import fit_subtree
+from .calibration.moments.fit_tables import fit_grid, fit_pool
+from .calibration.moments.history import History
+from .calibration.moments.many_scenarios import match_scenarios
+from .calibration.moments.moment_loss import moment_error, moment_loss
+from .calibration.moments.price_range import PriceRange, price_range
+from .calibration.moments.stage_moments import StageMoments, correct, stage_moments
+from .calibration.notes import FitWarning
+from .calibration.surface.fit import SurfaceFit, fit_surface
+from .calibration.surface.risk import vega_map
 from .contracts.autocallable import Autocallable
 from .contracts.barriers import Barrier
 from .contracts.exercise import American, Bermudan, European
@@ -12,32 +30,13 @@ from .contracts.payoffs import Call, DigitalCall, DigitalPut, Put, Vanilla
 from .contracts.schedule import Schedule
 from .contracts.statistics import Average, RunningMax, RunningMin
 from .contracts.underlyings import Basket, Max, Min
-from .distributions.moments import Moments
-from .distributions.subtree import Subtree
-from .grid.method import Grid
-from .implied.american import to_european
-from .implied.chain import Chain
-from .implied.density import Density, Normal
-from .implied.fit import ChainFit, fit_chain
-from .implied.history import History
-from .implied.joint import fit_market
-from .implied.mixture import MixtureDensity
-from .implied.notes import FitWarning
-from .implied.parity import Parity, fit_parity
-from .implied.quotes import Quotes, Statistics
-from .implied.scenarios import Scenarios, binomial_scenarios, cover_strikes, stratify
-from .implied.shimko import ShimkoDensity
-from .implied.skewed_t import SkewedGeneralisedT, SkewedT
-from .implied.state_prices import fit_state_prices, rubinstein_state_prices
-from .implied_tree.method import ImpliedTree
+from .core.compilation.cache import enable_cache
 from .io.market_data.chains import read_chain
 from .io.market_data.dividend_files import read_dividends
 from .io.market_data.histories import read_history
 from .io.market_data.rate_files import read_rates
 from .io.market_data.saved_surfaces import load_surface, save_surface
 from .io.market_data.saved_trees import load_tree, save_tree
-from .lattice.expectation import expectation
-from .lattice.method import Lattice
 from .markets.black_scholes import Black, BlackScholes
 from .markets.correlated import Correlated
 from .markets.curves import Curve
@@ -50,14 +49,26 @@ from .markets.dependence import (
 )
 from .markets.dividends import Dividends
 from .markets.local_vol import LocalVol
+from .markets.moments import Moments
 from .markets.multi_black_scholes import MultiBlackScholes
 from .markets.scenario import ScenarioMarket
+from .markets.subtree import Subtree
 from .markets.subtree_tables import SubtreeGrid, SubtreePool
-from .method import TooLargeError
-from .montecarlo.method import MonteCarlo
-from .pair_grid.method import PairGrid
-from .path_grid.asian import AsianGrid
-from .path_grid.method import PathGrid
+from .methods.analytic.closed_form import ClosedForm
+from .methods.analytic.exercise_boundary import ExerciseBoundary
+from .methods.binomial.method import Binomial
+from .methods.finite_difference.asian_grid import AsianGrid
+from .methods.finite_difference.grid import Grid
+from .methods.finite_difference.implied_tree import ImpliedTree
+from .methods.finite_difference.pair_grid import PairGrid
+from .methods.finite_difference.path_grid import PathGrid
+from .methods.lattice.expectation import expectation
+from .methods.lattice.method import Lattice
+from .methods.method import TooLargeError
+from .methods.monte_carlo.method import MonteCarlo
+from .methods.scenario_tree.count_lattice import CountLattice
+from .methods.scenario_tree.full_tree import FullTree
+from .portfolio.books.price_book import price_book
 from .pricing.boundary import exercise_boundary
 from .pricing.defaults import default_method
 from .pricing.greeks import Greeks, greeks
@@ -65,18 +76,7 @@ from .pricing.implied_vol import ImpliedVol, implied_vol
 from .pricing.on_dates import price_on_dates
 from .pricing.outcomes import Outcomes, outcomes
 from .pricing.price import estimate, price
-from .pricing.price_range import PriceRange, price_range
 from .pricing.vol_search import Status
-from .scenario.copulas import GaussianCopula, HistoricalCopula, StudentCopula
-from .scenario.count_lattice import CountLattice
-from .scenario.fit import fit_subtree
-from .scenario.fit_tables import fit_grid, fit_pool
-from .scenario.full_tree import FullTree
-from .scenario.many_scenarios import match_scenarios
-from .scenario.moment_loss import moment_error, moment_loss
-from .scenario.stage_moments import StageMoments, correct, stage_moments
-from .surface.fit import SurfaceFit, fit_surface
-from .surface.risk import vega_map
 
 __all__ = [
     "American",

@@ -1,7 +1,22 @@
+import ast
+import graphlib
 import re
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
+PACKAGE = ROOT / "jaxtree"
+FILES = {".".join(p.relative_to(PACKAGE).with_suffix("").parts): p for p in PACKAGE.rglob("*.py")}
+
+
+def imported_by(path):
+    """The package's own files, also those imported inside a function or for the type checker."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxtree."):
+            module = node.module.removeprefix("jaxtree.")
+            yield from {module, *(f"{module}.{alias.name}" for alias in node.names)} & FILES.keys()
+
+
+IMPORTS = {name: set(imported_by(path)) for name, path in FILES.items()}
 
 
 def test_imports_run_down_the_table_in_the_manual():
@@ -11,9 +26,12 @@ def test_imports_run_down_the_table_in_the_manual():
         re.findall(r"`(\w+)`", line.split("|")[1]) for line in table.splitlines() if "| `" in line
     ]
     depth = {name: index for index, row in enumerate(rows) for name in row}
-    for path in (ROOT / "jaxtree").rglob("[a-z]*.py"):
-        own = path.relative_to(ROOT / "jaxtree").parts[0].removesuffix(".py")
-        for other in set(re.findall(r"^from jaxtree\.(\w+)", path.read_text(), re.MULTILINE)) - {
-            own
-        }:
-            assert depth[other] > depth[own], f"{path.name} imports {other}"
+    assert {name.split(".")[0] for name in FILES if "." in name} == depth.keys()
+    for name, imports in IMPORTS.items():
+        own = name.split(".")[0]
+        for other in {module.split(".")[0] for module in imports} - {own}:
+            assert depth[other] > depth.get(own, -1), f"{name} imports {other}"
+
+
+def test_no_files_import_each_other():
+    assert len(list(graphlib.TopologicalSorter(IMPORTS).static_order())) == len(FILES)

@@ -5,7 +5,6 @@ import argparse
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxtree.books.loading import load_book
 from jaxtree.cli import plots
 from jaxtree.cli.console import print_table, progress_bar, tell
 from jaxtree.cli.hints import date_of, hints_of
@@ -18,6 +17,7 @@ from jaxtree.io.deals.build_option import build_option
 from jaxtree.io.deals.fits import Fits
 from jaxtree.io.json_text import as_json
 from jaxtree.markets.market import Market
+from jaxtree.portfolio.books.loading import load_book
 from jaxtree.pricing.defaults import default_tree
 from jaxtree.pricing.price import price
 

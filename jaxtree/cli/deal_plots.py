@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from jaxtree.calibration.black_vols import model_vols
 from jaxtree.cli.plots import figure_of
 from jaxtree.contracts.autocallable import Autocallable
 from jaxtree.core.batches import map_named
 from jaxtree.core.rules import on_host
-from jaxtree.implied.smile import model_vols
 from jaxtree.markets.market import Market
 from jaxtree.markets.one_asset import OneAsset
-from jaxtree.method import Method
-from jaxtree.montecarlo.method import MonteCarlo
+from jaxtree.methods.method import Method
+from jaxtree.methods.monte_carlo.method import MonteCarlo
 from jaxtree.pricing.price import price
 
 _PERFORMANCES = np.linspace(0.4, 1.2, 17)

@@ -13,10 +13,10 @@ from pathlib import Path
 
 from jax.sharding import Mesh
 
+from jaxtree.calibration.chains.chain import Chain
+from jaxtree.calibration.notes import FitWarning
 from jaxtree.cli.console import tell
 from jaxtree.cli.hints import date_of, hints_of, shared_hints
-from jaxtree.implied.chain import Chain
-from jaxtree.implied.notes import FitWarning
 from jaxtree.io.deals.value_readers import fraction
 from jaxtree.io.files import check_target
 from jaxtree.io.json_text import as_json

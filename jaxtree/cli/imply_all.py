@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from jaxtree.calibration.chains.chain import Chain
+from jaxtree.calibration.chains.quotes import Statistics
+from jaxtree.calibration.surface.fit import SurfaceFit, fit_surface
 from jaxtree.cli import surface_plots
 from jaxtree.cli.console import print_table, progress_bar
 from jaxtree.cli.hints import shared_hints
-from jaxtree.implied.chain import Chain
-from jaxtree.implied.quotes import Statistics
 from jaxtree.io.market_data.dividend_files import read_dividends
 from jaxtree.io.market_data.saved_surfaces import save_surface
 from jaxtree.markets.curves import Curve
-from jaxtree.surface.fit import SurfaceFit, fit_surface
 
 _MOST_MISSES = 40
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxtree.calibration.chains.chain import Chain
+from jaxtree.calibration.densities.density import quantiles
+from jaxtree.calibration.densities.fit import ChainFit, fit_chain
 from jaxtree.cli.console import print_table
 from jaxtree.core.rules import on_host
-from jaxtree.implied.chain import Chain
-from jaxtree.implied.density import quantiles
-from jaxtree.implied.fit import ChainFit, fit_chain
 from jaxtree.io.market_data.saved_trees import save_tree
 from jaxtree.markets.curves import Curve
 

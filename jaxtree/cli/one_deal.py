@@ -3,7 +3,6 @@
 import argparse
 from pathlib import Path
 
-from jaxtree.books.results import Results
 from jaxtree.contracts.autocallable import Autocallable
 from jaxtree.io.deals.batch import Batch, batches
 from jaxtree.io.deals.build_market import build_market
@@ -12,6 +11,7 @@ from jaxtree.io.deals.build_option import build_option
 from jaxtree.io.deals.fields import Deals
 from jaxtree.io.deals.fits import Fits
 from jaxtree.io.tables.writing import write_rows
+from jaxtree.portfolio.books.results import Results
 
 
 def only_batch(path: Path, deals: Deals) -> Batch:
@@ -36,7 +36,7 @@ def draw_and_map(arguments: argparse.Namespace, results: Results, fits: Fits) ->
     if not built.market.has_smile:
         flag = "--vega-map needs" if arguments.vega_map else "--plot needs an autocallable, or"
         raise ValueError(f"{flag} a deal on a surface")
-    from jaxtree.surface.risk import vega_map
+    from jaxtree.calibration.surface.risk import vega_map
 
     corr = getattr(built.market, "corr", None)
     table = vega_map(option, built.legs[0] if corr is None else built.legs, method, corr=corr)

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxtree.calibration.black_vols import black_vols
 from jaxtree.cli.console import printable
 from jaxtree.core.rules import on_host
-from jaxtree.implied.smile import black_vols
 from jaxtree.io import files
 
 if TYPE_CHECKING:  # slow to import
-    from jaxtree.implied.fit import ChainFit
+    from jaxtree.calibration.densities.fit import ChainFit
 
 
 def check_target(path: Path) -> None:

@@ -10,17 +10,17 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxtree.books.loading import load_book
-from jaxtree.books.output import SUFFIXES, write_results
-from jaxtree.books.results import Results
-from jaxtree.books.scheduling import price_deals
-from jaxtree.books.valuation import Request
 from jaxtree.cli.console import print_table, progress_bar, tell
 from jaxtree.cli.hints import date_of, hints_of
 from jaxtree.cli.one_deal import draw_and_map, only_batch
 from jaxtree.cli.signals import sigterm_as_interrupt
 from jaxtree.io.files import FileError, check_target
 from jaxtree.io.json_text import json_list
+from jaxtree.portfolio.books.loading import load_book
+from jaxtree.portfolio.books.output import SUFFIXES, write_results
+from jaxtree.portfolio.books.results import Results
+from jaxtree.portfolio.books.scheduling import price_deals
+from jaxtree.portfolio.books.valuation import Request
 
 _FORMATS = {"error_estimate": ".1e", "moment_error": ".1e", "seconds": ".3g"}
 _TEXT = ("id", "method", "size", "status", "implied_vol_status", "warning")

@@ -10,7 +10,7 @@ import jax
 from jax.sharding import Mesh
 
 from jaxtree.cli.console import tell
-from jaxtree.compilation.cache import enable_cache
+from jaxtree.core.compilation.cache import enable_cache
 from jaxtree.core.threads import cores
 
 _SECONDS_TO_JOIN, _SECONDS_OF_SILENCE = 120, 20

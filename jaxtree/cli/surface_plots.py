@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxtree.calibration.black_vols import black_market
+from jaxtree.calibration.surface.fit import SurfaceFit
 from jaxtree.cli.plots import figure_of
 from jaxtree.contracts.option import Option
 from jaxtree.contracts.payoffs import Vanilla
 from jaxtree.core.rules import on_host
-from jaxtree.implied.smile import black_market
 from jaxtree.pricing.implied_vol import implied_vol
 from jaxtree.pricing.price import price
-from jaxtree.surface.fit import SurfaceFit
 
 _SMILES = 6
 

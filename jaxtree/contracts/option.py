@@ -9,6 +9,7 @@ from jaxtree.contracts.exercise import European, Exercise
 from jaxtree.contracts.payoffs import FunctionPayoff, Payoff, Threshold
 from jaxtree.contracts.schedule import Schedule
 from jaxtree.contracts.statistics import Statistic
+from jaxtree.contracts.triggers import Trigger
 from jaxtree.core.rules import Rule, rounding, warn_of_unit
 from jaxtree.core.types import Numbers
 from jaxtree.core.values import Value, as_numbers, updated
@@ -71,6 +72,38 @@ class Option(Value):
         """The lists of times at which a barrier begins, ends or applies."""
         dates = [barrier.times for barrier in self.barriers if barrier.times is not None]
         return dates + [time for barrier in self.barriers for time in barrier.window]
+
+    @property
+    def dates(self) -> list[Array]:
+        """Every list of times at which a right, a schedule or a barrier begins, ends or applies."""
+        scheduled = None if self.schedule is None else self.schedule.times
+        own = [times for times in (self.exercise.dates, scheduled) if times is not None]
+        return own + self.barrier_dates
+
+    @property
+    def triggers(self) -> list[Trigger]:
+        """In the order in which to apply them, so that a knock-out has the last word."""
+        ins_first = sorted(self.barriers, key=lambda barrier: not barrier.knocks_in)
+        barriers = [Trigger.of(barrier) for barrier in ins_first]
+        return [self.touch, *barriers] if self.is_one_touch else barriers
+
+    @property
+    def continuous_triggers(self) -> list[Trigger]:
+        """Those that are always watched, and so bound where a price can go."""
+        return [trigger for trigger in self.triggers if trigger.continuous]
+
+    @property
+    def is_one_touch(self) -> bool:
+        threshold = self.plain_threshold
+        return self.exercise.continuous and threshold is not None and threshold.jumps
+
+    @property
+    def touch(self) -> Trigger:
+        """The strike of an American digital."""
+        payoff, dates = self.payoff.threshold, self.exercise.dates
+        assert payoff is not None
+        start, on = None if dates is None else dates[..., 0], 0 if payoff.on is None else payoff.on
+        return Trigger("touch", int(payoff.side), on, payoff.strike, payoff.cash, None, start)
 
     @property
     def is_structured(self) -> bool:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from jaxtree.core.host import namespace, unless_traced
 from jaxtree.core.rules import Rule
 from jaxtree.core.values import as_numbers
-from jaxtree.distributions.correlation import as_correlation, correlation_rules
+from jaxtree.markets.correlation import as_correlation, correlation_rules
 from jaxtree.markets.diffusing import Diffusing
 from jaxtree.markets.market import as_market
 from jaxtree.markets.one_asset import OneAsset

@@ -15,7 +15,7 @@ from jaxtree.core.types import Numbers
 from jaxtree.core.values import as_numbers, updated
 from jaxtree.markets.curves import Curve, as_term, overlap
 from jaxtree.markets.dividends import Dividends, as_dividends
-from jaxtree.markets.one_asset import Frame, OneAsset
+from jaxtree.markets.one_asset import OneAsset, PriceMap
 
 _STRIDES, _FAR = 10, 9.0
 """`reach` walks out from the spot in so many. However wild the wings, prices are linear beyond the
@@ -117,8 +117,8 @@ class LocalVol(OneAsset):
             return 0 * self.spot
         return self.dividend_values(self.dividends.times.max(-1)).sum(-1)
 
-    def frame(self, time: Array, paid_before: Array | float, maturity: Array) -> Frame:
-        return super().frame(time, paid_before, maturity)._replace(floor=self.escrow + 0 * time)
+    def price_map(self, time: Array, paid_before: Array | float, maturity: Array) -> PriceMap:
+        return super().price_map(time, paid_before, maturity)._replace(floor=self.escrow + 0 * time)
 
     def dividend_rules(self, maturity: Array) -> Iterator[Rule]:
         last = maturity if self.dividends is None else self.dividends.times.max(-1)

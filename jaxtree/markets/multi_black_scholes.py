@@ -7,8 +7,8 @@ from jaxtyping import Array, Float
 from jaxtree.core.rules import Rule
 from jaxtree.core.types import Numbers
 from jaxtree.core.values import as_numbers, assembled, per_asset
-from jaxtree.distributions.correlation import as_correlation, correlation_rules
 from jaxtree.markets.black_scholes import BlackScholes, warn_of_per_cents
+from jaxtree.markets.correlation import as_correlation, correlation_rules
 from jaxtree.markets.diffusing import Diffusing
 
 

@@ -18,7 +18,7 @@ from jaxtree.markets.diffusing import Diffusing
 from jaxtree.markets.dividends import Dividends
 
 
-class Frame(NamedTuple):
+class PriceMap(NamedTuple):
     """The price at one time as `exp(log_scale) * (level - offset)`.
 
     The *level* starts at the spot, is a martingale, and is not moved by a dividend. Its noise is
@@ -37,8 +37,8 @@ class Frame(NamedTuple):
     def level(self, price: Array) -> Array:
         return price * jnp.exp(-self.log_scale) + self.offset
 
-    def towards(self, other: "Frame", share: Array) -> "Frame":
-        """The frame between two that have no date of the market between them."""
+    def towards(self, other: "PriceMap", share: Array) -> "PriceMap":
+        """The map between two that have no date of the market between them."""
         return self._replace(
             log_scale=self.log_scale + share * (other.log_scale - self.log_scale),
             log_discount=self.log_discount + share * (other.log_discount - self.log_discount),
@@ -125,22 +125,22 @@ class OneAsset(Diffusing):
     def log_discount(self, time: Array) -> Array:
         return -integral(self.rate, time)
 
-    def frame(self, time: Array, paid_before: Array | float, maturity: Array) -> Frame:
-        """The frame at `time`, once the dividends before `paid_before` are gone."""
+    def price_map(self, time: Array, paid_before: Array | float, maturity: Array) -> PriceMap:
+        """The map at `time`, once the dividends before `paid_before` are gone."""
         carry, log_discount, zero = self.carry(time), self.log_discount(time), jnp.zeros_like(time)
         if self.dividends is None:
-            return Frame(carry, zero, zero, log_discount)
+            return PriceMap(carry, zero, zero, log_discount)
         values = self.dividend_values(maturity)
         gone = self.dividends.times < jnp.asarray(paid_before)[..., None]
         paid = jnp.where(gone, values, 0).sum(-1)
         if self.dividends.model == "proportional":
-            return Frame(carry + jnp.log1p(-paid / self.spot), zero, zero, log_discount)
+            return PriceMap(carry + jnp.log1p(-paid / self.spot), zero, zero, log_discount)
         floor = paid if self.dividends.model == "spot" else values.sum(-1)
-        return Frame(carry, paid, floor, log_discount)
+        return PriceMap(carry, paid, floor, log_discount)
 
-    def ex_dividend_frame(self, time: Array, maturity: Array) -> Frame:
-        """The frame at `time`, once any dividend of that moment is gone too."""
-        return self.frame(time, time * (1 + 8 * jnp.finfo(time.dtype).eps) + 1e-30, maturity)
+    def ex_dividend_map(self, time: Array, maturity: Array) -> PriceMap:
+        """The map at `time`, once any dividend of that moment is gone too."""
+        return self.price_map(time, time * (1 + 8 * jnp.finfo(time.dtype).eps) + 1e-30, maturity)
 
     def pays_between(self, start: Array, end: Array, maturity: Array) -> Array:
         if self.dividends is None:

@@ -10,9 +10,9 @@ from jaxtree.core.host import broadcast
 from jaxtree.core.rules import Rule, whole_number
 from jaxtree.core.types import Numbers
 from jaxtree.core.values import as_numbers, labelled_leaves
-from jaxtree.distributions.subtree import Subtree
 from jaxtree.markets.dependence import Dependence
 from jaxtree.markets.market import Market
+from jaxtree.markets.subtree import Subtree
 from jaxtree.markets.subtree_tables import SubtreeTable
 
 Law = Subtree | SubtreeTable

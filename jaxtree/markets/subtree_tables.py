@@ -13,8 +13,8 @@ from jaxtree.core.functions import NodeFunction, at_each_node
 from jaxtree.core.hashing import scramble
 from jaxtree.core.types import Numbers
 from jaxtree.core.values import as_numbers
-from jaxtree.distributions.subtree import Branches, Subtree
 from jaxtree.markets.dependence import Past
+from jaxtree.markets.subtree import Branches, Subtree
 
 
 class SubtreeTable(Branches):

@@ -4,16 +4,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxtree.analytic import fixed_point
-from jaxtree.analytic.as_put import AsPut
-from jaxtree.analytic.exercise_boundary import FINE, ExerciseBoundary
 from jaxtree.contracts.option import Option
 from jaxtree.core.numerics import divide, larger
 from jaxtree.core.slices import Runner
 from jaxtree.core.types import Numbers
 from jaxtree.core.values import Value, as_numbers
 from jaxtree.markets.black_scholes import BlackScholes
-from jaxtree.method import Method
+from jaxtree.methods.analytic import fixed_point
+from jaxtree.methods.analytic.as_put import AsPut
+from jaxtree.methods.analytic.exercise_boundary import FINE, ExerciseBoundary
+from jaxtree.methods.method import Method
 from jaxtree.pricing.evaluate import evaluate
 
 

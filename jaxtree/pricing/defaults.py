@@ -1,25 +1,25 @@
 """The method that the verbs use when none is named."""
 
-from jaxtree.analytic.closed_form import ClosedForm
-from jaxtree.analytic.exercise_boundary import ExerciseBoundary
-from jaxtree.binomial.method import Binomial
 from jaxtree.contracts.option import Option
-from jaxtree.grid.method import Grid
-from jaxtree.implied_tree.method import ImpliedTree
-from jaxtree.lattice.method import Lattice
 from jaxtree.markets.black_scholes import BlackScholes
 from jaxtree.markets.market import Fit, Market, as_market
 from jaxtree.markets.multi_black_scholes import MultiBlackScholes
 from jaxtree.markets.one_asset import OneAsset
 from jaxtree.markets.scenario import ScenarioMarket
-from jaxtree.method import Method
-from jaxtree.montecarlo.method import MonteCarlo
-from jaxtree.pair_grid.method import PairGrid
-from jaxtree.path_grid.asian import AsianGrid
-from jaxtree.path_grid.method import PathGrid
-from jaxtree.refined import Refined
-from jaxtree.scenario.count_lattice import CountLattice
-from jaxtree.scenario.full_tree import FullTree
+from jaxtree.methods.analytic.closed_form import ClosedForm
+from jaxtree.methods.analytic.exercise_boundary import ExerciseBoundary
+from jaxtree.methods.binomial.method import Binomial
+from jaxtree.methods.finite_difference.asian_grid import AsianGrid
+from jaxtree.methods.finite_difference.grid import Grid
+from jaxtree.methods.finite_difference.implied_tree import ImpliedTree
+from jaxtree.methods.finite_difference.pair_grid import PairGrid
+from jaxtree.methods.finite_difference.path_grid import PathGrid
+from jaxtree.methods.lattice.method import Lattice
+from jaxtree.methods.method import Method
+from jaxtree.methods.monte_carlo.method import MonteCarlo
+from jaxtree.methods.refined import Refined
+from jaxtree.methods.scenario_tree.count_lattice import CountLattice
+from jaxtree.methods.scenario_tree.full_tree import FullTree
 
 
 def default_method(option: Option, market: Market | Fit) -> Method:

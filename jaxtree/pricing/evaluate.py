@@ -3,13 +3,13 @@
 import warnings
 from typing import Any
 
-from jaxtree.compilation.programs import under_transformation
 from jaxtree.contracts.option import Option
 from jaxtree.core.batches import promote
+from jaxtree.core.compilation.programs import under_transformation
 from jaxtree.core.slices import Runner
 from jaxtree.core.values import batch_shape
 from jaxtree.markets.market import Fit, Market, as_market
-from jaxtree.method import Kernel, Method
+from jaxtree.methods.method import Kernel, Method
 from jaxtree.pricing.defaults import default_method
 from jaxtree.pricing.plain import PlainBatch
 from jaxtree.pricing.traced import run_traced

@@ -9,16 +9,15 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array
 
-from jaxtree.contracts import claims
 from jaxtree.contracts.option import Option
-from jaxtree.contracts.stencil import is_exercised
 from jaxtree.core.batches import length
 from jaxtree.core.numerics import divide
 from jaxtree.core.printing import shown
 from jaxtree.core.slices import Progress, Runner
 from jaxtree.markets.market import Fit, Market
 from jaxtree.markets.one_asset import OneAsset
-from jaxtree.method import Method, Profile, Theta, fits, too_large
+from jaxtree.methods.method import Method, Profile, Theta, fits, too_large
+from jaxtree.methods.stencil import is_exercised
 from jaxtree.pricing.evaluate import evaluate
 from jaxtree.pricing.shifts import Shifts, shifted, shifted_one_asset
 
@@ -131,7 +130,7 @@ def _one_asset(
 def _theta_by_equation(option: Option, market: OneAsset, here: Profile) -> Array:
     """A hedged option earns the rate, unless it has just been exercised or knocked out."""
     now, spot = jnp.zeros_like(option.maturity), market.spot
-    noise = spot - market.frame(now, 0.0, option.maturity).floor
+    noise = spot - market.price_map(now, 0.0, option.maturity).floor
 
     def accrued(time: Array) -> tuple[Array, Array, Array]:
         variance = market.local_variance(now, time, noise[None]).reshape(-1)
@@ -140,7 +139,7 @@ def _theta_by_equation(option: Option, market: OneAsset, here: Profile) -> Array
     rate, growth, variance = jax.jvp(accrued, (now,), (jnp.ones_like(now),))[1]
     theta = rate * here.price - growth * spot * here.delta - variance * noise**2 * here.gamma / 2
     over = is_exercised(option, spot, here.price)
-    for trigger in claims.triggers(option):
+    for trigger in option.triggers:
         if trigger.effect == "out" or (trigger.effect == "touch" and not option.barriers):
             over |= trigger.is_hit([spot]) & trigger.watched_today
     return jnp.where(over, 0.0, theta)

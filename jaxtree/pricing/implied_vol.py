@@ -8,23 +8,23 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
-from jaxtree.analytic.closed_form import ClosedForm
-from jaxtree.compilation.programs import under_transformation
 from jaxtree.contracts.option import Option
 from jaxtree.core.batches import length, promote, take
+from jaxtree.core.compilation.programs import under_transformation
 from jaxtree.core.host import namespace
 from jaxtree.core.rules import satisfied
 from jaxtree.core.slices import Progress, Runner
+from jaxtree.core.solvers.roots import implicit_root
 from jaxtree.core.types import Numbers
 from jaxtree.core.values import as_numbers, updated
 from jaxtree.markets.black_scholes import BlackScholes
-from jaxtree.method import Method
+from jaxtree.methods.analytic.closed_form import ClosedForm
+from jaxtree.methods.method import Method
 from jaxtree.pricing import plain
 from jaxtree.pricing.evaluate import admitted
 from jaxtree.pricing.price import price_tile
 from jaxtree.pricing.traced import run_traced
 from jaxtree.pricing.vol_search import Found, Search, Start, Status, rises_with_vol, start_of
-from jaxtree.solvers.roots import implicit_root
 
 
 class _Outcome(NamedTuple):

@@ -14,7 +14,7 @@ from jaxtree.core.types import Numbers
 from jaxtree.core.values import as_numbers
 from jaxtree.markets.black_scholes import BlackScholes
 from jaxtree.markets.multi_black_scholes import MultiBlackScholes
-from jaxtree.method import Method
+from jaxtree.methods.method import Method
 from jaxtree.pricing.price import price
 
 

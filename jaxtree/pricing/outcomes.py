@@ -16,7 +16,7 @@ from jaxtree.core.printing import shown
 from jaxtree.core.slices import Progress, Runner
 from jaxtree.core.values import updated
 from jaxtree.markets.market import Fit, Market
-from jaxtree.method import Method
+from jaxtree.methods.method import Method
 from jaxtree.pricing.evaluate import evaluate
 
 

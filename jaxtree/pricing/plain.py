@@ -15,15 +15,15 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from jaxtree.compilation.programs import prepared
 from jaxtree.core.batches import flatten, length, map_numbers, promote, take
+from jaxtree.core.compilation.programs import prepared
 from jaxtree.core.host import on_device
 from jaxtree.core.memory import device_memory
 from jaxtree.core.rules import enforce, on_host, satisfied
 from jaxtree.core.slices import Runner
 from jaxtree.core.threads import Turns, cores, side_by_side
 from jaxtree.core.values import all_rules, batch_shape, labelled_leaves, standard_form
-from jaxtree.method import Kernel, Method
+from jaxtree.methods.method import Kernel, Method
 
 _SLAB_OPTIONS, _SLAB_TILES = 2**15, 64
 """The most options, and the most tiles, that a slab holds for one device."""

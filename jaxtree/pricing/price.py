@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 from jaxtree.contracts.option import Option
 from jaxtree.core.slices import Progress, Runner
 from jaxtree.markets.market import Fit, Market
-from jaxtree.method import Estimate, Method
+from jaxtree.methods.method import Estimate, Method
 from jaxtree.pricing.evaluate import evaluate
 
 

@@ -15,7 +15,7 @@ from jaxtree.core.rules import enforce, is_traced, on_host, satisfied
 from jaxtree.core.slices import Runner
 from jaxtree.core.values import all_rules, batch_shape
 from jaxtree.markets.market import Market
-from jaxtree.method import Kernel, Method
+from jaxtree.methods.method import Kernel, Method
 
 
 def run_traced(kernel: Kernel, method: Method, runner: Runner, inputs: tuple) -> Any:

@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxtree.analytic.black import european
 from jaxtree.contracts.option import Option
 from jaxtree.core.host import namespace
 from jaxtree.core.numerics import divide, root
+from jaxtree.core.solvers.roots import bracketed_secant
 from jaxtree.core.values import updated
 from jaxtree.markets.black_scholes import BlackScholes
-from jaxtree.solvers.roots import bracketed_secant
+from jaxtree.methods.analytic.black import european
 
 HIGHEST_VOL = 10.0
 """Over a year, it brings a call within a millionth of its ceiling."""

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pytest
 
+from jaxtree.calibration.densities.fit import DENSITIES
 from jaxtree.cli import flags
-from jaxtree.implied.fit import DENSITIES
 from jaxtree.io.deals.build_method import METHODS
 
 BOOK = Path(__file__).parents[2] / "tests" / "released" / "0.1.0" / "own_columns.csv"

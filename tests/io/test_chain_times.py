@@ -11,8 +11,8 @@ import pandas as pd
 import pytest
 
 import jaxtree as jt
-from jaxtree.implied import venues
-from jaxtree.implied.settlement import time_of
+from jaxtree.calibration.chains import venues
+from jaxtree.calibration.chains.settlement import time_of
 from jaxtree.io.tables.dates import read_date
 from jaxtree.io.tables.table import Hints
 from tests.shared import DATA, needs_data

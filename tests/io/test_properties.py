@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 import jaxtree as jt
-from jaxtree.books.loading import load_book
 from jaxtree.io.tables.table import Hints
+from jaxtree.portfolio.books.loading import load_book
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 TODAY = datetime.date(2025, 3, 17)

@@ -2,7 +2,7 @@
 
 import pytest
 
-from jaxtree.implied.venues import CRYPTO, DELTA, INDIA, US
+from jaxtree.calibration.chains.venues import CRYPTO, DELTA, INDIA, US
 from jaxtree.io.market_data.symbols import parse_symbol, symbol_readings
 
 

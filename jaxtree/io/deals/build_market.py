@@ -11,8 +11,6 @@ import numpy as np
 
 from jaxtree.core.rules import Rule, enforce
 from jaxtree.core.values import per_asset
-from jaxtree.distributions.moments import Moments
-from jaxtree.distributions.subtree import Subtree
 from jaxtree.io.deals.batch import Batch
 from jaxtree.io.deals.fits import Fits, FitSettings
 from jaxtree.markets.black_scholes import Black, BlackScholes
@@ -20,8 +18,10 @@ from jaxtree.markets.curves import Curve
 from jaxtree.markets.dependence import Autocorrelation, MeanReversion, VolatilityClustering
 from jaxtree.markets.dividends import Dividends
 from jaxtree.markets.market import Market
+from jaxtree.markets.moments import Moments
 from jaxtree.markets.multi_black_scholes import MultiBlackScholes
 from jaxtree.markets.scenario import ScenarioMarket
+from jaxtree.markets.subtree import Subtree
 
 
 class BuiltMarket(NamedTuple):
@@ -53,7 +53,7 @@ def build_market(batch: Batch, fits: Fits) -> BuiltMarket:
         rules.append(VolatilityClustering(batch.numbers("clustering_alpha"), beta))
     market = dataclasses.replace(built.market, dependence=rules)
     if batch.setting("correct", False):
-        from jaxtree.scenario.stage_moments import correct
+        from jaxtree.calibration.moments.stage_moments import correct
 
         market = correct(market)
     return built._replace(market=market)
@@ -137,7 +137,7 @@ def _term(batch: Batch, key: str) -> np.ndarray | Curve:
 
 def _from_moments(batch: Batch, fits: Fits) -> BuiltMarket:
     """The moments are those of the whole life. Without a mean, it is the risk-neutral one."""
-    from jaxtree.scenario.fit import fit_subtree, usual_branches
+    from jaxtree.calibration.moments.fit import fit_subtree, usual_branches
 
     periods = batch.setting("periods")
     _, std = per_asset(spot=batch.setting("spot"), std=batch.numbers("std"))
@@ -165,7 +165,7 @@ def _from_moments(batch: Batch, fits: Fits) -> BuiltMarket:
 
 
 def _moment_error(subtree: Any, target: Moments) -> np.ndarray:
-    from jaxtree.scenario.moment_loss import moment_error
+    from jaxtree.calibration.moments.moment_loss import moment_error
 
     return np.asarray(moment_error(subtree, target))
 

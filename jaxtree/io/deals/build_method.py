@@ -3,26 +3,26 @@
 import dataclasses
 from typing import Any
 
-from jaxtree.analytic.closed_form import ClosedForm
-from jaxtree.analytic.exercise_boundary import ExerciseBoundary
-from jaxtree.binomial.method import Binomial
 from jaxtree.contracts.option import Option
 from jaxtree.core.rules import one_of
-from jaxtree.grid.method import Grid
-from jaxtree.implied_tree.method import ImpliedTree
 from jaxtree.io.deals.batch import Batch
-from jaxtree.lattice.method import Lattice
 from jaxtree.markets.correlated import Correlated
 from jaxtree.markets.local_vol import LocalVol
 from jaxtree.markets.market import Market
-from jaxtree.method import Method
-from jaxtree.montecarlo.method import MonteCarlo
-from jaxtree.pair_grid.method import PairGrid
-from jaxtree.path_grid.asian import AsianGrid
-from jaxtree.path_grid.method import PathGrid
+from jaxtree.methods.analytic.closed_form import ClosedForm
+from jaxtree.methods.analytic.exercise_boundary import ExerciseBoundary
+from jaxtree.methods.binomial.method import Binomial
+from jaxtree.methods.finite_difference.asian_grid import AsianGrid
+from jaxtree.methods.finite_difference.grid import Grid
+from jaxtree.methods.finite_difference.implied_tree import ImpliedTree
+from jaxtree.methods.finite_difference.pair_grid import PairGrid
+from jaxtree.methods.finite_difference.path_grid import PathGrid
+from jaxtree.methods.lattice.method import Lattice
+from jaxtree.methods.method import Method
+from jaxtree.methods.monte_carlo.method import MonteCarlo
+from jaxtree.methods.scenario_tree.count_lattice import CountLattice
+from jaxtree.methods.scenario_tree.full_tree import FullTree
 from jaxtree.pricing.defaults import default_method, default_tree
-from jaxtree.scenario.count_lattice import CountLattice
-from jaxtree.scenario.full_tree import FullTree
 
 METHODS: dict[str, Any] = {
     method.name: method

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from jaxtree.distributions.moments import Moments
-from jaxtree.implied.fit import ChainFit, fit_chain
-from jaxtree.implied.joint import JointFit, fit_market
+from jaxtree.calibration.densities.fit import ChainFit, fit_chain
+from jaxtree.calibration.densities.joint import JointFit, fit_market
 from jaxtree.io.deals.batch import Batch
 from jaxtree.io.deals.fits import Asset, Fits, FitSettings
 from jaxtree.io.market_data.chains import read_chain
+from jaxtree.markets.moments import Moments
 
 
 def fit_assets(

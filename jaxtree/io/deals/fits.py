@@ -12,7 +12,7 @@ import numpy as np
 from jaxtree.io.deals.batch import Batch
 
 if TYPE_CHECKING:
-    from jaxtree.implied.history import History
+    from jaxtree.calibration.moments.history import History
 
 Asset = dict[str, Any]
 Result = TypeVar("Result")
@@ -83,7 +83,11 @@ class FitSettings(NamedTuple):
 
     def keywords(self, past_returns: np.ndarray | None = None) -> dict[str, Any]:
         """The settings as `fit_subtree` takes them."""
-        from jaxtree.scenario.copulas import GaussianCopula, HistoricalCopula, StudentCopula
+        from jaxtree.calibration.moments.copulas import (
+            GaussianCopula,
+            HistoricalCopula,
+            StudentCopula,
+        )
 
         copula = None
         if self.copula == "gaussian":

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxtree.calibration.surface.fit import SurfaceFit, fit_surface
 from jaxtree.core.rules import on_host
 from jaxtree.io.deals.batch import Batch
 from jaxtree.io.deals.fits import Asset, Fits
@@ -15,7 +16,6 @@ from jaxtree.io.market_data.saved_surfaces import load_surface
 from jaxtree.markets.black_scholes import BlackScholes
 from jaxtree.markets.correlated import Correlated
 from jaxtree.markets.market import Market, as_market
-from jaxtree.surface.fit import SurfaceFit, fit_surface
 
 _KEYS = {
     "surface": {"surface"},

@@ -10,7 +10,6 @@ from jaxtree.contracts import barriers
 from jaxtree.contracts.autocallable import PROTECTIONS
 from jaxtree.core.rules import one_of
 from jaxtree.core.times_of_day import When, from_iso
-from jaxtree.distributions.moments import COMPOUNDINGS
 from jaxtree.io.deals.value_readers import (
     Reader,
     count,
@@ -28,6 +27,7 @@ from jaxtree.io.deals.value_readers import (
 )
 from jaxtree.io.words import brief, normal_key
 from jaxtree.markets import dividends
+from jaxtree.markets.moments import COMPOUNDINGS
 
 VERSION = 1
 

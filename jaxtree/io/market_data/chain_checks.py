@@ -4,7 +4,7 @@ from collections import Counter
 
 import numpy as np
 
-from jaxtree.implied.venues import CRYPTO
+from jaxtree.calibration.chains.venues import CRYPTO
 
 Columns = dict[str, np.ndarray]
 

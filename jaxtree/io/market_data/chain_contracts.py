@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxtree.implied.chain import Chain
-from jaxtree.implied.roots import FUTURES, regular_root
+from jaxtree.calibration.chains.chain import Chain
+from jaxtree.calibration.chains.roots import FUTURES, regular_root
 from jaxtree.io.market_data.chain_checks import Columns
 from jaxtree.io.market_data.symbols import Symbol
 

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxtree.implied.chain import Day
-from jaxtree.implied.roots import WEEKLY_ROOTS, known_exercise, known_venue
-from jaxtree.implied.settlement import seconds_of
-from jaxtree.implied.venues import CRYPTO, US, Venue
+from jaxtree.calibration.chains.chain import Day
+from jaxtree.calibration.chains.roots import WEEKLY_ROOTS, known_exercise, known_venue
+from jaxtree.calibration.chains.settlement import seconds_of
+from jaxtree.calibration.chains.venues import CRYPTO, US, Venue
 from jaxtree.io.files import FileError
 from jaxtree.io.market_data import chain_checks as checks
 from jaxtree.io.market_data.chain_cells import Cells

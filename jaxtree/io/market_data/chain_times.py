@@ -6,12 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxtree.calibration.chains.chain import Day
+from jaxtree.calibration.chains.hours import Hours
+from jaxtree.calibration.chains.roots import OVERNIGHT
+from jaxtree.calibration.chains.settlement import Series, seconds_after, seconds_of, time_of
+from jaxtree.calibration.chains.venues import DELTA, US, Venue
 from jaxtree.core.times_of_day import When, from_iso, has_time, on_the_clock_of
-from jaxtree.implied.chain import Day
-from jaxtree.implied.hours import Hours
-from jaxtree.implied.roots import OVERNIGHT
-from jaxtree.implied.settlement import Series, seconds_after, seconds_of, time_of
-from jaxtree.implied.venues import DELTA, US, Venue
 from jaxtree.io.market_data.chain_cells import Cells
 from jaxtree.io.market_data.chain_checks import Columns
 from jaxtree.io.market_data.chain_titles import Titles

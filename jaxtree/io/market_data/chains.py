@@ -17,10 +17,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxtree.calibration.chains.chain import Chain, Day
+from jaxtree.calibration.chains.coins import in_strike_units
+from jaxtree.calibration.chains.settlement import seconds_after
 from jaxtree.core.times_of_day import from_iso, has_time, with_time
-from jaxtree.implied.chain import Chain, Day
-from jaxtree.implied.coins import in_strike_units
-from jaxtree.implied.settlement import seconds_after
 from jaxtree.io.files import FileError
 from jaxtree.io.market_data import chain_checks as checks
 from jaxtree.io.market_data.chain_columns import find_layout

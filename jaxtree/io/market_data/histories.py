@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxtree.implied.history import History
+from jaxtree.calibration.moments.history import History
 from jaxtree.io.files import MOST_BYTES, FileError
 from jaxtree.io.market_data import bars
 from jaxtree.io.tables.cells import AmbiguityError, Numerals, is_blank

@@ -13,8 +13,8 @@ import re
 from calendar import FRIDAY, MONDAY, THURSDAY, TUESDAY, WEDNESDAY, monthrange
 from collections.abc import Iterator
 
-from jaxtree.implied.roots import INDIAN_INDEX
-from jaxtree.implied.venues import INDIA
+from jaxtree.calibration.chains.roots import INDIAN_INDEX
+from jaxtree.calibration.chains.venues import INDIA
 
 MONTHS = ["JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC"]
 

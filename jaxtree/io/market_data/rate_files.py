@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxtree.calibration.chains.chain import Day
+from jaxtree.calibration.notes import FitWarning
 from jaxtree.core.precision import in_float64
 from jaxtree.core.times_of_day import from_iso
-from jaxtree.implied.chain import Day
-from jaxtree.implied.notes import FitWarning
 from jaxtree.io.files import FileError
 from jaxtree.io.tables.cells import Numerals, is_blank
 from jaxtree.io.tables.dates import Calendar

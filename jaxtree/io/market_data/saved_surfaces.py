@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from jaxtree.calibration.chains.chain import EXERCISES
+from jaxtree.calibration.forwards.listing import Listing
+from jaxtree.calibration.surface.bootstrap import Targets
+from jaxtree.calibration.surface.fit import SurfaceFit
+from jaxtree.calibration.surface.report import SurfaceReport
 from jaxtree.core.rules import on_host, one_of
-from jaxtree.implied.chain import EXERCISES
-from jaxtree.implied.forwards.listing import Listing
 from jaxtree.io.market_data.saved_fits import Format
 from jaxtree.markets.curves import Curve
 from jaxtree.markets.dividends import Dividends
 from jaxtree.markets.local_vol import LocalVol
-from jaxtree.surface.bootstrap import Targets
-from jaxtree.surface.fit import SurfaceFit
-from jaxtree.surface.report import SurfaceReport
 
 _FORMAT = Format("jaxtree-surface", 1, "a surface of `jaxtree imply --all`")
 

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxtree.distributions.subtree import Subtree
 from jaxtree.io.market_data.saved_fits import Format
 from jaxtree.markets.scenario import ScenarioMarket
+from jaxtree.markets.subtree import Subtree
 
 if TYPE_CHECKING:  # loading a tree needs none of the fitting
-    from jaxtree.implied.fit import ChainFit
+    from jaxtree.calibration.densities.fit import ChainFit
 
 _FORMAT = Format("jaxtree-tree", 1, "a tree saved by `jaxtree imply`")
 

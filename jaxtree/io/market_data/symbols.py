@@ -4,7 +4,7 @@ import datetime
 import re
 from typing import NamedTuple
 
-from jaxtree.implied.roots import (
+from jaxtree.calibration.chains.roots import (
     COINS,
     FUTURES,
     INDIAN_INDEX,
@@ -14,7 +14,7 @@ from jaxtree.implied.roots import (
     regular_root,
     us_exercise,
 )
-from jaxtree.implied.venues import CRYPTO, DELTA, INDIA, US, Venue
+from jaxtree.calibration.chains.venues import CRYPTO, DELTA, INDIA, US, Venue
 from jaxtree.io.market_data.indian_symbols import MONTHS, indian_readings, is_indian
 
 _ROOT = r"[\^$.+-]?(?:O:)?(?P<root>[A-Z][A-Z0-9.]{0,9}?)"

@@ -1,0 +1,1 @@
+"""From quotes, histories and moments to markets."""

@@ -1,0 +1,59 @@
+"""Black volatilities, of quotes and of markets."""
+
+import math
+
+import numpy as np
+from jaxtyping import Array
+
+from jaxtree.calibration.chains.quotes import Quotes
+from jaxtree.contracts.option import Option
+from jaxtree.contracts.payoffs import Vanilla
+from jaxtree.core.host import on_device
+from jaxtree.core.rules import on_host
+from jaxtree.core.types import Numbers
+from jaxtree.markets.black_scholes import BlackScholes
+from jaxtree.markets.one_asset import OneAsset
+from jaxtree.methods.finite_difference.implied_nodes import LEVELS, MIDDLE
+from jaxtree.pricing.implied_vol import implied_vol
+from jaxtree.pricing.price import price
+
+_MOST_DEVIATIONS, _LEAST_KEPT = 4.0, 0.55
+"""A price is resolved within so many deviations of the forward, if it keeps this share one node
+further out. By a sweep, its volatility is then within 2% of the diffusion's."""
+
+
+def black_vols(
+    prices: Numbers, quotes: Quotes, forward: float, discount: float, maturity: float
+) -> np.ndarray:
+    """The volatility that gives each of `prices` for the options in `quotes`; NaN if none does."""
+    market = BlackScholes(forward * discount, 0.0, -math.log(discount) / maturity)
+    option = Option(Vanilla(quotes.strike, quotes.is_call), maturity)
+    return np.asarray(implied_vol(prices, option, market).vol)
+
+
+def black_market(market: OneAsset, maturity: Numbers) -> BlackScholes:
+    """The lognormal one with the same forward and discount factor at `maturity`, for inverting."""
+    known, life = on_host(market), np.asarray(maturity, float)
+    rate = -known.log_discount(life) / np.maximum(life, 1e-12)
+    return BlackScholes(known.forward_price(life), 0.0, rate, rate)
+
+
+def model_vols(market: OneAsset, strike: Numbers, maturity: Numbers) -> Array:
+    """The volatility of the European option out of the money. The arguments broadcast.
+
+    On a smile it is NaN where the tree does not resolve the price, whose tails it then overstates.
+    """
+    black, strike = black_market(market, maturity), np.asarray(strike, float)
+    forward = np.asarray(black.spot)
+    option = Option(Vanilla(strike, is_call := strike >= forward), maturity)
+    prices = price(option, market)
+    vols = implied_vol(prices, option, black).vol
+    if not market.has_smile:
+        return vols
+    with np.errstate(divide="ignore", invalid="ignore"):
+        distance = abs(np.log(strike / forward))
+        near = distance <= _MOST_DEVIATIONS * np.asarray(vols) * np.sqrt(np.asarray(maturity))
+    gaps = np.interp(distance, np.log(LEVELS[MIDDLE:-1]), np.diff(np.log(LEVELS[MIDDLE:])))
+    outer = Option(Vanilla(strike * np.exp(np.where(is_call, gaps, -gaps)), is_call), maturity)
+    gentle = np.asarray(price(outer, market)) >= _LEAST_KEPT * np.asarray(prices)
+    return on_device(np.where(near & gentle, vols, np.nan))

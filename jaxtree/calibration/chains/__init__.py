@@ -1,0 +1,1 @@
+"""Option chains: their quotes, contracts, clocks and put-call parity."""

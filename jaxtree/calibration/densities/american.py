@@ -1,0 +1,70 @@
+"""American quotes as European ones.
+
+1. The calls and puts give a rate, a yield and any dividends (`forwards/american.py`).
+2. The quotes out of the money give a volatility at each strike.
+3. At that volatility, the premium is the American less the European price. It comes off the bid and
+   the ask.
+"""
+
+import numpy as np
+
+from jaxtree.calibration.chains.parity import Parity, fit_parity
+from jaxtree.calibration.chains.quotes import Quotes
+from jaxtree.calibration.forwards.american import american_carry, with_a_yield
+from jaxtree.calibration.forwards.black import black_deviations
+from jaxtree.calibration.forwards.carry import USUAL_RATE, Carry, curve_of
+from jaxtree.calibration.forwards.flat import flat_americans, flat_europeans
+from jaxtree.calibration.forwards.listing import Listing
+from jaxtree.calibration.forwards.pairs import FLAT, settled
+from jaxtree.calibration.forwards.regression import Prior
+from jaxtree.calibration.forwards.schedules import Days
+from jaxtree.core.precision import in_float64
+from jaxtree.core.rules import on_host
+
+_ROUNDS = 4
+"""Premiums out of the money are small, so a few turns settle the volatilities."""
+
+
+@in_float64
+def to_european(
+    quotes: Quotes, maturity: float, spot: float, *, rate: float | None = None
+) -> tuple[Quotes, Parity]:
+    """The quotes less their early-exercise premiums, and the parity of what is left.
+
+    Cash dividends count as a yield.
+
+    Args:
+        maturity: in years.
+        rate: continuous, per year. None fits it, from a prior of 3.5%.
+    """
+    fit_parity(quotes, maturity, rate=rate)  # raises for quotes that can give no forward
+    life, used = np.array([maturity], float), on_host(quotes).used > 0
+    listing, rates = Listing.of(quotes, maturity).rows(used), curve_of(rate or 0.0, life)
+    start, notes = Carry(np.array(spot, float), rates, curve_of(0.0, life), None), ()
+    prior = Prior(float(spot), 0.0, rate=rate is None, div_yield=True)
+    if rate is None:  # a yield in place of dividends would distort it
+        start = start._replace(rate=curve_of(USUAL_RATE, life))
+        found = american_carry(listing, start, prior, False, Days.up_to(maturity))
+        start = start._replace(rate=found.carry.rate)
+        notes = tuple(found.solution.left_open(prior, maturity))
+    loose = with_a_yield(listing, start, prior)
+    carry = settled(loose.pairs._replace(errors=FLAT), loose.carry, loose.prior).carry
+    european = less_premiums(quotes, maturity, carry)
+    parity = fit_parity(european, maturity, spot, rate=float(carry.zero_rate(maturity)))
+    return european, parity._replace(warnings=(*notes, *parity.warnings))
+
+
+def less_premiums(quotes: Quotes, maturity: float, carry: Carry) -> Quotes:
+    q, listing = on_host(quotes), Listing.of(quotes, maturity)
+    forward, discount = carry.forward(maturity), carry.discount(maturity)
+    gain = listing.side * (forward - listing.strike)
+    telling = (q.used > 0) & (gain <= max(0, np.sort(gain[q.used > 0])[:3].max()))
+    rows = np.flatnonzero(telling)[np.argsort(listing.strike[telling])]
+    premiums = np.zeros(len(gain))
+    for _ in range(_ROUNDS):
+        time_values = ((listing.mid - premiums) / discount - np.maximum(gain, 0))[rows] / forward
+        deviations = black_deviations(listing.strike[rows] / forward, time_values)
+        vols = np.interp(listing.strike, listing.strike[rows], deviations) / maturity**0.5
+        premiums = flat_americans(listing, vols, carry) - flat_europeans(listing, vols, carry)
+        premiums = np.clip(premiums, 0, q.bid)
+    return Quotes(q.strike, q.is_call, q.bid - premiums, q.ask - premiums, q.used)

@@ -1,0 +1,1 @@
+"""Moment matching: small discrete laws with given moments (Kaut and Wallace)."""

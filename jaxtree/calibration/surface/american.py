@@ -1,0 +1,152 @@
+"""Fitting American quotes, by turns.
+
+1. A first smile takes the quotes out of the money as European.
+2. Each quote's premium for early exercise comes off it, and the smile is fitted to what is left.
+   The first premiums are those of a flat volatility, and the later ones those of the smile itself.
+3. What calls and puts still miss by, apart from the volatility, moves the carry.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxtree.calibration.chains.quotes import Statistics
+from jaxtree.calibration.forwards.black import black_deviations
+from jaxtree.calibration.forwards.carry import Carry
+from jaxtree.calibration.forwards.fit import Forwards
+from jaxtree.calibration.forwards.flat import flat_americans, flat_europeans
+from jaxtree.calibration.forwards.listing import Listing
+from jaxtree.calibration.forwards.pairs import settled
+from jaxtree.calibration.forwards.payers import with_dates_moved
+from jaxtree.calibration.forwards.regression import Solution
+from jaxtree.calibration.surface.bootstrap import Bootstrap, Targets, bootstrap
+from jaxtree.contracts.exercise import American, European
+from jaxtree.contracts.option import Option
+from jaxtree.contracts.payoffs import Vanilla
+from jaxtree.core.rules import on_host
+from jaxtree.core.values import assembled, updated
+from jaxtree.markets.curves import Curve
+from jaxtree.markets.dividends import Dividends
+from jaxtree.markets.local_vol import LocalVol
+from jaxtree.pricing.price import price
+
+_TURNS, _SETTLED = 6, 0.15
+"""The turns end once 19 prices in 20 move by less than this share of their half-spreads."""
+
+_LEAST_LEVERAGE, _VOL_BUMP = 0.05, 1.03
+"""A quote that is nearly exercised has no vega, and its miss must not be divided by 0."""
+
+
+class Fitted(NamedTuple):
+    """A market, and the fresh quotes' prices on it."""
+
+    market: LocalVol
+    prices: np.ndarray
+    targets: Targets
+    solution: Solution
+
+
+def fit_american(forwards: Forwards) -> Fitted:
+    """The turn with the most quotes inside their spreads is kept."""
+    listing, solution = forwards.fresh, forwards.solution
+    levels = solution.carry.forward(listing.maturity), solution.carry.spot
+    outside = np.all([listing.side * (listing.strike - level) > 0 for level in levels], axis=0)
+    outside |= ~np.isin(listing.maturity, listing.maturity[outside])
+    first = bootstrap(listing, solution.carry, Targets(listing.mid, 1.0 + 0 * outside, outside))
+    targets = _targets(listing, solution.carry, solution.carry, _europeans(listing, first), None)
+    turns: list[Fitted] = []
+    while True:
+        market, _, used = smile = bootstrap(listing, solution.carry, targets)
+        prices = prices_of(listing, market, american=True)
+        turns.append(Fitted(market, prices, targets._replace(used=used), solution))
+        moves = abs(prices - turns[-2].prices) / listing.half_spread if len(turns) > 1 else [np.inf]
+        if len(turns) == _TURNS or np.quantile(moves, 0.95, method="lower") < _SETTLED:
+            return max(reversed(turns), key=lambda turn: _inside(listing, turn.prices))
+        before, solution = solution.carry, _corrected(forwards, solution, prices)
+        targets = _targets(listing, before, solution.carry, _europeans(listing, smile), prices)
+
+
+def _europeans(listing: Listing, smile: Bootstrap) -> np.ndarray:
+    """An expiry that was left out may be in order once it has lost its premiums."""
+    prices, missing = smile.prices.copy(), np.isnan(smile.prices)
+    if missing.any():
+        prices[missing] = prices_of(listing.rows(missing), smile.market, american=False)
+    return prices
+
+
+def _inside(listing: Listing, prices: np.ndarray) -> float:
+    return Statistics.within(prices, listing.bid, listing.ask).mean()
+
+
+def _corrected(forwards: Forwards, solution: Solution, prices: np.ndarray) -> Solution:
+    """The carry once more, now that the smile has shown what the pairs' flat prices lack."""
+    if forwards.pairs is None:
+        return solution
+    pairs = forwards.pairs.on_a_smile(prices, solution.carry)
+    found = settled(pairs, solution.carry, forwards.prior)
+    if forwards.prior.amounts:
+        found = with_dates_moved(found, forwards.calendar)
+    return found.solution._replace(covariance=solution.covariance)  # which knows of rival fits
+
+
+def _targets(
+    listing: Listing,
+    before: Carry,
+    after: Carry,
+    europeans: np.ndarray,
+    americans: np.ndarray | None,
+) -> Targets:
+    """The European prices that would mend the misses, once the carry has moved.
+
+    `europeans` and `americans` are the prices on the smile before. How they move with the carry and
+    with the volatility is taken from a flat one.
+    """
+    life, forward = listing.maturity, before.forward(listing.maturity)
+    gain = np.maximum(listing.side * (forward - listing.strike), 0)
+    time_values = (europeans / before.discount(life) - gain) / forward
+    vols = black_deviations(listing.strike / forward, np.maximum(time_values, 1e-7)) / life**0.5
+    both = np.array([vols, vols * _VOL_BUMP])
+    flat_american, flat_european = (
+        f(listing, both, after) for f in (flat_americans, flat_europeans)
+    )
+    vegas = np.diff(flat_european, axis=0)[0]
+    shares = np.diff(flat_american, axis=0)[0] / np.maximum(vegas, 1e-12 * forward)
+    is_outside = listing.side * (listing.strike - before.spot) > 0
+    leverage = np.clip(
+        np.where(is_outside & (vegas < 1e-5 * forward), 1, shares), _LEAST_LEVERAGE, 1
+    )
+
+    european = europeans + flat_european[0] - flat_europeans(listing, vols, before)
+    if americans is None:
+        american = european + flat_american[0] - flat_european[0]
+    else:
+        american = americans + flat_american[0] - flat_americans(listing, vols, before)
+    wanted = european + (listing.mid - american) / leverage
+    return Targets(wanted, leverage, np.full(len(wanted), True))
+
+
+def prices_of(listing: Listing, market: LocalVol, american: bool) -> np.ndarray:
+    payoff, exercise = Vanilla(listing.strike, listing.is_call), American if american else European
+    return np.asarray(price(Option(payoff, listing.maturity, exercise()), _lengthened(market)))
+
+
+def _lengthened(market: LocalVol) -> LocalVol:
+    """The same market with 64 dates or more, and a dividend, so that all chains compile alike."""
+
+    def longer(table: Any, are_times: bool = False) -> np.ndarray:
+        extra = np.arange(1, 65 - len(table))
+        return np.concatenate(
+            [table, table[-1] + 100.0 * extra if are_times else table[0 * extra - 1]]
+        )
+
+    def longer_curve(curve: Any) -> Curve:
+        return updated(curve, times=longer(curve.times, True), values=longer(curve.values))
+
+    market = on_host(market)
+    curves = {name: longer_curve(getattr(market, name)) for name in ("rate", "div_yield")}
+    tables = {name: longer(getattr(market, name)) for name in ("levels", "vols")}
+    none = assembled(Dividends, times=market.times[-1:], amounts=np.zeros(1), model="escrowed")
+    dividends = market.dividends or none
+    return updated(
+        market, times=longer(market.times, True), dividends=dividends, **curves, **tables
+    )

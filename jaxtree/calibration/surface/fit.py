@@ -1,0 +1,160 @@
+"""The whole way from a chain to a local volatility.
+
+1. Calls and puts give the forwards, the exercise and the stale quotes (`implied/forwards/`).
+2. The volatility is fitted on the implied tree, from each expiry to the next (`bootstrap.py`).
+3. American quotes take turns between the smile and their premiums (`american.py`).
+"""
+
+import datetime
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxtree.calibration.black_vols import model_vols
+from jaxtree.calibration.chains.chain import Chain, Day
+from jaxtree.calibration.chains.quotes import Statistics
+from jaxtree.calibration.forwards.carry import Carry
+from jaxtree.calibration.forwards.dividends import Payments
+from jaxtree.calibration.forwards.fit import Forwards, european_carry, fit_forwards
+from jaxtree.calibration.notes import as_warning, warn_of
+from jaxtree.calibration.surface.american import Fitted, fit_american, prices_of
+from jaxtree.calibration.surface.bootstrap import Targets, bootstrap, refitted
+from jaxtree.calibration.surface.report import SurfaceReport
+from jaxtree.contracts.option import Option
+from jaxtree.contracts.payoffs import DigitalCall
+from jaxtree.core.precision import in_float64
+from jaxtree.core.rules import on_host
+from jaxtree.core.threads import one_blas_thread
+from jaxtree.core.types import Numbers
+from jaxtree.core.values import as_numbers
+from jaxtree.markets.curves import Curve
+from jaxtree.markets.local_vol import LocalVol
+from jaxtree.pricing.price import price
+
+_POOR_FIT = 0.85
+"""With a smaller share of the quotes inside their spreads, some input is likely wrong."""
+
+
+class SurfaceFit(NamedTuple):
+    """What a whole chain implies. The verbs and `Correlated` take it in place of its `market`."""
+
+    market: LocalVol
+    date: datetime.date
+    report: SurfaceReport
+
+    def __repr__(self) -> str:
+        listing = self.report.listing
+        return (
+            f"<SurfaceFit of {self.date}: {len(listing.bid):,} {self.report.exercise.capitalize()} "
+            f"quotes at {len(listing.maturities)} maturities, {self.report.inside:.1%} inside>"
+        )
+
+    def forward(self, maturity: Numbers) -> np.ndarray:
+        return Carry.of(self.market).forward(maturity)
+
+    def discount(self, maturity: Numbers) -> np.ndarray:
+        return Carry.of(self.market).discount(maturity)
+
+    @in_float64
+    def implied_vol(self, strike: Numbers, maturity: Numbers) -> Array:
+        """Black's volatility of a European option; `maturity` is in years. They broadcast."""
+        return model_vols(self.market, strike, maturity)
+
+    @in_float64
+    def density(self, level: Numbers, maturity: Numbers) -> Array:
+        """The risk-neutral density of the price at `maturity`, per price unit."""
+        level, life = np.broadcast_arrays(np.asarray(level, float), np.asarray(maturity, float))
+        width = level * np.sqrt(on_host(self.market).variance(life)) / 50
+        edges = np.maximum([level - width, level + width], 0)
+        below, above = np.asarray(price(Option(DigitalCall(edges), life), self.market))
+        density = (below - above) / np.maximum(2 * width * self.discount(life), 1e-300)
+        return jax.device_put(np.maximum(density, 0))
+
+    @in_float64
+    def market_for(self, mids: Float[Array, " quotes"]) -> LocalVol:
+        """The market fitted to other mids, in the order of `report.quotes`; differentiable in them.
+
+        The spreads, the forwards and discount factors, and which quotes are stale stay as they are.
+        """
+        if (mids := as_numbers("mids", mids, 1)).shape != self.report.model.shape:
+            raise ValueError(f"mids has shape {mids.shape}: give {len(self.report.model)} prices")
+        return refitted(self.market, self.report.listing, self.report.targets, jnp.asarray(mids))
+
+
+@in_float64
+@one_blas_thread
+def fit_surface(
+    chain: Chain,
+    *,
+    date: Day | None = None,
+    spot: float | None = None,
+    rate: float | Curve | None = None,
+    dividends: Payments | None = None,
+    div_yield: float | Curve | None = None,
+    exercise: str | None = None,
+) -> SurfaceFit:
+    """One arbitrage-free tree for all the quotes of a date, after Andreasen and Huge (2011).
+
+    Args:
+        date: of the quotes; by default the chain's first.
+        spot: by default the chain's, unless the quotes show it to be stale.
+        rate, div_yield: continuous, per year. By default each is a curve that parity implies; with
+            `dividends` or American quotes, the yield is the cost of borrowing the asset.
+        dividends: `Dividends`, or pairs of an ex-dividend date and an amount, as `read_dividends`
+            gives. A history is projected to the last expiry. Without them, those of an American
+            chain are found in its quotes.
+        exercise: "european" or "american"; None follows the file, or else the quotes.
+
+    Warns:
+        FitWarning: for a weak guess, and for a rate, yield or forward that no market would show.
+    """
+    if not isinstance(chain, Chain):
+        raise TypeError(f"chain is a {type(chain).__name__}: give what read_chain returns")
+    chain = chain.on_one_day(date)
+    forwards = fit_forwards(
+        chain, spot=spot, rate=rate, dividends=dividends, div_yield=div_yield, exercise=exercise
+    )
+    found = (fit_american if forwards.exercise == "american" else _fit_european)(forwards)
+    report = _report(found, forwards._replace(solution=found.solution))
+    warn_of(report.notes, stacklevel=4)
+    return SurfaceFit(found.market, forwards.day.date, report)
+
+
+def _fit_european(forwards: Forwards) -> Fitted:
+    """Once more without any expiry that turns out to be stale, whose parity is so too."""
+    listing, solution = forwards.fresh, forwards.solution
+    targets = Targets(listing.mid, np.ones(len(listing.bid)), np.full(len(listing.bid), True))
+    market, prices, used = bootstrap(listing, solution.carry, targets)
+    trusted = np.isin(listing.maturity, listing.maturity[used])
+    if not trusted.all():
+        solution = european_carry(listing.rows(trusted), forwards.start, forwards.prior)
+        market, prices, used = bootstrap(listing, solution.carry, targets._replace(used=trusted))
+    return Fitted(market, prices, targets._replace(used=used), solution)
+
+
+def _report(found: Fitted, forwards: Forwards) -> SurfaceReport:
+    """The quotes that were left out of the fit are priced too."""
+    listing, fresh, style = forwards.day.listing, forwards.screened.fresh, forwards.exercise
+    model, ones = np.full(len(fresh), np.nan), np.ones(len(fresh))
+    targets = Targets(listing.mid, ones, ones < 0)
+    for whole, part in zip((model, *targets), (found.prices, *found.targets), strict=True):
+        whole[fresh] = part
+    if (missing := np.isnan(model)).any():
+        model[missing] = prices_of(listing.rows(missing), found.market, style == "american")
+    notes = [*forwards.day.notes, *forwards.findings()]
+    inside = Statistics.within(model, listing.bid, listing.ask)
+    idle = ~np.isin(listing.maturity, listing.maturity[targets.used])
+    idle &= ~np.isin(listing.maturity, forwards.screened.named)
+    if idle.any():
+        expiries = ", ".join(map(str, np.unique(listing.expiry[idle])))
+        note = f"left out {expiries}: no time value, or out of order with other expiries"
+        if inside[idle].mean() < _POOR_FIT:
+            note = as_warning(f"{note}; it may be stale, or each expiry may have its own future")
+        notes.append(note)
+    if inside[fresh].mean() < _POOR_FIT:
+        doubt = "the fit is poor: check the spot, the exercise, and any rate or dividends given"
+        notes.append(as_warning(doubt))
+    return SurfaceReport(listing, model, targets, style, forwards.day.dropped, tuple(notes))

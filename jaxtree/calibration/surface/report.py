@@ -1,0 +1,62 @@
+"""How well a fitted surface prices the quotes."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxtree.calibration.chains.quotes import Statistics
+from jaxtree.calibration.forwards.listing import Listing
+from jaxtree.calibration.notes import warnings_among
+from jaxtree.calibration.surface.bootstrap import Targets
+
+
+class SurfaceReport(NamedTuple):
+    """Every two-sided quote that has not expired, whether the fit used it or not.
+
+    Attributes:
+        model: each quote's price on the fitted market, with the quotes' `exercise`.
+        dropped: counts the rows of the chain that are no such quote, by reason.
+        notes: what was assumed and found. Those that begin with "warning: " are also in `warnings`.
+    """
+
+    listing: Listing
+    model: np.ndarray
+    targets: Targets
+    exercise: str
+    dropped: dict[str, int]
+    notes: tuple[str, ...]
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What may make the fit wrong, however many quotes are inside."""
+        return warnings_among(self.notes)
+
+    @property
+    def overall(self) -> Statistics:
+        return Statistics.of(self.model, self.listing.bid, self.listing.ask)
+
+    @property
+    def inside(self) -> float:
+        """The share of the quotes whose model price is inside the spread."""
+        return self.overall.inside
+
+    @property
+    def quotes(self) -> list[dict[str, Any]]:
+        """A record for each: expiry, maturity, root, right, strike, bid, ask, model and used."""
+        listing = self.listing
+        columns = {
+            **{name: getattr(listing, name) for name in ("expiry", "maturity", "root")},
+            "right": np.where(listing.is_call, "call", "put"),
+            **{name: getattr(listing, name) for name in ("strike", "bid", "ask")},
+            "model": self.model,
+            "used": self.targets.used,
+        }
+        rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+        return [dict(zip(columns, row, strict=True)) for row in rows]
+
+    @property
+    def misses(self) -> list[dict[str, Any]]:
+        """Those of `quotes` whose model price is outside the spread, by expiry and strike."""
+        inside = Statistics.within(self.model, self.listing.bid, self.listing.ask)
+        missed = (quote for quote, fits in zip(self.quotes, inside, strict=True) if not fits)
+        return sorted(missed, key=lambda quote: (quote["maturity"], quote["strike"]))

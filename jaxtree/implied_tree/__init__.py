@@ -1,1 +1,0 @@
-"""The recombining tree of a local volatility, walked forwards."""

@@ -1,0 +1,82 @@
+"""A plain American call or put as a put, and which regime it is in."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxtree.contracts.option import Option
+from jaxtree.core.host import namespace
+from jaxtree.core.numerics import divide, root
+from jaxtree.methods.analytic import fixed_point
+from jaxtree.methods.analytic.fixed_point import Put, Resolution
+
+_CERTAIN = 1e-4
+"""Volatility over drift, per life, below which the price follows its forward."""
+
+
+class AsPut(NamedTuple):
+    """A call is a put with spot and strike, and rate and yield, swapped (McDonald and Schroder)."""
+
+    spot: Array
+    strike: Array
+    put: Put
+
+    @classmethod
+    def of(cls, option: Option, market: Any) -> "AsPut":
+        threshold, life = option.plain_threshold, option.maturity
+        assert threshold is not None
+        xp = namespace(option, market)
+
+        def swapped(a: Array, b: Array) -> tuple[Array, Array]:
+            return xp.where(threshold.side > 0, b, a), xp.where(threshold.side > 0, a, b)
+
+        rates = swapped(market.rate * life, market.payout * life)
+        put = Put(*xp.broadcast_arrays(*rates, market.vol * root(life)))
+        return cls(*swapped(market.spot, threshold.strike), put)
+
+    @property
+    def two_boundaries(self) -> Array:
+        return (self.put.dividends < self.put.interest) & (self.put.interest < 0)
+
+    @property
+    def certain(self) -> Array:
+        return self.put.deviation <= _CERTAIN * abs(self.put.interest - self.put.dividends) + 1e-9
+
+    @property
+    def needs_a_tree(self) -> Array:
+        return self.two_boundaries & ~self.certain
+
+    @property
+    def has_boundary(self) -> Array:
+        interest, dividends, _ = self.put
+        return ((interest > 1e-12) | ((interest >= 0) & (dividends < 0))) & ~self.certain
+
+    @property
+    def stiff(self) -> Array:
+        """Whether the boundary or the integrands change too fast for a few nodes."""
+        interest, dividends, deviation = self.put
+        drift = interest - dividends
+        strong = (drift > deviation) | (drift < -2 * deviation)
+        long = (interest > 0.4) | (abs(dividends) > 0.4) | (deviation > 2)
+        return self.has_boundary & (strong | long)
+
+    def solve(
+        self, resolution: Resolution, stiff: bool, start: Array | None = None
+    ) -> tuple[Put, Array]:
+        """A harmless put stands in where there is no boundary, to keep gradients finite."""
+        put = Put(
+            *(
+                jnp.where(self.has_boundary, a, b)
+                for a, b in zip(self.put, (0.1, 0, 1), strict=True)
+            )
+        )
+        return put, fixed_point.boundary(put, resolution, stiff, start)
+
+
+def best_on_the_forward(terms: AsPut) -> Array:
+    """Without volatility: the payoff at the moment when waiting stops paying."""
+    interest, dividends, _ = terms.put
+    ratio = divide(dividends * terms.spot, interest * terms.strike)
+    time = jnp.clip(divide(jnp.log(jnp.where(ratio > 0, ratio, 1.0)), dividends - interest), 0, 1)
+    return terms.strike * jnp.exp(-interest * time) - terms.spot * jnp.exp(-dividends * time)

@@ -1,0 +1,199 @@
+"""The method `ExerciseBoundary`.
+
+1. A call is turned into a put, in units of its strike and its life (`as_put.py`).
+2. An American put is worth the European one plus a premium: the interest on the strike, less the
+   dividends, for the time that the spot spends below the exercise boundary.
+3. On the boundary that value meets the payoff. So the boundary at each time follows from an
+   integral over its later part, and repeating that from a guess converges (`fixed_point.py`).
+4. One more integral along the boundary gives the premium.
+5. The few options with a steep boundary are solved again on more nodes, and those with two
+   boundaries go to a fallback.
+"""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxtree.contracts.option import Option
+from jaxtree.core.numerics import divide, larger
+from jaxtree.core.rules import Rule, is_traced, on_host, whole_number
+from jaxtree.core.slices import Runner
+from jaxtree.markets.black_scholes import BlackScholes
+from jaxtree.markets.market import Market
+from jaxtree.methods.analytic import fixed_point
+from jaxtree.methods.analytic.as_put import AsPut, best_on_the_forward
+from jaxtree.methods.analytic.black import european
+from jaxtree.methods.analytic.fixed_point import Depths, Resolution
+from jaxtree.methods.method import Estimate, Method, Size, Theta, TooLargeError, fits
+from jaxtree.methods.refined import Case, Routed
+
+FINE = Resolution(nodes=24, quadrature=40, iterations=40, points=256)
+"""For steep boundaries. Their iteration is the slow and steady one, and so takes many turns."""
+
+
+class _Solver(Method[BlackScholes]):
+    """One resolution for every option of a tile."""
+
+    resolution: Resolution = eqx.field(static=True)
+    stiff: bool = eqx.field(static=True)
+
+    @property
+    def thorough(self) -> bool:  # type: ignore[override]
+        """The older emitters run short sums three times as fast, and long ones half as fast."""
+        return self.resolution.quadrature > 8
+
+    def check(self, option: Option, market: Market) -> None:
+        ExerciseBoundary().check(option, market)
+
+    def size(self, option: Option, market: BlackScholes) -> Size:
+        nodes, quadrature, iterations, _ = self.resolution
+        return Size(
+            100 * nodes * quadrature * iterations,
+            64 * nodes * quadrature * (1 + nodes // 64),
+            f"{nodes} nodes",
+        )
+
+    def theta_by(self, option: Option, market: BlackScholes) -> Theta:
+        return Theta.SCALING
+
+    def value(self, option: Option, market: BlackScholes, runner: Runner) -> Array:
+        return self._solved(option, market, None)[0]
+
+    def estimate(self, option: Option, market: BlackScholes, runner: Runner) -> Estimate:
+        """The check refines the boundary that was found, in one step if that converges fast."""
+        finer = Resolution(*(3 * n // 2 + 1 for n in self.resolution))
+        finer = finer if self.stiff else finer._replace(iterations=1)
+        value, depths = self._solved(option, market, None)
+        check, _ = _Solver(finer, self.stiff)._solved(
+            *jax.lax.stop_gradient((option, market, depths))
+        )
+        return Estimate(value, 3 * jnp.abs(value - check))
+
+    @jax.jit  # price, estimate and Greeks share one trace
+    def _solved(
+        self, option: Option, market: BlackScholes, start: Depths | None
+    ) -> tuple[Array, Depths]:
+        assert option.plain_threshold is not None
+        terms = AsPut.of(option, market)
+        put, depths = terms.solve(self.resolution, self.stiff, start)
+        log_spot = jnp.log(divide(terms.spot, terms.strike) + (terms.spot * terms.strike == 0))
+        premium = fixed_point.premium(put, depths, log_spot, self.resolution.points, self.stiff)
+        held = european(option.plain_threshold, market, option.maturity)
+        held += jnp.where(terms.has_boundary & (terms.spot > 0), terms.strike * premium, 0.0)
+        held = jnp.where(terms.certain, larger(best_on_the_forward(terms), held), held)
+        now = terms.strike - terms.spot
+        beyond = terms.has_boundary & (log_spot <= put.log_limit - depths[-1]) & (now > 0)
+        taken = beyond | ((now >= held) & (terms.has_boundary | terms.certain))
+        held += jax.lax.stop_gradient(larger(0.0, larger(0.0, now) - held))  # short by rounding
+        return jnp.where(taken, now, held), depths
+
+
+class ExerciseBoundary(Routed[BlackScholes]):
+    """Plain American calls and puts, by Andersen, Lake and Offengenden (2016).
+
+    It finds the exercise boundary as a fixed point, and integrates the premium along it. An option
+    whose boundary is too steep for these settings is solved again with finer ones.
+
+    Args:
+        nodes: Chebyshev nodes of the boundary.
+        quadrature: points for the integral at each node.
+        iterations: of the fixed point.
+        points: for the price's integral.
+        fallback: the method for options with two boundaries, as some negative rates give. Without
+            one they are refused. Other options of the batch do not pay for it.
+    """
+
+    name: ClassVar[str] = "exercise-boundary"
+    refinement: ClassVar[str] = "method grid with more steps"
+    resolution: Resolution = eqx.field(static=True)
+    fallback: Method | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        nodes: int = 8,
+        quadrature: int = 6,
+        iterations: int = 5,
+        points: int = 32,
+        *,
+        fallback: Method | None = None,
+    ) -> None:
+        given = {
+            "nodes": nodes,
+            "quadrature": quadrature,
+            "iterations": iterations,
+            "points": points,
+        }
+        self.resolution = Resolution(*(whole_number(*item, 2) for item in given.items()))
+        self.fallback = fallback
+
+    @classmethod
+    def fast(cls, fallback: Method | None = None) -> "ExerciseBoundary":
+        """Errors near 1e-6 of the strike."""
+        return cls(5, 4, 3, 16, fallback=fallback)
+
+    @classmethod
+    def precise(cls, fallback: Method | None = None) -> "ExerciseBoundary":
+        """Errors near 1e-9 of the strike."""
+        return cls(16, 14, 10, 96, fallback=fallback)
+
+    @staticmethod
+    def obstacle(option: Option, market: Market) -> str | None:
+        """What keeps the method from this contract and market, if anything."""
+        threshold, exercise = option.plain_threshold, option.exercise
+        if not isinstance(market, BlackScholes):
+            return f"a {type(market).__name__}"
+        if not market.flat:
+            return "curves or cash dividends"
+        if threshold is None or option.jumps:
+            return "anything but a plain call or put"
+        return None if exercise.continuous and exercise.dates is None else "this kind of exercise"
+
+    def check(self, option: Option, market: Market) -> None:
+        if obstacle := self.obstacle(option, market):
+            raise self.refuse(obstacle)
+        if not fits(size := self.size(option, market)):
+            raise TooLargeError(f"a boundary of {size.summary} is too large: use fewer")
+
+    def rules(self, option: Option, market: Any) -> Iterator[Rule]:
+        if self.fallback is None:
+            terms = AsPut.of(option, market)
+            remedy = "with this yield there are two boundaries; pass method=None, or a fallback"
+            yield Rule("rate", market.rate, ~terms.two_boundaries, remedy)
+
+    def size(self, option: Option, market: Any) -> Size:
+        return self._usual.size(option, market)
+
+    def routes(
+        self, option: Option, market: BlackScholes, options: int
+    ) -> list[tuple[Method, Any]]:
+        terms = AsPut.of(option, market)
+        two = terms.two_boundaries if self.fallback is None else terms.needs_a_tree
+        methods = self._usual, self._fine, self.fallback or self
+        masks = (np.broadcast_to(m, options) for m in (~(terms.stiff | two), terms.stiff, two))
+        return list(zip(methods, masks, strict=True))
+
+    def theta_by(self, option: Option, market: BlackScholes) -> Theta:
+        return Theta.SCALING
+
+    def narrowed(self, option: Option, market: BlackScholes) -> Method:
+        """Two boundaries take both a negative rate and a negative yield."""
+        known = [x for x in on_host((market.rate, market.payout)) if not is_traced(x)]
+        return ExerciseBoundary(*self.resolution) if any(np.all(x >= 0) for x in known) else self
+
+    def cases(self, option: Option, market: BlackScholes) -> tuple[Method, list[Case]]:
+        terms = AsPut.of(option, market)
+        trees = [] if self.fallback is None else [(terms.needs_a_tree, self.fallback)]
+        return self._usual, [(terms.stiff, self._fine), *trees]
+
+    @property
+    def _usual(self) -> _Solver:
+        return _Solver(self.resolution, stiff=False)
+
+    @property
+    def _fine(self) -> _Solver:
+        return _Solver(Resolution(*map(max, self.resolution, FINE)), stiff=True)

@@ -1,0 +1,203 @@
+"""The method `AsianGrid`: a European arithmetic Asian as a problem in one variable (Večeř, 2001).
+
+1. What the option pays on is a weighted sum of prices, less a constant. A portfolio copies it by
+   holding Q(t) shares, where Q steps at each fixing.
+2. In units of the asset, that portfolio is a martingale z with dz = σ (Q - z) dW, and the option is
+   a call or a put on z at strike 0.
+3. Implicit steps on a line of z solve that. Each takes the mean of (Q - z)² over its time, so
+   the work does not grow with the fixings.
+"""
+
+from collections.abc import Iterator
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxtree.contracts.option import Option
+from jaxtree.core.batches import length
+from jaxtree.core.host import counted
+from jaxtree.core.memory import working_bytes
+from jaxtree.core.numerics import divide, larger, root
+from jaxtree.core.rules import Rule, whole_number
+from jaxtree.core.slices import Runner
+from jaxtree.core.smoothing import neighbours
+from jaxtree.core.solvers import tridiagonal
+from jaxtree.core.solvers.interpolation import POINTS, polynomial_at
+from jaxtree.core.values import updated
+from jaxtree.markets.market import Market
+from jaxtree.markets.one_asset import OneAsset
+from jaxtree.methods.extrapolation import second_order_estimate
+from jaxtree.methods.method import Estimate, Method, Size, count
+
+_PIECES = 1024
+"""A continuous average is taken at so many dates."""
+
+_DOUBT = 0.006
+"""The errors are so regular that this share of the last change covers those of a sweep."""
+
+_CORE, _REACH, _TAIL = 0.3, 6.0, 2.5
+"""Nodes are even within `_CORE` deviations of z, and go out to `_REACH` of them, stretched by the
+exponential of `_TAIL` deviations of the log price. Found by a sweep."""
+
+
+class AsianGrid(Method[OneAsset]):
+    """European calls and puts on an arithmetic average of one lognormal asset.
+
+    The strike may be fixed or floating, and the fixings any dates or continuous, with past ones. It
+    takes curves, and escrowed and proportional dividends.
+
+    Args:
+        nodes, steps: each is rounded up to a multiple of 8.
+        force: start even a grid that would take hours.
+    """
+
+    name: ClassVar[str] = "asian-grid"
+    follows_paths: ClassVar[bool] = True
+    thorough: ClassVar[bool] = True
+    free_lanes: ClassVar[int] = 32
+    nodes: int = eqx.field(static=True)
+    steps: int = eqx.field(static=True)
+    force: bool = eqx.field(static=True)
+
+    def __init__(self, nodes: int = 128, steps: int = 48, *, force: bool = False) -> None:
+        self.nodes = whole_number("nodes", nodes, 32, multiple=8)
+        self.steps = whole_number("steps", steps, 8, multiple=8)
+        self.force = bool(force)
+
+    @staticmethod
+    def is_hard(option: Option, market: OneAsset) -> Array:
+        return market.variance(option.maturity) > 1.2
+
+    @staticmethod
+    def obstacle(option: Option, market: Market) -> str | None:
+        if option.statistic is None or not option.statistic.linear:
+            return "anything but a call or put on an arithmetic average of one asset"
+        if not (isinstance(market, OneAsset) and market.lognormal):
+            return "a market whose price is not lognormal"
+        return "early exercise or a barrier" if option.exercise.early or option.barriers else None
+
+    def check(self, option: Option, market: Market) -> None:
+        if obstacle := self.obstacle(option, market):
+            raise self.refuse(obstacle)
+        assert isinstance(market, OneAsset)
+        self.check_size(option, market, "use fewer nodes or steps")
+
+    def rules(self, option: Option, market: OneAsset) -> Iterator[Rule]:
+        return market.dividend_rules(option.maturity)
+
+    def size(self, option: Option, market: Market) -> Size:
+        dates = option.statistic and option.statistic.dates
+        work = 10 * self.nodes + (_PIECES if dates is None else counted(dates))
+        return Size(2 * self.steps * work, 128 * self.nodes, f"{count(self.nodes + 1)} nodes")
+
+    def tile_length(self, option: Option, market: OneAsset) -> int:
+        return max(16, working_bytes(2**19) // self.size(option, market).memory)
+
+    def value(self, option: Option, market: OneAsset, runner: Runner) -> Array:
+        return _estimate(option, market, self.nodes, self.steps, 2).price
+
+    def estimate(self, option: Option, market: OneAsset, runner: Runner) -> Estimate:
+        return _estimate(option, market, self.nodes, self.steps, 3)
+
+
+class _Portfolio(NamedTuple):
+    """It holds `shares[k]` while the variance of the log price accrues `variances[k]`."""
+
+    shares: Float[Array, "dates options"]
+    variances: Float[Array, "dates options"]
+    cash: Array
+    escrow: Array
+
+
+def _portfolio(option: Option, market: OneAsset) -> _Portfolio:
+    path, payoff, maturity = option.statistic, option.payoff.threshold, option.maturity
+    assert path is not None and payoff is not None
+    times, counts = path.times_and_counts(maturity, _PIECES)
+    past, past_count = path.past_or(0.0)
+    weights = counts / (counts.sum(0) + past_count)
+    known = past * (1 - weights.sum(0)) + 0 * maturity
+    times, weights = jnp.broadcast_arrays(times + 0 * maturity, weights)
+    if path.floating:
+        times = jnp.concatenate([times, maturity + 0 * times[:1]])
+        weights, known = jnp.concatenate([-weights, jnp.ones_like(weights[:1])]), -known
+    frame = market.ex_dividend_map(times, maturity)
+    bought = weights * jnp.exp(frame.log_scale)
+    cash = known - payoff.strike + (bought * (frame.floor - frame.offset)).sum(0)
+    accrued = market.variance(times)
+    variances = jnp.diff(accrued, axis=0, prepend=jnp.zeros_like(accrued[:1]))
+    escrow = market.price_map(maturity, 0.0, maturity).floor
+    return _Portfolio(jnp.cumsum(bought[::-1], 0)[::-1], variances, cash, escrow)
+
+
+@eqx.filter_jit  # price, estimate and Greeks share one trace
+def _estimate(option: Option, market: OneAsset, nodes: int, steps: int, grids: int) -> Estimate:
+    """The error is that of three grids, and means nothing with two."""
+    assert option.payoff.threshold is not None
+    options, side = length((option, market)), option.payoff.threshold.side
+    held = _portfolio(option, updated(market, spot=jax.lax.stop_gradient(market.spot)))
+    asset = market.spot - held.escrow
+    today = jnp.broadcast_to(held.shares[0] + held.cash / asset, options)
+    moments = jnp.broadcast_to(_step_moments(held, steps), (3, steps, options))
+
+    variance, _, square = jax.lax.stop_gradient(moments.sum(1))
+    deviation = larger(1e-9, root(square))
+    core = _CORE * deviation / jnp.sqrt(1 + variance)
+    span = jnp.arcsinh(_REACH * deviation * jnp.exp(_TAIL * root(jnp.minimum(variance, 50))) / core)
+    place = jnp.arcsinh(jax.lax.stop_gradient(today) / core) / span
+    inside = jnp.abs(place) < 1
+
+    calls = []
+    for level in range(grids):
+        count, own = nodes >> level, moments if level < 2 else jax.lax.stop_gradient(moments)
+        line = jnp.sinh(jnp.asarray(np.linspace(-1, 1, count + 1)[:, None], span.dtype) * span)
+        values = _calls(line, core, own.reshape(3, -1, 2**level, options).sum(2))
+        first = jnp.floor((place + 1) * count / 2).astype(jnp.int32) - (POINTS // 2 - 1)
+        calls.append(core * polynomial_at(jnp.where(inside, today / core, 0), line, values, first))
+    call, error = second_order_estimate(calls, _DOUBT)
+    call = jnp.where(inside & (call > today) & (call > 0), call, larger(0.0, today))
+    unit = jnp.exp(market.log_discount(option.maturity)) * asset
+    return Estimate(unit * (call - jnp.where(side > 0, 0, today)), unit * error * inside)
+
+
+def _step_moments(held: _Portfolio, steps: int) -> Float[Array, "3 steps options"]:
+    """The integrals of 1, Q and Q² against the variance over each step, from maturity back.
+
+    Steps are cut on a clock that the variance of the price and that of z drive alike.
+    """
+    parts = jnp.stack(jnp.broadcast_arrays(*(held.variances * held.shares**k for k in range(3))))
+    ticks = jax.lax.stop_gradient(divide(parts[::2], parts[::2].sum(1, keepdims=True)).sum(0))
+    ticks = divide(ticks + 1e-6 * ticks.max(0), (ticks + 1e-6 * ticks.max(0)).sum(0))
+    later = jnp.cumsum(ticks[::-1], 0)[::-1] - ticks
+    edges = jnp.asarray(np.linspace(0, 1, steps + 1)[1:, None] ** 1.5, ticks.dtype)
+
+    def add(sums: Array, date: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        part, start, speed = date
+        return sums + part[:, None] * jnp.clip((edges - start) * speed, 0, 1), None
+
+    dates = jnp.moveaxis(parts, 1, 0), later, divide(1.0, ticks)
+    sums, _ = jax.lax.scan(add, jnp.zeros((3, steps, parts.shape[-1]), parts.dtype), dates)
+    return jnp.diff(sums, axis=1, prepend=jnp.zeros_like(sums[:, :1]))
+
+
+def _calls(line: Array, unit: Array, moments: Array) -> Array:
+    """The call on z at each node of `line`, all in `unit`s. A node lies on the strike."""
+    before, after = (jnp.abs(other - line) for other in neighbours(line, 0))
+    rates = [(before * after > 0) * divide(1.0, gap * (before + after)) for gap in (before, after)]
+
+    def step(values: Array, moments: Array) -> tuple[Array, None]:
+        zeroth, first, second = moments
+        variance = larger(0.0, (zeroth * line - 2 * first / unit) * line + second / unit**2)
+
+        def solved(right: Array, share: float, _: float) -> Array:
+            return tridiagonal.solve(
+                tridiagonal.System(rates[0], rates[1], right), share * variance
+            )
+
+        return tridiagonal.in_two_stages(solved, values), None
+
+    steps = jnp.moveaxis(moments, 1, 0)
+    return jax.lax.scan(jax.checkpoint(step, prevent_cse=False), larger(0.0, line), steps)[0]

@@ -1,0 +1,132 @@
+"""Backward induction on a lattice, between the times at which something can happen."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxtree.contracts.option import Option
+from jaxtree.contracts.triggers import Layers, Trigger
+from jaxtree.core.batches import anywhere
+from jaxtree.core.numerics import divide
+from jaxtree.markets.multi_black_scholes import MultiBlackScholes
+from jaxtree.methods import induction
+from jaxtree.methods.lattice import smoothing
+from jaxtree.methods.lattice.grids import Decoupled, Nodes
+from jaxtree.methods.timeline import SAME_TIME
+
+
+class _Stop(NamedTuple):
+    clock: Any
+    time: Array
+    fresh: Array
+    exercisable: Array
+    watched: list[Array]
+
+
+def acts_at_every_step(option: Option) -> bool:
+    return option.exercise.continuous or any(barrier.times is None for barrier in option.barriers)
+
+
+def stop_dates(option: Option) -> list[Array]:
+    """The dates that need values of their own. An American's start is met by the even steps."""
+    exercise = option.exercise
+    on_dates = [] if exercise.continuous or exercise.dates is None else [exercise.dates]
+    return on_dates + option.barrier_dates
+
+
+def roll_back(
+    option: Option, market: MultiBlackScholes, grid: Nodes, steps: int, smooth: bool
+) -> Array:
+    """The value of one option."""
+    stops, strides = _stops(option, grid, steps), None
+    if smooth and isinstance(grid, Decoupled):
+        strides = grid.loadings * grid.spacings
+    step_deviation = market.vol * jnp.sqrt(jnp.maximum(option.maturity, 1e-30) / steps)
+
+    def settle(layers: Layers, stop: _Stop, prices: Any) -> Layers:
+        def weight(trigger: Trigger) -> Array:
+            assert strides is not None
+            return smoothing.hit(trigger, prices, strides, step_deviation)
+
+        flags, exercisable = iter(stop.watched), option.exercise.early and stop.exercisable
+        gain = smoothing.amount(option.payoff, prices, strides)
+        hit = None if strides is None else weight
+        return induction.settle(
+            option, layers, prices, exercisable, lambda _: next(flags), gain, hit
+        )
+
+    def discount(start: Array | float, end: Array) -> Array:
+        return jnp.exp(-market.rate * option.maturity * (end - start))
+
+    def step(layers: Layers, start: _Stop, end: _Stop) -> Layers:
+        factor = discount(start.time, end.time)
+        held = [factor * grid.expect(layer, start.clock, end.clock) for layer in layers]
+        return settle(held, start, grid.prices(start.clock))
+
+    def back(layers: Layers, pair: tuple[_Stop, _Stop]) -> tuple[Layers, None]:
+        if not stop_dates(option):
+            return step(layers, *pair), None
+        busy = anywhere(pair[0].fresh | (pair[0].time < pair[1].time))  # else a repeated date
+        return jax.lax.cond(busy, step, lambda layers, *_: layers, layers, *pair), None
+
+    def pick(index: int | slice) -> Any:
+        return jax.tree.map(lambda array: array[index], stops)
+
+    first, last = pick(0), pick(-1)
+    prices = grid.prices(last.clock)
+    layers = induction.at_maturity(option, smoothing.amount(option.payoff, prices, strides))
+    layers = settle(layers, last, prices)
+    pairs = pick(slice(None, -1)), pick(slice(1, None))
+    layers, _ = jax.lax.scan(jax.checkpoint(back, prevent_cse=False), layers, pairs, reverse=True)
+
+    now = jax.tree.map(jnp.zeros_like, first.clock)
+    held = [discount(0.0, first.time) * grid.expect_at_root(v, now, first.clock) for v in layers]
+    return _today(option, held, list(market.spot))
+
+
+def _stops(option: Option, grid: Nodes, steps: int) -> _Stop:
+    """The times after now at which the lattice has values, as shares of the life."""
+
+    def share(dates: Array) -> Array:
+        return jnp.minimum(divide(dates, option.maturity), 1.0)
+
+    independent = isinstance(grid, Decoupled)
+    count = steps if acts_at_every_step(option) or not independent else 1
+    times = [jnp.arange(1, count + 1, dtype=option.maturity.dtype) / count]
+    if independent:
+        times += [share(dates) for dates in stop_dates(option)]
+    time = jnp.sort(jnp.concatenate(times))
+    fresh = jnp.diff(time, prepend=0) > SAME_TIME  # a smoothed check must not be made twice
+
+    def among(dates: Array | None) -> Array:
+        if dates is None:
+            return fresh
+        return fresh & (jnp.abs(time[:, None] - share(dates)) <= SAME_TIME).any(1)
+
+    exercise = option.exercise
+    exercisable = fresh & exercise.open_at(time * option.maturity)
+    if exercise.early and not exercise.continuous:
+        exercisable = among(exercise.dates)
+    watched = [
+        exercisable if t.effect == "touch" else among(t.times) & t.open_at(time * option.maturity)
+        for t in option.triggers
+    ]
+    return _Stop(grid.clocks(time), time, fresh, exercisable, watched)
+
+
+def _today(option: Option, held: Layers, spot: list[Array]) -> Array:
+    def includes_now(dates: Array) -> Array:
+        return (dates <= SAME_TIME * option.maturity).any()
+
+    dates = option.exercise.dates
+    exercisable = option.exercise.continuous if dates is None else includes_now(dates)
+    layers = induction.settle(
+        option,
+        held,
+        spot,
+        exercisable,
+        lambda t: t.watched_today if t.times is None else includes_now(t.times),
+    )
+    return layers[-1]

@@ -1,0 +1,107 @@
+"""How many steps and paths a kind of contract gets."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxtree.contracts.option import Option
+from jaxtree.core.numerics import power_below
+from jaxtree.methods.monte_carlo import points
+from jaxtree.methods.monte_carlo.paths import decides, triggers
+
+SCRAMBLINGS = 16
+"""Independent ones, whose spread gives the error. More would leave each fewer points to be even."""
+
+_STEPS_WITH_A_SMILE = 12
+"""Each asset's law is right after any step, but that of several together only after short ones."""
+
+_WORK, FEWEST_PATHS, _MOST_PATHS = 2**26, 2**18, 2**20
+"""By default, paths × steps × assets is `_WORK`, within these bounds on the paths."""
+
+_MOST_WORK = 2**33
+"""About a minute. To stay within it, the default takes even fewer paths, and warns."""
+
+_TRAINING_WORK, _MOST_TRAINING = 2**22, 2**17
+"""The same for the paths that teach a policy, which are all held at once, times their steps."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Paths come in `scramblings` of `chunks` of `lanes`. `steps` counts the padding too."""
+
+    even_steps: int
+    steps: int
+    scramblings: int
+    chunks: int
+    lanes: int
+    training: int
+    policies: int
+    has_step_bias: bool
+
+    @classmethod
+    def of(
+        cls, option: Option, market: Any, paths: int | None, even: int | None, room: int
+    ) -> "Plan":
+        """`room` is the bytes that a chunk may touch."""
+        if market.has_periods:
+            even = steps = int(market.periods)
+        else:
+            even = even or _even_steps(option, market)
+            even += even % 2 * (decides(option) and option.exercise.continuous)
+            steps = even + sum(dates.shape[-1] for dates in cls.dates(option, market))
+        usual = min(_MOST_PATHS, max(FEWEST_PATHS, power_below(_WORK // (steps * market.assets))))
+        usual = min(usual, power_below(_MOST_WORK // (steps * market.assets)))
+        each = 1 << (max(-(-(paths or usual) // SCRAMBLINGS), 16) - 1).bit_length()
+        repeats, each = max(1, each >> points.MOST_BITS), min(each, 2**points.MOST_BITS)
+        fewest = 4096 if market.has_smile else 256  # a gradient adds up whole tables for each chunk
+        lanes = min(each, max(fewest, power_below(room // (market.assets * (8 * steps + 256)))))
+        training = min(
+            _MOST_TRAINING >> (market.assets > 16), power_below(_TRAINING_WORK // steps), 8 * each
+        )
+        return cls(
+            even,
+            steps,
+            SCRAMBLINGS * repeats,
+            each // lanes,
+            lanes,
+            max(lanes, training) * decides(option),
+            1 + (decides(option) and option.exercise.continuous and not market.has_periods),
+            not market.has_periods and (even > 1 or option.jumps),
+        )
+
+    @staticmethod
+    def dates(option: Option, market: Any) -> list[Array]:
+        path = option.payoff.path
+        fixings = [] if path is None or path.dates is None else [path.dates]
+        return [
+            *fixings,
+            *option.dates,
+            *([] if market.has_periods else market.path_dates),
+        ]
+
+    @property
+    def paths(self) -> int:
+        return self.scramblings * self.chunks * self.lanes
+
+    @property
+    def bits(self) -> int:
+        return max(self.chunks * self.lanes, self.training, 2**10).bit_length() - 1
+
+    def indices(self, chunk: Array) -> Array:
+        return chunk.astype(jnp.uint32) * self.lanes + jnp.arange(self.lanes, dtype=jnp.uint32)
+
+
+def _even_steps(option: Option, market: Any) -> int:
+    """A bridge is exact for one asset's barrier or extreme, and else good for short steps."""
+    always, path = [t for t in triggers(option) if t.continuous], option.payoff.path
+    steps = [_STEPS_WITH_A_SMILE if market.has_smile else 1]
+    if always:
+        alone = len(always) == 1 and (isinstance(always[0].on, int) or market.assets == 1)
+        steps.append(8 if alone and path is None and not market.has_smile else 64)
+    if path is not None and path.dates is None:
+        steps.append(64)
+    if decides(option) and option.exercise.continuous:
+        steps.append(48)
+    return max(steps)

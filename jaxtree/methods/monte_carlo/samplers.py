@@ -1,0 +1,203 @@
+"""How the paths of a market move from one stage to the next. Arrays have shape (assets, lanes)."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtri
+from jaxtyping import Array, Float
+
+from jaxtree.core.batches import with_node_axes
+from jaxtree.core.numerics import divide, entry, larger, matmul, root
+from jaxtree.core.solvers import factors
+from jaxtree.markets.diffusing import Diffusing
+from jaxtree.markets.one_asset import OneAsset, PriceMap
+from jaxtree.markets.scenario import ScenarioMarket
+from jaxtree.methods.monte_carlo.transitions import Transitions, transitions_of
+from jaxtree.methods.scenario_tree.moves import Moves, Node
+from jaxtree.methods.timeline import ByStage
+
+Lanes = Float[Array, "assets #lanes"]
+
+
+class Step(NamedTuple):
+    """Where a step leads.
+
+    Attributes:
+        cum, prices: before and after the dividends of the new stage.
+        deviations: of the log prices over the step; None where nothing lies between two stages.
+        surprises: have a mean of 0 whatever went before, and move with the prices.
+        likelihood: 1, with the derivatives of the chance of this step.
+    """
+
+    state: Any
+    cum: Lanes
+    prices: Lanes
+    deviations: Lanes | None
+    surprises: Lanes
+    likelihood: Array | float = 1.0
+
+
+class Sampler(eqx.Module):
+    continuous: ClassVar[bool]
+    log_discounts: eqx.AbstractVar[ByStage]
+
+    @property
+    def by_step(self) -> Any:
+        """Large arrays that lead with the steps, so that a step's gradient touches only its own."""
+        return None
+
+    @property
+    @abc.abstractmethod
+    def factors(self) -> int:
+        """How many normal numbers a step takes."""
+
+    @abc.abstractmethod
+    def today(self, lanes: int) -> Step: ...
+
+    @abc.abstractmethod
+    def step(
+        self, stage: Array, state: Any, shocks: Float[Array, "factors lanes"], own: Any
+    ) -> Step:
+        """To `stage`, from the one before. `own` is this step's part of `by_step`."""
+
+
+class Diffusion(Sampler):
+    """Moves each asset's level (see `PriceMap`), by its own `Transitions`."""
+
+    continuous: ClassVar[bool] = True
+    legs: list[OneAsset]
+    transitions: list[Transitions]
+    variances: Float[Array, "stages assets"]
+    loadings: Float[Array, "assets assets"]
+    times: ByStage
+    price_maps: tuple[PriceMap, PriceMap]
+    log_discounts: ByStage
+
+    def __init__(
+        self, market: Diffusing, times: ByStage, slack: Array, weights: Array | None
+    ) -> None:
+        """With the `weights` of a basket, the first factor is the one that moves it most."""
+        self.legs, self.times = market.legs, times
+        self.variances = market.variances(times[:, None])[:, 0]
+        self.transitions = transitions_of(self.legs, times, self.variances)
+        self.loadings = factors.spectral(market.correlation[0])
+        if weights is not None and weights.shape[-1] == market.assets:
+            exposures = (weights * market.spots * root(self.variances[-1]))[0]
+            along = jax.lax.stop_gradient(matmul(exposures, self.loadings))
+            turn = factors.turned_towards(jnp.eye(market.assets, dtype=times.dtype), along)
+            self.loadings = matmul(self.loadings, turn)
+
+        def price_maps(paid_before: Array) -> PriceMap:
+            each = [
+                leg.price_map(times[:, None], paid_before[:, None], times[-1:]) for leg in self.legs
+            ]
+            shapes = [(len(times), len(leg.spot)) for leg in self.legs]
+            columns = zip(*each, strict=True)
+            return PriceMap(*(jnp.hstack(list(map(jnp.broadcast_to, c, shapes))) for c in columns))
+
+        self.price_maps = price_maps(times - slack), price_maps(times + slack + 1e-30)
+        self.log_discounts = self.price_maps[0].log_discount[:, 0]
+
+    @property
+    def factors(self) -> int:
+        return len(self.loadings)
+
+    @property
+    def pays(self) -> bool:
+        return any(leg.dividends is not None for leg in self.legs)
+
+    def today(self, lanes: int) -> Step:
+        spots = jnp.concatenate([leg.spot for leg in self.legs])[:, None]
+        levels = jnp.broadcast_to(spots, (len(spots), lanes))
+        return Step(levels, *self._prices(0, levels), 0 * spots, 0 * levels)
+
+    @property
+    def by_step(self) -> list[Transitions]:
+        return self.transitions
+
+    def step(self, stage: Array, state: Lanes, shocks: Array, own: list[Transitions]) -> Step:
+        price_map = self._price_map(0, stage)
+        scores = matmul(self.loadings, shocks) if self.factors > 1 else shocks
+        net = larger(0.0, state - price_map.floor) if self.pays else state
+        if len(own) == 1:
+            levels, deviations = own[0].moved(net, scores)
+        else:
+            parts = [k.moved(*(a[np.array(k.assets)] for a in (net, scores))) for k in own]
+            order = np.argsort([asset for kind in own for asset in kind.assets])
+            columns = zip(*(jnp.broadcast_arrays(*part) for part in parts), strict=True)
+            levels, deviations = (jnp.concatenate(column)[order] for column in columns)
+        if self.pays:
+            levels += state - net
+            deviations *= divide(state - price_map.floor, state - price_map.offset)
+        return Step(levels, *self._prices(stage, levels), deviations, levels - state)
+
+    def variance_along(self, exposures: Lanes) -> Array:
+        """That of the sum of the assets' scores, each times its exposure."""
+        return (matmul(self.loadings.T, exposures) ** 2).sum(0)
+
+    def _price_map(self, paid: int, stage: Array | int) -> PriceMap:
+        return PriceMap(*(entry(table, stage)[:, None] for table in self.price_maps[paid]))
+
+    def _prices(self, stage: Array | int, levels: Lanes) -> tuple[Lanes, Lanes]:
+        if self.pays:
+            return self._price_map(0, stage).prices(levels), self._price_map(1, stage).prices(
+                levels
+            )
+        prices = entry(jnp.exp(self.price_maps[0].log_scale), stage)[:, None] * levels
+        return prices, prices
+
+
+class Branching(Sampler):
+    """Draws a branch of each period's subtree. A higher shock takes one with higher returns."""
+
+    continuous: ClassVar[bool] = False
+    moves: Moves
+    log_discounts: ByStage
+
+    def __init__(self, market: ScenarioMarket, times: ByStage) -> None:
+        self.moves, self.log_discounts = Moves(with_node_axes(market)), -market.rate * times
+
+    @property
+    def factors(self) -> int:
+        return 1
+
+    def today(self, lanes: int) -> Step:
+        node = jax.tree.map(lambda array: jnp.broadcast_to(array, (1, lanes)), self.moves.root())
+        prices = jnp.concatenate(node.prices)
+        return Step(node, prices, prices, None, 0 * prices)
+
+    def step(self, stage: Array, state: Node, shocks: Array, own: None) -> Step:
+        if self.moves.alike:
+            try:
+                return self._step(stage - 1, state, shocks)
+            except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
+                pass  # a rule of the user's needs the stage as a Python integer
+        each = [lambda *a, k=k: self._step(k, *a) for k in range(self.moves.market.periods)]
+        return jax.lax.switch(stage - 1, each, state, shocks)
+
+    def _step(self, period: Array | int, node: Node, shocks: Array) -> Step:
+        branches, law = self.moves.branches(period, node), self.moves.conditional(period, node)
+        order = jnp.argsort(jax.lax.stop_gradient(sum(branches.score)), axis=0)
+        probs = jnp.take_along_axis(jax.lax.stop_gradient(branches.prob), order, axis=0)
+        edges = ndtri(jnp.clip(jnp.cumsum(probs, 0)[:-1], 0, 1))
+        rank = (shocks > edges).sum(0, keepdims=True)
+        drawn = jnp.take_along_axis(order, rank, axis=0, mode="clip")
+        branch = jax.tree.map(lambda a: jnp.take_along_axis(a, drawn, 0, mode="clip")[0], branches)
+
+        child = self.moves.child(period, node, law, branch)
+        child = jax.tree.map(lambda array: jnp.broadcast_to(array, shocks.shape), child)
+        prices, chance = jnp.concatenate(child.prices), larger(1e-30, branch.prob[0])
+        likelihood = chance / jax.lax.stop_gradient(chance)
+        surprises = jnp.concatenate(
+            [
+                price * (likelihood * score - (branches.prob * scores).sum(0))
+                for price, score, scores in zip(
+                    node.prices, branch.score, branches.score, strict=True
+                )
+            ]
+        )
+        return Step(child, prices, prices, None, surprises, likelihood)

@@ -1,0 +1,1 @@
+"""Non-recombining scenario trees (Kaut and Wallace)."""

@@ -1,0 +1,155 @@
+"""The method `FullTree`.
+
+1. Each node has a child for each branch of its period's subtree (`moves.py`). A Black-Scholes
+   market is first given such subtrees, by quadrature (`lognormal.py`).
+2. A walk goes down to every leaf, and carries the prices and the path's state (`walk.py`).
+3. On the way back, a node is worth the discounted mean of its children, unless the holder
+   exercises or a barrier is hit (`stages.py`). Only the nodes above the current ones are kept.
+4. A gradient comes up the tree beside the values, in one more walk (`slopes.py`).
+"""
+
+import dataclasses
+import math
+from collections import Counter
+from collections.abc import Iterator
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxtree.contracts.option import Option
+from jaxtree.core.batches import length, with_node_axes
+from jaxtree.core.rules import Rule, whole_number
+from jaxtree.core.slices import Runner
+from jaxtree.markets.black_scholes import BlackScholes
+from jaxtree.markets.market import Market
+from jaxtree.markets.multi_black_scholes import MultiBlackScholes
+from jaxtree.markets.scenario import ScenarioMarket
+from jaxtree.methods.method import Estimate, Size, count, is_quick, traced_once
+from jaxtree.methods.scenario_tree import lognormal
+from jaxtree.methods.scenario_tree.lognormal import Lognormal, Outline
+from jaxtree.methods.scenario_tree.method import ScenarioMethod, stages_of
+from jaxtree.methods.scenario_tree.moves import Moves
+from jaxtree.methods.scenario_tree.stages import date_rules
+from jaxtree.methods.scenario_tree.walk import Walk, usual_lanes
+
+
+class FullTree(ScenarioMethod):
+    """Visits every leaf of a scenario tree: Figure 3 of Kaut and Wallace (2003), discounted.
+
+    It takes what `CountLattice` cannot: a subtree for each period, dependence between periods and
+    payoffs on the path. Options on one market share the walk, and a mesh shares it among devices.
+    A Black-Scholes market becomes a tree with a stage on each of the contract's dates.
+
+    Args:
+        lanes: nodes in one slice; None suits the tree and the backend.
+        periods: for a Black-Scholes market, use this many even periods. Whatever the contract does
+            continuously then happens once a period.
+        branches: for a Black-Scholes market; None gives about 10⁸ leaves.
+        force: start even a tree that would take hours.
+    """
+
+    name: ClassVar[str] = "full-tree"
+    refinement: ClassVar[str] = "more branches, or the default method"
+    follows_paths: ClassVar[bool] = True
+    thorough: ClassVar[bool] = True
+    lanes: int | None = eqx.field(static=True, default=None)
+    periods: int | None = eqx.field(static=True, default=None, kw_only=True)
+    branches: int | None = eqx.field(static=True, default=None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        for name in ("lanes", "periods", "branches"):
+            if getattr(self, name) is not None:
+                whole_number(name, getattr(self, name), 1 + (name == "branches"))
+
+    @classmethod
+    def suits(cls, option: Option, market: ScenarioMarket) -> bool:
+        return is_quick(cls().size(option, market))
+
+    def check(self, option: Option, market: Market) -> None:
+        path = option.payoff.path
+        if isinstance(market, ScenarioMarket):
+            if self.periods or self.branches:
+                raise ValueError(
+                    "a ScenarioMarket has its own periods and branches: use FullTree()"
+                )
+        elif not isinstance(market, BlackScholes | MultiBlackScholes):
+            raise self.refuse(f"a {type(market).__name__}")
+        elif option.schedule is not None and self.periods is None:
+            raise self.refuse(
+                "a schedule in this market", "use FullTree(periods=n), or the default"
+            )
+        elif isinstance(market, BlackScholes) and market.dividends is not None:
+            raise self.refuse("cash dividends", "use a yield")
+        elif self.periods is None and (
+            option.exercise.continuous
+            or any(barrier.times is None for barrier in option.barriers)
+            or (path is not None and path.dates is None)
+        ):
+            remedy = "give dates, or accept one check a period with FullTree(periods=n)"
+            raise self.refuse("what happens continuously in this market", remedy)
+        self.check_size(option, market, "use fewer periods or branches")
+
+    def rules(self, option: Option, market: ScenarioMarket | Lognormal) -> Iterator[Rule]:
+        if isinstance(market, ScenarioMarket):
+            yield from super().rules(option, market)
+        elif not (plan := self._outline(option, market)).interpolates:
+            yield from date_rules(option, self._times(option, plan))
+
+    def size(self, option: Option, market: ScenarioMarket | Lognormal) -> Size:
+        if isinstance(market, ScenarioMarket):
+            widths = [subtree.branches for subtree in market.subtrees]
+        else:
+            plan = self._outline(option, market)
+            widths = [plan.points**market.assets] * plan.periods
+        leaves = math.prod(width**n for width, n in Counter(widths).items())
+        lanes = self.lanes or usual_lanes(leaves)
+        memory = 64 * (market.assets + 1) * (lanes * len(widths) + max(widths))
+        return Size(leaves, memory, f"{count(leaves)} leaves")
+
+    def pads_dates(self, option: Option, market: Market) -> bool:
+        return isinstance(market, ScenarioMarket)  # elsewhere, each date makes a period
+
+    def splits_one_option(self, option: Option, market: Market) -> bool:
+        return True
+
+    def tile_length(self, option: Option, market: Market) -> int:
+        return 16
+
+    @traced_once
+    def value(self, option: Option, market: ScenarioMarket | Lognormal, runner: Runner) -> Array:
+        options = length((option, market))
+        option, market = with_node_axes((option, market))
+        if isinstance(market, ScenarioMarket):
+            stages = stages_of(option, market)
+        else:
+            plan = self._outline(option, market)
+            market, stages = lognormal.as_scenarios(option, market, plan, self._times(option, plan))
+        walk = Walk(Moves(market), stages, market.periods, options)
+        return stages.price(walk.run(runner, self.lanes), market.spot)
+
+    def estimate(
+        self, option: Option, market: ScenarioMarket | Lognormal, runner: Runner
+    ) -> Estimate:
+        if isinstance(market, ScenarioMarket):
+            return super().estimate(option, market, runner)
+        plan = self._outline(option, market)
+        if plan.points == 2:  # there is no coarser tree, and a finer one would dwarf this one
+            value = self.value(option, market, runner)
+            return Estimate(value, jnp.abs(value) / plan.periods)
+        other = dataclasses.replace(self, branches=(3 * plan.points // 4) ** market.assets)
+        value, check = (
+            m.value(option, market, runner.part(i, 2)) for i, m in enumerate((self, other))
+        )
+        dates = option.payoff.path and option.payoff.path.dates
+        skips = plan.interpolates and dates is not None and dates.shape[-1] >= plan.periods
+        return Estimate(
+            value, jnp.abs(value - check) + jnp.abs(value) * skips / (2 * plan.periods**2)
+        )
+
+    def _outline(self, option: Option, market: Lognormal) -> Outline:
+        return lognormal.outline(option, market, self.periods, self.branches)
+
+    def _times(self, option: Option, plan: Outline) -> Array:
+        return lognormal.stage_times(option, plan.periods, even=self.periods is not None)

@@ -1,1 +1,0 @@
-"""An implicit recombining tree for two assets, each with its own market."""

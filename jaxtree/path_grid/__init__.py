@@ -1,1 +1,0 @@
-"""Grids for Asian and lookback options on one asset."""

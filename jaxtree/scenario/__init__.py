@@ -1,1 +1,0 @@
-"""Moment matching and non-recombining scenario trees."""

@@ -1,0 +1,170 @@
+import hashlib
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+import pytest
+
+import jaxtree as jt
+from jaxtree.core.compilation import keys
+from jaxtree.core.compilation.store import Store
+
+posix = pytest.mark.skipif(not hasattr(os, "getuid"), reason="needs owners and modes")
+OPTION, MARKET = jt.Option(jt.Call(100), 1), jt.BlackScholes(100, 0.2)
+
+
+@pytest.fixture
+def cache(tmp_path):
+    yield jt.enable_cache(tmp_path / "cache") / "programs"
+    jt.enable_cache()
+
+
+def fresh_run(job):
+    """As a new process would: the result, and what had to be traced."""
+    traced = []
+
+    def listen(event, seconds, **details):
+        traced.extend([details] * event.endswith("trace_duration"))
+
+    jax.clear_caches()
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        return float(job()), bool(traced)
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda b: b"", lambda b: b[:-9], lambda b: b[:99] + b[99:][::-1]]
+)
+def test_a_later_run_traces_nothing_and_a_damaged_entry_is_mended(cache, damage):
+    def job():
+        return jt.price(OPTION, MARKET)
+
+    assert fresh_run(job) == (pytest.approx(7.965567455), True)
+    assert fresh_run(job) == (pytest.approx(7.965567455), False)
+    for entry in cache.iterdir():
+        entry.write_bytes(damage(entry.read_bytes()))
+    assert [fresh_run(job) for _ in range(2)] == [
+        (pytest.approx(7.965567455), t) for t in (True, False)
+    ]
+
+
+def test_what_jax_compiles_is_kept_and_mended_too(cache):
+    def job():
+        return jax.jit(lambda x: x * 3 + 1)(np.float64(2))
+
+    fresh_run(job)
+    (entry,) = cache.iterdir()
+    entry.write_bytes(b"damaged")
+    assert fresh_run(job)[0] == 7 and len(entry.read_bytes()) > 100
+
+
+def test_a_users_own_code_is_never_served_from_a_key(cache):
+    class Doubled(jt.Call):
+        def amount(self, prices):
+            return 2 * super().amount(prices)
+
+    for value in (Doubled(100), jt.Option(lambda s: s[0], 1), lambda: None):
+        with pytest.raises(keys.ForeignCodeError):
+            keys.describe(
+                jax.eval_shape(lambda v=value: v) if isinstance(value, jt.Call) else value
+            )
+
+
+def test_the_key_covers_the_source_the_libraries_and_the_processor(monkeypatch, tmp_path):
+    seen = {keys.installation()}
+    monkeypatch.setattr(keys, "_processor", lambda: ["another"])
+    seen.add(keys.installation())
+    monkeypatch.setattr(keys.importlib.metadata, "version", lambda name: "0")
+    seen.add(keys.installation())
+    monkeypatch.setattr(keys, "_PACKAGE", tmp_path)
+    for text in ("a = 1", "a = 2"):
+        (tmp_path / "a.py").write_text(text)
+        seen.add(keys.installation())
+    assert len(seen) == 5
+    Store(tmp_path, "one", 999).put("key", b"code")
+    assert [Store(tmp_path, salt, 999).get("key") for salt in ("one", "two")] == [b"code", None]
+
+
+@posix
+def test_a_folder_or_an_entry_that_others_can_write_is_not_used(cache, tmp_path):
+    assert cache.stat().st_mode & 0o777 == 0o700
+    store = Store(cache, "", 999)
+    store.put("key", b"code")
+    next(cache.iterdir()).chmod(0o666)
+    assert store.get("key") is None
+    (shared := tmp_path / "shared").mkdir()
+    shared.chmod(0o777)
+    with pytest.warns(UserWarning, match="not yours alone"):
+        assert jt.enable_cache(shared) is None
+    fresh_run(lambda: jt.price(OPTION, MARKET))
+    assert not list(shared.iterdir())
+
+
+def test_the_limit_drops_what_was_used_longest_ago(tmp_path):
+    store = Store(tmp_path, "", 400)
+    for age, key in enumerate("abc"):
+        store.put(key, bytes(100))
+        os.utime(store._path(key), (age, age))
+    store.get("a")
+    store.put("d", bytes(100))
+    store.put("too large", bytes(500))
+    assert [key for key in "abcd" if store.get(key)] == ["a", "c", "d"]
+    with pytest.raises(ValueError, match="megabytes is -1"):
+        jt.enable_cache(tmp_path, megabytes=-1)
+
+
+@posix
+def test_the_cache_removes_only_what_it_wrote(cache):
+    store = Store(cache, "", 200)
+    store.put("key", bytes(100))
+    entry = store._path("key")
+    (cache / "folder").mkdir()
+    names = ["thesis.py", "tmp1a2b3c4d", "a" * 64, "jit_f-cache", "notes.jaxtree"]
+    names += [f"{entry.name}.bak", f"folder/{entry.name}"]
+    for name in names:
+        (cache / name).write_bytes(entry.read_bytes())
+    store._path("link").symlink_to(cache / "thesis.py")
+    theirs = set(cache.rglob("*")) - {entry}
+    store.trim()
+    assert store.get("key")  # their files take none of its room
+
+    (cache / f"{entry.stem}.draft-1a2b_c.jaxtree").write_bytes(b"abandoned")
+    of_an_earlier_release = cache / ("b" * 64)
+    of_an_earlier_release.write_bytes(hashlib.sha256(b"b" * 64 + b"code").digest() + b"code")
+    of_an_earlier_release.chmod(0o600)
+    jt.enable_cache(cache.parent, megabytes=0)
+    assert set(cache.rglob("*")) == theirs
+    assert jax.config.jax_compilation_cache_dir != str(cache)  # JAX evicts any "*-cache" in its own
+
+
+def test_readers_never_see_a_part_of_an_entry(tmp_path):
+    store, contents = Store(tmp_path, "", 10**8), [bytes([n]) * 10**5 for n in range(4)]
+
+    def churn(content):
+        return {store.put("key", content) or store.get("key") for _ in range(20)}
+
+    with ThreadPoolExecutor(4) as pool:
+        assert set().union(*pool.map(churn, contents)) <= set(contents)
+
+
+@pytest.mark.slow
+def test_processes_at_once_and_a_later_one_that_calls_lapack(tmp_path):
+    script = """
+import sys, jax, jaxtree as jt
+jt.enable_cache(sys.argv[1])
+market = jt.MultiBlackScholes([100, 90], [0.2, 0.3], 0.5)
+jax.monitoring.register_event_duration_secs_listener(lambda *a, **k: print("compiling"))
+print(jt.price(jt.Option(jt.Call(100, jt.Max()), 1), market, jt.Lattice(8)))
+"""
+
+    def run(_):
+        return subprocess.check_output([sys.executable, "-c", script, tmp_path], text=True).split()
+
+    with ThreadPoolExecutor(2) as pool:
+        first, second = pool.map(run, range(2))
+    assert "compiling" in first + second and run(0) == first[-1:] == second[-1:]
