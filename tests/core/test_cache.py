@@ -1,8 +1,11 @@
 import hashlib
+import json
 import os
+import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -10,6 +13,7 @@ import pytest
 
 import jaxtree as jt
 from jaxtree.core.compilation import keys
+from jaxtree.core.compilation.programs import program
 from jaxtree.core.compilation.store import Store
 
 posix = pytest.mark.skipif(not hasattr(os, "getuid"), reason="needs owners and modes")
@@ -27,7 +31,8 @@ def fresh_run(job):
     traced = []
 
     def listen(event, seconds, **details):
-        traced.extend([details] * event.endswith("trace_duration"))
+        if event.endswith("trace_duration"):
+            traced.append(details)
 
     jax.clear_caches()
     jax.monitoring.register_event_duration_secs_listener(listen)
@@ -63,6 +68,84 @@ def test_what_jax_compiles_is_kept_and_mended_too(cache):
     assert fresh_run(job)[0] == 7 and len(entry.read_bytes()) > 100
 
 
+def test_a_program_whose_machine_code_was_evicted_is_compiled_again(cache):
+    def job():
+        return jt.price(OPTION, MARKET)
+
+    fresh_run(job)
+    max(cache.iterdir(), key=lambda entry: entry.stat().st_size).unlink()
+    assert [fresh_run(job) for _ in range(2)] == [
+        (pytest.approx(7.965567455), traced) for traced in (True, False)
+    ]
+
+
+def test_a_users_own_code_is_compiled_again_only_if_it_lowers_differently(cache):
+    def price(factor):
+        option = jt.Option(lambda prices: factor * prices[0], 1)
+        return fresh_run(lambda: jt.price(option, MARKET, jt.Binomial(4)))[0]
+
+    assert price(2) == pytest.approx(200)
+    entries = set(cache.iterdir())
+    assert price(2) == pytest.approx(200) and set(cache.iterdir()) == entries
+    assert price(3) == pytest.approx(300) and set(cache.iterdir()) > entries
+
+
+def test_programs_that_share_machine_code_keep_their_own_arguments_and_results(cache):
+    def double(pick, wrap):
+        run = program(lambda *pair: wrap(2 * pair[pick]))
+        return jax.tree.map(float, run(np.array(1.0), np.array(5.0)))
+
+    assert double(0, lambda x: [x]) == [2]
+    assert double(1, lambda x: {"twice": x}) == {"twice": 10}
+    assert len(list(cache.iterdir())) == 1
+
+
+EDITED = """
+import numpy as np
+from jaxtree.core.compilation.programs import program
+
+@program
+def run(a, b):
+    return {result}
+"""
+AFTER_AN_EDIT = """
+import json, sys, jax, jaxtree as jt, numpy as np
+from jaxtree.edited import run
+jt.enable_cache(sys.argv[1])
+events = []
+jax.monitoring.register_event_listener(lambda event, **_: events.append(event.split("/")[-1]))
+price = jt.price(jt.Option(jt.Call(100), 1), jt.BlackScholes(100, 0.2))
+result = jax.tree.map(float, run(np.array(1.0), np.array(5.0)))
+print(json.dumps([float(price), result, events.count("cache_hits"), events.count("cache_misses")]))
+"""
+
+
+@pytest.mark.slow
+def test_an_edit_of_the_package_compiles_only_what_it_changed(tmp_path):
+    package = tmp_path / "jaxtree"
+    shutil.copytree(Path(jt.__file__).parent, package)
+
+    def run(result):
+        """`result`, and how many programs were traced and then found, or compiled."""
+        (package / "edited.py").write_text(EDITED.format(result=result))
+        command = [sys.executable, "-B", "-c", AFTER_AN_EDIT, tmp_path / "cache"]
+        price, *rest = json.loads(subprocess.check_output(command, cwd=tmp_path))
+        assert price == pytest.approx(7.965567455)
+        return rest
+
+    def size():
+        return sum(entry.stat().st_size for entry in (tmp_path / "cache" / "programs").iterdir())
+
+    assert run("[2 * a]") == [[2], 0, 2]
+    before = size()
+    for source in package.rglob("*.py"):
+        source.write_text("# Every line moves.\n" + source.read_text())
+    assert run("{'twice': 2 * b}") == [{"twice": 10}, 2, 0]
+    assert size() < 1.5 * before
+    assert run("{'twice': 2 * b}") == [{"twice": 10}, 0, 0]
+    assert run("{'twice': 3 * b}") == [{"twice": 15}, 1, 1]
+
+
 def test_a_users_own_code_is_never_served_from_a_key(cache):
     class Doubled(jt.Call):
         def amount(self, prices):
@@ -76,8 +159,9 @@ def test_a_users_own_code_is_never_served_from_a_key(cache):
 
 
 def test_the_key_covers_the_source_the_libraries_and_the_processor(monkeypatch, tmp_path):
-    seen = {keys.installation()}
+    seen, machine = {keys.installation()}, keys.machine()
     monkeypatch.setattr(keys, "_processor", lambda: ["another"])
+    assert keys.machine() != machine
     seen.add(keys.installation())
     monkeypatch.setattr(keys.importlib.metadata, "version", lambda name: "0")
     seen.add(keys.installation())
@@ -116,6 +200,13 @@ def test_the_limit_drops_what_was_used_longest_ago(tmp_path):
     assert [key for key in "abcd" if store.get(key)] == ["a", "c", "d"]
     with pytest.raises(ValueError, match="megabytes is -1"):
         jt.enable_cache(tmp_path, megabytes=-1)
+
+
+def test_the_limit_counts_what_other_processes_write(tmp_path):
+    stores = [Store(tmp_path, salt, 50_000) for salt in "ab"]
+    for key in range(300):
+        stores[key % 2].put(str(key), bytes(200))
+    assert sum(entry.stat().st_size for entry in tmp_path.iterdir()) <= 50_000 * 1.02
 
 
 @posix

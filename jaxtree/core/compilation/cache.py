@@ -1,17 +1,23 @@
-"""Keeping compiled programs on disk."""
+"""Keeping compiled programs on disk, at two levels.
 
+1. A plain call's *signature* finds its program with no tracing, until jaxtree's source changes.
+2. The *lowered program* finds its machine code, which alone is large. JAX makes this key from the
+   text without source locations, the compile options and the backend, so it outlasts an edit.
+
+An entry of the first level holds the key of one of the second.
+"""
+
+import dataclasses
 import os
 import warnings
 from pathlib import Path
 
 import jax
 import platformdirs
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
-from jaxtree.core.compilation import keys
+from jaxtree.core.compilation import keys, machine_code
 from jaxtree.core.compilation.store import Store, is_private
-
-PROGRAM_PREFIX = "jaxtree_"
-"""Starts the name of each program that is stored whole, and so need not be by JAX as well."""
 
 _MEGABYTES = 1000
 
@@ -24,7 +30,8 @@ def enable_cache(
     """Keep compiled code on disk, so that a later run neither traces nor compiles a plain call.
 
     What JAX compiles for `jit`, `grad` and your own functions is kept there too, though it is
-    traced again. Entries are executable code, so a folder that others can write to is not used.
+    traced again. After an upgrade of jaxtree, only the programs that changed are compiled again.
+    Entries are executable code, so a folder that others can write to is not used.
     They go in its subfolder `programs`, and no file but them is ever removed.
     If JAX has a cache folder of its own (`JAX_COMPILATION_CACHE_DIR`), that one serves alone.
 
@@ -39,7 +46,7 @@ def enable_cache(
     if folder is None:
         folder = os.environ.get("JAXTREE_CACHE", platformdirs.user_cache_dir("jaxtree"))
     limit = _limit(megabytes)
-    if _folder_of_jax() not in (None, "", _store and _folder_for_jax(_store)):
+    if _folder_of_jax() and not _jax_uses_our_store():
         return None
     entries = _private_folder(Path(folder).expanduser().absolute()) if folder else None
     _use(None if entries is None else Store(entries, keys.installation(), limit))
@@ -48,8 +55,11 @@ def enable_cache(
 
 def current_store() -> Store | None:
     """Processes on several hosts must all compile alike, so none of them loads a program."""
-    ours = _store is not None and _folder_of_jax() == _folder_for_jax(_store)
-    return _store if ours and jax.process_count() == 1 else None
+    return _store if _jax_uses_our_store() and jax.process_count() == 1 else None
+
+
+def _jax_uses_our_store() -> bool:
+    return _store is not None and _folder_of_jax() == _folder_for_jax(_store)
 
 
 def _folder_of_jax() -> str | None:
@@ -86,30 +96,16 @@ def _private_folder(folder: Path) -> Path | None:
     return entries
 
 
-class _EntriesOfJax:
-    """JAX's own file cache neither replaces a damaged entry nor writes one atomically."""
-
-    def __init__(self, store: Store) -> None:
-        self._store, self._path = store, Path(_folder_for_jax(store))
-
-    def get(self, key: str) -> bytes | None:
-        return None if PROGRAM_PREFIX in key else self._store.get(key)
-
-    def put(self, key: str, value: bytes) -> None:
-        if PROGRAM_PREFIX not in key:
-            self._store.put(key, value)
-
-
 def _use(store: Store | None) -> None:
     global _store
-    from jax._src import compilation_cache  # JAX has no public way to supply the storage
-
     if store == _store:
         return
     _store = store
-    compilation_cache.reset_cache()
-    jax.config.update("jax_compilation_cache_dir", store and _folder_for_jax(store))
-    if store is not None:
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-        compilation_cache._cache = _EntriesOfJax(store)
-        store.trim()
+    reset_cache()
+    if store is None:
+        jax.config.update("jax_compilation_cache_dir", None)
+        return
+    jax.config.update("jax_compilation_cache_dir", _folder_for_jax(store))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    machine_code.keep_in(dataclasses.replace(store, salt=keys.machine()), _folder_for_jax(store))
+    store.trim()

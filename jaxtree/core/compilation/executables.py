@@ -1,15 +1,22 @@
-"""Compiling a traced function, and turning the machine code into bytes and back."""
+"""Compiling a traced function, and turning the result into bytes and back."""
 
+import copy
+import dataclasses
 import pickle
 import re
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from types import SimpleNamespace
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
-import numpy as np
 from jax.experimental import serialize_executable
+from jax.stages import Compiled, Lowered
+from jax.tree_util import PyTreeDef
 
-_cpu_options: dict[str, Any] = {
+from jaxtree.core.compilation import machine_code
+
+Stage = TypeVar("Stage", Lowered, Compiled)
+
+_cpu_options: dict[str, str | bool | int] = {
     "xla_cpu_use_fusion_emitters": False,  # the older emitters take a third less time
     "xla_backend_optimization_level": 1,  # the loops come ready to vectorise, and run as fast
     "xla_cpu_parallel_codegen_split_count": 2,  # each part has a fixed cost; the default is 32
@@ -17,14 +24,14 @@ _cpu_options: dict[str, Any] = {
 }
 
 
-class Executable(NamedTuple):
+class Executable(NamedTuple, Generic[Stage]):
     """A function from leaves to leaves, lowered or compiled, and the structure of its results."""
 
-    code: Any
-    results: Any
+    code: Stage
+    results: PyTreeDef  # type: ignore[valid-type]
 
 
-def compiled(lowered: Executable, thorough: bool) -> Executable:
+def compiled(lowered: Executable[Lowered], thorough: bool) -> Executable[Compiled]:
     while True:
         options = dict(_cpu_options) if jax.default_backend() == "cpu" else {}
         if thorough:
@@ -32,36 +39,46 @@ def compiled(lowered: Executable, thorough: bool) -> Executable:
         if jax.config.read("jax_disable_most_optimizations"):
             options.pop("xla_backend_optimization_level", None)
         try:
-            return lowered._replace(code=lowered.code.compile(options))
+            return Executable(lowered.code.compile(options), lowered.results)  # type: ignore[arg-type]
         except jax.errors.JaxRuntimeError as error:  # XLA's options come and go
             if not (unknown := re.search(r"No such compile option: '(\w+)'", str(error))):
                 raise
             _cpu_options.pop(unknown[1], None)
 
 
-def pack(executable: Executable) -> bytes:
-    code, results = executable
+def pack(executable: Executable[Compiled], code_key: str) -> bytes:
+    """All but the machine code, which the cache's second level has under `code_key`."""
+    code, results = executable.code, executable.results
     shardings = jax.tree.leaves((code.input_shardings, code.output_shardings))
     meshes = [s.mesh.device_ids.ravel().tolist() for s in shardings if hasattr(s, "mesh")]
     devices = meshes[0] if meshes else [device.id for device in shardings[0].device_set]
+    hollow = _with_machine_code(code, _StoredCode(code_key, devices))
     skeleton = results.unflatten(range(results.num_leaves))
-    return pickle.dumps((serialize_executable.serialize(code), devices, skeleton))
+    return pickle.dumps((serialize_executable.serialize(hollow), devices, skeleton))
 
 
-def unpack(entry: bytes) -> Executable:
+def unpack(entry: bytes) -> Executable[Compiled]:
     saved, ids, skeleton = pickle.loads(entry)
-    by_id = {device.id: device for device in jax.devices()}
-    devices = [by_id[i] for i in ids]
-    with ThreadPoolExecutor(1) as beside:
-        linked = beside.submit(_link_lapack) if b"lapack_" in entry else None
-        code = serialize_executable.deserialize_and_load(*saved, execution_devices=devices)
-        if linked is not None:
-            linked.result()
+    devices = machine_code.devices_with(ids)
+    code = serialize_executable.deserialize_and_load(*saved, execution_devices=devices)
     return Executable(code, jax.tree.structure(skeleton))
 
 
-def _link_lapack() -> None:
-    """JAX does this only when it lowers a call to a routine, which a loaded program has skipped."""
-    from jaxlib import lapack
+@dataclasses.dataclass(frozen=True)
+class _StoredCode:
+    """It is pickled as a key, and unpickled as the machine code."""
 
-    lapack.prepare_lapack_call("getrf_ffi", np.float32)
+    key: str
+    device_ids: list[int]
+
+    def __reduce__(self) -> tuple:
+        return machine_code.load, (self.key, self.device_ids)
+
+
+def _with_machine_code(code: Compiled, stored: _StoredCode) -> Compiled:
+    unloaded = code._executable._unloaded_executable  # type: ignore[attr-defined]
+    hollow = copy.copy(code)
+    hollow._executable = SimpleNamespace(  # type: ignore[assignment]
+        _unloaded_executable=dataclasses.replace(unloaded, xla_executable=stored)
+    )
+    return hollow

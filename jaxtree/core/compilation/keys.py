@@ -9,7 +9,6 @@ import platform
 import sys
 import types
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -37,7 +36,12 @@ def installation() -> str:
     for path in sorted(_PACKAGE.rglob("*.py")):
         source.update(path.relative_to(_PACKAGE).as_posix().encode() + path.read_bytes())
     versions = [importlib.metadata.version(name) for name in _LIBRARIES]
-    return repr((source.hexdigest(), versions, sys.version, platform.machine(), _processor()))
+    return repr((source.hexdigest(), versions, sys.version, machine()))
+
+
+def machine() -> str:
+    """What machine code depends on, beyond JAX's key of the lowered program."""
+    return repr((platform.system(), platform.machine(), _processor()))
 
 
 def _processor() -> list[str]:
@@ -59,7 +63,7 @@ def backend() -> str:
     return repr((devices[0].client.platform_version, kinds, os.environ.get("XLA_FLAGS")))
 
 
-def describe(value: Any) -> str:
+def describe(value: object) -> str:
     """Kinds, static fields, shapes and dtypes; the same in every process."""
     if isinstance(value, jax.ShapeDtypeStruct):
         return f"{value.dtype}{value.shape}{value.weak_type}"
@@ -81,7 +85,7 @@ def describe(value: Any) -> str:
 
 
 @functools.lru_cache(1024)
-def _name(code: Any) -> str:
+def _name(code: type | types.FunctionType) -> str:
     name = f"{code.__module__}.{code.__qualname__}"
     # A local function is not known by its name alone: it closes over something.
     if "<" in name or not (name.startswith("jaxtree.") or code in (dict, list, tuple)):

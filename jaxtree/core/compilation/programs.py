@@ -1,7 +1,8 @@
 """`jit` for functions that users call plainly.
 
 A program is looked up by its arguments' kinds and shapes: in memory, and then on disk.
-Only if it is in neither is it traced and compiled. Under a transformation it is a `jit`.
+If it is in neither it is traced, and compiled unless the disk has code for the same lowered
+program. Under a transformation it is a `jit`.
 """
 
 import contextlib
@@ -16,8 +17,8 @@ from jax.core import eval_context
 from jax.extend.backend import register_backend_cache
 from jax.extend.core import get_opaque_trace_state
 
-from jaxtree.core.compilation import keys
-from jaxtree.core.compilation.cache import PROGRAM_PREFIX, current_store
+from jaxtree.core.compilation import keys, machine_code
+from jaxtree.core.compilation.cache import current_store
 from jaxtree.core.compilation.executables import Executable, compiled, pack, unpack
 from jaxtree.core.threads import side_by_side
 
@@ -158,10 +159,12 @@ class _Program:
         with self._lock:
             found = self._loaded_or_traced()
             if isinstance(found.code, jax.stages.Lowered):
-                found = self._found = compiled(found, self._signature.thorough)
-                if self._store is not None:
-                    with contextlib.suppress(ValueError, NotImplementedError):  # by some backends
-                        self._store.put(self._key, pack(found))
+                with machine_code.keys_looked_up() as code_keys:
+                    found = self._found = compiled(found, self._signature.thorough)
+                if self._store is not None and code_keys:
+                    # If a backend or a new JAX cannot be packed, later runs only trace again.
+                    with contextlib.suppress(Exception):
+                        self._store.put(self._key, pack(found, code_keys[-1]))
             return found
 
     def _loaded_or_traced(self) -> Executable:
@@ -186,8 +189,7 @@ class _Program:
             structures.append(structure)
             return results
 
-        prefix = "" if self._store is None else PROGRAM_PREFIX
-        flat.__name__ = prefix + signature.function.__name__.strip("_")
+        flat.__name__ = signature.function.__name__.strip("_")
         return Executable(jax.jit(flat).lower(*signature.shapes), structures[0])
 
 

@@ -7,13 +7,16 @@ import re
 import stat
 import tempfile
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 _DIGEST_BYTES = hashlib.sha256().digest_size
 _SUFFIX = ".jaxtree"
 _NAME = re.compile(rf"[0-9a-f]{{64}}(?P<marked>(\.draft-\w+)?{re.escape(_SUFFIX)})?")
 """Entries and their drafts. Releases before 0.3.0 left out the suffix."""
+
+_OVERSHOOT = 0.01
+"""The share of the limit that a process may write before it looks at what others have written."""
 
 
 def is_private(status: os.stat_result) -> bool:
@@ -23,7 +26,7 @@ def is_private(status: os.stat_result) -> bool:
     return status.st_uid == os.getuid() and not status.st_mode & 0o022
 
 
-@dataclass(frozen=True)
+@dataclass
 class Store:
     """Any number of processes may share it. A failure to read or write is only a miss.
 
@@ -34,6 +37,7 @@ class Store:
     folder: Path
     salt: str
     limit: int
+    _room: float = field(default=0, init=False, compare=False)
 
     def get(self, key: str) -> bytes | None:
         path = self._path(key)
@@ -50,7 +54,9 @@ class Store:
             with open(handle, "wb") as file:
                 file.write(_digest(path, content) + content)
             os.replace(draft, path)
-        self.trim()
+        self._room -= _DIGEST_BYTES + len(content)
+        if self._room < 0:  # listing thousands of entries takes longer than compiling a small one
+            self.trim()
 
     def trim(self) -> None:
         """Drop the entries, and any abandoned drafts, that have gone unused for longest."""
@@ -62,6 +68,7 @@ class Store:
             if max(size, kept) > self.limit and (marked or _content(path) is not None):
                 with contextlib.suppress(OSError):
                     path.unlink()
+        self._room = min(self.limit - kept, self.limit * _OVERSHOOT)
 
     def _files(self) -> Iterator[tuple[bool, float, int, Path]]:
         """Each regular file named like an entry: whether it has the suffix, its time and size."""
