@@ -64,10 +64,10 @@ from .methods.finite_difference.pair_grid import PairGrid
 from .methods.finite_difference.path_grid import PathGrid
 from .methods.lattice.expectation import expectation
 from .methods.lattice.method import Lattice
-from .methods.method import TooLargeError
 from .methods.monte_carlo.method import MonteCarlo
 from .methods.scenario_tree.count_lattice import CountLattice
 from .methods.scenario_tree.full_tree import FullTree
+from .methods.tuning import TooLargeError
 from .portfolio.books.price_book import price_book
 from .pricing.boundary import exercise_boundary
 from .pricing.defaults import default_method

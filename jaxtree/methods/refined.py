@@ -3,7 +3,7 @@
 import abc
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import numpy as np
@@ -15,19 +15,45 @@ from jaxtree.core.rules import Rule, is_traced, on_host
 from jaxtree.core.slices import Runner
 from jaxtree.markets.diffusing import Diffusing
 from jaxtree.markets.market import Market
-from jaxtree.methods.method import Estimate, M, Method, Profile, Size, Theta
+from jaxtree.methods.method import (
+    Differentiation,
+    Estimate,
+    Feature,
+    M,
+    Method,
+    SpotGreeks,
+    admit,
+    check_features,
+)
+from jaxtree.methods.spot_greeks import spot_greeks
+from jaxtree.methods.tuning import Size, Tuning
 
 Result = TypeVar("Result")
 Case = tuple[Array, Method]
 """A mask of the options of a tile, and the method that they need."""
+Route = tuple[Method, np.ndarray]
+"""A method, and the indices of its options in a batch."""
 
 
 class Routed(Method[M]):
-    """Solves a whole tile one way, and then gathers the options that need another."""
+    """Solves a whole tile by its `usual` method, and then gathers the options that need another.
+
+    A plain call knows its numbers, and sends each option straight to its own method.
+    """
+
+    usual: eqx.AbstractVar[Method]
 
     @abc.abstractmethod
-    def cases(self, option: Option, market: M) -> tuple[Method, list[Case]]:
-        """The usual method, and the exceptions. A later one overrules an earlier one."""
+    def exceptions(self, option: Option, market: M) -> list[Case]:
+        """A later one overrules an earlier one."""
+
+    @abc.abstractmethod
+    def narrowed(self, option: Option, market: M) -> Method:
+        """A method that compiles sooner and gives the same results, by the untraced numbers."""
+
+    @abc.abstractmethod
+    def routes(self, option: Option, market: M, options: int) -> list[Route]:
+        """See the function `routes`."""
 
     def value(self, option: Option, market: M, runner: Runner) -> Array:
         return self._by_cases(lambda method, *tile: method.value(*tile, runner), option, market)
@@ -35,72 +61,74 @@ class Routed(Method[M]):
     def estimate(self, option: Option, market: M, runner: Runner) -> Estimate:
         return self._by_cases(lambda method, *tile: method.estimate(*tile, runner), option, market)
 
-    def profile(self, option: Option, market: M, runner: Runner, with_error: bool) -> Profile:
-        return self._by_cases(
-            lambda method, *tile: method.profile(*tile, runner, with_error), option, market
-        )
+    def size(self, option: Option, market: M) -> Size:
+        return self.usual.size(option, market)
+
+    def differentiation(self, option: Option, market: M) -> Differentiation:
+        return self.usual.differentiation(option, market)._replace(spot_greeks=self._spot_greeks)
+
+    def _spot_greeks(
+        self, option: Option, market: M, runner: Runner, with_error: bool
+    ) -> SpotGreeks:
+        verb = functools.partial(spot_greeks, runner=runner, with_error=with_error)
+        return self._by_cases(verb, option, market)
 
     def _by_cases(self, verb: Callable[..., Result], option: Option, market: M) -> Result:
-        usual, exceptions = self.cases(option, market)
-        results = verb(usual, option, market)
+        exceptions = self.exceptions(option, market)
+        results = verb(self.usual, option, market)
         for mask, method in exceptions:
             results = replace_where(mask, functools.partial(verb, method), results, option, market)
         return results
 
 
-class Refined(Routed[Market]):
+def routes(method: Method, option: Option, market: Market, options: int) -> list[Route]:
+    """For a batch of NumPy arrays: the simplest method for each option, and their best order."""
+    if isinstance(method, Routed):
+        return method.routes(option, market, options)
+    order = method.tuning(option, market).order
+    return [(method, np.arange(options) if order is None else order(option, market, options))]
+
+
+class Refined(Routed[Diffusing]):
     """`usual`, but `fine` for the options that `is_hard` marks. The others do not pay for those.
 
-    `is_hard` takes NumPy and JAX arrays.
+    `is_hard(option, market)` takes NumPy and JAX arrays.
     """
 
+    features = frozenset(Feature)  # `check` lets its two methods refuse, in their own names
     usual: Method = eqx.field(static=True)
     fine: Method = eqx.field(static=True)
-    is_hard: Callable[[Option, Any], Array] = eqx.field(static=True)
+    is_hard: Callable[..., Array] = eqx.field(static=True)
 
     @property
     def name(self) -> str:  # type: ignore[override]
         return self.usual.name
 
-    @property
-    def refinement(self) -> str:  # type: ignore[override]
-        return f"method {self.name} with {self.usual.refinement}"
-
-    @property
-    def noise(self) -> float:  # type: ignore[override]
-        return self.usual.noise
-
-    def admit(self, option: Option, market: Market) -> None:
-        self.check(option, market)
-
     def check(self, option: Option, market: Market) -> None:
-        self.usual.admit(option, market)
+        admit(self.usual, option, market)
+        check_features(self.fine, option)
 
-    def rules(self, option: Option, market: Market) -> Iterator[Rule]:
+    def rules(self, option: Option, market: Diffusing) -> Iterator[Rule]:
         """The market's own, since an option beyond the usual method's limits is a hard one."""
-        assert isinstance(market, Diffusing)
         return market.dividend_rules(option.maturity)
 
-    def size(self, option: Option, market: Market) -> Size:
-        return self.usual.size(option, market)
+    def tuning(self, option: Option, market: Diffusing) -> Tuning:
+        tuning = self.usual.tuning(option, market)
+        return tuning._replace(refinement=f"method {self.name} with {tuning.refinement}")
 
-    def tile_length(self, option: Option, market: Market) -> int:
-        return self.usual.tile_length(option, market)
+    def exceptions(self, option: Option, market: Diffusing) -> list[Case]:
+        return [(self.is_hard(option, market), self.fine)]
 
-    def theta_by(self, option: Option, market: Market) -> Theta:
-        return self.usual.theta_by(option, market)
-
-    def routes(self, option: Option, market: Market, options: int) -> list[tuple[Method, Any]]:
-        hard, routes = np.broadcast_to(self.is_hard(option, market), options), []
+    def routes(self, option: Option, market: Diffusing, options: int) -> list[Route]:
+        hard, found = np.broadcast_to(self.is_hard(option, market), options), []
+        if not hard.any():
+            return routes(self.usual, option, market, options)
         for method, mask in ((self.usual, ~hard), (self.fine, hard)):
             chosen = np.flatnonzero(mask)
             part = take((option, market), chosen)
-            routes += [(m, chosen[own]) for m, own in method.routes(*part, len(chosen))]
-        return routes
+            found += [(m, chosen[own]) for m, own in routes(method, *part, len(chosen))]
+        return found
 
-    def narrowed(self, option: Option, market: Any) -> Method:
+    def narrowed(self, option: Option, market: Diffusing) -> Method:
         hard = self.is_hard(*on_host((option, market)))
         return self if is_traced(hard) or np.any(hard) else self.usual
-
-    def cases(self, option: Option, market: Market) -> tuple[Method, list[Case]]:
-        return self.usual, [(self.is_hard(option, market), self.fine)]

@@ -9,7 +9,7 @@ from jaxtree.core.compilation.programs import under_transformation
 from jaxtree.core.slices import Runner
 from jaxtree.core.values import batch_shape
 from jaxtree.markets.market import Fit, Market, as_market
-from jaxtree.methods.method import Kernel, Method
+from jaxtree.methods.method import Kernel, Method, admit
 from jaxtree.pricing.defaults import default_method
 from jaxtree.pricing.plain import PlainBatch
 from jaxtree.pricing.traced import run_traced
@@ -41,7 +41,7 @@ def admitted(method: Method | None, option: Option, market: Market, *extras: Any
         raise TypeError(f"option is a {type(option).__name__}: give Option(payoff, maturity)")
     if method is None:
         method = default_method(option, market)
-        if reason := method.roughness(option, market):
+        if reason := method.tuning(option, market).roughness:
             warnings.warn(
                 f"the default price may be rough: {reason}; see jaxtree.estimate", stacklevel=4
             )
@@ -50,5 +50,5 @@ def admitted(method: Method | None, option: Option, market: Market, *extras: Any
             f"method is {method!r}: give None for the default, or such as Binomial(200)"
         )
     batch_shape((option, market, *extras))
-    method.admit(option, market)
+    admit(method, option, market)
     return method

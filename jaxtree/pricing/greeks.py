@@ -16,7 +16,8 @@ from jaxtree.core.printing import shown
 from jaxtree.core.slices import Progress, Runner
 from jaxtree.markets.market import Fit, Market
 from jaxtree.markets.one_asset import OneAsset
-from jaxtree.methods.method import Method, Profile, Theta, fits, too_large
+from jaxtree.methods.method import Method, SpotGreeks, Theta, check_size
+from jaxtree.methods.spot_greeks import gamma_step, spot_greeks
 from jaxtree.methods.stencil import is_exercised
 from jaxtree.pricing.evaluate import evaluate
 from jaxtree.pricing.shifts import Shifts, shifted, shifted_one_asset
@@ -97,28 +98,29 @@ def _greeks(
 def _check_memory(method: Method, option: Option, market: Market) -> None:
     size = method.size(option, market)
     size = size._replace(nodes=0, memory=size.memory * (8 + size.stages) // 4)
-    if not (fits(size) or method.is_forced):
-        raise too_large(size, "Greeks keep several copies, so use fewer steps")
+    check_size(method, size, "Greeks keep several copies, so use fewer steps")
 
 
 def _one_asset(
     method: Method, runner: Runner, option: Option, market: OneAsset, with_error: bool
 ) -> tuple[Greeks, Array | None]:
-    def profile(shifts: Array) -> tuple[Array, Profile]:
-        result = method.profile(*shifted_one_asset(option, market, *shifts), runner, with_error)
+    def profile(shifts: Array) -> tuple[Array, SpotGreeks]:
+        result = spot_greeks(
+            method, *shifted_one_asset(option, market, *shifts), runner, with_error
+        )
         return result.price, result
 
-    def along(direction: Array) -> tuple[Array, Profile]:
+    def along(direction: Array) -> tuple[Array, SpotGreeks]:
         return jax.jvp(profile, (jnp.zeros_like(direction),), (direction,), has_aux=True)[1:]
 
     # The options of a tile are independent, so one shift of them all gives each its derivative.
-    theta_by = method.theta_by(option, market)
-    each = functools.partial(jax.lax.map, along) if method.updates_in_place else jax.vmap(along)
-    slopes, profiles = each(jnp.eye(3 + (theta_by is Theta.SHIFT), dtype=market.spot.dtype))
+    how = method.differentiation(option, market)
+    each = functools.partial(jax.lax.map, along) if how.in_turn else jax.vmap(along)
+    slopes, profiles = each(jnp.eye(4 if how.theta is Theta.SHIFT else 3, dtype=market.spot.dtype))
     (vega, rho, div_rho), here = slopes[:3], jax.tree.map(lambda values: values[0], profiles)
-    if theta_by is Theta.EQUATION:
+    if how.theta is Theta.EQUATION:
         theta = _theta_by_equation(option, market, here)
-    elif theta_by is Theta.SCALING:
+    elif how.theta is Theta.SCALING:
         flat: Any = market
         per_life = flat.vol * vega / 2 + flat.rate * rho + flat.div_yield * div_rho
         theta = -divide(per_life, option.maturity)
@@ -127,7 +129,7 @@ def _one_asset(
     return Greeks(here.price, here.delta, here.gamma, theta, vega, rho, div_rho=div_rho), here.error
 
 
-def _theta_by_equation(option: Option, market: OneAsset, here: Profile) -> Array:
+def _theta_by_equation(option: Option, market: OneAsset, here: SpotGreeks) -> Array:
     """A hedged option earns the rate, unless it has just been exercised or knocked out."""
     now, spot = jnp.zeros_like(option.maturity), market.spot
     noise = spot - market.price_map(now, 0.0, option.maturity).floor
@@ -169,8 +171,9 @@ def _several_assets(
         return jax.grad(lambda spot: value(zero._replace(spot=spot), lighter)[0])(spot_shift)
 
     each_asset = zero.spot + jnp.eye(assets, dtype=zero.spot.dtype)[:, None]
-    lighter, error = method.for_gamma(option, market), None
-    if (bump := method.gamma_step(option, market)) is None:
+    how, error = method.differentiation(option, market), None
+    lighter = method if how.for_gamma is None else how.for_gamma
+    if (bump := gamma_step(how, market)) is None:
         first, (price, error) = jax.grad(estimate, has_aux=True)(zero)
         gamma = jax.vmap(lambda d: jax.jvp(deltas, (zero.spot,), (d,))[1])(each_asset)
     elif lighter is not method:

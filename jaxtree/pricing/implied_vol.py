@@ -106,7 +106,7 @@ def _invert_on_host(batch: plain.PlainBatch) -> ImpliedVol:
             batch.refuse()
         return value, usable
 
-    search = Search(attempt, market.spot, quote, batch.method.noise)
+    search = Search(attempt, market.spot, quote, batch.tuning.noise)
     if rises_with_vol(option):
         start, _ = plain.attempt(_start_tile, ClosedForm(), quiet, (option, market, quote))
         found = search.rising(start)
@@ -135,7 +135,7 @@ def _invert_tile(
     def excess(vol: Array) -> Array:
         return method.value(option, updated(market, vol=vol), runner) - quote
 
-    search = Search(attempt, fixed[1].spot, fixed[2], method.noise)
+    search = Search(attempt, fixed[1].spot, fixed[2], method.tuning(option, market).noise)
     found = search.rising(start_of(*fixed)) if rises_with_vol(option) else search.surveyed()
     result = _result(found, given)
     solved = result.status == Status.SOLVED

@@ -23,7 +23,9 @@ from jaxtree.core.rules import enforce, on_host, satisfied
 from jaxtree.core.slices import Runner
 from jaxtree.core.threads import Turns, cores, side_by_side
 from jaxtree.core.values import all_rules, batch_shape, labelled_leaves, standard_form
-from jaxtree.methods.method import Kernel, Method
+from jaxtree.methods.method import Kernel, Method, options_in_cache
+from jaxtree.methods.refined import routes
+from jaxtree.methods.tuning import Size, Tuning
 
 _SLAB_OPTIONS, _SLAB_TILES = 2**15, 64
 """The most options, and the most tiles, that a slab holds for one device."""
@@ -50,7 +52,8 @@ class PlainBatch:
         self.method, self.runner, self.shape = method, runner, batch_shape(inputs)
         self._given = on_host(promote(inputs))
         enforce(all_rules(on_host(inputs[:2])))
-        self.whole = flatten(standard_form(self._given, method.pads_dates(*self._given[:2])))
+        self.tuning = method.tuning(*self._given[:2])
+        self.whole = flatten(standard_form(self._given, self.tuning.pads_dates))
 
     def run(self, kernel: Kernel) -> Any:
         """The kernel's results on the host. Raises if an option breaks a rule of the method."""
@@ -70,19 +73,16 @@ class PlainBatch:
 def attempt(kernel: Kernel, method: Method, runner: Runner, whole: tuple) -> tuple[Any, np.ndarray]:
     """The results for a flat batch, and which of its options meet the method's rules."""
     everyone, (option, market, *_) = np.arange(length(whole)), whole
-    routes = [
-        (simpler, everyone[which])
-        for simpler, which in method.routes(option, market, len(everyone))
-    ]
-    routes = [route for route in routes if len(route[1])] or routes[:1]
-    if np.array_equal(routes[0][1], everyone):
-        return _run(kernel, routes[0][0], runner, whole)
+    found = routes(method, option, market, len(everyone))
+    found = [route for route in found if len(route[1])] or found[:1]
+    if np.array_equal(found[0][1], everyone):
+        return _run(kernel, found[0][0], runner, whole)
     parts = [
-        _run(kernel, simpler, runner.part(i, len(routes)), take(whole, chosen))
-        for i, (simpler, chosen) in enumerate(routes)
+        _run(kernel, simpler, runner.part(i, len(found)), take(whole, chosen))
+        for i, (simpler, chosen) in enumerate(found)
     ]
     order = np.empty_like(everyone)
-    order[np.concatenate([chosen for _, chosen in routes])] = everyone
+    order[np.concatenate([chosen for _, chosen in found])] = everyone
     return jax.tree.map(lambda *arrays: np.concatenate(arrays)[order], *parts)
 
 
@@ -110,9 +110,9 @@ class _Layout(NamedTuple):
 
 
 def _run(kernel: Kernel, method: Method, runner: Runner, whole: tuple) -> tuple[Any, np.ndarray]:
-    size, (nodes, memory, *_) = length(whole), method.size(*whole[:2])
-    width = _width(method, runner, whole, max(1, size), nodes)
-    splits = method.splits_one_option(*whole[:2])
+    size, cost, tuning = length(whole), method.size(*whole[:2]), method.tuning(*whole[:2])
+    nodes, memory, splits = cost.nodes, cost.memory, tuning.splits_one_option
+    width = _width(tuning, cost, runner, max(1, size))
     if splits and runner.progress is not None and nodes * width > _LONG_NODES and size:
         return _run_reporting(kernel, method, runner, whole, width)
     slots = min(_SLAB_TILES, max(1, _SLAB_OPTIONS // width))
@@ -127,9 +127,9 @@ def _run(kernel: Kernel, method: Method, runner: Runner, whole: tuple) -> tuple[
 
     def one_slab(start: int) -> tuple[Any, np.ndarray]:
         count = min(stride, size - start)
-        slab = _fill(whole, start, count, layout, method.shares)
+        slab = _fill(whole, start, count, layout, tuning.shares)
         arguments = kernel, method, inner, layout, slab, np.int32(-(-count // width))
-        run = prepared(_run_slab, method.thorough, arguments)
+        run = prepared(_run_slab, tuning.thorough, arguments)
         with _DEVICES.taken(alone=inner.mesh is not None):
             return jax.tree.map(lambda array: _collect(array, count), run())
 
@@ -150,12 +150,12 @@ def _workers(layout: _Layout, inner: Runner) -> int:
     return cores() if alone else 2  # the host fills one slab while the devices work on another
 
 
-def _width(method: Method, runner: Runner, whole: tuple, size: int, nodes: int) -> int:
+def _width(tuning: Tuning, cost: Size, runner: Runner, size: int) -> int:
     """A whole tile, unless padding a short batch to it would be felt; then one of a few less."""
     if runner.tile is not None:
         return min(runner.tile, 1 << (size - 1).bit_length())
-    most = method.tile_length(*whole[:2])
-    width = min(most, max(method.free_lanes, int(_IDLE_NODES) // nodes))
+    most = tuning.tile or options_in_cache(cost)
+    width = min(most, max(tuning.free_lanes, int(_IDLE_NODES) // cost.nodes))
     while (wider := min(most, width * _WIDER)) > width and wider <= size:
         width = wider
     return width

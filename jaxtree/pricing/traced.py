@@ -15,13 +15,15 @@ from jaxtree.core.rules import enforce, is_traced, on_host, satisfied
 from jaxtree.core.slices import Runner
 from jaxtree.core.values import all_rules, batch_shape
 from jaxtree.markets.market import Market
-from jaxtree.methods.method import Kernel, Method
+from jaxtree.methods.method import Kernel, Method, tile_length
+from jaxtree.methods.refined import Routed
 
 
 def run_traced(kernel: Kernel, method: Method, runner: Runner, inputs: tuple) -> Any:
     if runner.progress is not None:
         raise ValueError("progress cannot be reported under jit, vmap or grad: leave it out")
-    method = method.narrowed(*inputs[:2])
+    if isinstance(method, Routed):
+        method = method.narrowed(*inputs[:2])
     results, valid = _on_automatic_axes(
         functools.partial(_evaluate, kernel, method, runner), inputs
     )
@@ -60,9 +62,9 @@ def _in_tiles(kernel: Kernel, method: Method, runner: Runner, whole: tuple, vali
     if size == 0:
         one = jax.eval_shape(lambda: kernel(method, Runner(), *_stand_in(whole)))
         return jax.tree.map(lambda a: jnp.zeros((0, *a.shape[1:]), a.dtype), one)
-    splits = method.splits_one_option(*whole[:2])
+    splits = method.tuning(*whole[:2]).splits_one_option
     outer, inner = (Runner(), runner) if splits else (runner if size > 1 else Runner(), Runner())
-    tiles, width = outer.partition(size, runner.tile or method.tile_length(*whole[:2]))
+    tiles, width = outer.partition(size, runner.tile or tile_length(method, *whole[:2]))
     # A good element stands in for each bad one, whose NaNs would reach shared gradients.
     source = jnp.where(valid, jnp.arange(size), jnp.argmax(valid))
 

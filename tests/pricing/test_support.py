@@ -12,6 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxtree as jt
+from jaxtree.core.values import updated
 
 NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
 STEP = jt.Subtree(0.2 * NODES / 8**0.5, WEIGHTS / WEIGHTS.sum(), "continuous").risk_neutral(
@@ -81,3 +82,10 @@ def test_each_pair_is_priced_or_refused_as_the_manual_says(contract, slow):
                 prices.append(jt.price(option, market, METHODS[name]))
     # Eight periods are coarse: they see a touch only eight times.
     assert_allclose(prices, prices[0], rtol=0.04, atol=0.02)
+
+
+@pytest.mark.parametrize("name", [name for name in METHODS if name != "Grid"])
+def test_a_schedule_with_early_exercise_is_refused(name):
+    bond = updated(CONTRACTS["Bermudan"], schedule=jt.Schedule(DATES, 1.0))
+    with pytest.raises(ValueError, match=f"{name} cannot price (coupons|a schedule together)"):
+        jt.price(bond, MARKETS["ScenarioMarket"], METHODS[name])

@@ -23,9 +23,9 @@ from jaxtree.core.values import as_numbers, batch_shape
 from jaxtree.markets.dependence import Correction
 from jaxtree.markets.moments import Moments
 from jaxtree.markets.scenario import ScenarioMarket
-from jaxtree.methods.method import Size, count, fits, too_large
 from jaxtree.methods.scenario_tree.moves import Moves, Node
 from jaxtree.methods.scenario_tree.walk import Values, Visitor, Walk
+from jaxtree.methods.tuning import Size, count, fits, too_large
 
 
 class StageMoments(NamedTuple):

@@ -22,7 +22,8 @@ from jaxtree.markets.multi_black_scholes import MultiBlackScholes
 from jaxtree.methods.analytic import on_the_path, two_assets
 from jaxtree.methods.analytic.barrier import barrier_value
 from jaxtree.methods.analytic.black import european
-from jaxtree.methods.method import Method, Size, traced_once
+from jaxtree.methods.method import Feature, Method, traced_once
+from jaxtree.methods.tuning import Size
 
 
 class ClosedForm(Method[BlackScholes | MultiBlackScholes]):
@@ -35,7 +36,7 @@ class ClosedForm(Method[BlackScholes | MultiBlackScholes]):
     """
 
     name: ClassVar[str] = "closed-form"
-    follows_paths: ClassVar[bool] = True
+    features = frozenset({Feature.PATH_PAYOFF})
 
     @staticmethod
     def obstacle(option: Option, market: Market) -> str | None:

@@ -11,7 +11,7 @@
 """
 
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -29,8 +29,9 @@ from jaxtree.methods.analytic import fixed_point
 from jaxtree.methods.analytic.as_put import AsPut, best_on_the_forward
 from jaxtree.methods.analytic.black import european
 from jaxtree.methods.analytic.fixed_point import Depths, Resolution
-from jaxtree.methods.method import Estimate, Method, Size, Theta, TooLargeError, fits
-from jaxtree.methods.refined import Case, Routed
+from jaxtree.methods.method import Differentiation, Estimate, Method, Theta
+from jaxtree.methods.refined import Case, Route, Routed
+from jaxtree.methods.tuning import Size, TooLargeError, Tuning, fits
 
 FINE = Resolution(nodes=24, quadrature=40, iterations=40, points=256)
 """For steep boundaries. Their iteration is the slow and steady one, and so takes many turns."""
@@ -41,11 +42,6 @@ class _Solver(Method[BlackScholes]):
 
     resolution: Resolution = eqx.field(static=True)
     stiff: bool = eqx.field(static=True)
-
-    @property
-    def thorough(self) -> bool:  # type: ignore[override]
-        """The older emitters run short sums three times as fast, and long ones half as fast."""
-        return self.resolution.quadrature > 8
 
     def check(self, option: Option, market: Market) -> None:
         ExerciseBoundary().check(option, market)
@@ -58,8 +54,12 @@ class _Solver(Method[BlackScholes]):
             f"{nodes} nodes",
         )
 
-    def theta_by(self, option: Option, market: BlackScholes) -> Theta:
-        return Theta.SCALING
+    def tuning(self, option: Option, market: BlackScholes) -> Tuning:
+        """The older emitters run short sums three times as fast, and long ones half as fast."""
+        return Tuning(thorough=self.resolution.quadrature > 8)
+
+    def differentiation(self, option: Option, market: BlackScholes) -> Differentiation:
+        return Differentiation(Theta.SCALING)
 
     def value(self, option: Option, market: BlackScholes, runner: Runner) -> Array:
         return self._solved(option, market, None)[0]
@@ -109,7 +109,6 @@ class ExerciseBoundary(Routed[BlackScholes]):
     """
 
     name: ClassVar[str] = "exercise-boundary"
-    refinement: ClassVar[str] = "method grid with more steps"
     resolution: Resolution = eqx.field(static=True)
     fallback: Method | None = eqx.field(static=True)
 
@@ -156,42 +155,40 @@ class ExerciseBoundary(Routed[BlackScholes]):
     def check(self, option: Option, market: Market) -> None:
         if obstacle := self.obstacle(option, market):
             raise self.refuse(obstacle)
+        assert isinstance(market, BlackScholes)
         if not fits(size := self.size(option, market)):
             raise TooLargeError(f"a boundary of {size.summary} is too large: use fewer")
 
-    def rules(self, option: Option, market: Any) -> Iterator[Rule]:
+    def rules(self, option: Option, market: BlackScholes) -> Iterator[Rule]:
         if self.fallback is None:
             terms = AsPut.of(option, market)
             remedy = "with this yield there are two boundaries; pass method=None, or a fallback"
             yield Rule("rate", market.rate, ~terms.two_boundaries, remedy)
 
-    def size(self, option: Option, market: Any) -> Size:
-        return self._usual.size(option, market)
+    def tuning(self, option: Option, market: BlackScholes) -> Tuning:
+        return Tuning(refinement="method grid with more steps")
 
-    def routes(
-        self, option: Option, market: BlackScholes, options: int
-    ) -> list[tuple[Method, Any]]:
+    def routes(self, option: Option, market: BlackScholes, options: int) -> list[Route]:
+        """Without a fallback it keeps those with two boundaries, for its `rules` to refuse."""
         terms = AsPut.of(option, market)
         two = terms.two_boundaries if self.fallback is None else terms.needs_a_tree
-        methods = self._usual, self._fine, self.fallback or self
-        masks = (np.broadcast_to(m, options) for m in (~(terms.stiff | two), terms.stiff, two))
-        return list(zip(methods, masks, strict=True))
-
-    def theta_by(self, option: Option, market: BlackScholes) -> Theta:
-        return Theta.SCALING
+        methods = self.usual, self._fine, self.fallback or self
+        masks = ~(terms.stiff | two), terms.stiff, two
+        indices = (np.flatnonzero(np.broadcast_to(mask, options)) for mask in masks)
+        return list(zip(methods, indices, strict=True))
 
     def narrowed(self, option: Option, market: BlackScholes) -> Method:
         """Two boundaries take both a negative rate and a negative yield."""
         known = [x for x in on_host((market.rate, market.payout)) if not is_traced(x)]
         return ExerciseBoundary(*self.resolution) if any(np.all(x >= 0) for x in known) else self
 
-    def cases(self, option: Option, market: BlackScholes) -> tuple[Method, list[Case]]:
+    def exceptions(self, option: Option, market: BlackScholes) -> list[Case]:
         terms = AsPut.of(option, market)
         trees = [] if self.fallback is None else [(terms.needs_a_tree, self.fallback)]
-        return self._usual, [(terms.stiff, self._fine), *trees]
+        return [(terms.stiff, self._fine), *trees]
 
     @property
-    def _usual(self) -> _Solver:
+    def usual(self) -> _Solver:  # type: ignore[override]
         return _Solver(self.resolution, stiff=False)
 
     @property

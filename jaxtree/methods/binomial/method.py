@@ -33,7 +33,15 @@ from jaxtree.methods.binomial.rollback import needs_rollback, root_values
 from jaxtree.methods.binomial.schemes import SCHEMES, Law
 from jaxtree.methods.binomial.tree import Tree, law_of, window_width
 from jaxtree.methods.extrapolation import estimate_error, extrapolate
-from jaxtree.methods.method import Estimate, Method, Profile, Size, Theta, count
+from jaxtree.methods.method import (
+    Differentiation,
+    Estimate,
+    Method,
+    SpotGreeks,
+    Theta,
+    check_size,
+)
+from jaxtree.methods.tuning import Size, count
 
 _MOST_STEPS = 10**6
 """How far an error message looks for a count of steps that would give valid probabilities."""
@@ -55,7 +63,6 @@ class Binomial(Method[BlackScholes]):
     """
 
     name: ClassVar[str] = "binomial"
-    updates_in_place: ClassVar[bool] = True
     steps: int = eqx.field(static=True)
     scheme: str = eqx.field(static=True)
     smooth: bool = eqx.field(static=True)
@@ -89,7 +96,7 @@ class Binomial(Method[BlackScholes]):
             raise self.refuse(f"a {type(market).__name__}")
         if SCHEMES[self.scheme].follows_strike and option.plain_threshold is None:
             raise self.refuse(f"a payoff without a strike by {self.scheme}", "use scheme='crr'")
-        self.check_size(option, market, "use fewer steps")
+        check_size(self, self.size(option, market), "use fewer steps")
 
     def rules(self, option: Option, market: BlackScholes) -> Iterator[Rule]:
         yield from market.dividend_rules(option.maturity)
@@ -121,21 +128,22 @@ class Binomial(Method[BlackScholes]):
         error = estimate_error(roots, self._counts(3), self._order(option), self.extrapolate)
         return Estimate(self._combine(option, market, roots), error)
 
-    def profile(
+    def differentiation(self, option: Option, market: BlackScholes) -> Differentiation:
+        """Shifting a barrier's dates moves them among the stages, which is noisy."""
+        dated = any(barrier.times is not None for barrier in option.barriers)
+        theta = Theta.EQUATION if dated else Theta.SHIFT
+        return Differentiation(theta, spot_greeks=self._spot_greeks, in_turn=True)
+
+    def _spot_greeks(
         self, option: Option, market: BlackScholes, runner: Runner, with_error: bool
-    ) -> Profile:
+    ) -> SpotGreeks:
         """A tree's price is piecewise linear in the spot, so delta and gamma come from nodes."""
         if option.jumps and not self.smooth:
             raise self.refuse("the Greeks of a jump between its nodes", "use smooth=True")
         roots, deltas, gammas, _ = self._on_trees(node_profile, option, market)
         counts, order = self._counts(len(roots)), self._order(option)
         delta, gamma = (extrapolate(values, counts, order) for values in (deltas, gammas))
-        return Profile(self._combine(option, market, roots), delta, gamma)
-
-    def theta_by(self, option: Option, market: BlackScholes) -> Theta:
-        """Shifting a barrier's dates moves them among the stages, which is noisy."""
-        dated = any(barrier.times is not None for barrier in option.barriers)
-        return Theta.EQUATION if dated else Theta.SHIFT
+        return SpotGreeks(self._combine(option, market, roots), delta, gamma)
 
     def _counts(self, levels: int) -> list[int]:
         return [SCHEMES[self.scheme].steps(max(1, self.steps >> level)) for level in range(levels)]

@@ -9,11 +9,11 @@ from jaxtree.core.numerics import root
 from jaxtree.methods.binomial.rollback import root_values
 from jaxtree.methods.binomial.schemes import Step
 from jaxtree.methods.binomial.tree import Tree
-from jaxtree.methods.method import Profile
+from jaxtree.methods.method import SpotGreeks
 from jaxtree.methods.stencil import AROUND_SPOT, parabola
 
 
-def node_profile(tree: Tree) -> Profile:
+def node_profile(tree: Tree) -> SpotGreeks:
     # With next to no variance the nodes coincide. Held just apart they give a slope, though no
     # curvature, and lopsided probabilities keep the mean and the variance.
     drift, jump, up = tree.step
@@ -27,10 +27,10 @@ def node_profile(tree: Tree) -> Profile:
     price = jnp.where(
         now & (not tree.option.barriers), tree.option.payoff.amount([tree.market.spot]), price
     )
-    return Profile(price, delta, jnp.where(apart, gamma, 0.0))
+    return SpotGreeks(price, delta, jnp.where(apart, gamma, 0.0))
 
 
-def _at_root(tree: Tree, values: Array) -> Profile:
+def _at_root(tree: Tree, values: Array) -> SpotGreeks:
     now = jnp.zeros_like(tree.spacing)
     moves = tree.forward(now, 0.0).centre * jnp.expm1(tree.spacing * jnp.asarray(AROUND_SPOT))
-    return Profile(*parabola(tree.option, tree.market.spot, moves, values))
+    return SpotGreeks(*parabola(tree.option, tree.market.spot, moves, values))

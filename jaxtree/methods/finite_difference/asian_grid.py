@@ -31,7 +31,8 @@ from jaxtree.core.values import updated
 from jaxtree.markets.market import Market
 from jaxtree.markets.one_asset import OneAsset
 from jaxtree.methods.extrapolation import second_order_estimate
-from jaxtree.methods.method import Estimate, Method, Size, count
+from jaxtree.methods.method import Estimate, Feature, Method, check_size
+from jaxtree.methods.tuning import Size, Tuning, count
 
 _PIECES = 1024
 """A continuous average is taken at so many dates."""
@@ -56,9 +57,7 @@ class AsianGrid(Method[OneAsset]):
     """
 
     name: ClassVar[str] = "asian-grid"
-    follows_paths: ClassVar[bool] = True
-    thorough: ClassVar[bool] = True
-    free_lanes: ClassVar[int] = 32
+    features = frozenset({Feature.PATH_PAYOFF})
     nodes: int = eqx.field(static=True)
     steps: int = eqx.field(static=True)
     force: bool = eqx.field(static=True)
@@ -84,7 +83,7 @@ class AsianGrid(Method[OneAsset]):
         if obstacle := self.obstacle(option, market):
             raise self.refuse(obstacle)
         assert isinstance(market, OneAsset)
-        self.check_size(option, market, "use fewer nodes or steps")
+        check_size(self, self.size(option, market), "use fewer nodes or steps")
 
     def rules(self, option: Option, market: OneAsset) -> Iterator[Rule]:
         return market.dividend_rules(option.maturity)
@@ -94,8 +93,9 @@ class AsianGrid(Method[OneAsset]):
         work = 10 * self.nodes + (_PIECES if dates is None else counted(dates))
         return Size(2 * self.steps * work, 128 * self.nodes, f"{count(self.nodes + 1)} nodes")
 
-    def tile_length(self, option: Option, market: OneAsset) -> int:
-        return max(16, working_bytes(2**19) // self.size(option, market).memory)
+    def tuning(self, option: Option, market: OneAsset) -> Tuning:
+        tile = max(16, working_bytes(2**19) // (128 * self.nodes))
+        return Tuning(tile, free_lanes=32, thorough=True)
 
     def value(self, option: Option, market: OneAsset, runner: Runner) -> Array:
         return _estimate(option, market, self.nodes, self.steps, 2).price

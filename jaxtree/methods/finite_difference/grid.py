@@ -9,7 +9,7 @@
 """
 
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -31,9 +31,10 @@ from jaxtree.methods.analytic.black import european
 from jaxtree.methods.extrapolation import extrapolate, second_order_estimate
 from jaxtree.methods.finite_difference.mesh import levels_of, stencil_stride
 from jaxtree.methods.finite_difference.rollback import Pace, roll_back
-from jaxtree.methods.method import Estimate, Method, Size, Theta, count
+from jaxtree.methods.method import Differentiation, Estimate, Feature, Method, Theta, check_size
 from jaxtree.methods.refined import Refined
 from jaxtree.methods.stencil import AROUND_SPOT, is_exercised, parabola
+from jaxtree.methods.tuning import Size, Tuning, count
 
 _HALVINGS = 2
 """The error estimate halves the nodes and the steps twice."""
@@ -60,9 +61,7 @@ class Grid(Method[OneAsset]):
     """
 
     name: ClassVar[str] = "grid"
-    watches_windows: ClassVar[bool] = True
-    noise: ClassVar[float] = 5e-8
-    free_lanes: ClassVar[int] = 32
+    features = frozenset({Feature.WINDOW_BARRIER})
     nodes: int = eqx.field(static=True)
     steps: int = eqx.field(static=True)
     force: bool = eqx.field(static=True)
@@ -87,7 +86,7 @@ class Grid(Method[OneAsset]):
     def check(self, option: Option, market: Market) -> None:
         if not isinstance(market, OneAsset):
             raise self.refuse(f"a {type(market).__name__}")
-        self.check_size(option, market, "use fewer nodes or steps")
+        check_size(self, self.size(option, market), "use fewer nodes or steps")
 
     def rules(self, option: Option, market: OneAsset) -> Iterator[Rule]:
         return market.dividend_rules(option.maturity)
@@ -99,13 +98,12 @@ class Grid(Method[OneAsset]):
             _NODE_COST * self.nodes * steps, 128 * self.nodes, f"{count(self.nodes + 1)} nodes"
         )
 
-    def tile_length(self, option: Option, market: OneAsset) -> int:
+    def tuning(self, option: Option, market: OneAsset) -> Tuning:
         """A solve goes row by row, and a short row costs nearly as much as a longer one."""
-        return max(
-            48 if market.has_smile else 16, working_bytes(2**20) // self.size(option, market).memory
-        )
+        tile = max(48 if market.has_smile else 16, working_bytes(2**20) // (128 * self.nodes))
+        return Tuning(tile, free_lanes=32, order=self._order, noise=5e-8)
 
-    def routes(self, option: Option, market: OneAsset, options: int) -> list[tuple[Method, Any]]:
+    def _order(self, option: Option, market: OneAsset, options: int) -> np.ndarray:
         """A tile takes as long as its longest option, so those with as many dates go together."""
         maturity = np.broadcast_to(option.maturity, options)
         spans, last = np.zeros(len(maturity), int), np.zeros_like(maturity)
@@ -114,7 +112,7 @@ class Grid(Method[OneAsset]):
             spans, last = spans + due.sum(1), np.maximum(last, (due * times).max(1, initial=0))
         threshold = option.plain_threshold
         side = np.broadcast_to(0 if threshold is None else threshold.side, options)
-        return [(self, np.lexsort((last / np.maximum(maturity, 1e-30), spans, side)))]
+        return np.lexsort((last / np.maximum(maturity, 1e-30), spans, side))
 
     def value(self, option: Option, market: OneAsset, runner: Runner) -> Array:
         return self._values(option, market, runner, 2)[0]
@@ -123,8 +121,8 @@ class Grid(Method[OneAsset]):
         value, prices = self._values(option, market, runner, 1 + _HALVINGS)
         return Estimate(value, second_order_estimate(prices)[1])
 
-    def theta_by(self, option: Option, market: OneAsset) -> Theta:
-        return Theta.EQUATION
+    def differentiation(self, option: Option, market: OneAsset) -> Differentiation:
+        return Differentiation(Theta.EQUATION)
 
     def _values(
         self, option: Option, market: OneAsset, runner: Runner, grids: int

@@ -7,7 +7,7 @@
 """
 
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -26,7 +26,8 @@ from jaxtree.markets.market import Market
 from jaxtree.methods.finite_difference.conditions import at_maturity
 from jaxtree.methods.finite_difference.dupire import stepped
 from jaxtree.methods.finite_difference.implied_nodes import LEVELS, LINE, MIDDLE, STEPS
-from jaxtree.methods.method import Method, Size, Theta, count
+from jaxtree.methods.method import Differentiation, Method, Theta
+from jaxtree.methods.tuning import Size, Tuning, count
 
 Chances = Float[Array, "nodes #options"]
 
@@ -39,7 +40,6 @@ class ImpliedTree(Method[LocalVol]):
     """
 
     name: ClassVar[str] = "implied-tree"
-    free_lanes: ClassVar[int] = 16
 
     @staticmethod
     def obstacle(option: Option, market: Market) -> str | None:
@@ -58,16 +58,17 @@ class ImpliedTree(Method[LocalVol]):
         nodes = len(LEVELS)
         return Size(400 * STEPS * nodes, 64 * nodes, f"{count(nodes)} nodes")
 
-    def tile_length(self, option: Option, market: LocalVol) -> int:
+    def tuning(self, option: Option, market: LocalVol) -> Tuning:
         known = option.payoff.threshold is not None  # else each node is sampled many times
-        return working_bytes(2**20) // (2**12 if known else 2**17)
+        tile = working_bytes(2**20) // (2**12 if known else 2**17)
+        return Tuning(tile, free_lanes=16, order=self._order)
 
-    def routes(self, option: Option, market: LocalVol, options: int) -> list[tuple[Method, Any]]:
+    def _order(self, option: Option, market: LocalVol, options: int) -> np.ndarray:
         """A tile goes as far as its longest option, so like maturities go together."""
-        return [(self, np.argsort(np.broadcast_to(option.maturity, options), kind="stable"))]
+        return np.argsort(np.broadcast_to(option.maturity, options), kind="stable")
 
-    def theta_by(self, option: Option, market: LocalVol) -> Theta:
-        return Theta.EQUATION
+    def differentiation(self, option: Option, market: LocalVol) -> Differentiation:
+        return Differentiation(Theta.EQUATION)
 
     def value(self, option: Option, market: LocalVol, runner: Runner) -> Array:
         return _value(option, market)

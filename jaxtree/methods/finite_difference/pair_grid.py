@@ -30,8 +30,9 @@ from jaxtree.methods import induction
 from jaxtree.methods.extrapolation import second_order_estimate
 from jaxtree.methods.finite_difference.mesh import core_by_dates, gathered, stencil_stride
 from jaxtree.methods.finite_difference.pair_rollback import Rollback, walled_assets
-from jaxtree.methods.method import Estimate, Method, Size, count
+from jaxtree.methods.method import Estimate, Feature, Method, check_size
 from jaxtree.methods.timeline import Timeline
+from jaxtree.methods.tuning import Size, Tuning, count
 
 _CORE, _CORE_BY_BARRIER = 0.7, 3.0
 """As in `Grid`, but wider, since a kink between two assets runs all across the plane."""
@@ -54,8 +55,7 @@ class PairGrid(Method[Diffusing]):
     """
 
     name: ClassVar[str] = "pair-grid"
-    watches_windows: ClassVar[bool] = True
-    watches_baskets: ClassVar[bool] = True
+    features = frozenset({Feature.WINDOW_BARRIER, Feature.BASKET_BARRIER})
     nodes: int = eqx.field(static=True)
     steps: int = eqx.field(static=True)
     force: bool = eqx.field(static=True)
@@ -86,7 +86,7 @@ class PairGrid(Method[Diffusing]):
         if obstacle := self.obstacle(option, market):
             raise self.refuse(obstacle)
         assert isinstance(market, Diffusing)
-        self.check_size(option, market, "use fewer nodes or steps")
+        check_size(self, self.size(option, market), "use fewer nodes or steps")
 
     def rules(self, option: Option, market: Diffusing) -> Iterator[Rule]:
         return market.dividend_rules(option.maturity)
@@ -96,8 +96,8 @@ class PairGrid(Method[Diffusing]):
         stages, nodes = self.steps // 4 + sum(t.shape[-1] for t in lists), (self.nodes + 1) ** 2
         return Size(200 * nodes * stages, 256 * nodes, f"{count(nodes)} nodes", stages // 4)
 
-    def tile_length(self, option: Option, market: Diffusing) -> int:
-        return 1
+    def tuning(self, option: Option, market: Diffusing) -> Tuning:
+        return Tuning(tile=1)
 
     def value(self, option: Option, market: Diffusing, runner: Runner) -> Array:
         return _estimate(self, option, market, 2).price

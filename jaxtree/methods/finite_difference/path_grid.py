@@ -32,7 +32,8 @@ from jaxtree.markets.one_asset import OneAsset
 from jaxtree.methods.extrapolation import second_order_estimate
 from jaxtree.methods.finite_difference.path_mesh import Nodes
 from jaxtree.methods.finite_difference.path_rollback import EXTREME_STATES, Rollback
-from jaxtree.methods.method import Estimate, Method, Size, count
+from jaxtree.methods.method import Estimate, Feature, Method, check_size
+from jaxtree.methods.tuning import Size, count
 
 
 class PathGrid(Method[OneAsset]):
@@ -49,7 +50,7 @@ class PathGrid(Method[OneAsset]):
     """
 
     name: ClassVar[str] = "path-grid"
-    follows_paths: ClassVar[bool] = True
+    features = frozenset({Feature.PATH_PAYOFF})
     nodes: int = eqx.field(static=True)
     steps: int = eqx.field(static=True)
     force: bool = eqx.field(static=True)
@@ -94,7 +95,7 @@ class PathGrid(Method[OneAsset]):
         if obstacle := self.obstacle(option, market):
             raise self.refuse(obstacle)
         assert isinstance(market, OneAsset)
-        self.check_size(option, market, "use fewer nodes or steps")
+        check_size(self, self.size(option, market), "use fewer nodes or steps")
 
     def rules(self, option: Option, market: OneAsset) -> Iterator[Rule]:
         yield from market.dividend_rules(option.maturity)

@@ -15,7 +15,7 @@ from jaxtree.core.types import Numbers
 from jaxtree.core.values import as_numbers
 from jaxtree.methods.lattice import european
 from jaxtree.methods.lattice.axes import BinomialAxis
-from jaxtree.methods.method import Size, count, fits, too_large
+from jaxtree.methods.tuning import Size, count, fits, too_large
 
 
 def expectation(

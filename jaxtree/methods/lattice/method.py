@@ -33,8 +33,16 @@ from jaxtree.methods.lattice import european
 from jaxtree.methods.lattice.grids import corner_probs
 from jaxtree.methods.lattice.plan import DECOUPLED, Plan
 from jaxtree.methods.lattice.rollback import acts_at_every_step, stop_dates
-from jaxtree.methods.method import Estimate, Method, Size, fits, too_large, traced_once
+from jaxtree.methods.method import (
+    Differentiation,
+    Estimate,
+    Feature,
+    Method,
+    options_in_cache,
+    traced_once,
+)
 from jaxtree.methods.timeline import SAME_TIME
+from jaxtree.methods.tuning import Size, Tuning, fits, too_large
 
 SCHEMES = (*DECOUPLED, "beg", "rendleman-bartter")
 
@@ -69,8 +77,7 @@ class Lattice(Method[MultiBlackScholes]):
     """
 
     name: ClassVar[str] = "lattice"
-    refinement: ClassVar[str] = "more steps, or method monte-carlo"
-    watches_windows: ClassVar[bool] = True
+    features = frozenset({Feature.WINDOW_BARRIER})
     steps: int | tuple[int, ...] = eqx.field(static=True)
     scheme: str = eqx.field(static=True)
     smooth: bool = eqx.field(static=True)
@@ -177,16 +184,17 @@ class Lattice(Method[MultiBlackScholes]):
     def size(self, option: Option, market: MultiBlackScholes) -> Size:
         return self._plans(market)[0].size(option)
 
-    def pads_dates(self, option: Option, market: MultiBlackScholes) -> bool:
+    def tuning(self, option: Option, market: MultiBlackScholes) -> Tuning:
         """Greeks keep the lattice at every date, which a large one has no room to repeat."""
-        return self.size(option, market).memory <= _MOST_BYTES_TO_PAD
-
-    def splits_one_option(self, option: Option, market: MultiBlackScholes) -> bool:
         (plan,) = self._plans(market)
-        return plan.sums(option) and plan.size(option).nodes > plan.chunk
-
-    def tile_length(self, option: Option, market: MultiBlackScholes) -> int:
-        return 1 if self.splits_one_option(option, market) else super().tile_length(option, market)
+        size = plan.size(option)
+        splits = plan.sums(option) and size.nodes > plan.chunk
+        return Tuning(
+            tile=1 if splits else options_in_cache(size),
+            pads_dates=size.memory <= _MOST_BYTES_TO_PAD,
+            splits_one_option=splits,
+            refinement="more steps, or method monte-carlo",
+        )
 
     @traced_once
     def value(self, option: Option, market: MultiBlackScholes, runner: Runner) -> Array:
@@ -204,13 +212,13 @@ class Lattice(Method[MultiBlackScholes]):
             error *= 2
         return Estimate(value, error + tails * (jnp.abs(value) + market.spot.mean(-1)))
 
-    def spot_bump(self, option: Option, market: MultiBlackScholes) -> Array:
+    def differentiation(self, option: Option, market: MultiBlackScholes) -> Differentiation:
         if option.jumps and not self.smooth:
             raise self.refuse("the Greeks of a jump between its nodes", "use smooth=True")
         # A move of whole nodes leaves the kinks where they were among them.
         spacing = 0.1 if self.smooth else 2 / math.sqrt(self._plans(market)[0].steps)
         deviations = min(0.3, spacing * math.ceil(0.1 / spacing))
-        return deviations * market.vol * root(option.maturity[..., None])
+        return Differentiation(spot_bump=deviations * market.vol * root(option.maturity[..., None]))
 
     def _plans(self, market: MultiBlackScholes, levels: int = 1) -> list[Plan]:
         """This lattice, and then each with half the steps of the one before."""

@@ -18,7 +18,7 @@ from jaxtree.methods.lattice import european, smoothing
 from jaxtree.methods.lattice.axes import Axis, BinomialAxis, NormalAxis
 from jaxtree.methods.lattice.grids import Coupled, Decoupled, Loadings
 from jaxtree.methods.lattice.rollback import acts_at_every_step, roll_back, stop_dates
-from jaxtree.methods.method import Size, count
+from jaxtree.methods.tuning import Size, count
 
 DECOUPLED = ("decoupled", "kyng")
 

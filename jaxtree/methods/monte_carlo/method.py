@@ -35,7 +35,7 @@ from jaxtree.core.values import typed_key
 from jaxtree.markets.market import Market
 from jaxtree.markets.scenario import ScenarioMarket
 from jaxtree.methods import induction
-from jaxtree.methods.method import Estimate, Method, Size, count
+from jaxtree.methods.method import Differentiation, Estimate, Feature, Method, check_size
 from jaxtree.methods.monte_carlo import duality, policy
 from jaxtree.methods.monte_carlo.checks import spaced
 from jaxtree.methods.monte_carlo.ordering import MOST_WAVES, Ordering
@@ -46,6 +46,7 @@ from jaxtree.methods.monte_carlo.walk import Walk
 from jaxtree.methods.scenario_tree.method import scenario_spot_bump
 from jaxtree.methods.scenario_tree.stages import ON_STAGE, date_rules, even_times
 from jaxtree.methods.timeline import Timeline
+from jaxtree.methods.tuning import Size, Tuning, count
 
 _STANDARD_ERRORS = 2.9
 """Student's t with 15 degrees of freedom lies within this 99 times in 100."""
@@ -70,12 +71,7 @@ class MonteCarlo(Method[Any]):
     """
 
     name: ClassVar[str] = "monte-carlo"
-    refinement: ClassVar[str] = "method monte-carlo with more paths"
-    follows_paths: ClassVar[bool] = True
-    watches_windows: ClassVar[bool] = True
-    watches_baskets: ClassVar[bool] = True
-    pays_coupons: ClassVar[bool] = True
-    thorough: ClassVar[bool] = True
+    features = frozenset(Feature) - {Feature.SCHEDULE_WITH_EXERCISE}
     paths: int | None = eqx.field(static=True)
     steps: int | None = eqx.field(static=True)
     key: UInt32[Array, " words"] | None
@@ -116,7 +112,7 @@ class MonteCarlo(Method[Any]):
             raise self.refuse(what, "give them as the schedule's own coupon and end")
         if self.upper_bound and any(barrier.knocks_in for barrier in option.barriers):
             raise self.refuse("the upper bound of a knock-in", "leave out upper_bound")
-        self.check_size(option, market, "use fewer paths or steps")
+        check_size(self, self.size(option, market), "use fewer paths or steps")
 
     def rules(self, option: Option, market: Any) -> Iterator[Rule]:
         if market.has_periods:
@@ -133,7 +129,16 @@ class MonteCarlo(Method[Any]):
         memory = 8 * plan.steps * (3 * dates + plan.lanes * market.assets + 30 * plan.training)
         return Size(work * plan.steps * per_step, memory, f"{count(plan.paths)} paths")
 
-    def roughness(self, option: Option, market: Market) -> str | None:
+    def tuning(self, option: Option, market: Market) -> Tuning:
+        return Tuning(
+            tile=1,
+            splits_one_option=True,
+            thorough=True,
+            roughness=self._roughness(option, market),
+            refinement="method monte-carlo with more paths",
+        )
+
+    def _roughness(self, option: Option, market: Market) -> str | None:
         plan = self._plan(option, market)
         if plan.paths < FEWEST_PATHS:
             return f"{plan.steps} steps of {market.assets} assets allow only {plan.paths:,} paths"
@@ -143,19 +148,20 @@ class MonteCarlo(Method[Any]):
             )
         return None
 
-    def splits_one_option(self, option: Option, market: Market) -> bool:
-        return True
-
-    def tile_length(self, option: Option, market: Market) -> int:
-        return 1
-
     def value(self, option: Option, market: Market, runner: Runner) -> Array:
         return self._each(False, option, market, runner).price
 
     def estimate(self, option: Option, market: Market, runner: Runner) -> Estimate:
         return self._each(self.upper_bound and decides(option), option, market, runner)
 
-    def spot_bump(self, option: Option, market: Any) -> Array:
+    def differentiation(self, option: Option, market: Market) -> Differentiation:
+        """All the bumps of gamma together take about as many paths as the price."""
+        bumps = (4 if option.schedule is None else 2) * market.assets
+        paths = max(2**14, self._plan(option, market).paths // bumps)
+        lighter = dataclasses.replace(self, paths=min(paths, self.paths or paths))
+        return Differentiation(spot_bump=self._spot_bump(option, market), for_gamma=lighter)
+
+    def _spot_bump(self, option: Option, market: Any) -> Array:
         threshold = option.payoff.threshold
         if decides(option) and threshold is not None and threshold.jumps:
             raise self.refuse("the Greeks of a digital on dates", "bump the price yourself")
@@ -171,12 +177,6 @@ class MonteCarlo(Method[Any]):
             gap = jnp.abs(jnp.log(jnp.abs(trigger.level_of(list(spot.T)) / trigger.level)))[:, None]
             bump = jnp.where(trigger.watched_today, jnp.minimum(bump, gap / 2).T, bump.T).T
         return bump
-
-    def for_gamma(self, option: Option, market: Market) -> Method:
-        """All the bumps together take about as many paths as the price."""
-        bumps = 2 * market.assets * (1 + (option.schedule is None))
-        paths = max(2**14, self._plan(option, market).paths // bumps)
-        return dataclasses.replace(self, paths=min(paths, self.paths or paths))
 
     def _plan(self, option: Option, market: Market) -> Plan:
         return Plan.of(option, market, self.paths, self.steps, working_bytes(2**20))

@@ -27,8 +27,9 @@ from jaxtree.core.slices import Runner
 from jaxtree.markets.market import Market
 from jaxtree.markets.scenario import ScenarioMarket
 from jaxtree.markets.subtree import Subtree
-from jaxtree.methods.method import Size, count, is_quick, traced_once
+from jaxtree.methods.method import check_size, traced_once
 from jaxtree.methods.scenario_tree.method import ScenarioMethod, stages_of
+from jaxtree.methods.tuning import Size, count, is_quick
 
 _UNROLLED_BRANCHES = 16
 """A sum over so many fuses into one loop. Over more, it would take long to compile."""
@@ -53,7 +54,7 @@ class CountLattice(ScenarioMethod):
             raise self.refuse(f"a {type(market).__name__}")
         if not self.is_exact(option, market):
             raise self.refuse("a tree in which the order of the moves matters", "use FullTree()")
-        self.check_size(option, market, "use fewer periods or branches")
+        check_size(self, self.size(option, market), "use fewer periods or branches")
 
     @staticmethod
     def is_exact(option: Option, market: ScenarioMarket) -> bool:

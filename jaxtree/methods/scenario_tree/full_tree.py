@@ -26,13 +26,14 @@ from jaxtree.markets.black_scholes import BlackScholes
 from jaxtree.markets.market import Market
 from jaxtree.markets.multi_black_scholes import MultiBlackScholes
 from jaxtree.markets.scenario import ScenarioMarket
-from jaxtree.methods.method import Estimate, Size, count, is_quick, traced_once
+from jaxtree.methods.method import Estimate, Feature, check_size, traced_once
 from jaxtree.methods.scenario_tree import lognormal
 from jaxtree.methods.scenario_tree.lognormal import Lognormal, Outline
 from jaxtree.methods.scenario_tree.method import ScenarioMethod, stages_of
 from jaxtree.methods.scenario_tree.moves import Moves
 from jaxtree.methods.scenario_tree.stages import date_rules
 from jaxtree.methods.scenario_tree.walk import Walk, usual_lanes
+from jaxtree.methods.tuning import Size, Tuning, count, is_quick
 
 
 class FullTree(ScenarioMethod):
@@ -51,9 +52,7 @@ class FullTree(ScenarioMethod):
     """
 
     name: ClassVar[str] = "full-tree"
-    refinement: ClassVar[str] = "more branches, or the default method"
-    follows_paths: ClassVar[bool] = True
-    thorough: ClassVar[bool] = True
+    features = ScenarioMethod.features | {Feature.PATH_PAYOFF}
     lanes: int | None = eqx.field(static=True, default=None)
     periods: int | None = eqx.field(static=True, default=None, kw_only=True)
     branches: int | None = eqx.field(static=True, default=None, kw_only=True)
@@ -89,7 +88,7 @@ class FullTree(ScenarioMethod):
         ):
             remedy = "give dates, or accept one check a period with FullTree(periods=n)"
             raise self.refuse("what happens continuously in this market", remedy)
-        self.check_size(option, market, "use fewer periods or branches")
+        check_size(self, self.size(option, market), "use fewer periods or branches")
 
     def rules(self, option: Option, market: ScenarioMarket | Lognormal) -> Iterator[Rule]:
         if isinstance(market, ScenarioMarket):
@@ -108,14 +107,15 @@ class FullTree(ScenarioMethod):
         memory = 64 * (market.assets + 1) * (lanes * len(widths) + max(widths))
         return Size(leaves, memory, f"{count(leaves)} leaves")
 
-    def pads_dates(self, option: Option, market: Market) -> bool:
-        return isinstance(market, ScenarioMarket)  # elsewhere, each date makes a period
-
-    def splits_one_option(self, option: Option, market: Market) -> bool:
-        return True
-
-    def tile_length(self, option: Option, market: Market) -> int:
-        return 16
+    def tuning(self, option: Option, market: Market) -> Tuning:
+        shared = super().tuning(option, market)
+        return shared._replace(
+            tile=16,
+            pads_dates=market.has_periods,  # elsewhere, each date makes a period
+            splits_one_option=True,
+            thorough=True,
+            refinement="more branches, or the default method",
+        )
 
     @traced_once
     def value(self, option: Option, market: ScenarioMarket | Lognormal, runner: Runner) -> Array:

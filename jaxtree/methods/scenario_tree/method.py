@@ -1,7 +1,7 @@
 """What the two methods for scenario trees share."""
 
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,23 +10,25 @@ from jaxtyping import Array
 from jaxtree.contracts.option import Option
 from jaxtree.core.numerics import root
 from jaxtree.core.rules import Rule
+from jaxtree.markets.market import Market
 from jaxtree.markets.scenario import ScenarioMarket
-from jaxtree.methods.method import Method
+from jaxtree.methods.method import Differentiation, Feature, Method
 from jaxtree.methods.scenario_tree.stages import Stages, date_rules, even_times
+from jaxtree.methods.tuning import Tuning
 
 
 class ScenarioMethod(Method[Any]):
-    watches_windows: ClassVar[bool] = True
-    watches_baskets: ClassVar[bool] = True
-    pays_coupons: ClassVar[bool] = True
-    shares: ClassVar[tuple[str, ...]] = ("returns", "probs")
+    features = frozenset({Feature.WINDOW_BARRIER, Feature.BASKET_BARRIER, Feature.SCHEDULE})
     force: bool = eqx.field(static=True, default=False, kw_only=True)
 
     def rules(self, option: Option, market: Any) -> Iterator[Rule]:
         return date_rules(option, even_times(option.maturity, market.periods))
 
-    def spot_bump(self, option: Option, market: Any) -> Array:
-        return scenario_spot_bump(self, option, market)
+    def tuning(self, option: Option, market: Market) -> Tuning:
+        return Tuning(shares=("returns", "probs"))
+
+    def differentiation(self, option: Option, market: Market) -> Differentiation:
+        return Differentiation(spot_bump=scenario_spot_bump(self, option, market))
 
 
 def scenario_spot_bump(method: Method, option: Option, market: Any) -> Array:

@@ -24,7 +24,7 @@ from jaxtree.io.deals.build_option import build_option
 from jaxtree.io.deals.fits import Fits
 from jaxtree.markets.black_scholes import BlackScholes
 from jaxtree.markets.market import Market
-from jaxtree.methods.method import Method
+from jaxtree.methods.method import Method, admit
 from jaxtree.portfolio.books.results import Priced
 from jaxtree.portfolio.books.workers import Workers
 from jaxtree.pricing.greeks import Greeks, greeks_and_error
@@ -65,7 +65,7 @@ class Valuer:
         method = build_method(batch, option, market, self.request.force)
         quote = batch.numbers("quote", None) if isinstance(market, BlackScholes) else None
         batch.check_all_read()
-        method.admit(option, market)
+        admit(method, option, market)
         size = method.size(option, market)
         verbs = 1 + (quote is not None) + isinstance(option, Autocallable)
         start = self._starter(size.memory > _CROWDED * device_memory(), progress, verbs)
@@ -98,7 +98,9 @@ class Valuer:
         }
         if moment_error is not None:
             columns["moment_error"] = moment_error
-        if (rough := _roughness(columns, market, method)) is not None:
+        if (
+            rough := _roughness(columns, market, method.tuning(option, market).refinement)
+        ) is not None:
             columns["warning"] = rough
         infinite = np.broadcast_to(~np.isfinite(columns["price"]), len(batch))
         errors[infinite] = "the price is not finite: check the units"
@@ -123,12 +125,12 @@ class Valuer:
         return lambda verb, *arguments: self.workers.submit(run, verb, *arguments)
 
 
-def _roughness(columns: dict[str, Any], market: Market, method: Method) -> np.ndarray | None:
+def _roughness(columns: dict[str, Any], market: Market, remedy: str) -> np.ndarray | None:
     """A warning for each price whose error may matter, if there is any."""
     spots = np.asarray(market.spots)
     least = np.maximum(_ROUGH_OF_PRICE * abs(columns["price"]), _ROUGH_OF_SPOT * spots.mean(-1))
     rough = columns["error_estimate"] > least
-    warning = np.array(f"rough: refine it by {method.refinement}", object)
+    warning = np.array(f"rough: refine it by {remedy}", object)
     return np.where(rough, warning, np.array(None)) if rough.any() else None
 
 
