@@ -1,11 +1,13 @@
 """The method that the verbs use when none is named."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 from jaxtree.contracts.option import Option
 from jaxtree.markets.black_scholes import BlackScholes
 from jaxtree.markets.market import Fit, Market, as_market
 from jaxtree.markets.multi_black_scholes import MultiBlackScholes
 from jaxtree.markets.one_asset import OneAsset
-from jaxtree.markets.scenario import ScenarioMarket
 from jaxtree.methods.analytic.closed_form import ClosedForm
 from jaxtree.methods.analytic.exercise_boundary import ExerciseBoundary
 from jaxtree.methods.binomial.method import Binomial
@@ -22,6 +24,80 @@ from jaxtree.methods.scenario_tree.count_lattice import CountLattice
 from jaxtree.methods.scenario_tree.full_tree import FullTree
 
 
+class Default(NamedTuple):
+    """A row of the table at the top of docs/methods.md. The functions take (option, market)."""
+
+    description: str
+    applies: Callable[..., bool]
+    method: Callable[..., Method]
+
+
+def _on_one_asset(option: Option, market: Market) -> bool:
+    return isinstance(market, OneAsset) and not option.is_structured
+
+
+def _on_one_price(option: Option, market: Market) -> bool:
+    return _on_one_asset(option, market) and option.payoff.path is None
+
+
+DEFAULTS = (
+    Default(
+        "`BlackScholes`: a European call, put or digital; one barrier; a one-touch; a European "
+        "geometric Asian or continuous lookback. Two lognormal assets: a European on the maximum "
+        "or minimum",
+        lambda o, m: not o.is_structured and ClosedForm.suits(o, m),
+        lambda o, m: ClosedForm(),
+    ),
+    Default(
+        "`BlackScholes`: a plain American call or put",
+        lambda o, m: _on_one_price(o, m) and not ExerciseBoundary.obstacle(o, m),
+        lambda o, m: ExerciseBoundary(fallback=Grid(512, 256)),
+    ),
+    Default(
+        "`LocalVol`: a European without barriers",
+        lambda o, m: _on_one_price(o, m) and not ImpliedTree.obstacle(o, m),
+        lambda o, m: ImpliedTree(),
+    ),
+    Default(
+        "one diffusing asset: any other option on the current price, with curves and dividends",
+        _on_one_price,
+        Grid.suited_to,
+    ),
+    Default(
+        "`BlackScholes`: a European arithmetic Asian",
+        lambda o, m: _on_one_asset(o, m) and not AsianGrid.obstacle(o, m),
+        lambda o, m: Refined(AsianGrid(), AsianGrid(1024, 192), AsianGrid.is_hard),
+    ),
+    Default(
+        "one diffusing asset: other Asians and lookbacks",
+        lambda o, m: _on_one_asset(o, m) and not PathGrid.obstacle(o, m),
+        lambda o, m: Refined(PathGrid.suited_to(o, m), MonteCarlo(), PathGrid.is_beyond),
+    ),
+    Default(
+        "`MultiBlackScholes`: up to three assets, or four for a Bermudan; digitals on two",
+        lambda o, m: not o.is_structured and Lattice.suits(o, m),
+        Lattice.suited_to,
+    ),
+    Default(
+        "two diffusing assets: other options on their current prices",
+        lambda o, m: not PairGrid.obstacle(o, m),
+        lambda o, m: Refined(PairGrid(), MonteCarlo(), PairGrid.is_hard),
+    ),
+    Default(
+        "`ScenarioMarket`: one repeated subtree, and a payoff on current prices",
+        lambda o, m: m.has_periods and CountLattice.suits(o, m),
+        lambda o, m: CountLattice(),
+    ),
+    Default(
+        "`ScenarioMarket`: any other tree that is quick",
+        lambda o, m: m.has_periods and FullTree.suits(o, m),
+        lambda o, m: FullTree(),
+    ),
+    Default("everything else", lambda o, m: True, lambda o, m: MonteCarlo()),
+)
+"""The first row that applies is taken."""
+
+
 def default_method(option: Option, market: Market | Fit) -> Method:
     """An accurate, fast method for this kind of contract and market.
 
@@ -29,28 +105,7 @@ def default_method(option: Option, market: Market | Fit) -> Method:
     whether a floating strike is known to be 0.
     """
     market = as_market(market)
-    if isinstance(market, ScenarioMarket):
-        exact = (tree for tree in (CountLattice, FullTree) if tree.suits(option, market))
-        return next(exact, MonteCarlo)()
-    if not option.is_structured and ClosedForm.suits(option, market):
-        return ClosedForm()
-    if option.is_structured or not isinstance(market, OneAsset):
-        if not option.is_structured and Lattice.suits(option, market):
-            return Lattice.suited_to(option, market)  # type: ignore[arg-type]
-        if PairGrid.obstacle(option, market):
-            return MonteCarlo()
-        return Refined(PairGrid(), MonteCarlo(), PairGrid.is_hard)
-    if option.payoff.path is None:
-        if ImpliedTree.obstacle(option, market) is None:
-            return ImpliedTree()
-        if ExerciseBoundary.obstacle(option, market):
-            return Grid.suited_to(option, market)
-        return ExerciseBoundary(fallback=Grid(512, 256))
-    if AsianGrid.obstacle(option, market) is None:
-        return Refined(AsianGrid(), AsianGrid(1024, 192), AsianGrid.is_hard)
-    if PathGrid.obstacle(option, market):
-        return MonteCarlo()
-    return Refined(PathGrid.suited_to(option, market), MonteCarlo(), PathGrid.is_beyond)
+    return next(row for row in DEFAULTS if row.applies(option, market)).method(option, market)
 
 
 def default_tree(option: Option, market: Market) -> Binomial | Lattice:
