@@ -1,3 +1,4 @@
+from . import plots
 from .calibration.chains.chain import Chain
 from .calibration.chains.parity import Parity, fit_parity
 from .calibration.chains.quotes import Quotes, Statistics
@@ -176,6 +177,7 @@ __all__ = [
     "moment_error",
     "moment_loss",
     "outcomes",
+    "plots",
     "price",
     "price_book",
     "price_on_dates",

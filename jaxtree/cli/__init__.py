@@ -1,1 +1,1 @@
-"""The command line: commands, tables, progress and plots."""
+"""The command line: commands, flags, tables and progress."""

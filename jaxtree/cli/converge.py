@@ -5,10 +5,11 @@ import argparse
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxtree.cli import plots
-from jaxtree.cli.console import print_table, progress_bar, tell
+from jaxtree import plots
+from jaxtree.cli.console import print_table, printable, progress_bar, tell
 from jaxtree.cli.hints import date_of, hints_of
 from jaxtree.cli.one_deal import only_batch
+from jaxtree.cli.plotting import check_plot, save_plot
 from jaxtree.contracts.option import Option
 from jaxtree.io.deals.batch import Batch
 from jaxtree.io.deals.build_market import build_market
@@ -30,7 +31,7 @@ _USUAL_LINES = {
 
 def run(arguments: argparse.Namespace, mesh: Mesh | None) -> int:
     if arguments.plot:
-        plots.check_target(arguments.plot)
+        check_plot(arguments.plot)
     first, last, stride = arguments.steps
     if not 0 < first <= last or stride < 1:
         raise ValueError(f"--steps is {first} {last} {stride}: give a range such as 20 100 4")
@@ -60,7 +61,11 @@ def run(arguments: argparse.Namespace, mesh: Mesh | None) -> int:
     best = price(option, market, mesh=mesh).item()
 
     if arguments.plot:
-        plots.convergence(arguments.plot, str(deals.ids()[0]), steps, lines, best)
+        title = printable(deals.ids()[0])
+        figure = plots.convergence(
+            steps, lines, best, reference_label="default method", title=title
+        )
+        save_plot(arguments.plot, figure)
     if arguments.json:
         print(as_json({"steps": steps, "prices": lines, "default": best}))
     else:

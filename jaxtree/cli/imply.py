@@ -17,6 +17,7 @@ from jaxtree.calibration.chains.chain import Chain
 from jaxtree.calibration.notes import FitWarning
 from jaxtree.cli.console import tell
 from jaxtree.cli.hints import date_of, hints_of, shared_hints
+from jaxtree.cli.plotting import check_plot, save_plot
 from jaxtree.io.deals.value_readers import fraction
 from jaxtree.io.files import check_target
 from jaxtree.io.json_text import as_json
@@ -44,7 +45,7 @@ def run(arguments: argparse.Namespace, mesh: Mesh | None) -> int:
     if arguments.save:
         mode.save(arguments.save, fit)
     if arguments.plot:
-        mode.draw(arguments.plot, fit)
+        save_plot(arguments.plot, mode.draw(fit))
     summary = mode.summarise(fit)
     if arguments.json:
         print(as_json(summary))
@@ -75,9 +76,7 @@ def _check(arguments: argparse.Namespace) -> None:
     if arguments.dividends and not arguments.all:
         raise ValueError("--dividends needs --all")
     if arguments.plot:
-        from jaxtree.cli import plots
-
-        plots.check_target(arguments.plot)
+        check_plot(arguments.plot)
     if arguments.save:
         sources = [*arguments.files, *filter(None, [arguments.dividends, _rate_file(arguments)])]
         check_target(arguments.save, [".json"], *sources)

@@ -2,19 +2,22 @@
 
 import argparse
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxtree import plots
 from jaxtree.calibration.chains.chain import Chain
 from jaxtree.calibration.chains.quotes import Statistics
 from jaxtree.calibration.surface.fit import SurfaceFit, fit_surface
-from jaxtree.cli import surface_plots
 from jaxtree.cli.console import print_table, progress_bar
 from jaxtree.cli.hints import shared_hints
 from jaxtree.io.market_data.dividend_files import read_dividends
 from jaxtree.io.market_data.saved_surfaces import save_surface
 from jaxtree.markets.curves import Curve
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MOST_MISSES = 40
 
@@ -33,8 +36,8 @@ def save(path: Path, fit: SurfaceFit) -> None:
     save_surface(path, fit)
 
 
-def draw(path: Path, fit: SurfaceFit) -> None:
-    surface_plots.surface(path, fit)
+def draw(fit: SurfaceFit) -> "Figure":
+    return plots.surface_fit(fit)
 
 
 def summarise(fit: SurfaceFit) -> dict[str, Any]:

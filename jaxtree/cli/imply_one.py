@@ -2,10 +2,11 @@
 
 import argparse
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxtree import plots
 from jaxtree.calibration.chains.chain import Chain
 from jaxtree.calibration.densities.density import quantiles
 from jaxtree.calibration.densities.fit import ChainFit, fit_chain
@@ -13,6 +14,9 @@ from jaxtree.cli.console import print_table
 from jaxtree.core.rules import on_host
 from jaxtree.io.market_data.saved_trees import save_tree
 from jaxtree.markets.curves import Curve
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _QUANTILES = (0.001, 0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99, 0.999)
 _SAMPLES = ("in_sample", "out_of_sample", "overall")
@@ -28,10 +32,8 @@ def save(path: Path, fit: ChainFit) -> None:
     save_tree(path, fit)
 
 
-def draw(path: Path, fit: ChainFit) -> None:
-    from jaxtree.cli import plots  # brings in every engine
-
-    plots.chain_fit(path, fit)
+def draw(fit: ChainFit) -> "Figure":
+    return plots.chain_fit(fit)
 
 
 def summarise(fit: ChainFit) -> dict[str, Any]:

@@ -1,8 +1,12 @@
 """What the commands do with a file of one deal."""
 
 import argparse
+import dataclasses
 from pathlib import Path
 
+from jaxtree import plots
+from jaxtree.cli.console import printable
+from jaxtree.cli.plotting import save_plot
 from jaxtree.contracts.autocallable import Autocallable
 from jaxtree.io.deals.batch import Batch, batches
 from jaxtree.io.deals.build_market import build_market
@@ -12,6 +16,7 @@ from jaxtree.io.deals.fields import Deals
 from jaxtree.io.deals.fits import Fits
 from jaxtree.io.tables.writing import write_rows
 from jaxtree.portfolio.books.results import Results
+from jaxtree.pricing.outcomes import Outcomes
 
 
 def only_batch(path: Path, deals: Deals) -> Batch:
@@ -22,15 +27,17 @@ def only_batch(path: Path, deals: Deals) -> Batch:
 
 def draw_and_map(arguments: argparse.Namespace, results: Results, fits: Fits) -> None:
     """`--plot` and `--vega-map`. The picture of a deal that is no note is its vega map."""
-    from jaxtree.cli import deal_plots
-
     batch, (found,) = only_batch(arguments.file, results.deals), results.records()
-    built, title = build_market(batch, fits), str(found["id"])
+    built, title = build_market(batch, fits), printable(found["id"])
     option = build_option(batch, built.market.assets, built.maturity)
     method = build_method(batch, option, built.market, arguments.force)
     is_note = isinstance(option, Autocallable)
     if is_note and arguments.plot:
-        deal_plots.note(arguments.plot, title, option, built.market, method, found)
+        known = Outcomes(
+            **{field.name: found[field.name] for field in dataclasses.fields(Outcomes)}
+        )
+        figure = plots.note(option, built.market, method, outcomes=known, title=title)
+        save_plot(arguments.plot, figure)
         if not arguments.vega_map:
             return
     if not built.market.has_smile:
@@ -43,4 +50,4 @@ def draw_and_map(arguments: argparse.Namespace, results: Results, fits: Fits) ->
     if arguments.vega_map:
         write_rows(arguments.vega_map, list(table), table.itertuples(index=False), len(table))
     if arguments.plot and not is_note:
-        deal_plots.vega_map(arguments.plot, title, table)
+        save_plot(arguments.plot, plots.vega_map(table, title=title))

@@ -4,7 +4,6 @@ import argparse
 import math
 import sys
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -13,6 +12,7 @@ from jax.sharding import Mesh
 from jaxtree.cli.console import print_table, progress_bar, tell
 from jaxtree.cli.hints import date_of, hints_of
 from jaxtree.cli.one_deal import draw_and_map, only_batch
+from jaxtree.cli.plotting import check_plot
 from jaxtree.cli.signals import sigterm_as_interrupt
 from jaxtree.io.files import FileError, check_target
 from jaxtree.io.json_text import json_list
@@ -34,9 +34,7 @@ def run(arguments: argparse.Namespace, mesh: Mesh | None) -> int:
     if arguments.vega_map:
         check_target(arguments.vega_map, (".csv", ".xlsx"), path)
     if arguments.plot:
-        from jaxtree.cli import plots
-
-        plots.check_target(arguments.plot)
+        check_plot(arguments.plot)
     with progress_bar("reading"):
         book = load_book(path, hints_of(arguments), date_of(arguments, "date"), tell)
     deals = book.deals.with_settings(arguments.method or [], arguments.steps, arguments.scheme)
@@ -85,7 +83,7 @@ def _print(results: Results) -> None:
         print_table(keys, rows, left=_TEXT)
 
 
-def _shown(key: str, value: Any) -> str:
+def _shown(key: str, value: object) -> str:
     if isinstance(value, list):
         return f"[{', '.join(_shown(key, item) for item in value)}]"
     if isinstance(value, float):

@@ -1,56 +1,67 @@
 """The picture of a fitted surface."""
 
-from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxtree.calibration.black_vols import black_market
 from jaxtree.calibration.surface.fit import SurfaceFit
-from jaxtree.cli.plots import figure_of
 from jaxtree.contracts.option import Option
 from jaxtree.contracts.payoffs import Vanilla
+from jaxtree.core.precision import in_float64
 from jaxtree.core.rules import on_host
+from jaxtree.markets.local_vol import LocalVol
+from jaxtree.plots.figures import new_figure
 from jaxtree.pricing.implied_vol import implied_vol
 from jaxtree.pricing.price import price
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _SMILES = 6
 
 
-def surface(path: Path, fit: SurfaceFit) -> None:
+@in_float64
+def surface_fit(fit: SurfaceFit, *, title: str | None = None) -> "Figure":
+    """The smiles among the quotes, Dupire's local volatility, the term structure and the densities.
+
+    Args:
+        fit: of `fit_surface` or `load_surface`.
+    """
+    if not isinstance(fit, SurfaceFit):
+        raise TypeError(f"fit is a {type(fit).__name__}: give what fit_surface returns")
+    if title is None:
+        quotes = len(fit.report.model)
+        title = f"{fit.date}: {fit.report.inside:.1%} of {quotes:,} quotes inside the spread"
+    figure = new_figure(title, (12, 8))
+    (smiles, local), (term, fan) = figure.subplots(2, 2)
+
     lives, market = fit.report.listing.maturities, on_host(fit.market)
     even = np.linspace(np.sqrt(lives[0]), np.sqrt(lives[-1]), _SMILES) ** 2
     shown = np.unique(lives[abs(lives - even[:, None]).argmin(1)])
     deviation = np.sqrt(market.variance(lives[-1:]))
     prices = market.spot * np.exp(np.linspace(-2.6, 1.6, 240) * np.minimum(deviation, 0.6))
-    title = (
-        f"{fit.date}: {fit.report.inside:.1%} of {len(fit.report.model):,} quotes inside the spread"
-    )
-    with figure_of(path, title, (12, 8)) as figure:
-        (smiles, local), (term, fan) = figure.subplots(2, 2)
-        for index, life in enumerate(shown):
-            _smile(smiles, fit, life, prices[[0, -1]], f"C{index}")
-            fan.plot(
-                prices,
-                fit.density(prices, life),
-                label=f"{round(365 * life, int(life < 0.01)):g} days",
-                linewidth=1,
-            )
-        at_the_money = 100 * np.asarray(fit.implied_vol(fit.forward(lives), lives))
-        smiles.set(title="Smiles, with bids and asks", xlabel="strike", ylabel="volatility, %")
-        smiles.set_ylim(0, most := 4 * np.median(at_the_money))
-        fan.set(title="Risk-neutral densities", xlabel="price", yscale="log")
-        top = 1 / (market.spot * at_the_money[0] / 100 * np.sqrt(shown[0]))
-        fan.set_ylim(min(top, 1 / (market.spot * deviation[0])) / 1e3, top)
-        fan.legend(fontsize=8)
-        _local_vols(local, market, prices, most)
-        term.plot(lives, at_the_money, ".-", label="volatility at the money")
-        term.plot(lives, -100 * np.log(fit.discount(lives)) / lives, ".-", label="zero rate")
-        term.set(title="Term structure", xlabel="years", ylabel="%")
-        term.legend(fontsize=8)
+    for index, life in enumerate(shown):
+        _smile(smiles, fit, life, prices[[0, -1]], f"C{index}")
+        days = round(365 * life, 1 if life < 0.01 else 0)
+        fan.plot(prices, fit.density(prices, life), label=f"{days:g} days", linewidth=1)
+    at_the_money = 100 * np.asarray(fit.implied_vol(fit.forward(lives), lives))
+    smiles.set(title="Smiles, with bids and asks", xlabel="strike", ylabel="volatility, %")
+    smiles.set_ylim(0, most := float(4 * np.median(at_the_money)))
+    fan.set(title="Risk-neutral densities", xlabel="price", yscale="log")
+    top = 1 / (market.spot * at_the_money[0] / 100 * np.sqrt(shown[0]))
+    fan.set_ylim(min(top, 1 / (market.spot * deviation[0])) / 1e3, top)
+    fan.legend(fontsize=8)
+    _local_vols(local, fit.market, prices, most)
+    term.plot(lives, at_the_money, ".-", label="volatility at the money")
+    term.plot(lives, -100 * np.log(fit.discount(lives)) / lives, ".-", label="zero rate")
+    term.set(title="Term structure", xlabel="years", ylabel="%")
+    term.legend(fontsize=8)
+    return figure
 
 
-def _smile(axes: Any, fit: SurfaceFit, life: float, ends: np.ndarray, colour: str) -> None:
+def _smile(axes: "Axes", fit: SurfaceFit, life: float, ends: np.ndarray, colour: str) -> None:
     """The quotes out of the money, less any premium for early exercise."""
     listing = fit.report.listing
     outside = listing.side * (listing.strike - fit.forward(life)) >= 0
@@ -73,7 +84,8 @@ def _smile(axes: Any, fit: SurfaceFit, life: float, ends: np.ndarray, colour: st
     )
 
 
-def _local_vols(axes: Any, market: Any, prices: np.ndarray, most: float) -> None:
+def _local_vols(axes: "Axes", local: LocalVol, prices: np.ndarray, most: float) -> None:
+    market = on_host(local)
     edges = np.concatenate([[0], market.times])
     times = (edges[:-1] + edges[1:]) / 2
     paid = market.spot - market.net_spot(times)

@@ -1,0 +1,51 @@
+"""The picture of one expiry's fit."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxtree.calibration.black_vols import black_vols
+from jaxtree.calibration.densities.fit import ChainFit
+from jaxtree.core.precision import in_float64
+from jaxtree.core.rules import on_host
+from jaxtree.plots.figures import new_figure
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@in_float64
+def chain_fit(fit: ChainFit, *, title: str | None = None) -> "Figure":
+    """The smile among the quotes, the risk-neutral density and the state prices of `fit_chain`."""
+    if not isinstance(fit, ChainFit):
+        raise TypeError(f"fit is a {type(fit).__name__}: give what fit_chain returns")
+    if title is None:
+        title = f"Expiry {fit.expiry}, quoted on {fit.date}"
+    figure = new_figure(title, (12, 3.8))
+    smile, density, states = figure.subplots(1, 3)
+
+    q, forward = on_host(fit.european), fit.forward
+    prices = np.stack([q.bid, q.ask, np.asarray(q.payoffs(fit.scenarios)) @ fit.state_prices])
+    bid, ask, model = 100 * black_vols(prices, fit.european, forward, fit.discount, fit.maturity)
+    outside = np.flatnonzero(q.side * (q.strike - forward) >= 0)
+    shown = outside[np.argsort(q.strike[outside])]
+    smile.vlines(q.strike[shown], bid[shown], ask[shown], color="C1", label="bid to ask")
+    smile.plot(q.strike[shown], model[shown], linewidth=1, label="fit")
+    smile.set(title="Smile, out of the money", xlabel="strike", ylabel="volatility, %")
+
+    first, last = np.asarray(fit.density.quantile([2e-3, 1 - 2e-4]))
+    x = np.linspace(first, last, 600)
+    low, high = fit.density.quoted or (x[0], x[-1])
+    pdf, quoted = np.asarray(fit.density.pdf(x)), (x >= float(low)) & (x <= float(high))
+    density.plot(x, np.where(quoted, pdf, np.nan), label="between quoted strikes")
+    if not quoted.all():
+        density.plot(x, np.where(quoted, np.nan, pdf), "C0:", label="extrapolated")
+    density.set(title="Risk-neutral density", xlabel="price at expiry", ylim=(0, None))
+
+    states.semilogy(fit.scenarios, fit.state_prices, ".", markersize=3)
+    states.set(title="State prices", xlabel="scenario", ylim=(1e-8, 2 * fit.state_prices.max()))
+    for axes in (smile, density, states):
+        axes.axvline(forward, color="grey", linewidth=0.6, label="forward")
+    smile.legend(fontsize=8)
+    density.legend(fontsize=8)
+    return figure
