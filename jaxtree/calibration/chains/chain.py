@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtree.calibration.chains.coins import in_strike_units
+from jaxtree.calibration.chains.coins import coin_prices
 from jaxtree.calibration.chains.quotes import Quotes
 from jaxtree.calibration.chains.roots import WEEKLY_ROOTS
+from jaxtree.calibration.chains.rows import OptionRows
 from jaxtree.calibration.chains.settlement import Series, seconds_after, seconds_of, time_of
 from jaxtree.calibration.chains.venues import US, venue_in
 from jaxtree.core.precision import in_float64
@@ -54,7 +55,7 @@ EXERCISES = ("european", "american")
 
 
 @dataclass(frozen=True)
-class Chain:
+class Chain(OptionRows):
     """One entry for each option in the files. What is unknown is NaN, NaT or empty text.
 
     `unread` counts the rows that hold no option, by reason. `notes` say what was inferred. `clock`
@@ -63,15 +64,6 @@ class Chain:
     `adjusted` has the adjusted and non-standard contracts, which only their root selects.
     """
 
-    strike: np.ndarray
-    is_call: np.ndarray
-    bid: np.ndarray
-    ask: np.ndarray
-    expiry: np.ndarray
-    date: np.ndarray
-    root: np.ndarray
-    spot: np.ndarray
-    exercise: np.ndarray
     unread: dict[str, int]
     notes: tuple[str, ...]
     clock: np.ndarray = field(default_factory=lambda: np.array(np.nan))
@@ -89,13 +81,6 @@ class Chain:
     def __repr__(self) -> str:
         dates, expiries = (len(np.unique(column)) for column in (self.date, self.expiry))
         return f"<Chain of {len(self):,} options; expiries: {expiries}, quote dates: {dates}>"
-
-    def __len__(self) -> int:
-        return len(self.strike)
-
-    @property
-    def mid(self) -> np.ndarray:
-        return (self.bid + self.ask) / 2
 
     @property
     def maturity(self) -> np.ndarray:
@@ -177,13 +162,17 @@ class Chain:
                 leads[rows] = np.maximum(leads[rows], (ends.max() - ends)[kinds])
         return leads
 
-    def rows(self, chosen: np.ndarray) -> "Chain":
-        columns = {k: v[chosen] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
-        return dataclasses.replace(self, **columns)
+    def in_strike_units(self, forwards: np.ndarray | None = None) -> "Chain":
+        """With prices in coins converted. `forwards` are the rows' own, or NaN."""
+        scale, notes = coin_prices(self, self.zone, forwards)
+        if not notes:
+            return self
+        bid, ask = self.bid * scale, self.ask * scale
+        return dataclasses.replace(self, bid=bid, ask=ask, notes=(*self.notes, *notes))
 
     def on_one_day(self, date: Day | None = None) -> "Chain":
         """By default the first, with a note. Raises if a date or an expiry is not known."""
-        chain = in_strike_units(self.only(date=date))
+        chain = self.only(date=date).in_strike_units()
         for role in ("date", "expiry"):
             if np.isnat(getattr(chain, role)).any():
                 raise ValueError(f"the chain does not give its {role}: pass it (--{role})")

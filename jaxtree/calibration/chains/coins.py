@@ -3,16 +3,13 @@
 In coins, a call less a put is 1 - strike / forward. That shows the unit, and gives the forward.
 """
 
-import dataclasses
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxtree.calibration.chains.parity import median_line
+from jaxtree.calibration.chains.rows import OptionRows
 from jaxtree.calibration.chains.venues import CRYPTO
-
-if TYPE_CHECKING:
-    from jaxtree.calibration.chains.chain import Chain
 
 _DEAREST_CALL = 1.2
 """A call is worth at most one coin. The rest is room for stale bids, also in parity's level."""
@@ -30,7 +27,7 @@ _MOST_GROWTH = 0.3 / 365
 """A day. Bitcoin's basis has seldom passed 30% a year, and close expiries make it look steeper."""
 
 
-class _Pairs(NamedTuple):
+class _ParityGaps(NamedTuple):
     """The strikes with a two-sided call and put, nearest the money first."""
 
     strike: np.ndarray
@@ -38,24 +35,24 @@ class _Pairs(NamedTuple):
     noise: np.ndarray
 
 
-def in_strike_units(chain: "Chain", forwards: np.ndarray | None = None) -> "Chain":
-    """Each root in coins is converted as a whole. `forwards` are the rows' own, or NaN."""
+def coin_prices(
+    chain: OptionRows, zones: np.ndarray, forwards: np.ndarray | None
+) -> tuple[np.ndarray, list[str]]:
+    """What to multiply each row's prices by, and a note for each root that is in coins."""
     scale, notes = np.ones(len(chain)), []
     forwards = np.full(len(chain), np.nan) if forwards is None else forwards
     for root in np.unique(chain.root):
-        if _is_in_coins(chain.rows(own := chain.root == root)):
+        own = chain.root == root
+        if _is_in_coins(chain.rows(own), zones[own][0]):
             for day in _groups(chain.date, own):
                 scale[day] = _forwards(chain.rows(day), forwards[day])
             low, high = (f"{end:.6g}" for end in (scale[own].min(), scale[own].max()))
             by = low if low == high else f"each expiry's forward, {low} to {high}"
             notes.append(f"prices are in units of the asset: multiplied them by {by}")
-    if not notes:
-        return chain
-    bid, ask = chain.bid * scale, chain.ask * scale
-    return dataclasses.replace(chain, bid=bid, ask=ask, notes=(*chain.notes, *notes))
+    return scale, notes
 
 
-def _is_in_coins(chain: "Chain") -> bool:
+def _is_in_coins(chain: OptionRows, zone: str) -> bool:
     """By the vote of its expiries' parity lines, or without any by the size of the prices."""
     if (chain.bid[chain.is_call] > _DEAREST_CALL).any():
         return False
@@ -69,13 +66,13 @@ def _is_in_coins(chain: "Chain") -> bool:
     if 2 * sum(votes) > len(votes):
         return True
     usual, quoted = np.median(chain.strike), chain.bid > 0
-    if chain.zone[0] != CRYPTO.zone or usual < _LOWEST_STRIKES or not quoted.any():
+    if zone != CRYPTO.zone or usual < _LOWEST_STRIKES or not quoted.any():
         return False
     dearest = np.where(chain.is_call, 1, _DEAREST_CALL * np.maximum(1, chain.strike / usual))
     return bool((chain.bid < dearest)[quoted].all())
 
 
-def _forwards(chain: "Chain", given: np.ndarray) -> np.ndarray:
+def _forwards(chain: OptionRows, given: np.ndarray) -> np.ndarray:
     """For each row of one root and day."""
     expiries = _groups(chain.expiry)
     if len(expiries) > 1 and len(np.unique(given[given > 0])) == 1:
@@ -97,7 +94,7 @@ def _forwards(chain: "Chain", given: np.ndarray) -> np.ndarray:
     return np.where(given > 0, given, np.select(expiries, list(found)))
 
 
-def _forward(chain: "Chain", given: np.ndarray) -> tuple[float, float]:
+def _forward(chain: OptionRows, given: np.ndarray) -> tuple[float, float]:
     """One expiry's forward, and its relative error."""
     if (given > 0).any():
         return float(np.median(given[given > 0])), 0.0
@@ -119,14 +116,14 @@ def _along_the_curve(days: np.ndarray, known: np.ndarray, forwards: np.ndarray) 
     return np.exp(level + np.sign(level - before) * growth * abs(days - edge))
 
 
-def _pairs(chain: "Chain") -> _Pairs:
+def _pairs(chain: OptionRows) -> _ParityGaps:
     quoted = (chain.bid > 0) & (chain.ask >= chain.bid)
     calls, puts = (chain.rows(quoted & (chain.is_call == flag)) for flag in (True, False))
     strike, i, j = np.intersect1d(calls.strike, puts.strike, return_indices=True)
     gap = calls.mid[i] - puts.mid[j]
     noise = np.hypot((calls.ask - calls.bid)[i], (puts.ask - puts.bid)[j]) / 2
     order = np.argsort(np.abs(gap), kind="stable")
-    return _Pairs(strike[order], gap[order], noise[order])
+    return _ParityGaps(strike[order], gap[order], noise[order])
 
 
 def _groups(days: np.ndarray, among: np.ndarray | bool = True) -> list[np.ndarray]:

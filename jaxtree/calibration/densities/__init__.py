@@ -1,4 +1,6 @@
-"""One expiry's implied density and state prices (Schyns, Crama and Hübner). See `fit.py`.
+"""One expiry's risk-neutral density and its Arrow-Debreu state prices.
 
-"The paper" in this folder is theirs.
+The density is the second derivative of the option price in the strike (Breeden-Litzenberger), of a
+lognormal mixture or of Shimko's smile. `fit.py` has the steps, and `joint.py` joins several assets'
+densities into one scenario tree. "The paper" in this folder is Schyns, Crama and Hübner's.
 """

@@ -8,13 +8,13 @@
 
 import numpy as np
 
+from jaxtree.calibration.black import black_deviations
+from jaxtree.calibration.chains.listing import Listing
 from jaxtree.calibration.chains.parity import Parity, fit_parity
 from jaxtree.calibration.chains.quotes import Quotes
 from jaxtree.calibration.forwards.american import american_carry, with_a_yield
-from jaxtree.calibration.forwards.black import black_deviations
 from jaxtree.calibration.forwards.carry import USUAL_RATE, Carry, curve_of
 from jaxtree.calibration.forwards.flat import flat_americans, flat_europeans
-from jaxtree.calibration.forwards.listing import Listing
 from jaxtree.calibration.forwards.pairs import FLAT, settled
 from jaxtree.calibration.forwards.regression import Prior
 from jaxtree.calibration.forwards.schedules import Days

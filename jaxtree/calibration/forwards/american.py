@@ -7,8 +7,8 @@
 
 import numpy as np
 
+from jaxtree.calibration.chains.listing import Listing
 from jaxtree.calibration.forwards.carry import Carry
-from jaxtree.calibration.forwards.listing import Listing
 from jaxtree.calibration.forwards.pairs import FLAT, Pairs, Settled, settled
 from jaxtree.calibration.forwards.payers import likeliest_payer
 from jaxtree.calibration.forwards.regression import Prior, from_parity

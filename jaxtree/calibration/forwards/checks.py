@@ -7,8 +7,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxtree.calibration.chains.listing import Listing
 from jaxtree.calibration.forwards.carry import Carry
-from jaxtree.calibration.forwards.listing import Listing
 
 _RATES, _YIELDS, _BORROWS = (-0.01, 0.12), (-0.015, 0.12), (-0.015, 0.03)
 """What markets with listed options show: rates, yields with the dividends, and yields without."""

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxtree.calibration.chains.listing import Listing
 from jaxtree.calibration.forwards.carry import Carry
-from jaxtree.calibration.forwards.listing import Listing
 from jaxtree.calibration.forwards.regression import Prior, Solution, from_parity
 
 if TYPE_CHECKING:

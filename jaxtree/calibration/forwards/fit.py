@@ -1,6 +1,7 @@
 """From a whole chain to its forwards, before any smile is fitted.
 
-1. The live two-sided quotes are listed (`listing.py`), and stale ones set aside (`stale.py`).
+1. The live two-sided quotes are listed (`chains/listing.py`), and stale ones set aside
+   (`stale.py`).
 2. Calls and puts give the spot, the rates and the yields (`regression.py`).
 3. If the exercise is not known, that is done both ways, and the better fit tells (`exercise.py`).
 4. The yield of American quotes is parted into dividends and a cost of borrowing (`american.py`).
@@ -12,11 +13,11 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxtree.calibration.chains.chain import EXERCISES, Chain
+from jaxtree.calibration.chains.listing import Listing, Quoted, day_of
 from jaxtree.calibration.forwards.carry import USUAL_RATE, Carry, curve_of
 from jaxtree.calibration.forwards.checks import doubts
 from jaxtree.calibration.forwards.dividends import Payments, given_dividends, listed
 from jaxtree.calibration.forwards.exercise import below_exercise_value, by_loss
-from jaxtree.calibration.forwards.listing import Listing, Quoted, day_of
 from jaxtree.calibration.forwards.regression import (
     Prior,
     Solution,

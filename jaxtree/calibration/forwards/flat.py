@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtree.calibration.forwards.black import black_time_values
+from jaxtree.calibration.black import black_time_values
+from jaxtree.calibration.chains.listing import Listing
 from jaxtree.calibration.forwards.carry import Carry
-from jaxtree.calibration.forwards.listing import Listing
 from jaxtree.contracts.exercise import American
 from jaxtree.contracts.option import Option
 from jaxtree.contracts.payoffs import Vanilla

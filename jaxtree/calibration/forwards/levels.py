@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxtree.calibration.chains.listing import Listing
 from jaxtree.calibration.forwards.carry import USUAL_RATE
-from jaxtree.calibration.forwards.listing import Listing
 
 _LONGEST_STEP, FASTEST_DRIFT = 0.35, 0.15
 """The log of the level moves by less than this from one expiry to the next, and this more a year.

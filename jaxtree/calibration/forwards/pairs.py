@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxtree.calibration.forwards.black import black_deviations
+from jaxtree.calibration.black import black_deviations
+from jaxtree.calibration.chains.listing import Listing
 from jaxtree.calibration.forwards.carry import Carry, shares_of_life
 from jaxtree.calibration.forwards.flat import Bumps, flat_americans, flat_europeans
-from jaxtree.calibration.forwards.listing import Listing
 from jaxtree.calibration.forwards.regression import MID_NOISE, Equations, Prior, Solution, improved
 
 _PAIRS = 12

@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxtree.calibration.chains.listing import Listing
 from jaxtree.calibration.forwards.carry import USUAL_RATE, Carry, shares_of_life
-from jaxtree.calibration.forwards.listing import Listing
 
 _RATE_DOUBT, _RATE_DRIFT = 0.015, 0.01
 """How far the rate may be from the usual one, and may change in a year, by the root of the time."""

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtree.calibration.chains.chain import Chain, Day
+from jaxtree.calibration.chains.listing import Listing
 from jaxtree.calibration.forwards.carry import Carry
-from jaxtree.calibration.forwards.listing import Listing
 from jaxtree.core.times_of_day import from_iso
 
 YEAR, _A_FRIDAY = 365.25, datetime.date(2025, 1, 3)

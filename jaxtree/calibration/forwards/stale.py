@@ -15,11 +15,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxtree.calibration.chains.listing import Listing
 from jaxtree.calibration.chains.parity import median_line
 from jaxtree.calibration.forwards.carry import USUAL_RATE
 from jaxtree.calibration.forwards.convex import on_a_convex_curve
 from jaxtree.calibration.forwards.levels import FASTEST_DRIFT, Levels, trust
-from jaxtree.calibration.forwards.listing import Listing
 from jaxtree.calibration.notes import as_warning
 
 _LEVEL_DOUBT, _CARRY_DOUBT = 0.05, 0.2

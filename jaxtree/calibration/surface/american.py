@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxtree.calibration.black import black_deviations
+from jaxtree.calibration.chains.listing import Listing
 from jaxtree.calibration.chains.quotes import Statistics
-from jaxtree.calibration.forwards.black import black_deviations
 from jaxtree.calibration.forwards.carry import Carry
 from jaxtree.calibration.forwards.fit import Forwards
 from jaxtree.calibration.forwards.flat import flat_americans, flat_europeans
-from jaxtree.calibration.forwards.listing import Listing
 from jaxtree.calibration.forwards.pairs import settled
 from jaxtree.calibration.forwards.payers import with_dates_moved
 from jaxtree.calibration.forwards.regression import Solution

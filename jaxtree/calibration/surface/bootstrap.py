@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxtree.calibration.chains.listing import Listing
 from jaxtree.calibration.forwards.carry import Carry
-from jaxtree.calibration.forwards.listing import Listing
 from jaxtree.calibration.surface.deviations import at_the_money, in_order
 from jaxtree.calibration.surface.smile import KNOTS, Reached, Smile, fitted, fitted_plainly
 from jaxtree.core.rules import on_host

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtree.calibration.forwards.black import black_deviations
+from jaxtree.calibration.black import black_deviations
 
 _NEAREST = 7
 """The quotes whose median tells an expiry's deviation."""

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxtree.calibration.chains.listing import Listing
 from jaxtree.calibration.chains.quotes import Statistics
-from jaxtree.calibration.forwards.listing import Listing
 from jaxtree.calibration.notes import warnings_among
 from jaxtree.calibration.surface.bootstrap import Targets
 

@@ -18,7 +18,6 @@ from typing import Any
 import numpy as np
 
 from jaxtree.calibration.chains.chain import Chain, Day
-from jaxtree.calibration.chains.coins import in_strike_units
 from jaxtree.calibration.chains.settlement import seconds_after
 from jaxtree.core.times_of_day import from_iso, has_time, with_time
 from jaxtree.io.files import FileError
@@ -83,7 +82,7 @@ def read_chain(
     forwards, adjusted = merged.pop("forward"), adjusted_roots(merged, merged.pop("adjusted"))
     chain = Chain(**merged, unread=dict(unread), notes=tuple(dict.fromkeys(notes)), adjusted=None)
     has_regular = not adjusted.issuperset(chain.root.tolist())
-    chain = in_strike_units(chain, forwards).only(date=date, expiry=expiry)
+    chain = chain.in_strike_units(forwards).only(date=date, expiry=expiry)
     if root is None and has_regular and adjusted.issuperset(chain.root.tolist()):
         raise ValueError(
             f"only adjusted or non-standard contracts have that {'expiry' if expiry else 'date'}: "

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxtree.calibration.chains.chain import EXERCISES
-from jaxtree.calibration.forwards.listing import Listing
+from jaxtree.calibration.chains.listing import Listing
 from jaxtree.calibration.surface.bootstrap import Targets
 from jaxtree.calibration.surface.fit import SurfaceFit
 from jaxtree.calibration.surface.report import SurfaceReport

@@ -4,7 +4,6 @@ Polars splits the lines of a CSV file that every parser would split alike. The o
 cell of several lines or a stray quotation mark, go through the reader of rows.
 """
 
-import io
 import itertools
 import re
 import statistics
@@ -17,7 +16,7 @@ import polars as pl
 
 from jaxtree.io.files import MOST_BYTES, FileError, read_bytes
 from jaxtree.io.tables.columns import ColumnTable, column_of
-from jaxtree.io.tables.frames import from_polars
+from jaxtree.io.tables.frames import from_polars, parquet_frame
 from jaxtree.io.tables.reading import LINE, Opened, is_parquet, open_table, split_cells
 from jaxtree.io.tables.table import MOST_COLUMNS, HeaderScore, Hints, Row, check_padding, stripped
 
@@ -51,17 +50,6 @@ def read_columns(path: Path, score: HeaderScore, hints: Hints) -> ColumnTable:
         raise FileError(f"{path} has a row of more than {2 * MOST_COLUMNS} cells")
     check_padding(path, longest * (len(lines) - len(overflow)))
     return ColumnTable(str(path), file.header, columns, lines, "line", file.delimiter, overflow)
-
-
-def parquet_frame(data: bytes, path: Path, most_cells: int) -> pl.DataFrame:
-    try:
-        scan = pl.scan_parquet(io.BytesIO(data))
-        if scan.select(pl.len()).collect().item() * len(scan.collect_schema()) <= most_cells:
-            return scan.collect()
-    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
-        reason = str(error).partition("\n")[0]
-        raise FileError(f"{path} is not a readable Parquet file ({reason})") from None
-    raise FileError(f"{path} has more than {most_cells:,} cells: split it")
 
 
 def _transposed(

@@ -1,18 +1,32 @@
 """DataFrames of pandas and of Polars, to columns and back. Neither way needs PyArrow."""
 
 import datetime
+import io
 from collections.abc import Sequence
 from decimal import Decimal
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import polars as pl
 
+from jaxtree.io.files import FileError
 from jaxtree.io.tables.columns import ColumnTable, as_text, column_of, of_one_type
 from jaxtree.io.tables.table import stripped
 
 _FRAME = "the DataFrame"
 _NATIVE = str | int | float | Decimal | datetime.date | datetime.time | datetime.timedelta | None
+
+
+def parquet_frame(data: bytes, path: Path, most_cells: int) -> pl.DataFrame:
+    try:
+        scan = pl.scan_parquet(io.BytesIO(data))
+        if scan.select(pl.len()).collect().item() * len(scan.collect_schema()) <= most_cells:
+            return scan.collect()
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
+        reason = str(error).partition("\n")[0]
+        raise FileError(f"{path} is not a readable Parquet file ({reason})") from None
+    raise FileError(f"{path} has more than {most_cells:,} cells: split it")
 
 
 def from_polars(frame: pl.DataFrame, source: str = _FRAME) -> ColumnTable:

@@ -129,7 +129,7 @@ def read_table(
 ) -> Table:
     data = read_bytes(path, most)
     if is_parquet(data):
-        from jaxtree.io.tables.column_reading import parquet_frame
+        from jaxtree.io.tables.frames import parquet_frame  # Polars is slow to import
 
         return _from_frame(parquet_frame(data, path, _MOST_CELLS_IN_ROWS), str(path))
     if from_json is not None and path.suffix.lower() in (".json", ".jsonc", *LINES_SUFFIXES):
