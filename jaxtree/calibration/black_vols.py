@@ -41,7 +41,7 @@ def black_market(market: OneAsset, maturity: Numbers) -> BlackScholes:
 def model_vols(market: OneAsset, strike: Numbers, maturity: Numbers) -> Array:
     """The volatility of the European option out of the money. The arguments broadcast.
 
-    On a smile it is NaN where the tree does not resolve the price, whose tails it then overstates.
+    On a smile it is NaN where the grid does not resolve the price, whose tails it then overstates.
     """
     black, strike = black_market(market, maturity), np.asarray(strike, float)
     forward = np.asarray(black.spot)

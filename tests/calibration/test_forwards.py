@@ -125,3 +125,11 @@ def test_a_history_that_tells_nothing_of_the_future_gets_a_warning(history):
 def test_a_high_rate_makes_no_expiry_stale():
     quotes = europeans(lambda life: 100 * np.exp(0.2 * life), rate=0.2)
     assert forwards(quotes, None).screened.fresh.all()
+
+
+def test_an_absurd_rate_is_asked_for_only_if_it_was_not_given():
+    (found, *_), (given, *_) = (
+        forwards(europeans(rate=0.3), rate=rate).warnings() for rate in (None, 0.3)
+    )
+    assert "30.0%" in found and "give it (--rate)" in found
+    assert "30.0%: it is the one given" in given and "give it" not in given

@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxtree as jt
 from examples import published
-from jaxtree.calibration.moments.problem import Problem
+from jaxtree.calibration.moments.problem import MomentMatching
 
 KEY = jax.random.key(0)
 
@@ -190,9 +190,10 @@ def test_a_fit_near_another_moves_with_the_moments_as_its_gradient_says():
 def test_the_solvers_derivatives_are_those_of_bumps():
     target = jt.Moments(0.01, [0.06, 0.09], [-0.6, 0.3], [3.8, 4.4], 0.4)
     rng = np.random.default_rng(0)
-    problem = Problem(target, 4, co_moments=rng.normal(size=18))
+    problem = MomentMatching(target, 4, co_moments=rng.normal(size=18))
     misses, jacobian, hessian = (
-        partial(jax.jit(f), problem) for f in (Problem.misses, Problem.jacobian, Problem.hessian)
+        partial(jax.jit(f), problem)
+        for f in (MomentMatching.misses, MomentMatching.jacobian, MomentMatching.hessian)
     )
     x, step = rng.normal(size=12), 1e-6 * rng.normal(size=12)
     weights = rng.normal(size=len(misses(x)))

@@ -40,6 +40,8 @@ def test_parity_with_a_given_or_a_reference_rate():
     free = jt.fit_parity(quotes, MATURITY)
     assert "poorly determined" in free.warnings[0]
     assert jt.fit_parity(quotes, MATURITY, rate=0.03).rate == pytest.approx(0.03)
+    (absurd,) = jt.fit_parity(quotes, MATURITY, rate=0.3).warnings
+    assert "30.00%, is far from any market's: check it" in absurd
     near = jt.fit_parity(quotes, MATURITY, reference_rate=0.06)
     assert abs(near.rate - 0.06) < abs(free.rate - 0.06) and len(near.strikes) < len(free.strikes)
 

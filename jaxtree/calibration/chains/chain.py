@@ -306,7 +306,7 @@ class Chain(OptionRows):
         if not keep.any():
             return None, dropped
         chain = chain.rows(keep)
-        sides = {"is_call": 1.0 * chain.is_call, "bid": chain.bid, "ask": chain.ask}
+        sides = {"is_call": chain.is_call.astype(float), "bid": chain.bid, "ask": chain.ask}
         quotes = assembled(Quotes, strike=chain.strike, used=np.ones(len(chain)), **sides)
         return quotes, dropped
 

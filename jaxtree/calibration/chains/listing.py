@@ -1,6 +1,7 @@
 """Every two-sided quote of one day that has not expired, as columns."""
 
 import datetime
+import functools
 from collections import Counter
 from typing import NamedTuple
 
@@ -11,9 +12,7 @@ from jaxtree.calibration.chains.quotes import Quotes
 from jaxtree.core.rules import on_host
 
 
-class Listing(NamedTuple):
-    """By maturity and root; within those the calls by strike, and then the puts."""
-
+class _ListingColumns(NamedTuple):
     expiry: np.ndarray
     maturity: np.ndarray
     root: np.ndarray
@@ -21,6 +20,10 @@ class Listing(NamedTuple):
     strike: np.ndarray
     bid: np.ndarray
     ask: np.ndarray
+
+
+class Listing(_ListingColumns):
+    """By maturity and root; within those the calls by strike, and then the puts."""
 
     @classmethod
     def of(cls, quotes: Quotes, maturity: float) -> "Listing":
@@ -61,7 +64,11 @@ class Listing(NamedTuple):
         return Listing(*(column[chosen] for column in self))
 
     def pairs(self) -> tuple[np.ndarray, np.ndarray]:
-        """The rows of the calls and of the puts that differ in nothing else."""
+        """The rows of the calls and of the puts that differ in nothing else. It is sorted once."""
+        return self._pairs
+
+    @functools.cached_property
+    def _pairs(self) -> tuple[np.ndarray, np.ndarray]:
         order = np.lexsort((~self.is_call, self.strike, self.root, self.maturity))
         keys = (column[order] for column in (self.strike, self.root, self.maturity))
         first = np.flatnonzero(np.all([key[1:] == key[:-1] for key in keys], axis=0))
@@ -91,7 +98,7 @@ class Listing(NamedTuple):
         return Listing(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-class Quoted(NamedTuple):
+class QuotedDay(NamedTuple):
     """A chain's quotes, with what the files say of them. `dropped` counts the other rows."""
 
     listing: Listing
@@ -103,7 +110,7 @@ class Quoted(NamedTuple):
     notes: list[str]
 
 
-def day_of(chain: Chain, spot: float | None) -> Quoted:
+def day_of(chain: Chain, spot: float | None) -> QuotedDay:
     """`chain` has one date."""
     lives, date = chain.maturity, chain.date[0].item()
     live = (lives > 0) & (chain.bid > 0) & (chain.ask >= chain.bid)
@@ -125,7 +132,7 @@ def day_of(chain: Chain, spot: float | None) -> Quoted:
         _, first = np.unique(chain.root[live], return_index=True)
         notes.append(chain.timing(np.flatnonzero(live)[first]))
     listing = Listing(*map(np.concatenate, zip(*parts, strict=True)))
-    styles = Counter(chain.exercise[live].tolist())
-    exercise = max(styles, key=lambda style: bool(style) * styles[style]) or None
+    styles = Counter(style for style in chain.exercise[live].tolist() if style)
+    exercise = styles.most_common(1)[0][0] if styles else None
     on_coins, notes = bool(chain.zone[0] == "UTC"), list(dict.fromkeys(notes))
-    return Quoted(listing, date, spot, exercise, on_coins, dict(+dropped), notes)
+    return QuotedDay(listing, date, spot, exercise, on_coins, dict(+dropped), notes)

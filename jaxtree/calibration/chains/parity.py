@@ -1,11 +1,15 @@
 """Forward and discount factor from put-call parity (Schyns, Crama and Hübner, section 3).
 
-A call less a put is discount × (forward - strike): a straight line in the strike.
+A call less a put is a straight line in the strike K, with the forward F and the discount factor D:
 
-1. Pair the call and the put of each strike. Their spreads say how noisy the difference is.
-2. Draw a line of medians, which stale pairs cannot pull, and leave out the pairs far from it.
-3. Fit a line to the rest by least squares, weighted by their noise. Its slope is minus the discount
-   factor, and it crosses zero at the forward.
+    C - P = D (F - K).
+
+It is fitted by weighted least squares, to the mids and their half-spreads h:
+
+    minimise over D and F   Σ_K (C - P - D (F - K))² / (h_C² + h_P²).
+
+First Siegel's repeated medians give a line that stale pairs cannot pull, and the pairs far from it
+are left out of the sum.
 """
 
 import math
@@ -27,10 +31,10 @@ _NEAR_THE_MONEY = 60
 """The pairs in the line of medians, whose work grows as their square."""
 
 _OUTLIER = 3.5 * 1.4826
-"""In median misses: the customary 3.5 deviations, each of which is 1.4826 medians if normal."""
+"""In median residuals: the customary 3.5 deviations, each of which is 1.4826 medians if normal."""
 
 _NEVER_AN_OUTLIER = 0.25
-"""A miss within this share of a pair's own noise, however exact the other pairs are."""
+"""A residual within this share of a pair's own noise, however exact the other pairs are."""
 
 
 class Parity(NamedTuple):
@@ -93,7 +97,10 @@ def fit_parity(
     forward, rate = level / discount, -math.log(discount) / maturity
     div_yield = None if spot is None else rate - math.log(forward / spot) / maturity
     rate_error, warnings = error / discount / maturity, []
-    if rate_error > _MOST_RATE_ERROR or not _LOWEST_RATE < rate < _HIGHEST_RATE:
+    is_plausible = _LOWEST_RATE < rate < _HIGHEST_RATE
+    if fixed is not None and not is_plausible:
+        warnings.append(f"the rate, {rate:.2%}, is far from any market's: check it (--rate)")
+    elif rate_error > _MOST_RATE_ERROR or not is_plausible:
         warnings.append(
             f"the rate, {rate:.2%} ± {rate_error:.2%}, is poorly determined; give one with --rate"
         )
@@ -114,9 +121,9 @@ def check_rate(parity: Parity, expiry: object) -> None:
 
     Over a few days any noise is a large rate, so the discount factor must be far from 1 as well.
     """
-    doubt = 3 * parity.rate_error
-    too_high = parity.rate - doubt > _HIGHEST_RATE and parity.discount < 0.985
-    if too_high or (parity.rate + doubt < -_HIGHEST_RATE and parity.discount > 1.1):
+    margin = 3 * parity.rate_error
+    too_high = parity.rate - margin > _HIGHEST_RATE and parity.discount < 0.985
+    if too_high or (parity.rate + margin < -_HIGHEST_RATE and parity.discount > 1.1):
         raise ValueError(
             f"parity gives a rate of {parity.rate:.0%} to {expiry}: check the dates, and which "
             "column is which (--columns); if that rate is right, give it (--rate)"
@@ -142,8 +149,8 @@ def _line(
     centred = strike - np.average(strike, weights=weights)
     if discount is None:
         discount = -float((weights * centred) @ gap / (weights @ centred**2))
-        misses = gap - np.average(gap, weights=weights) + discount * centred
-        scatter = weights @ misses**2 / (len(gap) - 2) if len(gap) > 2 else 1.0
+        residuals = gap - np.average(gap, weights=weights) + discount * centred
+        scatter = weights @ residuals**2 / (len(gap) - 2) if len(gap) > 2 else 1.0
         error = math.sqrt(scatter / (weights @ centred**2))
     return float(np.average(gap + discount * strike, weights=weights)), discount, error
 
@@ -166,7 +173,7 @@ def _fresh(
         return keep
     level, slope = median_line(strike, gap)
     for _ in range(3):
-        misses = np.abs(gap + slope * strike - level) / noise
-        keep = misses <= max(_OUTLIER * np.median(misses), _NEVER_AN_OUTLIER)
+        residuals = np.abs(gap + slope * strike - level) / noise
+        keep = residuals <= max(_OUTLIER * np.median(residuals), _NEVER_AN_OUTLIER)
         level, slope, _ = _line(strike[keep], gap[keep], noise[keep], discount)
     return keep

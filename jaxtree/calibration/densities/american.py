@@ -1,9 +1,12 @@
-"""American quotes as European ones.
+"""De-Americanisation: American quotes as European ones.
+
+    European quote = American quote - (American(σ) - European(σ)),
+
+where both prices are Black and Scholes's at the strike's own flat volatility σ.
 
 1. The calls and puts give a rate, a yield and any dividends (`forwards/american.py`).
-2. The quotes out of the money give a volatility at each strike.
-3. At that volatility, the premium is the American less the European price. It comes off the bid and
-   the ask.
+2. The quotes out of the money give σ at each strike.
+3. The early-exercise premium at σ comes off the bid and the ask, which gives a better σ.
 """
 
 import numpy as np
@@ -15,9 +18,9 @@ from jaxtree.calibration.chains.quotes import Quotes
 from jaxtree.calibration.forwards.american import american_carry, with_a_yield
 from jaxtree.calibration.forwards.carry import USUAL_RATE, Carry, curve_of
 from jaxtree.calibration.forwards.flat import flat_americans, flat_europeans
-from jaxtree.calibration.forwards.pairs import FLAT, settled
+from jaxtree.calibration.forwards.pairs import FLAT, fit_pairs
 from jaxtree.calibration.forwards.regression import Prior
-from jaxtree.calibration.forwards.schedules import Days
+from jaxtree.calibration.forwards.schedules import ExpiryCalendar
 from jaxtree.core.precision import in_float64
 from jaxtree.core.rules import on_host
 
@@ -29,7 +32,7 @@ _ROUNDS = 4
 def to_european(
     quotes: Quotes, maturity: float, spot: float, *, rate: float | None = None
 ) -> tuple[Quotes, Parity]:
-    """The quotes less their early-exercise premiums, and the parity of what is left.
+    """De-Americanise: the quotes less their early-exercise premiums, and their parity.
 
     Cash dividends count as a yield.
 
@@ -44,11 +47,11 @@ def to_european(
     prior = Prior(float(spot), 0.0, rate=rate is None, div_yield=True)
     if rate is None:  # a yield in place of dividends would distort it
         start = start._replace(rate=curve_of(USUAL_RATE, life))
-        found = american_carry(listing, start, prior, False, Days.up_to(maturity))
+        found = american_carry(listing, start, prior, False, ExpiryCalendar.up_to(maturity))
         start = start._replace(rate=found.carry.rate)
         notes = tuple(found.solution.left_open(prior, maturity))
     loose = with_a_yield(listing, start, prior)
-    carry = settled(loose.pairs._replace(errors=FLAT), loose.carry, loose.prior).carry
+    carry = fit_pairs(loose.pairs._replace(errors=FLAT), loose.carry, loose.prior).carry
     european = less_premiums(quotes, maturity, carry)
     parity = fit_parity(european, maturity, spot, rate=float(carry.zero_rate(maturity)))
     return european, parity._replace(warnings=(*notes, *parity.warnings))

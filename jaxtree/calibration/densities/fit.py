@@ -1,9 +1,9 @@
 """The whole way from a chain to a scenario market, after Schyns, Crama and Hübner.
 
-1. Choose one date, root and expiry, and keep its two-sided quotes (`chain.py`). The whole chain
+1. Choose one date, root and expiry, and keep its two-sided quotes (`chains/`). The whole chain
    shows which of them are stale, and their exercise (`forwards/`).
-2. Find the forward and the discount factor by put-call parity (`parity.py`). American quotes lose
-   their premium for early exercise on the way (`american.py`).
+2. Find the forward and the discount factor by put-call parity (`chains/parity.py`). American
+   quotes are de-Americanised on the way (`american.py`).
 3. Fit a density of the price at the expiry (`mixture.py`, or `shimko.py`).
 4. Cut the density into scenarios (`scenarios.py`).
 5. Move their probabilities until they reprice the quotes (`state_prices.py`), but for the stale

@@ -2,13 +2,13 @@
 
 1. Take each asset's four moments to the maturity. A chain of another expiry is scaled in time.
 2. Find the moments and correlations of one period that compound to those.
-3. Fit a subtree to them (`scenario/fit.py`). Many match, so ask for one whose tree also has the
+3. Fit a subtree to them (`moments/fit.py`). Many match, so ask for one whose tree also has the
    chains' straddles near the money.
 """
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, Unpack
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxtree.calibration.densities.fit import ChainFit
-from jaxtree.calibration.moments.fit import fit_subtree, usual_branches
+from jaxtree.calibration.moments.fit import SearchSettings, fit_subtree, usual_branches
 from jaxtree.core.numerics import einsum, matmul
 from jaxtree.core.precision import in_float64
 from jaxtree.core.types import Numbers
@@ -83,7 +83,7 @@ def fit_market(
     spot: Numbers | None = None,
     rate: float | None = None,
     branches: int | None = None,
-    **settings: Any,
+    **settings: Unpack[SearchSettings],
 ) -> JointFit:
     """A market of `periods` equal periods that carries each asset's skew to `maturity`.
 

@@ -1,14 +1,20 @@
-"""A flexible implied density that is free of arbitrage by construction.
+"""A mixture of lognormals: an implied density that is free of arbitrage by construction.
 
-It is a mixture of lognormals whose places and widths are fixed, so that prices are linear in the
-weights, and any positive weights make a law.
+    pdf(x) = Σ_j w_j lognormal(x; F_j, s_j),    w = softmax(a).
+
+The components' means F_j and deviations s_j are fixed, so option i costs Σ_j w_j B_ij, where B are
+Black's prices. With h the half-spreads, Levenberg-Marquardt finds the log weights a that
+
+    minimise  Σ_i ρ((Σ_j w_j B_ij - mid_i) / h_i) + ((Σ_j w_j F_j - F) / min h)² + roughness(a).
+
+The loss ρ(u) = u² / √(1 + u²/4) grows as Huber's does, so a stale quote has little pull. The
+roughness is a Tikhonov penalty on a's derivatives.
 
 1. Read the deviation of the log price, vol × √time, from the straddles near the money.
 2. Lay the components on a sinh grid of the log price: close near the money, and further apart out
    to beyond the last strikes. Each is as wide as the gap to the next.
-3. Fit the log weights to the mid prices by Levenberg-Marquardt, from those of a Student t. A
-   penalty keeps them smooth, and a robust loss keeps a stale quote from bending them.
-4. Scale the components so that the mean is exactly the forward.
+3. Minimise, from the weights of a Student t.
+4. Scale the components so that the mean is exactly the forward F.
 """
 
 import jax
@@ -39,7 +45,7 @@ _THIRD, _SECOND, _LEVEL = 0.1, 0.2, 0.02
 level differ from a Student t's, which only shapes tails that no quote reaches. They are tuning
 constants, weighed against errors in half-spreads."""
 
-_LEEWAYS = (1.0, 0.1, 0.01, 0.0)
+_WIDENINGS = (1.0, 0.1, 0.01, 0.0)
 """Shares of the mid that widen each half-spread, stage by stage. Tight spreads at once would strand
 the search in a local minimum."""
 
@@ -141,8 +147,8 @@ def _weights(
     # A Student t of 5 degrees and unit variance, times the width of each component.
     start = -3 * jnp.log1p((_CORE * jnp.sinh(grid)) ** 2 / 3) + jnp.log(jnp.cosh(grid))
 
-    def residuals(logits: Array, leeway: Array) -> Array:
-        weights, scale = jax.nn.softmax(logits), quotes.half_spread + leeway * quotes.mid
+    def residuals(logits: Array, widening: Array) -> Array:
+        weights, scale = jax.nn.softmax(logits), quotes.half_spread + widening * quotes.mid
         errors = quotes.used * (matmul(prices, weights) - quotes.mid) / scale
         drift = (matmul(weights, forwards) - forward) / scale.min()
         # The powers of `spacing` make the sums of squares integrals, whatever the grid.
@@ -156,10 +162,10 @@ def _weights(
             ]
         )
 
-    def refine(logits: Array, leeway: Array) -> tuple[Array, None]:
+    def refine(logits: Array, widening: Array) -> tuple[Array, None]:
         solver = optx.LevenbergMarquardt(rtol=1e-5, atol=1e-5)
         return optx.least_squares(
-            residuals, solver, logits, leeway, max_steps=200, throw=False
+            residuals, solver, logits, widening, max_steps=200, throw=False
         ).value, None
 
-    return jax.nn.softmax(jax.lax.scan(refine, start, jnp.array(_LEEWAYS))[0])
+    return jax.nn.softmax(jax.lax.scan(refine, start, jnp.array(_WIDENINGS))[0])

@@ -1,10 +1,15 @@
 """Shimko's (1993) density with normal tails: Schyns, Crama and Hübner, section 4.3.
 
-1. Turn each mid price into Black's deviation, vol × √time, and fit a quadratic in the strike.
-2. That smile gives a put price at every strike. Its first derivative in the strike is the
-   distribution function, and its second the density.
-3. Keep the run of strikes around the forward on which those make a law.
-4. Beyond each end, join the tail of a normal law with the same mass, option price and density.
+Black's volatility is a quadratic in the strike K, fitted by least squares to that of the mids:
+
+    σ(K) √T = a + b (K/F - 1) + c (K/F - 1)².
+
+That smile gives an undiscounted put price P(K), and by Breeden-Litzenberger the law:
+
+    cdf(K) = dP/dK,    pdf(K) = d²P/dK².
+
+It is kept on the run of strikes around the forward F on which those make a law. Beyond each end
+lies the tail of a normal law with the same mass, option price and density there.
 """
 
 from typing import NamedTuple
@@ -29,7 +34,7 @@ _EDGE_SCORES = -5.0, 6.0
 that the tail is nearly exponential, which is the heaviest that a normal's can be."""
 
 
-class _Smile(eqx.Module):
+class _QuadraticSmile(eqx.Module):
     """Black's deviation as a quadratic in strike over forward."""
 
     forward: Array
@@ -78,7 +83,7 @@ class ShimkoDensity(Density):
     that would take a tail heavier than any normal's.
     """
 
-    smile: _Smile
+    smile: _QuadraticSmile
     lower: _Tail
     upper: _Tail
 
@@ -105,7 +110,7 @@ class ShimkoDensity(Density):
         if len(set(strikes)) < 3:
             raise ValueError(f"{len(set(strikes))} strikes have a volatility: a smile needs three")
         coefficients = np.polyfit(strikes / forward - 1, deviations[usable], 2)
-        smile = _Smile(jnp.asarray(forward, float), jnp.asarray(coefficients))
+        smile = _QuadraticSmile(jnp.asarray(forward, float), jnp.asarray(coefficients))
 
         grid = np.linspace(strikes.min(), strikes.max(), 2001)
         put, cdf, pdf = map(np.asarray, smile.law(jnp.asarray(grid)))

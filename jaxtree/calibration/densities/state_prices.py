@@ -1,12 +1,15 @@
 """Arrow-Debreu prices of scenarios: models (11) and (12) of Schyns, Crama and Hübner.
 
-An option's price is linear in the scenarios' probabilities, so each model is a quadratic program.
+The scenarios S_s have the prior p, and the unknowns q are their risk-neutral probabilities. With D
+the discount factor, option i costs V_i = D Σ_s q_s payoff_i(S_s), so each is a quadratic program:
 
-1. Ask that the probabilities are not negative, sum to 1 and have the forward as their mean.
-2. Model (11) minimises the squared errors from the mid prices. Model (12), Rubinstein's, minimises
-   the squared distance from the prior, with each price between its bid and its ask.
-3. Solve the program (`solvers/quadratic.py`), and take the rounding out of the equations.
-4. The state prices are the probabilities times the discount factor.
+    (11)  minimise  Σ_i ((V_i - mid_i) / h_i)² + pull Σ_s (q_s - p_s)² / p_s
+    (12)  minimise  Σ_s (q_s - p_s)²  subject to  bid_i ≤ V_i ≤ ask_i         (Rubinstein's)
+
+    both subject to  q ≥ 0,  Σ_s q_s = 1,  Σ_s q_s S_s = forward.
+
+h is the half-spread, or as in the paper the mid. `solvers/quadratic.py` solves them, and the state
+prices are D q.
 """
 
 from collections.abc import Callable
@@ -171,7 +174,7 @@ def _within_spreads(
     discount: Array,
     softness: Array,
 ) -> quadratic.Program:
-    scale, rows = quotes.used / quotes.half_spread, 1 + exact_forward
+    scale, rows = quotes.used / quotes.half_spread, 2 if exact_forward else 1
     ranges = discount * quotes.payoffs(scenarios.levels) * scale[:, None]
     # An unused quote has a row of zeros, between -1 and 1.
     low, high = scale * quotes.bid - (1 - quotes.used), scale * quotes.ask + (1 - quotes.used)

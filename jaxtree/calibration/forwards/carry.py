@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxtree.core.rules import on_host
+from jaxtree.core.types import Numbers
 from jaxtree.core.values import assembled, updated
 from jaxtree.markets.black_scholes import BlackScholes
 from jaxtree.markets.curves import Curve, Term, integral, overlap
 from jaxtree.markets.dividends import Dividends
+from jaxtree.markets.one_asset import OneAsset
 
 USUAL_RATE = 0.035
 """What is assumed where the quotes say nothing."""
@@ -17,13 +19,13 @@ USUAL_RATE = 0.035
 class Carry(NamedTuple):
     """All that makes a forward, in NumPy. The curves' values may lead with batch axes."""
 
-    spot: Any
+    spot: np.ndarray
     rate: Curve
     div_yield: Curve
     dividends: Dividends | None
 
     @classmethod
-    def of(cls, market: Any) -> "Carry":
+    def of(cls, market: OneAsset) -> "Carry":
         return cls(*(getattr(on_host(market), name) for name in cls._fields))
 
     @property
@@ -35,7 +37,7 @@ class Carry(NamedTuple):
         """Spot, rates, yields and the dividends' amounts, along a last axis."""
         spot = np.asarray(self.spot)[..., None]
         amounts = spot[..., :0] if self.dividends is None else self.dividends.amounts
-        return [spot, self.rate.values, self.div_yield.values, amounts]  # type: ignore[return-value]
+        return list(map(np.asarray, (spot, self.rate.values, self.div_yield.values, amounts)))
 
     @property
     def numbers(self) -> np.ndarray:
@@ -53,26 +55,27 @@ class Carry(NamedTuple):
             None if self.dividends is None else updated(self.dividends, amounts=amounts),
         )
 
-    def discount(self, times: Any) -> np.ndarray:
+    def discount(self, times: Numbers) -> np.ndarray:
         return np.exp(self.market.log_discount(_array(times)))
 
-    def forward(self, times: Any) -> np.ndarray:
+    def forward(self, times: Numbers) -> np.ndarray:
         return np.asarray(self.market.forward_price(_array(times)))
 
-    def zero_rate(self, times: Any) -> np.ndarray:
-        return np.asarray(integral(self.rate, times) / times)
+    def zero_rate(self, times: Numbers) -> np.ndarray:
+        return np.asarray(integral(self.rate, _array(times)) / _array(times))
 
-    def zero_yield(self, times: Any) -> np.ndarray:
-        return np.asarray(integral(self.div_yield, times) / times)
+    def zero_yield(self, times: Numbers) -> np.ndarray:
+        return np.asarray(integral(self.div_yield, _array(times)) / _array(times))
 
 
-def _array(times: Any) -> Any:
+def _array(times: Numbers) -> Any:
+    """Markets and curves are annotated with JAX's arrays, and take NumPy's alike."""
     return np.asarray(times, float)
 
 
-def shares_of_life(curve: Curve, times: Any) -> np.ndarray:
+def shares_of_life(curve: Curve, times: Numbers) -> np.ndarray:
     """What each of the curve's values counts for in its average up to each time."""
-    return np.asarray(overlap(times, curve.times)) / np.asarray(times)[..., None]
+    return np.asarray(overlap(_array(times), curve.times)) / np.asarray(times)[..., None]
 
 
 def curve_of(term: Term | float, times: np.ndarray) -> Curve:

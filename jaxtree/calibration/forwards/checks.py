@@ -29,8 +29,13 @@ _STALE_SPOT, _STALE_STOCK = 0.02, 0.005
 """An American option can be exercised at the spot, so there it matters more."""
 
 
-def doubts(
-    listing: Listing, carry: Carry, american: bool, spot: float | None, on_coins: bool
+def implausibilities(
+    listing: Listing,
+    carry: Carry,
+    american: bool,
+    spot: float | None,
+    on_coins: bool,
+    rate_given: bool,
 ) -> Iterator[str]:
     """`listing` has the quotes that were fitted, and `spot` is the file's."""
     lives, first = np.unique(listing.maturity, return_index=True)
@@ -39,14 +44,14 @@ def doubts(
     misjudged = f"the quotes may be {exercise} (--exercise)"
 
     if (worst := _worst(rates, lives, _COIN_RATES if on_coins else _RATES)) is not None:
-        causes = {
-            False: f"{misjudged}, or many may be stale",
-            True: "the date may be wrong (--date), or the strikes in another unit than the prices",
-        }
-        yield (
-            f"the rate to {expiries[worst]} is {rates[worst]:.1%}: "
-            f"{causes[bool(rates[worst] > 0)]}; if you know the rate, give it (--rate)"
-        )
+        remedy = "if you know the rate, give it (--rate)"
+        if rate_given:
+            cause, remedy = "it is the one given", "check its sign and its unit (--rate)"
+        elif rates[worst] > 0:
+            cause = "the date may be wrong (--date), or the strikes in another unit than the prices"
+        else:
+            cause = f"{misjudged}, or many may be stale"
+        yield f"the rate to {expiries[worst]} is {rates[worst]:.1%}: {cause}; {remedy}"
 
     is_borrow = american or carry.dividends is not None
     bounds = _COIN_YIELDS if on_coins else _BORROWS if is_borrow else _YIELDS

@@ -6,18 +6,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtree.calibration.chains.chain import Chain
-from jaxtree.calibration.forwards.history import HABITS, Habit
-from jaxtree.calibration.forwards.schedules import YEAR, Days
+from jaxtree.calibration.chains.chain import Chain, Day
+from jaxtree.calibration.forwards.history import FREQUENCIES, PayoutPattern
+from jaxtree.calibration.forwards.schedules import YEAR, ExpiryCalendar
 from jaxtree.calibration.notes import as_warning, warnings_among
 from jaxtree.core.rules import on_host
 from jaxtree.core.values import assembled
 from jaxtree.markets.dividends import Dividends, as_dividends
 
-Payments = Dividends | Mapping[Any, float] | Iterable[tuple[Any, float]]
+Payments = Dividends | Mapping[Any, float] | Iterable[tuple[Day | float, float]]
+"""Amounts by ex-date, or by years from now. A mapping's key type would have to match exactly."""
 
 
-class Given(NamedTuple):
+class GivenDividends(NamedTuple):
     """In NumPy. They are not `known` if the user's list leaves the future open."""
 
     dividends: Dividends | None
@@ -25,10 +26,12 @@ class Given(NamedTuple):
     notes: list[str]
 
 
-def given_dividends(given: Payments | None, chain: Chain, calendar: Days) -> Given:
+def given_dividends(
+    given: Payments | None, chain: Chain, calendar: ExpiryCalendar
+) -> GivenDividends:
     """Dates on or before the quotes' are past."""
     if given is None or isinstance(given, Dividends):
-        return Given(_on_host(given), given is not None, [])
+        return GivenDividends(_on_host(given), given is not None, [])
     try:
         pairs = [(when, float(paid)) for when, paid in _items(given)]
     except (TypeError, ValueError):
@@ -44,50 +47,53 @@ def given_dividends(given: Payments | None, chain: Chain, calendar: Days) -> Giv
         later, sizes, notes = _projected(days, amounts, calendar)
     if not (coming.any() or len(later)):
         if warnings_among(notes):
-            return Given(None, False, notes)
+            return GivenDividends(None, False, notes)
         notes.append(f"none of the dividends comes after {calendar.date}")
     paid = Dividends(
         np.append(times[coming], calendar.times(later)), np.append(amounts[coming], sizes)
     )
-    return Given(_on_host(paid), True, notes)
+    return GivenDividends(_on_host(paid), True, notes)
 
 
 def _projected(
-    days: np.ndarray, amounts: np.ndarray, calendar: Days
+    days: np.ndarray, amounts: np.ndarray, calendar: ExpiryCalendar
 ) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """The days and amounts that a history leads one to expect, and notes on them."""
 
     def none(reason: str) -> tuple[np.ndarray, np.ndarray, list[str]]:
-        doubt = f"{reason}, so none was projected: list those to come (--dividends)"
-        return np.zeros(0), np.zeros(0), [as_warning(doubt)]
+        warning = f"{reason}, so none was projected: list those to come (--dividends)"
+        return np.zeros(0), np.zeros(0), [as_warning(warning)]
 
     if amounts[-1] == 0:
         return none("the latest dividend is 0")
-    if (habit := Habit.of(days, amounts)) is None:
-        return none("the dividends show no habit")
-    latest = calendar.date + datetime.timedelta(int(habit.days[-1]))
-    if habit.has_lapsed:
+    if (pattern := PayoutPattern.of(days, amounts)) is None:
+        return none("the dividends show no regular pattern")
+    latest = calendar.date + datetime.timedelta(int(pattern.days[-1]))
+    if pattern.has_lapsed:
         return none(f"the regular dividends stop on {latest}")
-    later, sizes = habit.projected(calendar)
+    later, sizes = pattern.projected(calendar)
     # One that was announced for about that day takes the place of the projected one.
-    fresh = ~(abs(later[:, None] - days) < 0.15 * YEAR / habit.a_year).any(1)
+    fresh = ~(abs(later[:, None] - days) < 0.15 * YEAR / pattern.a_year).any(1)
     if not fresh.any():
         return later[fresh], sizes[fresh], []
     found = listed(calendar, later[fresh], sizes[fresh])
-    notes = [
-        f"projected the {HABITS[habit.a_year]} dividends beyond {latest}: {found} (--dividends)"
-    ]
-    if habit.ends_on_a_leap:
-        doubt = f"took the leap to {habit.amounts[-1]:g} on {latest} as a special dividend"
-        notes.append(as_warning(f"{doubt}: if it is a rise, list those to come (--dividends)"))
+    frequency = FREQUENCIES[pattern.a_year]
+    notes = [f"projected the {frequency} dividends beyond {latest}: {found} (--dividends)"]
+    if pattern.ends_on_a_leap:
+        warning = f"took the leap to {pattern.amounts[-1]:g} on {latest} as a special dividend"
+        notes.append(as_warning(f"{warning}: if it is a rise, list those to come (--dividends)"))
     return later[fresh], sizes[fresh], notes
 
 
-def _items(given: Any) -> Iterable[tuple[Any, float]]:
-    return given.items() if hasattr(given, "items") else given
+def _items(
+    given: Mapping | Iterable[tuple[Day | float, float]],
+) -> Iterable[tuple[Day | float, float]]:
+    """A Series of pandas has `items` too."""
+    items = getattr(given, "items", None)
+    return given if items is None else items()
 
 
-def listed(calendar: Days, days: np.ndarray, amounts: np.ndarray) -> str:
+def listed(calendar: ExpiryCalendar, days: np.ndarray, amounts: np.ndarray) -> str:
     """Some dividends in a few words."""
     first, last = (calendar.date + datetime.timedelta(int(day)) for day in days[[0, -1]])
     low, high = f"{amounts.min():.3g}", f"{amounts.max():.3g}"

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxtree.calibration.chains.listing import Listing
 from jaxtree.calibration.forwards.carry import Carry
-from jaxtree.calibration.forwards.regression import Prior, Solution, from_parity
+from jaxtree.calibration.forwards.regression import CarryFit, Prior, from_parity
 
 if TYPE_CHECKING:
     from jaxtree.calibration.forwards.pairs import Pairs
@@ -39,7 +39,7 @@ def below_exercise_value(listing: Listing, european: Carry) -> bool:
     return bool(lowest_spot - highest_spot > _MARGIN * european.spot)
 
 
-def by_loss(pairs: "Pairs", european: Carry, prior: Prior, american: Solution) -> tuple[str, bool]:
+def by_loss(pairs: "Pairs", european: Carry, prior: Prior, american: CarryFit) -> tuple[str, bool]:
     """The exercise that fits these pairs the better, and whether that is sure."""
     order = np.argsort(pairs.rows.ravel())
     gain = from_parity(Listing(*(c.ravel()[order] for c in pairs.quotes)), european, prior).loss

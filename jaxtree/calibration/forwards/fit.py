@@ -13,18 +13,18 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxtree.calibration.chains.chain import EXERCISES, Chain
-from jaxtree.calibration.chains.listing import Listing, Quoted, day_of
+from jaxtree.calibration.chains.listing import Listing, QuotedDay, day_of
 from jaxtree.calibration.forwards.carry import USUAL_RATE, Carry, curve_of
-from jaxtree.calibration.forwards.checks import doubts
+from jaxtree.calibration.forwards.checks import implausibilities
 from jaxtree.calibration.forwards.dividends import Payments, given_dividends, listed
 from jaxtree.calibration.forwards.exercise import below_exercise_value, by_loss
 from jaxtree.calibration.forwards.regression import (
+    CarryFit,
     Prior,
-    Solution,
     from_parity,
 )
-from jaxtree.calibration.forwards.schedules import Days
-from jaxtree.calibration.forwards.stale import Screened, screen
+from jaxtree.calibration.forwards.schedules import ExpiryCalendar
+from jaxtree.calibration.forwards.stale import Screening, screen
 from jaxtree.calibration.notes import as_warning
 from jaxtree.core.rules import Rule, enforce, one_of
 from jaxtree.markets.curves import Curve, as_term
@@ -32,8 +32,8 @@ from jaxtree.markets.curves import Curve, as_term
 if TYPE_CHECKING:
     from jaxtree.calibration.forwards.pairs import Pairs
 
-_SPOT_DOUBT, _NO_SPOT = 1e-3, 1.0
-"""The error of a file's spot, as a share; and that of none."""
+_SPOT_STD, _NO_SPOT = 1e-3, 1.0
+"""The standard deviation of a file's spot, as a share; and that of none."""
 
 _STALE_SPOT, _ABSURD_YIELDS = 1e-3, (-0.05, 0.25)
 """A spot is stale if it is so far from the forwards, and only a yield beyond these explains it."""
@@ -42,14 +42,14 @@ _STALE_SPOT, _ABSURD_YIELDS = 1e-3, (-0.05, 0.25)
 class Forwards(NamedTuple):
     """What a chain's calls and puts imply. American quotes were judged by `pairs`."""
 
-    day: Quoted
-    screened: Screened
+    day: QuotedDay
+    screened: Screening
     exercise: str
-    solution: Solution
+    solution: CarryFit
     prior: Prior
     pairs: "Pairs | None"
     start: Carry
-    calendar: Days
+    calendar: ExpiryCalendar
     notes: list[str]
 
     @property
@@ -78,8 +78,8 @@ class Forwards(NamedTuple):
         return [*notes, *self.warnings()]
 
     def warnings(self) -> list[str]:
-        terms = self.exercise == "american", self.day.spot, self.day.on_coins
-        return [as_warning(doubt) for doubt in doubts(self.fresh, self.carry, *terms)]
+        terms = self.exercise == "american", self.day.spot, self.day.on_coins, not self.prior.rate
+        return [as_warning(found) for found in implausibilities(self.fresh, self.carry, *terms)]
 
 
 def fit_forwards(
@@ -98,17 +98,17 @@ def fit_forwards(
     if (style := exercise or day.exercise) is not None:
         one_of("exercise", style, EXERCISES)
     screened = screen(day.listing, day.spot, style)
-    fresh, calendar = day.listing.rows(screened.fresh), Days.of(chain, day.listing)
+    fresh, calendar = day.listing.rows(screened.fresh), ExpiryCalendar.of(chain, day.listing)
     given = given_dividends(dividends, chain, calendar)
     notes = [*screened.notes, *given.notes]
-    quoted, doubt = (day.spot, _SPOT_DOUBT) if screened.believes_the_spot else (None, _NO_SPOT)
-    level, doubt = (quoted or screened.level, doubt) if spot is None else (spot, 0.0)
+    quoted, spot_std = (day.spot, _SPOT_STD) if screened.spot_agrees else (None, _NO_SPOT)
+    level, spot_std = (quoted or screened.level, spot_std) if spot is None else (spot, 0.0)
 
     def as_european(rate: float | Curve | None, div_yield: float | Curve | None) -> Forwards:
         curves = _curve("rate", rate, USUAL_RATE, fresh), _curve("div_yield", div_yield, 0, fresh)
         start = Carry(np.array(level, float), *curves, given.dividends)
         _check_dividends(start, fresh.maturity[-1])
-        prior = Prior(level, doubt, rate=rate is None, div_yield=div_yield is None)
+        prior = Prior(level, spot_std, rate=rate is None, div_yield=div_yield is None)
         solution = european_carry(fresh, start, prior)
         return Forwards(day, screened, "european", solution, prior, None, start, calendar, notes)
 
@@ -146,7 +146,7 @@ def _judged(european: Forwards, dividends_known: bool) -> Forwards:
 
 def _guessed(european: Forwards, style: str | None) -> Forwards:
     """With no pair, the prior stands. An asset with cash dividends is likely a stock."""
-    if european.prior.spot_doubt == _NO_SPOT:
+    if european.prior.spot_std == _NO_SPOT:
         raise ValueError("these quotes need the spot: pass it (spot= or --spot)")
     if european.prior.rate or european.prior.div_yield:
         guess = "no strike has both a call and a put, so the forwards are a guess (--rate)"
@@ -157,16 +157,16 @@ def _guessed(european: Forwards, style: str | None) -> Forwards:
     return european._replace(exercise=style)
 
 
-def european_carry(listing: Listing, start: Carry, prior: Prior) -> Solution:
+def european_carry(listing: Listing, start: Carry, prior: Prior) -> CarryFit:
     """A file's spot stands, unless only an absurd yield up to the first expiry would explain it."""
     listing = listing.with_worthless_partners()
-    if prior.spot_doubt != _SPOT_DOUBT:
+    if prior.spot_std != _SPOT_STD:
         return from_parity(listing, start, prior)
-    found = from_parity(listing, start, prior._replace(spot_doubt=0))
+    found = from_parity(listing, start, prior._replace(spot_std=0))
     yields, first = np.asarray(found.carry.div_yield.values), listing.maturities[0]
     excess = yields[0] - np.median(yields[1:] if len(yields) > 1 else 0)
     if abs(excess) * first > _STALE_SPOT and not _ABSURD_YIELDS[0] < excess < _ABSURD_YIELDS[1]:
-        return from_parity(listing, start, prior._replace(spot_doubt=_NO_SPOT))
+        return from_parity(listing, start, prior._replace(spot_std=_NO_SPOT))
     return found
 
 

@@ -20,7 +20,7 @@ _GRID = Grid(64, 16)
 """Nine prices in ten are within 2e-5 of the spot."""
 
 _DIVIDENDS = 64
-"""Lists are padded to so many, so that all chains compile alike."""
+"""`price` pads a list to 16 or to 64, and none stays none. With 64 always, one program serves."""
 
 
 class Bumps(NamedTuple):

@@ -1,4 +1,4 @@
-"""The habit in a history of dividends, and the dividends that it leads one to expect.
+"""The pattern in a history of dividends, and the dividends that it leads one to expect.
 
 Days are counted from that of the quotes, so those of the past are 0 or less.
 """
@@ -7,15 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtree.calibration.forwards.schedules import YEAR, Days
+from jaxtree.calibration.forwards.schedules import YEAR, ExpiryCalendar
 
-HABITS = {52: "weekly", 12: "monthly", 4: "quarterly", 2: "half-yearly", 1: "yearly"}
+FREQUENCIES = {52: "weekly", 12: "monthly", 4: "quarterly", 2: "half-yearly", 1: "yearly"}
 
 _YEARS_BACK, _WEEKS_OF_A_YEAR = 3.1, 364
 """Monthly payers keep their day of the month, and the others their day of the week."""
 
 _LATE, _LATE_INTERIM, _MISSING, _UNLIKE = 8.0, 1.2, 1.5, 0.2
-"""Each dividend in a habit counts 1, less these: times the square of the periods by which it is
+"""Each dividend in a pattern counts 1, less these: times the square of the periods by which it is
 late, or an interim one is; for a missing one; and times the log of its change in size."""
 
 _SUPPLEMENT, _STEADY = 1.45, 0.01
@@ -25,7 +25,7 @@ _OVERDUE = 7
 """A dividend that was expected within so many days, and is not listed, is still to come."""
 
 
-class Habit(NamedTuple):
+class PayoutPattern(NamedTuple):
     """The regular dividends of a history, in order."""
 
     a_year: int
@@ -33,13 +33,13 @@ class Habit(NamedTuple):
     amounts: np.ndarray
 
     @classmethod
-    def of(cls, days: np.ndarray, amounts: np.ndarray) -> "Habit | None":
-        """The habit that explains the most of the last years' dividends, which are in order."""
+    def of(cls, days: np.ndarray, amounts: np.ndarray) -> "PayoutPattern | None":
+        """The pattern that explains the most of the last years' dividends, which are in order."""
         recent = (amounts > 0) & (days > min(days[-1], 0) - _YEARS_BACK * YEAR)
         days, amounts = days[recent], amounts[recent]
         if len(days) < 2:
             return None
-        runs = {a_year: _longest_run(days, amounts, a_year) for a_year in HABITS}
+        runs = {a_year: _longest_run(days, amounts, a_year) for a_year in FREQUENCIES}
         a_year = max(runs, key=lambda a_year: runs[a_year][0])
         rows = runs[a_year][1]
         return cls(a_year, days[rows], amounts[rows]) if len(rows) > 1 else None
@@ -54,7 +54,7 @@ class Habit(NamedTuple):
         is_larger = self.amounts[-1] > _SUPPLEMENT * self.amounts[-self.a_year - 1 : -1].max()
         return bool(self.a_year > 2 and is_larger)
 
-    def projected(self, calendar: Days) -> tuple[np.ndarray, np.ndarray]:
+    def projected(self, calendar: ExpiryCalendar) -> tuple[np.ndarray, np.ndarray]:
         """On last year's dates, where it has them all."""
         period, end = YEAR / self.a_year, calendar.expiries[-1]
         steps = np.arange(int((end - self.days[-1]) / period) + 2)
@@ -86,7 +86,7 @@ class Habit(NamedTuple):
 
 
 def _longest_run(days: np.ndarray, amounts: np.ndarray, a_year: int) -> tuple[float, list[int]]:
-    """The score and the rows of the dividends that best keep to this habit."""
+    """The score and the rows of the dividends that best keep to this pattern."""
     scores, before = np.ones(len(days)), np.full(len(days), -1)
     late = _LATE_INTERIM if a_year == 2 else _LATE
     for row in range(1, len(days)):

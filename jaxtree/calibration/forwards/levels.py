@@ -28,14 +28,14 @@ class Levels(NamedTuple):
     """`at` has the level of each maturity. The arrays have an entry for each of the pairs.
 
     Attributes:
-        told: the pair's own level.
+        implied: the pair's own level.
         current, leftover: whether that is near its maturity's, or near one from before a split.
     """
 
     at: dict[float, float]
     start: float
-    believes_the_spot: bool
-    told: np.ndarray
+    spot_agrees: bool
+    implied: np.ndarray
     current: np.ndarray
     leftover: np.ndarray
 
@@ -46,72 +46,74 @@ class Levels(NamedTuple):
         if not len(calls) and spot is None:
             raise ValueError("these quotes need the spot: pass it (spot= or --spot)")
         lives, strikes = listing.maturity[calls], listing.strike[calls]
-        told = listing.mid[calls] - listing.mid[puts] + np.exp(-USUAL_RATE * lives) * strikes
-        told = np.maximum(told, 1e-6 * strikes)
-        if spot is not None and len(calls) and not _is_near(told, spot, lives).any():
+        implied = listing.mid[calls] - listing.mid[puts] + np.exp(-USUAL_RATE * lives) * strikes
+        implied = np.maximum(implied, 1e-6 * strikes)
+        if spot is not None and len(calls) and not _is_near(implied, spot, lives).any():
             spot = None
-        start = level = spot or _commonest(told, lives, trust(told, strikes))
+        start = level = spot or _commonest(implied, lives, nearness(implied, strikes))
 
         at, current, earlier = {}, np.zeros(len(calls), bool), 0.0
         for life in listing.maturities:
-            own = (lives == life) & _is_near(told, level, life - earlier)
-            if (weights := trust(level, strikes[own])).sum() > 1:  # else the level before is surer
-                level, earlier = _median(told[own], weights), life
+            own = (lives == life) & _is_near(implied, level, life - earlier)
+            if (
+                weights := nearness(level, strikes[own])
+            ).sum() > 1:  # else the level before is surer
+                level, earlier = _median(implied[own], weights), life
             at[life], current = level, current | own
 
-        leftover, strays = np.zeros_like(current), ~current & (trust(told, strikes) > 0.3)
+        leftover, strays = np.zeros_like(current), ~current & (nearness(implied, strikes) > 0.3)
         if strays.sum() >= _FEWEST_LEFTOVERS:
-            leftover = ~current & (abs(np.log(told / np.median(told[strays]))) < _OLD_DAYS)
-        return cls(at, start, spot is not None, told, current, leftover)
+            leftover = ~current & (abs(np.log(implied / np.median(implied[strays]))) < _OLD_DAYS)
+        return cls(at, start, spot is not None, implied, current, leftover)
 
     def stray_maturities(self, listing: Listing) -> list[float]:
         """Those whose pairs are nearly all above both neighbours' levels, or below both."""
         calls, puts = listing.pairs()
         noise = listing.half_spread[calls] + listing.half_spread[puts]
-        weights = self.current * trust(self.told, listing.strike[calls])
+        weights = self.current * nearness(self.implied, listing.strike[calls])
         lives, levels, strays = [0.0, *self.at], [self.start, *self.at.values()], []
         # A rate above the usual one makes the levels rise too.
         trend = max(np.median(np.diff(np.log(levels)) / np.diff(lives)), 0) + _RATE_ROOM
-        first = 1 if self.believes_the_spot and len(self.at) > 1 else 2
+        first = 1 if self.spot_agrees and len(self.at) > 1 else 2
         for index in range(first, len(lives)):
             around = slice(index - 1, index + 2)
             others = np.delete(levels[around], 1)
             room = np.exp(_HIGHEST_RISE + trend * np.ptp(lives[around]))
-            above = self.told - noise > others.max() * room
-            below = (self.told + noise < others.min() / room) & (len(others) > 1)
+            above = self.implied - noise > others.max() * room
+            below = (self.implied + noise < others.min() / room) & (len(others) > 1)
             own = weights * (listing.maturity[calls] == lives[index])
             if own.sum() > 1 and max(own @ above, own @ below) > _NEARLY_ALL * own.sum():
                 strays.append(lives[index])
         return strays if 3 * len(strays) <= len(self.at) else []
 
 
-def trust(level: np.ndarray | float, strikes: np.ndarray) -> np.ndarray:
+def nearness(level: np.ndarray | float, strikes: np.ndarray) -> np.ndarray:
     """Quotes at the money are the most often renewed."""
     return 1 / (1 + (np.log(strikes / level) / 0.2) ** 2)
 
 
-def _is_near(told: np.ndarray, level: float, years: np.ndarray | float) -> np.ndarray:
-    return abs(np.log(told / level)) < _LONGEST_STEP + FASTEST_DRIFT * years
+def _is_near(implied: np.ndarray, level: float, years: np.ndarray | float) -> np.ndarray:
+    return abs(np.log(implied / level)) < _LONGEST_STEP + FASTEST_DRIFT * years
 
 
 def _median(values: np.ndarray, weights: np.ndarray) -> float:
     return float(np.quantile(values, 0.5, weights=weights, method="inverted_cdf"))
 
 
-def _commonest(told: np.ndarray, lives: np.ndarray, weights: np.ndarray) -> float:
+def _commonest(implied: np.ndarray, lives: np.ndarray, weights: np.ndarray) -> float:
     """The level that most expiries have pairs at. New expiries have none from before a split.
 
     Of two that tie, it is the lower: a reverse split gives the old contracts a root of their own.
     """
 
     def support(level: float) -> tuple[float, float]:
-        near = _is_near(told, level, 0.0)
+        near = _is_near(implied, level, 0.0)
         _, expiry = np.unique(lives[near], return_inverse=True)
         expiries = np.minimum(np.bincount(expiry, weights[near]), 1).sum()
         return round(2 * expiries), -level
 
-    level = max(np.quantile(told, np.linspace(0, 1, 41), method="nearest"), key=support)
-    edge = _is_near(told, level, 0.0)
-    near = _is_near(told, _median(told[edge], weights[edge]), 0.0)
+    level = max(np.quantile(implied, np.linspace(0, 1, 41), method="nearest"), key=support)
+    edge = _is_near(implied, level, 0.0)
+    near = _is_near(implied, _median(implied[edge], weights[edge]), 0.0)
     first = near & (lives == lives[near].min())
-    return _median(told[first], weights[first])
+    return _median(implied[first], weights[first])

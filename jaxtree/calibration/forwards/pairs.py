@@ -1,8 +1,12 @@
 """Parity for American quotes: the call and the put of one strike have one volatility.
 
-A few pairs of each expiry are priced on a coarse grid, each at a flat volatility of its own, with
-its average rate and yield and with the cash dividends. What the two legs miss by, apart from what a
-change of that volatility would mend, is the pair's equation in the carry.
+A few pairs of each expiry are priced by finite differences, each at a flat volatility of its own,
+with its average rate and yield and with the cash dividends. The pair's residual is what is left of
+its two legs' errors once a change of that volatility has mended what it can:
+
+    vega_P (mid_C - C) - vega_C (mid_P - P),
+
+over its noise. `regression.py` then moves the carry, as it does for European parity.
 """
 
 from typing import NamedTuple
@@ -14,7 +18,13 @@ from jaxtree.calibration.black import black_deviations
 from jaxtree.calibration.chains.listing import Listing
 from jaxtree.calibration.forwards.carry import Carry, shares_of_life
 from jaxtree.calibration.forwards.flat import Bumps, flat_americans, flat_europeans
-from jaxtree.calibration.forwards.regression import MID_NOISE, Equations, Prior, Solution, improved
+from jaxtree.calibration.forwards.regression import (
+    MID_NOISE,
+    CarryFit,
+    Equations,
+    Prior,
+    gauss_newton_step,
+)
 
 _PAIRS = 12
 """Of each expiry. Neighbours' mids err alike, so more would add confidence and little else."""
@@ -122,17 +132,17 @@ class Pairs(NamedTuple):
         vegas = np.maximum(vol / (_VOL_BUMP * self.vols), 1e-9 * carry.spot)
         return Linearised(prices + self.offsets, vegas, np.concatenate(slopes, -1), premiums)
 
-    def stepped(self, carry: Carry, prior: Prior, at: Linearised) -> Solution:
+    def stepped(self, carry: Carry, prior: Prior, at: Linearised) -> CarryFit:
         """Each leg counts by the other's vega, which cancels the volatility."""
         weights = at.vegas[::-1] / at.vegas.max(0) * np.array([[1], [-1]])
         noise = np.hypot(
             MID_NOISE * self.half_spread, self.errors.premium * at.premiums * abs(weights[::-1])
         )
         weights /= np.hypot(np.hypot(*(weights * noise)), self.errors.spot * prior.spot)
-        misses = (weights * (self.quotes.mid - at.prices)).sum(0)
+        residuals = (weights * (self.quotes.mid - at.prices)).sum(0)
         _, expiry = np.unique(self.life, return_inverse=True)
-        equations = Equations(misses, (weights[..., None] * at.slopes).sum(0), expiry)
-        return improved(carry, prior, equations, _RATE_REACH)
+        equations = Equations(residuals, (weights[..., None] * at.slopes).sum(0), expiry)
+        return gauss_newton_step(carry, prior, equations, _RATE_REACH)
 
     def with_vols_of(self, prices: np.ndarray, vegas: np.ndarray) -> "Pairs":
         """After one of Newton's steps towards the mids, from these prices."""
@@ -141,10 +151,10 @@ class Pairs(NamedTuple):
         return self._replace(vols=self.vols * np.clip(1 + step / self.vols, 0.6, 1.5))
 
 
-class Settled(NamedTuple):
+class PairsFit(NamedTuple):
     """A solution under a prior, and the pairs with their volatilities and derivatives near it."""
 
-    solution: Solution
+    solution: CarryFit
     prior: Prior
     pairs: Pairs
     at: Linearised
@@ -154,7 +164,7 @@ class Settled(NamedTuple):
         return self.solution.carry
 
 
-def settled(pairs: Pairs, carry: Carry, prior: Prior) -> Settled:
+def fit_pairs(pairs: Pairs, carry: Carry, prior: Prior) -> PairsFit:
     loss, steps = np.inf, 0
     while True:
         at = pairs.linearised(carry)
@@ -162,5 +172,5 @@ def settled(pairs: Pairs, carry: Carry, prior: Prior) -> Settled:
         moved = at.prices + at.slopes @ (found.carry.numbers - carry.numbers)
         pairs, steps = pairs.with_vols_of(moved, at.vegas), steps + 1
         if steps == _MOST_STEPS or abs(found.loss - loss) < _SETTLED:
-            return Settled(found, prior, pairs, at)
+            return PairsFit(found, prior, pairs, at)
         carry, loss = found.carry, found.loss

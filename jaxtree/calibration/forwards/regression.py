@@ -1,12 +1,17 @@
-"""The carry that fits the calls and puts of all expiries at once.
+"""The carry that fits put-call parity at all expiries at once, by robust Bayesian regression.
 
-Each strike with a call and a put gives one equation in the numbers of a `Carry`. A prior adds more:
-the rate is usual and steady, the cost of borrowing is small, dividends are of like size. So what
-the quotes cannot determine stays near the prior. Every miss u, in its own doubts, costs
+The unknowns are the numbers of a `Carry`, which give the discount factors D and the forwards F.
+Each strike with a call and a put has the residual
 
-    c² log(1 + u² / c²),
+    u = (C - P - D(T) (F(T) - K)) / noise.
 
-as in Cauchy's law: a stale pair is ignored, and a real jump of the forward is followed.
+A prior adds more residuals, each in its own standard deviations: the rate is usual and steady, the
+cost of borrowing is small, dividends are of like size. So what the quotes cannot determine stays
+near the prior. Gauss-Newton steps, by iteratively reweighted least squares, minimise Cauchy's loss
+
+    Σ c² log(1 + u² / c²),
+
+under which a stale pair is ignored, and a real jump of the forward is followed.
 """
 
 from collections.abc import Iterator
@@ -18,22 +23,22 @@ from jaxtyping import Float, Int
 from jaxtree.calibration.chains.listing import Listing
 from jaxtree.calibration.forwards.carry import USUAL_RATE, Carry, shares_of_life
 
-_RATE_DOUBT, _RATE_DRIFT = 0.015, 0.01
+_RATE_STD, _RATE_DRIFT = 0.015, 0.01
 """How far the rate may be from the usual one, and may change in a year, by the root of the time."""
 
-_YIELD_DOUBT, _YIELD_STEP = 0.03, 0.03
+_YIELD_STD, _YIELD_STEP = 0.03, 0.03
 """Of a yield that holds the dividends; the last is its change from one expiry to the next."""
 
-_BORROW_DOUBT, _FORWARD_NOISE = 0.003, 1e-4
+_BORROW_STD, _FORWARD_NOISE = 0.003, 1e-4
 """Of a yield that is the cost of borrowing alone; and the share by which a forward strays from the
 trend, as when a weekend lies between an exercise and its delivery."""
 
-_AMOUNT_DOUBT, _MOST_PAID = 0.08, 0.6
+_AMOUNT_STD, _MOST_PAID = 0.08, 0.6
 """The share by which one dividend differs from the others, and the spot's that all may take."""
 
-MID_NOISE, _USUAL_MISS, _STALE_MISS = 1 / 3, 2.0, 8.0
-"""A mid's distance from the fair price, in half-spreads; c; and the miss beyond which a pair says
-nothing of which fit is the better."""
+MID_NOISE, _CAUCHY_SCALE, _STALE_RESIDUAL = 1 / 3, 2.0, 8.0
+"""A mid's distance from the fair price, in half-spreads; c; and the residual beyond which a pair
+says nothing of which fit is the better."""
 
 _RARE_JUMP, _NO_JUMP = 4.0, 200.0
 """c for what seldom strays far, and for what never does."""
@@ -42,7 +47,7 @@ _LOWEST_YIELD, _HIGHEST_RISE = -0.08, 0.003
 """Whoever holds the asset earns no less than the rate. These leave room for errors in both."""
 
 _OPEN = 0.5
-"""A number whose error is above this share of the prior's doubt is not determined."""
+"""A number whose error is above this share of the prior's deviation is not determined."""
 
 _REWEIGHTINGS = 6
 _LEAST_TURNS, _MOST_TURNS, _SETTLED = 3, 20, 1e-3
@@ -53,14 +58,14 @@ class Prior(NamedTuple):
     """What a fit may change, and what it expects.
 
     Attributes:
-        spot, spot_doubt: the quoted spot, and its error as a share; 0 fixes it.
+        spot, spot_std: the quoted spot, and its standard deviation as a share; 0 fixes it.
         rate, div_yield, amounts: whether the curves, and the dividends' amounts, are free.
         borrow: whether the yield is the cost of borrowing alone, or holds the dividends too.
         american: whether the quotes are. Their asset can be held, which bounds the yield.
     """
 
     spot: float
-    spot_doubt: float
+    spot_std: float
     rate: bool
     div_yield: bool
     amounts: bool = False
@@ -69,52 +74,48 @@ class Prior(NamedTuple):
 
 
 class Equations(NamedTuple):
-    """What some pairs miss by and its derivatives in `Carry.numbers`, both in their doubts."""
+    """Some pairs' residuals and their derivatives in `Carry.numbers`, in units of their noise."""
 
-    misses: Float[np.ndarray, " pairs"]
+    residuals: Float[np.ndarray, " pairs"]
     slopes: Float[np.ndarray, "pairs numbers"]
     expiry: Int[np.ndarray, " pairs"]
 
 
-class Solution(NamedTuple):
-    """`covariance` is that of the carry's numbers; `misses` are what is left of the pairs'."""
+class CarryFit(NamedTuple):
+    """`covariance` is that of the carry's numbers; `residuals` are the pairs'."""
 
     carry: Carry
     loss: float
     covariance: np.ndarray
-    misses: np.ndarray
+    residuals: np.ndarray
 
-    def doubted(self, rival: Carry, chance: float) -> "Solution":
-        """With errors that allow for another fit's rates and yields, which have this chance."""
+    def allowing_for(self, rival: Carry, probability: float) -> "CarryFit":
+        """With errors that allow for another fit's rates and yields, of this probability."""
         gaps = np.zeros(len(self.covariance))
         for part in (1, 2):
             self.carry.split(gaps)[part][:] = rival.parts[part] - self.carry.parts[part]
-        return self._replace(covariance=self.covariance + chance * np.outer(gaps, gaps))
+        return self._replace(covariance=self.covariance + probability * np.outer(gaps, gaps))
 
     def left_open(self, prior: Prior, life: float) -> Iterator[str]:
         """Notes on the averages up to that time that rest on the prior more than on the quotes."""
         carry = self.carry
         _, rates, yields, _ = carry.split(np.eye(len(self.covariance)))
         rate = rates @ shares_of_life(carry.rate, life)
-        if (error := (rate @ self.covariance @ rate) ** 0.5) > _OPEN * _RATE_DOUBT:
+        if (error := (rate @ self.covariance @ rate) ** 0.5) > _OPEN * _RATE_STD:
             yield (
                 f"the quotes do not determine the rate: it is {carry.zero_rate(life):.1%} ± "
                 f"{error:.1%}, from a prior of {USUAL_RATE:.1%} (--rate)"
             )
         borrow = yields @ shares_of_life(carry.div_yield, life)
         error = (borrow @ self.covariance @ borrow) ** 0.5
-        if (
-            prior.borrow
-            and error > _OPEN * _BORROW_DOUBT
-            and abs(carry.zero_yield(life)) < 3 * error
-        ):
+        if prior.borrow and error > _OPEN * _BORROW_STD and abs(carry.zero_yield(life)) < 3 * error:
             yield (
                 "the quotes do not determine the cost of borrowing: it is "
                 f"{carry.zero_yield(life):z.1%} ± {error:.1%}, from a prior of 0"
             )
 
 
-def from_parity(listing: Listing, carry: Carry, prior: Prior) -> Solution:
+def from_parity(listing: Listing, carry: Carry, prior: Prior) -> CarryFit:
     """Taking the quotes as European. `carry` is the start, and has what is known."""
     (calls, puts), times = listing.pairs(), listing.maturities
     gap = listing.mid[calls] - listing.mid[puts]
@@ -127,27 +128,29 @@ def from_parity(listing: Listing, carry: Carry, prior: Prior) -> Solution:
         discount, forward = trials.discount(times[:, None]), trials.forward(times[:, None])
         gaps = discount[expiry] * (forward[expiry] - strike)
         slopes = (gaps[:, 1:] - gaps[:, :1]) / steps / noise[:, None]
-        found = improved(carry, prior, Equations((gap - gaps[:, 0]) / noise, slopes, expiry))
+        found = gauss_newton_step(
+            carry, prior, Equations((gap - gaps[:, 0]) / noise, slopes, expiry)
+        )
         carry, turn = found.carry, turn + 1
         moves = [carry.discount(times) / discount[:, 0], carry.forward(times) / forward[:, 0]]
         if turn == _MOST_TURNS or (turn >= _LEAST_TURNS and np.allclose(moves, 1, 0, _SETTLED)):
             return found
 
 
-def improved(
+def gauss_newton_step(
     carry: Carry, prior: Prior, equations: Equations, rate_reach: float = np.inf
-) -> Solution:
+) -> CarryFit:
     """One Gauss-Newton step, by reweighted least squares."""
     numbers, (low, high) = carry.numbers, _bounds(carry, prior, rate_reach)
-    beliefs, wanted, jumps = _beliefs(carry, prior)
-    rows = np.vstack([equations.slopes, beliefs])
-    misses = np.concatenate([equations.misses, wanted - beliefs @ numbers])
-    pairs, step, free = len(equations.misses), np.zeros_like(numbers), low < high
+    prior_rows, wanted, scales = _prior_rows(carry, prior)
+    rows = np.vstack([equations.slopes, prior_rows])
+    residuals = np.concatenate([equations.residuals, wanted - prior_rows @ numbers])
+    pairs, step, free = len(equations.residuals), np.zeros_like(numbers), low < high
     groups = [np.flatnonzero(equations.expiry == index) for index in np.unique(equations.expiry)]
-    usual = np.concatenate([np.full(pairs, _USUAL_MISS), jumps])
+    usual = np.concatenate([np.full(pairs, _CAUCHY_SCALE), scales])
     gram = np.eye(len(numbers))
     for _ in range(_REWEIGHTINGS):
-        left, widened = misses - rows @ step, usual.copy()
+        left, widened = residuals - rows @ step, usual.copy()
         for group in groups:  # while a whole expiry misses, none of its pairs is stale
             widened[group] *= max(1.0, np.sort(abs(left[group]))[(len(group) - 1) // 3])
         weighted = rows.T / (1 + (left / widened) ** 2)
@@ -157,18 +160,18 @@ def improved(
         inside = np.clip(step, low - numbers, high - numbers)
         step, free = inside, free & (inside == step)
 
-    left, covariance = misses - rows @ step, np.zeros_like(gram)
+    left, covariance = residuals - rows @ step, np.zeros_like(gram)
     covariance[np.ix_(free, free)] = np.linalg.inv(gram[np.ix_(free, free)])
-    counted = np.concatenate([np.minimum(abs(left[:pairs]), _STALE_MISS), left[pairs:]])
+    counted = np.concatenate([np.minimum(abs(left[:pairs]), _STALE_RESIDUAL), left[pairs:]])
     loss = float(usual**2 @ np.log1p((counted / usual) ** 2))
-    return Solution(carry.with_numbers(numbers + step), loss, covariance, left[:pairs])
+    return CarryFit(carry.with_numbers(numbers + step), loss, covariance, left[:pairs])
 
 
 def _bounds(carry: Carry, prior: Prior, rate_reach: float) -> tuple[np.ndarray, np.ndarray]:
     """No step may take a number far enough for the equations to be no guide."""
     spot, rates, yields, amounts = carry.parts
     reaches = [
-        spot * (0.3 if prior.spot_doubt else 0),
+        spot * (0.3 if prior.spot_std else 0),
         np.full(len(rates), rate_reach if prior.rate else 0),
         np.full(len(yields), np.inf if prior.div_yield else 0),
         amounts * (0.9 if prior.amounts else 0),
@@ -183,16 +186,16 @@ def _bounds(carry: Carry, prior: Prior, rate_reach: float) -> tuple[np.ndarray, 
     return low, high
 
 
-def _beliefs(carry: Carry, prior: Prior) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _prior_rows(carry: Carry, prior: Prior) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Rows whose products with the numbers should be within about 1 of what is wanted; and c."""
     spot, rates, yields, amounts = (part.T for part in carry.split(np.eye(len(carry.numbers))))
     terms: list[tuple[np.ndarray, float, np.ndarray | float, float]]
-    terms = [(spot, prior.spot, max(prior.spot_doubt, 1e-9) * prior.spot, _USUAL_MISS)]
+    terms = [(spot, prior.spot, max(prior.spot_std, 1e-9) * prior.spot, _CAUCHY_SCALE)]
     if prior.rate:
         ends = np.asarray(carry.rate.times)
         lengths = np.diff(ends, prepend=0)
         drifts = _RATE_DRIFT * np.diff(ends - lengths / 2) ** 0.5
-        terms.append((lengths[None] @ rates / ends[-1], USUAL_RATE, _RATE_DOUBT, _RARE_JUMP))
+        terms.append((lengths[None] @ rates / ends[-1], USUAL_RATE, _RATE_STD, _RARE_JUMP))
         # A dividend that calls escape by exercise looks like a jump of the rate.
         terms.append(
             (np.diff(rates, axis=0), 0, drifts, _NO_JUMP if prior.american else _RARE_JUMP)
@@ -201,16 +204,18 @@ def _beliefs(carry: Carry, prior: Prior) -> tuple[np.ndarray, np.ndarray, np.nda
         lengths = np.diff(carry.div_yield.times, prepend=0)
         mean = lengths[None] @ yields / lengths.sum()
         if prior.borrow:  # a high cost is also an unsteady one
-            usual = _BORROW_DOUBT + abs(mean @ carry.numbers) / 2
-            terms.append((mean, 0, _BORROW_DOUBT, _USUAL_MISS))
-            terms.append((yields - mean, 0, np.hypot(usual, _FORWARD_NOISE / lengths), _USUAL_MISS))
+            usual = _BORROW_STD + abs(mean @ carry.numbers) / 2
+            terms.append((mean, 0, _BORROW_STD, _CAUCHY_SCALE))
+            terms.append(
+                (yields - mean, 0, np.hypot(usual, _FORWARD_NOISE / lengths), _CAUCHY_SCALE)
+            )
         else:
-            terms.append((mean, 0, _YIELD_DOUBT, _USUAL_MISS))
-            terms.append((np.diff(yields, axis=0), 0, _YIELD_STEP, _USUAL_MISS))
+            terms.append((mean, 0, _YIELD_STD, _CAUCHY_SCALE))
+            terms.append((np.diff(yields, axis=0), 0, _YIELD_STEP, _CAUCHY_SCALE))
     if prior.amounts and len(amounts):
         mean = amounts.mean(0)
-        terms.append((amounts - mean, 0, _AMOUNT_DOUBT * (mean @ carry.numbers), _RARE_JUMP))
-    wanted, doubts, jumps = (
+        terms.append((amounts - mean, 0, _AMOUNT_STD * (mean @ carry.numbers), _RARE_JUMP))
+    wanted, stds, scales = (
         np.concatenate([np.broadcast_to(t[i], len(t[0])) for t in terms]) for i in (1, 2, 3)
     )
-    return np.vstack([term[0] for term in terms]) / doubts[:, None], wanted / doubts, jumps
+    return np.vstack([term[0] for term in terms]) / stds[:, None], wanted / stds, scales

@@ -14,7 +14,7 @@ from jaxtree.core.times_of_day import from_iso
 YEAR, _A_FRIDAY = 365.25, datetime.date(2025, 1, 3)
 
 _PAYERS = {4: 0.0, 12: 4.0, 2: 4.0, 1: 5.0}
-"""Dividends a year, and what a fit must gain by each habit. Most payers pay quarterly."""
+"""Dividends a year, and what a fit must gain by each frequency. Most payers pay quarterly."""
 
 _LEAST_STEP = 3
 """The fewest days between two first dates that are tried."""
@@ -23,7 +23,7 @@ _LATENESS = 5.0
 """The days by which the time between two dividends usually differs from the regular one."""
 
 
-class Days(NamedTuple):
+class ExpiryCalendar(NamedTuple):
     """The chain's date and expiries. `offset` is the years from its quotes to that day's open."""
 
     date: datetime.date
@@ -31,13 +31,13 @@ class Days(NamedTuple):
     offset: float
 
     @classmethod
-    def of(cls, chain: Chain, listing: Listing) -> "Days":
+    def of(cls, chain: Chain, listing: Listing) -> "ExpiryCalendar":
         date = chain.date[0].item()
         offset = chain.years_to_the_open(date + datetime.timedelta(1)) - 1 / 365
         return cls(date, (np.unique(listing.expiry) - chain.date[0]).astype(int), offset)
 
     @classmethod
-    def up_to(cls, maturity: float) -> "Days":
+    def up_to(cls, maturity: float) -> "ExpiryCalendar":
         """For one expiry whose date is not known: it is taken to be a Friday."""
         days = max(1, round(365 * maturity))
         return cls(_A_FRIDAY - datetime.timedelta(days), np.array([days]), maturity - days / 365)
@@ -65,12 +65,12 @@ class Days(NamedTuple):
         )
 
 
-class Schedule(NamedTuple):
+class DividendSchedule(NamedTuple):
     a_year: int
     days: np.ndarray
 
     @classmethod
-    def of(cls, days: np.ndarray) -> "Schedule":
+    def of(cls, days: np.ndarray) -> "DividendSchedule":
         period = np.ptp(days) / (len(days) - 1) if len(days) > 1 else YEAR
         return cls(min(_PAYERS, key=lambda a_year: abs(period - YEAR / a_year)), days)
 
@@ -85,13 +85,13 @@ class Schedule(NamedTuple):
         period = YEAR / self.a_year
         return bool((abs(np.diff(self.days) - period) < min(period / 4, 3 * _LATENESS)).all())
 
-    def shifted(self, by: int, calendar: Days) -> list["Schedule"]:
+    def shifted(self, by: int, calendar: ExpiryCalendar) -> list["DividendSchedule"]:
         """Earlier and later, by less than a third of the period."""
         both = [calendar.weekdays(self.days + shift) for shift in (-by, by)]
         both = [days for days in both if days[0] > 0 and (days != self.days).any()]
         return [self._replace(days=days) for days in both if 3 * by < YEAR / self.a_year]
 
-    def moved(self, index: int, calendar: Days) -> list["Schedule"]:
+    def moved(self, index: int, calendar: ExpiryCalendar) -> list["DividendSchedule"]:
         """With one date moved to either side of an expiry near it; the first also by some days."""
         day, reach = self.days[index], min(YEAR / self.a_year / 2.2, 3 * _LATENESS)
         near = calendar.expiries[abs(calendar.expiries - day) < reach]
@@ -104,8 +104,8 @@ class Schedule(NamedTuple):
         return [schedule for schedule in moved if schedule.is_regular]
 
 
-def regular_schedules(calendar: Days, phases: int) -> Iterator[Schedule]:
-    """Every habit from many first dates. A date just beyond the last expiry may be moved in."""
+def regular_schedules(calendar: ExpiryCalendar, phases: int) -> Iterator[DividendSchedule]:
+    """Every frequency from many first dates. A date just beyond the last expiry may be moved in."""
     last = calendar.expiries[-1]
     for a_year in _PAYERS:
         period = YEAR / a_year
@@ -115,4 +115,4 @@ def regular_schedules(calendar: Days, phases: int) -> Iterator[Schedule]:
         step = min(max(reach / phases, _LEAST_STEP), reach)
         for first in np.arange(np.ceil(step / 2), reach + 0.5, step):
             days = calendar.weekdays(np.arange(first, last + 2 * _LATENESS, period))
-            yield Schedule(a_year, days)
+            yield DividendSchedule(a_year, days)

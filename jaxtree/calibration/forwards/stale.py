@@ -19,10 +19,10 @@ from jaxtree.calibration.chains.listing import Listing
 from jaxtree.calibration.chains.parity import median_line
 from jaxtree.calibration.forwards.carry import USUAL_RATE
 from jaxtree.calibration.forwards.convex import on_a_convex_curve
-from jaxtree.calibration.forwards.levels import FASTEST_DRIFT, Levels, trust
+from jaxtree.calibration.forwards.levels import FASTEST_DRIFT, Levels, nearness
 from jaxtree.calibration.notes import as_warning
 
-_LEVEL_DOUBT, _CARRY_DOUBT = 0.05, 0.2
+_LEVEL_SLACK, _CARRY_SLACK = 0.05, 0.2
 """How far the bounds are eased: by a share of the level, and of it and the strike for each year."""
 
 _DISCOUNTS, _RATES = np.array([0.5, 1.5]), np.array([0.5, -0.03])
@@ -32,17 +32,17 @@ _FEWEST_PAIRS, _MANY = 5, 0.3
 """So many make a line; and such a share of stale quotes casts doubt on the others."""
 
 
-class Screened(NamedTuple):
+class Screening(NamedTuple):
     """`level` is about the spot, and `named` are the maturities that a note leaves out."""
 
     fresh: np.ndarray
     level: float
-    believes_the_spot: bool
+    spot_agrees: bool
     named: list[float]
     notes: list[str]
 
 
-def screen(listing: Listing, spot: float | None, exercise: str | None) -> Screened:
+def screen(listing: Listing, spot: float | None, exercise: str | None) -> Screening:
     levels = Levels.of(listing, spot)
     calls, puts = listing.pairs()
     gaps, strikes = listing.mid[calls] - listing.mid[puts], listing.strike[calls]
@@ -56,8 +56,8 @@ def screen(listing: Listing, spot: float | None, exercise: str | None) -> Screen
         own, paired = listing.rows(rows), levels.current & np.isin(calls, rows)
         life, name = own.maturity[0], f"{own.root[0]} {own.expiry[0]}".strip()
         if life in strays:
-            doubt = "its quotes are of another day's spot, or each expiry has its own future"
-            notes.insert(0, as_warning(f"left out {name}: {doubt}"))
+            cause = "its quotes are of another day's spot, or each expiry has its own future"
+            notes.insert(0, as_warning(f"left out {name}: {cause}"))
         elif not _obeys_parity(strikes[paired], gaps[paired], life):
             notes.insert(0, f"left out {name}: its calls and puts are far from parity")
         else:
@@ -71,7 +71,7 @@ def screen(listing: Listing, spot: float | None, exercise: str | None) -> Screen
             "and puts are not swapped"
         )
     notes += _counted(fresh, levels, listing)
-    return Screened(fresh, levels.at[listing.maturity[0]], levels.believes_the_spot, strays, notes)
+    return Screening(fresh, levels.at[listing.maturity[0]], levels.spot_agrees, strays, notes)
 
 
 def _counted(fresh: np.ndarray, levels: Levels, listing: Listing) -> list[str]:
@@ -80,10 +80,10 @@ def _counted(fresh: np.ndarray, levels: Levels, listing: Listing) -> list[str]:
     note = f"left out {stale:,} stale quote{'s' if stale > 1 else ''}, at odds with the others"
     if not levels.leftover.any():
         return [as_warning(note) if stale > _MANY * len(fresh) else note]
-    old_level = np.median(levels.told[levels.leftover])
+    old_level = np.median(levels.implied[levels.leftover])
     note += f"; some are of a spot near {old_level:.4g}, as before a split"
     lives = listing.maturity[listing.pairs()[0]]
-    if not levels.believes_the_spot and lives[levels.leftover].min() <= lives[levels.current].min():
+    if not levels.spot_agrees and lives[levels.leftover].min() <= lives[levels.current].min():
         return [as_warning(f"{note}; if that is today's, say so (--spot)")]
     return [note]
 
@@ -107,7 +107,7 @@ def _dearer_than(
         bound = np.interp(series.strike, asks.strike, asks.ask + asks.half_spread, np.inf, np.inf)
         if exercise is None:  # a European one in the money may lose by waiting
             years = asks.maturity[0] - series.maturity[0]
-            bound += _CARRY_DOUBT * years * np.maximum(level, series.strike)
+            bound += _CARRY_SLACK * years * np.maximum(level, series.strike)
         dearer &= ~own | (series.bid > bound)
     return dearer
 
@@ -115,15 +115,15 @@ def _dearer_than(
 def _free_of_arbitrage(series: Listing, level: float, weight: np.ndarray) -> np.ndarray:
     """A put less its strike is convex and falls, as a call does."""
     life, strike, ease = series.maturity[0], series.strike, series.half_spread / 2
-    doubt = _LEVEL_DOUBT * level + _CARRY_DOUBT * life * np.maximum(level, strike)
+    slack = _LEVEL_SLACK * level + _CARRY_SLACK * life * np.maximum(level, strike)
     fresh = (weight > 0) & (
-        series.ask + doubt > series.side * (level - np.exp(-USUAL_RATE * life) * strike)
+        series.ask + slack > series.side * (level - np.exp(-USUAL_RATE * life) * strike)
     )
-    top = level * (1 + _LEVEL_DOUBT) * np.exp(FASTEST_DRIFT * life)
+    top = level * (1 + _LEVEL_SLACK) * np.exp(FASTEST_DRIFT * life)
     growth = np.exp(-_RATES[1] * life)
     for is_call, start, less in ((True, top, 0 * strike), (False, 0.0, growth * strike)):
         own = fresh & (series.is_call == is_call)
         bid, ask = (series.bid - ease - less)[own], (series.ask + ease - less)[own]
-        weights = weight[own] * (1 + trust(level, strike[own]))
+        weights = weight[own] * (1 + nearness(level, strike[own]))
         fresh[own] = on_a_convex_curve(strike[own], bid, ask, start, weights)
     return fresh

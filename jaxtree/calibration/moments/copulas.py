@@ -92,12 +92,12 @@ class StudentCopula(Copula):
 
     def pair(self, first: Array, second: Array, link: Array) -> Sample:
         x, noise, weights = _normal_pairs(16, link.dtype)
-        scales, chances, t, z = (jnp.asarray(a, link.dtype) for a in _student_tables(self.df))
+        scales, probs, t, z = (jnp.asarray(a, link.dtype) for a in _student_tables(self.df))
 
         def scores(normal: Array) -> Array:
             return jnp.interp(jnp.arcsinh(jnp.outer(scales, normal).ravel()), t, z)
 
-        return scores(x), scores(_linked(x, noise, link)), jnp.outer(chances, weights).ravel()
+        return scores(x), scores(_linked(x, noise, link)), jnp.outer(probs, weights).ravel()
 
 
 @functools.cache

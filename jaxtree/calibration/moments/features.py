@@ -6,7 +6,7 @@ and differentiates them as one array, which is quick both to compile and to run.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -60,7 +60,9 @@ def _pointwise(function: Callable[..., Array], *inputs: Array) -> Array:
 
 
 @_pointwise.defjvp
-def _(function: Callable[..., Array], inputs: Any, changes: Any) -> tuple[Array, Array]:
+def _(
+    function: Callable[..., Array], inputs: tuple[Array, ...], changes: tuple[Array, ...]
+) -> tuple[Array, Array]:
     def partial(index: int, *inputs: Array) -> Array:
         def along(x: Array) -> Array:
             return function(*inputs[:index], x, *inputs[index + 1 :])

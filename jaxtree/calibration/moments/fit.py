@@ -1,15 +1,23 @@
-"""Finding a subtree with given moments.
+"""Moment matching: a subtree with given moments (Kaut and Wallace, 2003).
 
-1. The unknowns are each branch's returns and probability, and every target is the mean of some
-   function of the returns (`problem.py`, `features.py`).
-2. A copula gives the co-moments that four moments and a correlation leave open (`copulas.py`).
-3. From each random start, Adam comes near the moments, and Gauss-Newton steps meet them.
-4. The best of these moves along the subtrees that meet them, towards the co-moments
-   (`solvers/manifold.py`). Its derivative is that of the conditions for this minimum.
+The unknowns x are the standardised returns z and the probabilities p of the branches b. They solve
+
+    minimise    ‖W (Σ_b p_b g(z_b) - c)‖² + ‖wishes‖² + ε ‖x - x₀‖²
+    subject to  Σ_b p_b z_bi = 0,        Σ_b p_b z_bi z_bj = corr_ij,
+                Σ_b p_b z_bi³ = skew_i,  Σ_b p_b z_bi⁴ = kurt_i,
+
+where g are the co-moments that the constraints leave open, c their values under a copula, W brings
+them to one size, and x₀ is the start.
+
+1. Every target is the mean of some function of the returns (`problem.py`, `features.py`).
+2. The copula gives c (`copulas.py`).
+3. From each random start, Adam comes near the constraints, and Gauss-Newton steps meet them.
+4. The best of these descends along the constraints (`solvers/manifold.py`). Its derivative is that
+   of the conditions for this minimum, by the implicit function theorem.
 """
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypedDict, TypeVar
 
 import equinox as eqx
 import jax
@@ -19,7 +27,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxtree.calibration.moments.copulas import Copula, GaussianCopula
 from jaxtree.calibration.moments.moment_loss import verified
-from jaxtree.calibration.moments.problem import Problem
+from jaxtree.calibration.moments.problem import MomentMatching
 from jaxtree.core.batches import flatten, map_numbers, promote
 from jaxtree.core.compilation.programs import in_stages, under_transformation
 from jaxtree.core.functions import NodeFunction
@@ -39,6 +47,22 @@ _ANCHOR = 1e-5
 _GAUSSIAN = GaussianCopula()
 _MOST_UNKNOWNS = 2500
 """Each step factors a square matrix of this size."""
+
+
+_Rows = TypeVar("_Rows")
+
+
+class SearchSettings(TypedDict, total=False):
+    """The keywords of `fit_subtree` that other fits pass on to it."""
+
+    near: Subtree | None
+    equal_probs: bool
+    starts: int
+    copula: Copula | None
+
+
+class SubtreeSettings(SearchSettings, total=False):
+    wishes: Callable[[Subtree], Array] | None
 
 
 @one_blas_thread
@@ -90,9 +114,10 @@ def fit_subtree(
     if near is not None:
         _check_start(near, key, (branches, moments.assets))
         key = jax.random.key(0)  # nothing draws from it
-    traced, wished = under_transformation(), wishes and NodeFunction(wishes)
-    settings = _Settings(branches, bool(equal_probs), starts, traced, wished, near)
-    subtree, error, matched = _fit_batch(_Batch(settings, moments, typed_key(key)), copula)
+    traced = under_transformation()
+    wished = None if wishes is None else NodeFunction(wishes)
+    settings = _FitOptions(branches, bool(equal_probs), starts, traced, wished, near)
+    subtree, error, matched = _fit_batch(_FitBatch(settings, moments, typed_key(key)), copula)
     advice = "add branches, " + ("free the probabilities, " if equal_probs else "")
     remedy = (
         f"{branches} branches are too few for these moments, or no distribution has them; "
@@ -103,7 +128,7 @@ def fit_subtree(
 
 
 def usual_branches(assets: int) -> int:
-    """Enough to meet the moments, with freedom left to come near a copula."""
+    """Enough to meet the moments, with unknowns to spare for a copula."""
     return 4 + 3 * assets
 
 
@@ -152,7 +177,7 @@ def _reachable(m: Moments, branches: int, equal_probs: bool) -> Iterator[Rule]:
         )
 
 
-class _Settings(eqx.Module):
+class _FitOptions(eqx.Module):
     branches: int = eqx.field(static=True)
     equal_probs: bool = eqx.field(static=True)
     starts: int = eqx.field(static=True)
@@ -161,10 +186,10 @@ class _Settings(eqx.Module):
     near: Subtree | None
 
 
-class _Batch(NamedTuple):
+class _FitBatch(NamedTuple):
     """The targets of a batch of fits. `co_moments` has a row for each, in their flat order."""
 
-    settings: _Settings
+    settings: _FitOptions
     moments: Moments
     keys: PRNGKeyArray
     co_moments: Array | None = None
@@ -173,36 +198,38 @@ class _Batch(NamedTuple):
     def shape(self) -> tuple[int, ...]:
         return np.broadcast_shapes(batch_shape(self.moments), self.keys.shape)
 
-    def each(self, function: Callable[..., Any], *rows: Any) -> Any:
+    def each(self, function: Callable[..., _Rows], *rows: Vector | Root) -> _Rows:
         """`function(problem, key, *row)` for each fit, with the results in rows."""
         keys, settings = jnp.broadcast_to(self.keys, self.shape).ravel(), self.settings
         targets, _ = flatten((self.moments, jnp.zeros(self.shape)))
 
-        def one(index: Array) -> Any:
+        def one(index: Array) -> _Rows:
             target = map_numbers(lambda array, _: array[index % len(array)], targets)
             co_moments, *row = jax.tree.map(lambda a: a[index], (self.co_moments, *rows))
             conditions = settings.branches, settings.equal_probs, co_moments, settings.wishes
-            return function(Problem(target, *conditions), keys[index], *row)
+            return function(MomentMatching(target, *conditions), keys[index], *row)
 
         return jax.lax.map(one, jnp.arange(len(keys)))
 
 
-def _find_co_moments(batch: _Batch, copula: Copula | None) -> tuple[_Batch]:
-    found = copula and batch.each(lambda problem, _: copula.co_moments(problem.target))
+def _find_co_moments(batch: _FitBatch, copula: Copula | None) -> tuple[_FitBatch]:
+    if copula is None:
+        return (batch,)
+    found = batch.each(lambda problem, _: copula.co_moments(problem.target))
     return (batch._replace(co_moments=found),)
 
 
-def _search(batch: _Batch) -> tuple[_Batch, tuple[Vector, Root]]:
+def _search(batch: _FitBatch) -> tuple[_FitBatch, tuple[Vector, Root]]:
     """For each fit, its best start and the root that it leads to."""
 
-    def search(problem: Problem, key: PRNGKeyArray) -> tuple[Vector, Root]:
+    def search(problem: MomentMatching, key: PRNGKeyArray) -> tuple[Vector, Root]:
         origins = jax.vmap(problem.start)(jax.random.split(key, batch.settings.starts))
         found = jax.vmap(problem.search)(origins)
-        regrets = jax.vmap(lambda x: problem.regret(problem.misses(x)))(found.x)
-        ranks = jnp.where(found.is_exact, jnp.tanh(regrets / 1e3) - 1, found.miss)  # exact first
+        losses = jax.vmap(lambda x: problem.soft_loss(problem.misses(x)))(found.x)
+        ranks = jnp.where(found.is_exact, jnp.tanh(losses / 1e3) - 1, found.miss)  # exact first
         return jax.tree.map(lambda array: array[jnp.nanargmin(ranks)], (origins, found))
 
-    def follow(problem: Problem, _: PRNGKeyArray) -> tuple[Vector, Root]:
+    def follow(problem: MomentMatching, _: PRNGKeyArray) -> tuple[Vector, Root]:
         assert batch.settings.near is not None
         origin = problem.unknowns(jax.lax.stop_gradient(batch.settings.near))
         return origin, problem.polished(origin)
@@ -211,8 +238,10 @@ def _search(batch: _Batch) -> tuple[_Batch, tuple[Vector, Root]]:
     return batch, jax.lax.stop_gradient(batch).each(start)
 
 
-def _refine(batch: _Batch, found: tuple[Vector, Root]) -> tuple[Subtree, Array, Array]:
-    def refine(problem: Problem, _: PRNGKeyArray, origin: Vector, root: Root) -> Any:
+def _refine(batch: _FitBatch, found: tuple[Vector, Root]) -> tuple[Subtree, Array, Array]:
+    def refine(
+        problem: MomentMatching, _: PRNGKeyArray, origin: Vector, root: Root
+    ) -> tuple[Subtree, Array, Array]:
         plain = problem.co_moments is None and problem.wishes is None
         anchor = manifold.Anchor(origin, 1.0 if plain else _ANCHOR)
         x = manifold.descend(jax.lax.stop_gradient(problem), anchor, root, _STEPS)

@@ -2,13 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Unpack
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from jaxtree.calibration.moments.fit import fit_subtree
+from jaxtree.calibration.moments.fit import SubtreeSettings, fit_subtree
 from jaxtree.core.rules import whole_number
 from jaxtree.core.types import Numbers
 from jaxtree.core.values import as_numbers, batch_shape
@@ -18,7 +18,12 @@ from jaxtree.markets.subtree_tables import SubtreeGrid, SubtreePool
 
 
 def fit_pool(
-    moments: Moments, branches: int, size: int, *, key: PRNGKeyArray, **settings: Any
+    moments: Moments,
+    branches: int,
+    size: int,
+    *,
+    key: PRNGKeyArray,
+    **settings: Unpack[SubtreeSettings],
 ) -> SubtreePool:
     """`size` different plain fits of the same moments, to draw from (Kaut and Wallace, section 5).
 
@@ -40,7 +45,7 @@ def fit_grid(
     skew: Numbers | None = None,
     kurt: Numbers | None = None,
     corr: Numbers | None = None,
-    **settings: Any,
+    **settings: Unpack[SubtreeSettings],
 ) -> SubtreeGrid:
     """A subtree for each combination of the given points (Kaut and Wallace, section 3.1).
 

@@ -1,4 +1,11 @@
-"""Large one-period trees by the heuristic of Høyland, Kaut and Wallace (2003)."""
+"""Large one-period trees by the heuristic of Høyland, Kaut and Wallace (2003).
+
+A sample z, with a row for each asset, goes through two transforms in turn until both hold:
+
+    z ← L L_z⁻¹ z,                             L and L_z the Cholesky factors of the target
+                                               correlations and of the sample's
+    z_i ← a_i + b_i z_i + c_i z_i² + d_i z_i³  Fleishman's cubic, with asset i's four moments
+"""
 
 import jax
 import jax.numpy as jnp

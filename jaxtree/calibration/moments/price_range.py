@@ -2,13 +2,13 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxtree.calibration.moments.problem import Problem
+from jaxtree.calibration.moments.problem import MomentMatching
 from jaxtree.contracts.option import Option
 from jaxtree.core.batches import flatten, map_numbers, promote
 from jaxtree.core.compilation.programs import program
@@ -64,11 +64,17 @@ def price_range(
 
 @program
 def _search(
-    method: Method | None, starts: int, steps: int, option: Option, market: Any, key: PRNGKeyArray
+    method: Method | None,
+    starts: int,
+    steps: int,
+    option: Option,
+    market: ScenarioMarket,
+    key: PRNGKeyArray,
 ) -> PriceRange:
     import optax  # only tracing needs it, which a cached search skips
 
-    problem = Problem(market.subtree.moments(), market.subtree.branches)
+    assert isinstance(market.subtree, Subtree)
+    problem = MomentMatching(market.subtree.moments(), market.subtree.branches)
 
     def value(x: Vector) -> Array:
         return price(option, dataclasses.replace(market, subtree=problem.subtree(x)), method)
@@ -80,7 +86,9 @@ def _search(
     def climb(start: tuple[Root, Array]) -> tuple[Array, Vector]:
         root, sign = start
 
-        def step(state: tuple[Root, Any], _: None) -> tuple[Any, tuple[Array, Vector]]:
+        def step(
+            state: tuple[Root, optax.OptState], _: None
+        ) -> tuple[tuple[Root, optax.OptState], tuple[Array, Vector]]:
             root, adam_state = state
             height, slope = jax.value_and_grad(lambda x: sign * value(x))(root.x)
             update, adam_state = adam.update(-manifold.along(problem, root.x, slope), adam_state)

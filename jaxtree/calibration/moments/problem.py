@@ -1,7 +1,6 @@
-"""A subtree as a vector of unknowns, and the conditions on it."""
+"""The optimisation problem of `fit.py`: a subtree as a vector of unknowns, and its residuals."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -20,7 +19,7 @@ _ADAM_STEPS, _POLISH_STEPS = 300, 150
 """Adam need only come near a root, from where Gauss-Newton steps end as soon as they meet it."""
 
 
-class Problem(eqx.Module):
+class MomentMatching(eqx.Module):
     """Each branch in turn has its standardised returns, and then the logit of its probability.
 
     The `target` must be met. The `co_moments`, and what `wishes` measures, should be come near.
@@ -34,8 +33,8 @@ class Problem(eqx.Module):
     wishes: Callable[[Subtree], Array] | None = None
 
     @property
-    def equations(self) -> "Problem":
-        return Problem(self.target, self.branches, self.equal_probs)
+    def equations(self) -> "MomentMatching":
+        return MomentMatching(self.target, self.branches, self.equal_probs)
 
     @property
     def equation_count(self) -> int:
@@ -86,7 +85,7 @@ class Problem(eqx.Module):
             hessian += jax.hessian(lambda x: matmul(self._wished(x), wished))(x)
         return hessian
 
-    def regret(self, misses: Array) -> Array:
+    def soft_loss(self, misses: Array) -> Array:
         """The sum of the squared misses of what should only be come near."""
         return (misses[self.equation_count :] ** 2).sum()
 
@@ -98,12 +97,16 @@ class Problem(eqx.Module):
 
         def loss(x: Vector) -> Array:
             misses = self.misses(x)
-            return (misses[: self.equation_count] ** 2).sum() + jnp.log1p(self.regret(misses)) / 100
+            return (misses[: self.equation_count] ** 2).sum() + jnp.log1p(
+                self.soft_loss(misses)
+            ) / 100
 
-        def step(state: tuple[Any, Any], _: None) -> tuple[tuple[Any, Any], None]:
+        def step(
+            state: tuple[Vector, optax.OptState], _: None
+        ) -> tuple[tuple[Vector, optax.OptState], None]:
             x, adam_state = state
             update, adam_state = adam.update(jax.grad(loss)(x), adam_state)
-            return (optax.apply_updates(x, update), adam_state), None
+            return (jax.tree.map(jnp.add, x, update), adam_state), None
 
         (x, _), _ = jax.lax.scan(step, (x, adam.init(x)), length=_ADAM_STEPS)
         return self.polished(x)

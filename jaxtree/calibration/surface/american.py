@@ -1,12 +1,16 @@
-"""Fitting American quotes, by turns.
+"""De-Americanisation on the smile: fitting American quotes by fixed-point iteration.
+
+Each turn fits the local volatility to European targets, from the model's prices in the turn before:
+
+    target = European + (mid - American) / leverage,    leverage = American vega / European vega.
 
 1. A first smile takes the quotes out of the money as European.
-2. Each quote's premium for early exercise comes off it, and the smile is fitted to what is left.
-   The first premiums are those of a flat volatility, and the later ones those of the smile itself.
+2. The first early-exercise premiums are those of a flat volatility, and the later ones those of the
+   smile itself.
 3. What calls and puts still miss by, apart from the volatility, moves the carry.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,9 +20,9 @@ from jaxtree.calibration.chains.quotes import Statistics
 from jaxtree.calibration.forwards.carry import Carry
 from jaxtree.calibration.forwards.fit import Forwards
 from jaxtree.calibration.forwards.flat import flat_americans, flat_europeans
-from jaxtree.calibration.forwards.pairs import settled
+from jaxtree.calibration.forwards.pairs import fit_pairs
 from jaxtree.calibration.forwards.payers import with_dates_moved
-from jaxtree.calibration.forwards.regression import Solution
+from jaxtree.calibration.forwards.regression import CarryFit
 from jaxtree.calibration.surface.bootstrap import Bootstrap, Targets, bootstrap
 from jaxtree.contracts.exercise import American, European
 from jaxtree.contracts.option import Option
@@ -37,28 +41,28 @@ _LEAST_LEVERAGE, _VOL_BUMP = 0.05, 1.03
 """A quote that is nearly exercised has no vega, and its miss must not be divided by 0."""
 
 
-class Fitted(NamedTuple):
+class SmileFit(NamedTuple):
     """A market, and the fresh quotes' prices on it."""
 
     market: LocalVol
     prices: np.ndarray
     targets: Targets
-    solution: Solution
+    solution: CarryFit
 
 
-def fit_american(forwards: Forwards) -> Fitted:
+def fit_american(forwards: Forwards) -> SmileFit:
     """The turn with the most quotes inside their spreads is kept."""
     listing, solution = forwards.fresh, forwards.solution
     levels = solution.carry.forward(listing.maturity), solution.carry.spot
     outside = np.all([listing.side * (listing.strike - level) > 0 for level in levels], axis=0)
     outside |= ~np.isin(listing.maturity, listing.maturity[outside])
-    first = bootstrap(listing, solution.carry, Targets(listing.mid, 1.0 + 0 * outside, outside))
+    first = bootstrap(listing, solution.carry, Targets(listing.mid, np.ones(len(outside)), outside))
     targets = _targets(listing, solution.carry, solution.carry, _europeans(listing, first), None)
-    turns: list[Fitted] = []
+    turns: list[SmileFit] = []
     while True:
         market, _, used = smile = bootstrap(listing, solution.carry, targets)
         prices = prices_of(listing, market, american=True)
-        turns.append(Fitted(market, prices, targets._replace(used=used), solution))
+        turns.append(SmileFit(market, prices, targets._replace(used=used), solution))
         moves = abs(prices - turns[-2].prices) / listing.half_spread if len(turns) > 1 else [np.inf]
         if len(turns) == _TURNS or np.quantile(moves, 0.95, method="lower") < _SETTLED:
             return max(reversed(turns), key=lambda turn: _inside(listing, turn.prices))
@@ -78,12 +82,12 @@ def _inside(listing: Listing, prices: np.ndarray) -> float:
     return Statistics.within(prices, listing.bid, listing.ask).mean()
 
 
-def _corrected(forwards: Forwards, solution: Solution, prices: np.ndarray) -> Solution:
+def _corrected(forwards: Forwards, solution: CarryFit, prices: np.ndarray) -> CarryFit:
     """The carry once more, now that the smile has shown what the pairs' flat prices lack."""
     if forwards.pairs is None:
         return solution
     pairs = forwards.pairs.on_a_smile(prices, solution.carry)
-    found = settled(pairs, solution.carry, forwards.prior)
+    found = fit_pairs(pairs, solution.carry, forwards.prior)
     if forwards.prior.amounts:
         found = with_dates_moved(found, forwards.calendar)
     return found.solution._replace(covariance=solution.covariance)  # which knows of rival fits
@@ -133,14 +137,15 @@ def prices_of(listing: Listing, market: LocalVol, american: bool) -> np.ndarray:
 def _lengthened(market: LocalVol) -> LocalVol:
     """The same market with 64 dates or more, and a dividend, so that all chains compile alike."""
 
-    def longer(table: Any, are_times: bool = False) -> np.ndarray:
+    def longer(table: np.ndarray, are_times: bool = False) -> np.ndarray:
         extra = np.arange(1, 65 - len(table))
         return np.concatenate(
             [table, table[-1] + 100.0 * extra if are_times else table[0 * extra - 1]]
         )
 
-    def longer_curve(curve: Any) -> Curve:
-        return updated(curve, times=longer(curve.times, True), values=longer(curve.values))
+    def longer_curve(curve: Curve) -> Curve:
+        times, values = np.asarray(curve.times), np.asarray(curve.values)
+        return updated(curve, times=longer(times, True), values=longer(values))
 
     market = on_host(market)
     curves = {name: longer_curve(getattr(market, name)) for name in ("rate", "div_yield")}
@@ -148,5 +153,9 @@ def _lengthened(market: LocalVol) -> LocalVol:
     none = assembled(Dividends, times=market.times[-1:], amounts=np.zeros(1), model="escrowed")
     dividends = market.dividends or none
     return updated(
-        market, times=longer(market.times, True), dividends=dividends, **curves, **tables
+        market,
+        times=longer(np.asarray(market.times), True),
+        dividends=dividends,
+        **curves,
+        **tables,
     )

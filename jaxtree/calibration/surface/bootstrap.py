@@ -1,7 +1,17 @@
-"""The local volatility that fits European prices, expiry by expiry, for given forwards."""
+"""The local volatility that fits European prices, expiry by expiry, for given forwards.
+
+In units in which the forward and the discount factor are 1, calls obey Dupire's forward equation
+
+    ∂C/∂T = ½ σ(T, K)² K² ∂²C/∂K²,    C(0, K) = max(1 - K, 0).
+
+σ is constant in T between two expiries, and linear in K between some knots. So each expiry is a
+least-squares problem of its own (`smile.py`), which starts from the prices at the expiry before.
+The equation is solved by finite differences, on the nodes of `ImpliedTree`. As in Andreasen and
+Huge (2011), each expiry is reached by an implicit step, whose prices admit no arbitrage.
+"""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +21,13 @@ from jaxtyping import Array, Float
 from jaxtree.calibration.chains.listing import Listing
 from jaxtree.calibration.forwards.carry import Carry
 from jaxtree.calibration.surface.deviations import at_the_money, in_order
-from jaxtree.calibration.surface.smile import KNOTS, Reached, Smile, fitted, fitted_plainly
+from jaxtree.calibration.surface.smile import (
+    KNOTS,
+    ExpirySlice,
+    Marginal,
+    fit_slice,
+    fit_slice_plainly,
+)
 from jaxtree.core.rules import on_host
 from jaxtree.core.values import assembled, updated
 from jaxtree.markets.local_vol import LocalVol
@@ -28,6 +44,9 @@ _LEAST_REACH, _MOST_REACH = 2.0, 6.0
 
 _MANY_MISSES, _WIDTHS = 0.1, (100, 10, 1)
 """The share of an expiry's quotes that is many, and the multiples of their spreads to try then."""
+
+
+_Prices = TypeVar("_Prices", Array, np.ndarray)
 
 
 class Targets(NamedTuple):
@@ -49,7 +68,7 @@ class Bootstrap(NamedTuple):
     used: np.ndarray
 
 
-class _Scaled(NamedTuple):
+class _Normalised(NamedTuple):
     """Quotes in units in which the net level and the discount factor are 1."""
 
     net_spot: float
@@ -58,7 +77,7 @@ class _Scaled(NamedTuple):
     gain: np.ndarray
 
     @classmethod
-    def of(cls, listing: Listing, carry: Carry) -> "_Scaled":
+    def of(cls, listing: Listing, carry: Carry) -> "_Normalised":
         times, expiry = np.unique(listing.maturity, return_inverse=True)
         net = float(carry.spot - assembled(LocalVol, **carry._asdict()).escrow)
         if not net > 0:
@@ -70,47 +89,49 @@ class _Scaled(NamedTuple):
         unit = (carry.discount(times) * scale)[expiry]
         return cls(net, unit, strike, np.maximum(listing.side * (1 - strike), 0))
 
-    def time_values(self, prices: Any) -> Any:
+    def time_values(self, prices: _Prices) -> _Prices:
         return prices / self.unit - self.gain
 
 
 def bootstrap(listing: Listing, carry: Carry, targets: Targets) -> Bootstrap:
     """An expiry that is out of order with its neighbours gets no volatility of its own."""
-    scaled, used = _Scaled.of(listing, carry), targets.used.copy()
+    scaled, used = _Normalised.of(listing, carry), targets.used.copy()
     values = scaled.time_values(targets.european)
     halves = listing.half_spread / (scaled.unit * targets.leverage)
     used &= (scaled.strike > 0) & (values > -_STALE * halves) & (values < np.fmin(1, scaled.strike))
     expiries = {life: np.flatnonzero(listing.maturity == life) for life in listing.maturities}
-    deviations = {
-        life: at_the_money(*(a[rows[used[rows]]] for a in (scaled.strike, values, halves)))
-        for life, rows in expiries.items()
-    }
-    times = in_order({life: found for life, found in deviations.items() if found is not None})
+    deviations = {}
+    for life, rows in expiries.items():
+        found = at_the_money(*(a[rows[used[rows]]] for a in (scaled.strike, values, halves)))
+        if found is not None:
+            deviations[life] = found
+    times = in_order(deviations)
     if not times:
         raise ValueError("no quote has a time value: check the spot, and which column is which")
     used &= np.isin(listing.maturity, times)
 
     model, knots, logs, earlier = np.full(len(used), np.nan), [], [], (0.0, 0.0)
-    reached, centres = None, _centres(listing)
+    before, centres = None, _centres(listing)
     for life in times:
-        rows, deviation = expiries[life], deviations[life].mid  # type: ignore[union-attr]
+        rows, deviation = expiries[life], deviations[life].mid
         telling = rows[used[rows] & (values[rows] > halves[rows])]
         knots.append(_knots(deviation, scaled.strike[telling]))
         variance = max(deviation**2 - earlier[1] ** 2, deviation**2 * (1 - earlier[0] / life) / 10)
         level = math.log(variance / (life - earlier[0])) / 2
-        reached = reached or Reached.today(np.full(KNOTS, level))
+        if before is None:
+            before = Marginal.today(np.full(KNOTS, level))
         smile = _smile(
             life - earlier[0], knots[-1], knots[-2:][0], scaled.strike[rows], centres[rows]
         )
-        start = smile.inherit @ reached.logs
+        start = smile.inherit @ before.logs
         start += level - np.interp(0, knots[-1], start)
-        after, model[rows] = _fitted(smile, values[rows], used[rows] / halves[rows], reached, start)
+        after, model[rows] = _fitted(smile, values[rows], used[rows] / halves[rows], before, start)
         stale = used[rows] & (abs(model[rows] - values[rows]) > _STALE * halves[rows])
         if 0 < stale.sum() < used[rows].sum():
             used[rows[stale]] = False
             weights = used[rows] / halves[rows]
-            after, model[rows] = _fitted(smile, values[rows], weights, reached, after.logs)
-        reached, earlier = after, (life, deviation)
+            after, model[rows] = _fitted(smile, values[rows], weights, before, after.logs)
+        before, earlier = after, (life, deviation)
         logs.append(after.logs)
     tables = times, scaled.net_spot * np.exp(knots), np.exp(logs)
     market = LocalVol(carry.spot, *tables, *jax.tree.map(jax.device_put, carry[1:]))
@@ -118,15 +139,19 @@ def bootstrap(listing: Listing, carry: Carry, targets: Targets) -> Bootstrap:
 
 
 def _fitted(
-    smile: Smile, values: np.ndarray, weights: np.ndarray, reached: Reached, start: Any
-) -> tuple[Reached, np.ndarray]:
+    smile: ExpirySlice,
+    values: np.ndarray,
+    weights: np.ndarray,
+    before: Marginal,
+    start: Array | np.ndarray,
+) -> tuple[Marginal, np.ndarray]:
     """A search that ends with many misses is tried again, through wider spreads."""
 
-    def through(widths: tuple[float, ...]) -> tuple[float, Reached, np.ndarray]:
-        after, found = reached._replace(logs=start), values
+    def through(widths: tuple[float, ...]) -> tuple[float, Marginal, np.ndarray]:
+        after, found = before._replace(logs=start), values
         for width in widths:
             aimed = _aimed(smile, values, weights / width)
-            after, found = on_host(fitted_plainly(aimed, reached, after.logs))
+            after, found = on_host(fit_slice_plainly(aimed, before, after.logs))
         found = np.asarray(found[: len(values)])
         return float(np.mean(abs(found - values) * weights > 1)), after, found
 
@@ -141,7 +166,7 @@ def refitted(
 ) -> LocalVol:
     """The market of `bootstrap` for other mids, on the same knots. It is differentiable in them."""
     known = on_host(market)
-    scaled = _Scaled.of(listing, Carry.of(known))
+    scaled = _Normalised.of(listing, Carry.of(known))
     values = scaled.time_values(targets.european + (mids - listing.mid) / targets.leverage)
     weights = targets.used * scaled.unit * targets.leverage / listing.half_spread
     knots, lengths = np.log(known.levels / scaled.net_spot), np.diff(known.times, prepend=0)
@@ -161,12 +186,12 @@ def refitted(
 
 
 @jax.jit
-def _replayed(smiles: Smile, starts: Array) -> Array:
-    def one(reached: Reached, expiry: tuple[Smile, Array]) -> tuple[Reached, Array]:
-        after, _ = fitted(expiry[0], reached, expiry[1])
+def _replayed(smiles: ExpirySlice, starts: Array) -> Array:
+    def one(before: Marginal, expiry: tuple[ExpirySlice, Array]) -> tuple[Marginal, Array]:
+        after, _ = fit_slice(expiry[0], before, expiry[1])
         return after, after.logs
 
-    today = jax.tree.map(jnp.asarray, Reached.today(0 * starts[0]))  # type: ignore[arg-type]
+    today = jax.tree.map(jnp.asarray, Marginal.today(0 * starts[0]))  # type: ignore[arg-type]
     return jax.lax.scan(one, today, (smiles, starts))[1]
 
 
@@ -200,7 +225,7 @@ def _interpolation(points: np.ndarray, knots: np.ndarray) -> np.ndarray:
 
 def _smile(
     length: float, knots: np.ndarray, earlier: np.ndarray, strikes: np.ndarray, centres: np.ndarray
-) -> Smile:
+) -> ExpirySlice:
     """A strike between two nodes is read as `ImpliedTree` prices it."""
     strikes = np.pad(np.clip(strikes, LEVELS[1], LEVELS[-3]), (0, -len(strikes) % _QUOTES), "edge")
     cell = np.searchsorted(LEVELS, strikes, "right") - 1
@@ -209,7 +234,8 @@ def _smile(
     widths = np.gradient(LEVELS)[nodes]
     blurs = widths * np.maximum(1 - abs(strikes - LEVELS[nodes]) / widths, 0) ** 3 / 6
     places = _places(knots)
-    inherit = _interpolation(places, _places(earlier)) * (knots is not earlier)
+    is_first = knots is earlier
+    inherit = np.zeros((KNOTS, KNOTS)) if is_first else _interpolation(places, _places(earlier))
     fields = (
         np.array(length),
         np.array(places[1] - places[0]),
@@ -219,10 +245,10 @@ def _smile(
         np.array([1 - share, share, *blurs])[..., None],
     )
     centres = np.pad(centres, (0, len(strikes) - len(centres)))
-    return Smile(*fields, 0 * strikes, 0 * strikes, centres)  # type: ignore[arg-type]
+    return ExpirySlice(*fields, 0 * strikes, 0 * strikes, centres)  # type: ignore[arg-type]
 
 
-def _aimed(smile: Smile, values: Any, weights: np.ndarray) -> Smile:
+def _aimed(smile: ExpirySlice, values: Array | np.ndarray, weights: np.ndarray) -> ExpirySlice:
     padding = [(0, 0)] * (weights.ndim - 1) + [(0, smile.cell.shape[-1] - weights.shape[-1])]
     xp = np if isinstance(values, np.ndarray) else jnp
     return smile._replace(target=xp.pad(values, padding), weight=np.pad(weights, padding))

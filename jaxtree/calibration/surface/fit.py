@@ -1,8 +1,8 @@
 """The whole way from a chain to a local volatility.
 
-1. Calls and puts give the forwards, the exercise and the stale quotes (`implied/forwards/`).
-2. The volatility is fitted on the implied tree, from each expiry to the next (`bootstrap.py`).
-3. American quotes take turns between the smile and their premiums (`american.py`).
+1. Calls and puts give the forwards, the exercise and the stale quotes (`forwards/`).
+2. The volatility is fitted on Dupire's forward equation, expiry by expiry (`bootstrap.py`).
+3. American quotes are de-Americanised, in turns with the smile (`american.py`).
 """
 
 import datetime
@@ -20,7 +20,7 @@ from jaxtree.calibration.forwards.carry import Carry
 from jaxtree.calibration.forwards.dividends import Payments
 from jaxtree.calibration.forwards.fit import Forwards, european_carry, fit_forwards
 from jaxtree.calibration.notes import as_warning, warn_of
-from jaxtree.calibration.surface.american import Fitted, fit_american, prices_of
+from jaxtree.calibration.surface.american import SmileFit, fit_american, prices_of
 from jaxtree.calibration.surface.bootstrap import Targets, bootstrap, refitted
 from jaxtree.calibration.surface.report import SurfaceReport
 from jaxtree.contracts.option import Option
@@ -65,7 +65,7 @@ class SurfaceFit(NamedTuple):
 
     @in_float64
     def density(self, level: Numbers, maturity: Numbers) -> Array:
-        """The risk-neutral density of the price at `maturity`, per price unit."""
+        """The risk-neutral density of the price at `maturity` (Breeden-Litzenberger)."""
         level, life = np.broadcast_arrays(np.asarray(level, float), np.asarray(maturity, float))
         width = level * np.sqrt(on_host(self.market).variance(life)) / 50
         edges = np.maximum([level - width, level + width], 0)
@@ -96,7 +96,7 @@ def fit_surface(
     div_yield: float | Curve | None = None,
     exercise: str | None = None,
 ) -> SurfaceFit:
-    """One arbitrage-free tree for all the quotes of a date, after Andreasen and Huge (2011).
+    """Dupire's local volatility for all the quotes of a date, after Andreasen and Huge (2011).
 
     Args:
         date: of the quotes; by default the chain's first.
@@ -123,7 +123,7 @@ def fit_surface(
     return SurfaceFit(found.market, forwards.day.date, report)
 
 
-def _fit_european(forwards: Forwards) -> Fitted:
+def _fit_european(forwards: Forwards) -> SmileFit:
     """Once more without any expiry that turns out to be stale, whose parity is so too."""
     listing, solution = forwards.fresh, forwards.solution
     targets = Targets(listing.mid, np.ones(len(listing.bid)), np.full(len(listing.bid), True))
@@ -132,14 +132,14 @@ def _fit_european(forwards: Forwards) -> Fitted:
     if not trusted.all():
         solution = european_carry(listing.rows(trusted), forwards.start, forwards.prior)
         market, prices, used = bootstrap(listing, solution.carry, targets._replace(used=trusted))
-    return Fitted(market, prices, targets._replace(used=used), solution)
+    return SmileFit(market, prices, targets._replace(used=used), solution)
 
 
-def _report(found: Fitted, forwards: Forwards) -> SurfaceReport:
+def _report(found: SmileFit, forwards: Forwards) -> SurfaceReport:
     """The quotes that were left out of the fit are priced too."""
     listing, fresh, style = forwards.day.listing, forwards.screened.fresh, forwards.exercise
     model, ones = np.full(len(fresh), np.nan), np.ones(len(fresh))
-    targets = Targets(listing.mid, ones, ones < 0)
+    targets = Targets(listing.mid, ones, np.full(len(fresh), False))
     for whole, part in zip((model, *targets), (found.prices, *found.targets), strict=True):
         whole[fresh] = part
     if (missing := np.isnan(model)).any():
@@ -155,6 +155,6 @@ def _report(found: Fitted, forwards: Forwards) -> SurfaceReport:
             note = as_warning(f"{note}; it may be stale, or each expiry may have its own future")
         notes.append(note)
     if inside[fresh].mean() < _POOR_FIT:
-        doubt = "the fit is poor: check the spot, the exercise, and any rate or dividends given"
-        notes.append(as_warning(doubt))
+        warning = "the fit is poor: check the spot, the exercise, and any rate or dividends given"
+        notes.append(as_warning(warning))
     return SurfaceReport(listing, model, targets, style, forwards.day.dropped, tuple(notes))

@@ -1,6 +1,7 @@
 """How well a fitted surface prices the quotes."""
 
-from typing import Any, NamedTuple
+import datetime
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 
@@ -8,6 +9,18 @@ from jaxtree.calibration.chains.listing import Listing
 from jaxtree.calibration.chains.quotes import Statistics
 from jaxtree.calibration.notes import warnings_among
 from jaxtree.calibration.surface.bootstrap import Targets
+
+
+class FittedQuote(TypedDict):
+    expiry: datetime.date
+    maturity: float
+    root: str
+    right: str
+    strike: float
+    bid: float
+    ask: float
+    model: float
+    used: bool
 
 
 class SurfaceReport(NamedTuple):
@@ -41,7 +54,7 @@ class SurfaceReport(NamedTuple):
         return self.overall.inside
 
     @property
-    def quotes(self) -> list[dict[str, Any]]:
+    def quotes(self) -> list[FittedQuote]:
         """A record for each: expiry, maturity, root, right, strike, bid, ask, model and used."""
         listing = self.listing
         columns = {
@@ -52,10 +65,10 @@ class SurfaceReport(NamedTuple):
             "used": self.targets.used,
         }
         rows = zip(*(column.tolist() for column in columns.values()), strict=True)
-        return [dict(zip(columns, row, strict=True)) for row in rows]
+        return [FittedQuote(**dict(zip(columns, row, strict=True))) for row in rows]
 
     @property
-    def misses(self) -> list[dict[str, Any]]:
+    def misses(self) -> list[FittedQuote]:
         """Those of `quotes` whose model price is outside the spread, by expiry and strike."""
         inside = Statistics.within(self.model, self.listing.bid, self.listing.ask)
         missed = (quote for quote, fits in zip(self.quotes, inside, strict=True) if not fits)

@@ -1,7 +1,7 @@
 """The verb `vega_map`."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -48,18 +48,17 @@ def vega_map(
     """
     import pandas as pd
 
-    single = isinstance(fits, SurfaceFit)
-    legs: list[Any] = [fits] if single else list(fits)
+    legs = [fits] if isinstance(fits, SurfaceFit) else list(fits)
     if not any(isinstance(leg, SurfaceFit) for leg in legs):
         raise TypeError("fits has no SurfaceFit: give what fit_surface or load_surface returns")
-    if not single and corr is None and len(legs) > 1:
+    if corr is None and len(legs) > 1:
         raise ValueError("corr is missing: give a matrix, or one number for every pair")
-    market = legs[0].market if single else Correlated(legs, 0.0 if corr is None else corr)
-    slopes = _gradient(market, option, method)
+    if isinstance(fits, SurfaceFit):
+        slopes = [_gradient(fits.market, option, method)]
+    else:
+        slopes = _gradient(Correlated(legs, 0.0 if corr is None else corr), option, method).markets
     tables = []
-    for asset, (fit, own) in enumerate(
-        zip(legs, [slopes] if single else slopes.markets, strict=True)
-    ):
+    for asset, (fit, own) in enumerate(zip(legs, slopes, strict=True)):
         if isinstance(fit, SurfaceFit):
             _, pull_back = jax.vjp(
                 lambda mids, f=fit: f.market_for(mids).vols, fit.report.listing.mid
@@ -72,7 +71,7 @@ def vega_map(
 
 @eqx.filter_jit
 @eqx.filter_grad
-def _gradient(market: Any, option: Option, method: Method | None) -> Array:
+def _gradient(market: Market, option: Option, method: Method | None) -> Array:
     return price(option, market, method).sum()
 
 

@@ -1,9 +1,13 @@
-"""Fitting the local volatility between two expiries, given the tree up to the first.
+"""One step of the bootstrap: the local volatility between two expiries, given the law at the first.
 
-The unknowns are log volatilities at some knots. A miss is measured in half-spreads: lightly well
-inside the spread, steeply near its edge, and by its log beyond. A penalty keeps the volatility
-smooth in the level, and like that of the expiry before. Newton's steps find the minimum, and the
-implicit function theorem differentiates it.
+The unknowns a are log volatilities at some knots. Dupire's forward equation carries the law to the
+second expiry, where quote i has the residual u_i = (model - mid) / half-spread. Gauss-Newton steps
+
+    minimise  Σ_i ρ(u_i) + ∫ curvature × a″² + shape × (a - a_before)′² + level × (a - a_before)².
+
+The loss ρ is light well inside the spread, steep near its edge, and logarithmic beyond. The rest is
+Tikhonov regularisation, which keeps the volatility smooth in the level and like that of the expiry
+before. The implicit function theorem differentiates the minimum.
 """
 
 import functools
@@ -24,9 +28,9 @@ KNOTS = 40
 """The same for every expiry, so that one program fits them all."""
 Logs = Float[Array, "knots *trials"]
 
-_LIGHT, _WALLS, _ROBUST = 0.25, ((0.4, 6.0), (0.8, 2000.0)), 15.0
-"""A miss of u half-spreads costs light × u², and for each wall (place, height) that it has passed,
-height × (|u| - place)³. A cost above `_ROBUST` counts by its log."""
+_LIGHT, _HINGES, _ROBUST = 0.25, ((0.4, 6.0), (0.8, 2000.0)), 15.0
+"""A residual of u half-spreads costs light × u², and for each hinge (place, height) that it has
+passed, height × (|u| - place)³. A cost above `_ROBUST` counts by its log."""
 
 _CURVATURE, _SHAPE, _LEVEL = 1.0, 0.5, 0.05
 """The penalties on the second derivative of the logs, and on the first derivative and the size of
@@ -37,23 +41,23 @@ _LENGTHS = np.array([2, 1, 0.6, 0.3, 0.15, 0.05, 0.01, 0.001])
 
 _LONGEST_STEP, _MOST_STEPS, _TOLERANCE, _ROUGH_STEPS = 1.5, 80, 3e-5, 2
 """The most that a step moves a log; the most steps; the promised fall in loss at which the search
-ends; and the tree's steps for the slopes, which need not be exact."""
+ends; and the time steps for the slopes, which need not be exact."""
 
 
-class Reached(NamedTuple):
-    """The tree at the expiry before: its chances, the calls' time values, and the last logs."""
+class Marginal(NamedTuple):
+    """The law at an expiry: each node's probability and call's time value, and the last logs."""
 
-    chances: Float[Array, "nodes 1"]
+    probs: Float[Array, "nodes 1"]
     time_values: Float[Array, "nodes 1"]
     logs: Logs
 
     @classmethod
-    def today(cls, logs: np.ndarray) -> "Reached":
-        chances = 1.0 * (np.arange(len(LEVELS))[:, None] == MIDDLE)
-        return cls(chances, 0 * chances, logs)  # type: ignore[arg-type]
+    def today(cls, logs: np.ndarray) -> "Marginal":
+        probs = np.where(np.arange(len(LEVELS))[:, None] == MIDDLE, 1.0, 0.0)
+        return cls(probs, 0 * probs, logs)  # type: ignore[arg-type]
 
 
-class Smile(NamedTuple):
+class ExpirySlice(NamedTuple):
     """One expiry's quotes, in units in which the forward and the discount factor are 1.
 
     Attributes:
@@ -61,8 +65,8 @@ class Smile(NamedTuple):
         to_nodes: turns the volatilities at the knots into those at the nodes.
         inherit: turns the logs of the expiry before into those expected here.
         cell: the node below each strike.
-        reading: what a quote's time value takes of the time values, and then of the chances, of
-            that node and the next.
+        reading: what a quote's time value takes of the time values, and then of the probabilities,
+            of that node and the next.
         target, weight: the time value in the mid, and one over the half-spread; 0 if unused.
         centre: where in its spread the quote's fair price likely is, from -1 at the bid to 0.
     """
@@ -80,22 +84,22 @@ class Smile(NamedTuple):
     def variance(self, logs: Logs) -> Array:
         return self.length * matmul(self.to_nodes, jnp.exp(logs).reshape(KNOTS, -1)) ** 2
 
-    def time_values(self, reached: Reached, moved: Moved) -> Float[Array, "quotes trials"]:
-        tables = reached.time_values + moved.gains, moved.chances
+    def time_values(self, before: Marginal, moved: Moved) -> Float[Array, "quotes trials"]:
+        tables = before.time_values + moved.gains, moved.chances
         rows = (table.take(self.cell + k, 0, mode="clip") for table in tables for k in (0, 1))
         return sum(share * row for share, row in zip(self.reading, rows, strict=True))  # type: ignore[return-value]
 
-    def misses(
-        self, reached: Reached, logs: Logs, steps: int = STEPS
+    def residuals(
+        self, before: Marginal, logs: Logs, steps: int = STEPS
     ) -> Float[Array, "quotes trials"]:
-        moved = diffused(LINE, reached.chances, self.variance(logs), steps)
-        misses = (self.time_values(reached, moved) - self.target[:, None]) * self.weight[:, None]
+        moved = diffused(LINE, before.probs, self.variance(logs), steps)
+        residuals = (self.time_values(before, moved) - self.target[:, None]) * self.weight[:, None]
         centre = jnp.where(self.weight > 0, self.centre, 0)[:, None]
-        return (misses - centre) / jnp.where(misses > centre, 1 - centre, 1 + centre)
+        return (residuals - centre) / jnp.where(residuals > centre, 1 - centre, 1 + centre)
 
-    def roughness(self, reached: Reached, logs: Logs) -> Float[Array, "terms trials"]:
+    def roughness(self, before: Marginal, logs: Logs) -> Float[Array, "terms trials"]:
         logs = logs.reshape(KNOTS, -1)
-        change = logs - matmul(self.inherit, reached.logs)[:, None]
+        change = logs - matmul(self.inherit, before.logs)[:, None]
         return jnp.concatenate(
             [
                 jnp.diff(logs, 2, axis=0) * jnp.sqrt(_CURVATURE / self.spacing**3),
@@ -104,26 +108,26 @@ class Smile(NamedTuple):
             ]
         )
 
-    def loss(self, reached: Reached, logs: Logs) -> tuple[Array, Float[Array, " quotes"]]:
-        """With the misses."""
-        misses = self.misses(reached, logs)
-        return self.loss_of(reached, logs, misses)[0], misses[:, 0]
+    def loss(self, before: Marginal, logs: Logs) -> tuple[Array, Float[Array, " quotes"]]:
+        """With the residuals."""
+        residuals = self.residuals(before, logs)
+        return self.loss_of(before, logs, residuals)[0], residuals[:, 0]
 
-    def loss_of(self, reached: Reached, logs: Logs, misses: Array) -> Float[Array, " trials"]:
-        costs = _ROBUST * jnp.log1p(_cost(misses)[0] / _ROBUST)
-        return costs.sum(0) + (self.roughness(reached, logs) ** 2).sum(0)
+    def loss_of(self, before: Marginal, logs: Logs, residuals: Array) -> Float[Array, " trials"]:
+        costs = _ROBUST * jnp.log1p(_cost(residuals)[0] / _ROBUST)
+        return costs.sum(0) + (self.roughness(before, logs) ** 2).sum(0)
 
 
-def _cost(misses: Array) -> tuple[Array, Array]:
+def _cost(residuals: Array) -> tuple[Array, Array]:
     """With its second derivative."""
-    cost, second = _LIGHT * misses**2, 2 * _LIGHT + 0 * misses
-    for place, height in _WALLS:
-        beyond = larger(0.0, jnp.abs(misses) - place)
+    cost, second = _LIGHT * residuals**2, 2 * _LIGHT + 0 * residuals
+    for place, height in _HINGES:
+        beyond = larger(0.0, jnp.abs(residuals) - place)
         cost, second = cost + height * beyond**3, second + 6 * height * beyond
     return cost, second
 
 
-class _Search(NamedTuple):
+class _NewtonState(NamedTuple):
     """The best logs so far, the move to try from them, and the fall in loss that it promises."""
 
     logs: Logs
@@ -134,68 +138,72 @@ class _Search(NamedTuple):
 
 
 def _newton(
-    smile: Smile, reached: Reached, logs: Logs, misses: Array, gradient: Logs
+    smile: ExpirySlice, before: Marginal, logs: Logs, residuals: Array, gradient: Logs
 ) -> tuple[Logs, Array]:
-    """The best part of a Gauss-Newton step, and its promise. Rough slopes of the misses will do."""
-    slopes = jax.jacfwd(lambda x: smile.misses(reached, x, _ROUGH_STEPS)[:, 0])(logs)
-    bends = jax.jacfwd(lambda x: smile.roughness(reached, x)[:, 0])(logs)
-    cost, second = _cost(misses)
+    """The best part of a Gauss-Newton step, and its promise. Rough slopes will do."""
+    slopes = jax.jacfwd(lambda x: smile.residuals(before, x, _ROUGH_STEPS)[:, 0])(logs)
+    bends = jax.jacfwd(lambda x: smile.roughness(before, x)[:, 0])(logs)
+    cost, second = _cost(residuals)
     weights = second / (1 + cost / _ROBUST)
     hessian = matmul(slopes.T * weights, slopes) + 2 * matmul(bends.T, bends)
     move = -solve_positive(hessian, gradient)
     move /= jnp.maximum(1, jnp.abs(move).max() / _LONGEST_STEP)
 
     def expected(lengths: Array) -> Array:
-        moved = misses[:, None] + matmul(slopes, move)[:, None] * lengths
-        return smile.loss_of(reached, logs[:, None] + move[:, None] * lengths, moved)
+        moved = residuals[:, None] + matmul(slopes, move)[:, None] * lengths
+        return smile.loss_of(before, logs[:, None] + move[:, None] * lengths, moved)
 
     here, slope = jax.jvp(expected, (jnp.zeros(1),), (jnp.ones(1),))
     falls = here - expected(jnp.asarray(_LENGTHS)) + _LENGTHS * (slope - matmul(gradient, move))
     return move * jnp.asarray(_LENGTHS)[jnp.argmax(falls)], falls.max()
 
 
-def _minimum(smile: Smile, reached: Reached, start: Logs) -> Logs:
-    def turn(search: _Search) -> _Search:
+def _minimum(smile: ExpirySlice, before: Marginal, start: Logs) -> Logs:
+    def turn(search: _NewtonState) -> _NewtonState:
         trial, done = search.logs + search.move, search.done + 1
-        (loss, misses), gradient = jax.value_and_grad(smile.loss, 1, has_aux=True)(reached, trial)
+        (loss, residuals), gradient = jax.value_and_grad(smile.loss, 1, has_aux=True)(before, trial)
         return jax.lax.cond(
             loss < search.loss,
-            lambda: _Search(trial, loss, *_newton(smile, reached, trial, misses, gradient), done),
+            lambda: _NewtonState(
+                trial, loss, *_newton(smile, before, trial, residuals, gradient), done
+            ),
             lambda: search._replace(move=search.move / 3, promise=search.promise / 3, done=done),
         )
 
-    def unsettled(search: _Search) -> Array:
+    def unsettled(search: _NewtonState) -> Array:
         return (search.promise > _TOLERANCE) & (search.done < _MOST_STEPS)
 
     unknown = jnp.array(jnp.inf, start.dtype)
     found = jax.lax.while_loop(
-        unsettled, turn, _Search(start, unknown, 0 * start, unknown, jnp.int32(0))
+        unsettled, turn, _NewtonState(start, unknown, 0 * start, unknown, jnp.int32(0))
     )
     return found.logs + jnp.nan_to_num(found.move) * (found.promise <= _TOLERANCE)
 
 
-def fitted(smile: Smile, reached: Reached, start: Logs) -> tuple[Reached, Float[Array, " quotes"]]:
-    """The tree at this expiry, and the quotes' time values on it."""
+def fit_slice(
+    smile: ExpirySlice, before: Marginal, start: Logs
+) -> tuple[Marginal, Float[Array, " quotes"]]:
+    """The law at this expiry, and the quotes' time values on it."""
     logs = jax.lax.custom_root(
-        jax.grad(lambda logs: smile.loss(reached, logs)[0]),
+        jax.grad(lambda logs: smile.loss(before, logs)[0]),
         start,
-        lambda _, start: _minimum(*jax.lax.stop_gradient((smile, reached)), start),
+        lambda _, start: _minimum(*jax.lax.stop_gradient((smile, before)), start),
         lambda linear, right: jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros_like(right)), right),
     )
-    return _advanced(smile, reached, logs)
+    return _advanced(smile, before, logs)
 
 
 @functools.partial(program, thorough=True)
-def fitted_plainly(
-    smile: Smile, reached: Reached, start: Logs
-) -> tuple[Reached, Float[Array, " quotes"]]:
-    """`fitted`, without tracing what its derivative needs."""
-    return _advanced(smile, reached, _minimum(smile, reached, start))
+def fit_slice_plainly(
+    smile: ExpirySlice, before: Marginal, start: Logs
+) -> tuple[Marginal, Float[Array, " quotes"]]:
+    """`fit_slice`, without tracing what its derivative needs."""
+    return _advanced(smile, before, _minimum(smile, before, start))
 
 
 def _advanced(
-    smile: Smile, reached: Reached, logs: Logs
-) -> tuple[Reached, Float[Array, " quotes"]]:
-    moved = stepped(LINE, reached.chances, smile.variance(logs), STEPS)
-    after = Reached(moved.chances, reached.time_values + moved.gains, logs)
-    return after, smile.time_values(reached, moved)[:, 0]
+    smile: ExpirySlice, before: Marginal, logs: Logs
+) -> tuple[Marginal, Float[Array, " quotes"]]:
+    moved = stepped(LINE, before.probs, smile.variance(logs), STEPS)
+    after = Marginal(moved.chances, before.time_values + moved.gains, logs)
+    return after, smile.time_values(before, moved)[:, 0]

@@ -157,8 +157,8 @@ def _as_fractions(values: Any, cells: list[Any], header: str, source: str) -> np
     elif "%" in header or words & {"pct", "percent", "cent"} or largest > _LARGEST_FRACTION:
         values[bare] /= 100
     elif largest > _HIGH_FRACTION:
-        doubt = f"took {largest:g} in {source} as {largest:.1%}: write {largest:g}% if it is that"
-        warnings.warn(doubt, FitWarning, 5)
+        warning = f"took {largest:g} in {source} as {largest:.1%}: write {largest:g}% if it is that"
+        warnings.warn(warning, FitWarning, 5)
     return values
 
 
