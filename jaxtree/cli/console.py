@@ -6,7 +6,6 @@ import sys
 import threading
 import unicodedata
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 SECONDS_BEFORE_A_BAR = 2.0
 
@@ -18,15 +17,15 @@ def escape_what_cannot_be_encoded() -> None:
             stream.reconfigure(errors="backslashreplace")
 
 
-def printable(text: Any) -> str:
+def printable(text: object) -> str:
     """Users' text on one line, with control characters spelt out so that none acts."""
-    text = str(text)
-    if text.isprintable():
-        return text
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+    shown = str(text)
+    if shown.isprintable():
+        return shown
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in shown)
 
 
-def tell(message: Any) -> None:
+def tell(message: object) -> None:
     print(f"jaxtree: {printable(message)}", file=sys.stderr)
 
 

@@ -2,10 +2,9 @@
 
 import argparse
 import datetime
-from typing import Any
 
 from jaxtree.io.tables.dates import read_date
-from jaxtree.io.tables.table import Hints
+from jaxtree.io.tables.table import FileHints, Hints
 
 
 def hints_of(arguments: argparse.Namespace) -> Hints:
@@ -20,9 +19,9 @@ def hints_of(arguments: argparse.Namespace) -> Hints:
     )
 
 
-def shared_hints(arguments: argparse.Namespace) -> dict[str, Any]:
+def shared_hints(arguments: argparse.Namespace) -> FileHints:
     """For files of dividends and rates. The other hints name the chain's own sheet and columns."""
-    return {name: getattr(arguments, name) for name in ("day_first", "decimal")}
+    return FileHints(day_first=arguments.day_first, decimal=arguments.decimal)
 
 
 def date_of(arguments: argparse.Namespace, flag: str) -> datetime.date | None:

@@ -81,7 +81,7 @@ def show(summary: dict[str, Any]) -> None:
     print("\nreturn to expiry")
     print_table(list(moments), [[f"{value:.4f}" for value in moments.values()]], ())
     print("\nquantiles (* lies beyond the quoted strikes)")
-    cells = [f"{q['price']:.6g}{'*' * q['extrapolated']}" for q in summary["quantiles"]]
+    cells = [f"{q['price']:.6g}{'*' if q['extrapolated'] else ''}" for q in summary["quantiles"]]
     print_table([f"{100 * p:g}%" for p in _QUANTILES], [cells], ())
     print("\nrelative errors")
     rows = [

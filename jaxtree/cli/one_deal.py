@@ -43,10 +43,12 @@ def draw_and_map(arguments: argparse.Namespace, results: Results, fits: Fits) ->
     if not built.market.has_smile:
         flag = "--vega-map needs" if arguments.vega_map else "--plot needs an autocallable, or"
         raise ValueError(f"{flag} a deal on a surface")
+    from jaxtree.calibration.surface.fit import SurfaceFit
     from jaxtree.calibration.surface.risk import vega_map
 
-    corr = getattr(built.market, "corr", None)
-    table = vega_map(option, built.legs[0] if corr is None else built.legs, method, corr=corr)
+    corr, first = getattr(built.market, "corr", None), built.legs[0]
+    legs = first if corr is None and isinstance(first, SurfaceFit) else built.legs
+    table = vega_map(option, legs, method, corr=corr)
     if arguments.vega_map:
         write_rows(arguments.vega_map, list(table), table.itertuples(index=False), len(table))
     if arguments.plot and not is_note:

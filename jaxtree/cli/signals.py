@@ -4,7 +4,6 @@ import contextlib
 import signal
 import threading
 from collections.abc import Iterator
-from typing import Any
 
 
 class Terminated(KeyboardInterrupt):
@@ -15,7 +14,7 @@ class Terminated(KeyboardInterrupt):
 def sigterm_as_interrupt() -> Iterator[None]:
     """SIGTERM then unwinds as Ctrl-C does, which removes the draft of an output."""
 
-    def terminate(*_: Any) -> None:
+    def terminate(*_: object) -> None:
         raise Terminated
 
     if threading.current_thread() is not threading.main_thread():  # only that one hears signals

@@ -5,7 +5,7 @@ import math
 import textwrap
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias, TypeVar
 
 from jaxtree.io.files import FileError, replacing
 
@@ -14,9 +14,14 @@ LINES_SUFFIXES = (".jsonl", ".ndjson")
 """Of files with a JSON value on each line."""
 
 
-def shallow(content: Any) -> Any:
+Json: TypeAlias = "dict[str, Json] | list[Json] | str | float | bool | None"
+
+_Content = TypeVar("_Content")
+
+
+def shallow(content: _Content) -> _Content:
     """`content`, unless it is nested so deeply that printing it would overflow the stack."""
-    level = [content]
+    level: list[object] = [content]
     for _ in range(MOST_DEPTH):
         inner = (
             node.values() if isinstance(node, dict) else node
@@ -28,7 +33,7 @@ def shallow(content: Any) -> Any:
     raise ValueError(f"it is nested more than {MOST_DEPTH} deep")
 
 
-def parse_json(text: str, path: Path) -> Any:
+def parse_json(text: str, path: Path) -> Json:
     """One JSON value, or a list of those on its lines."""
     try:
         if path.suffix.lower() in LINES_SUFFIXES:
@@ -38,10 +43,10 @@ def parse_json(text: str, path: Path) -> Any:
         raise FileError(f"{path} is not valid JSON: {error}") from None
 
 
-def as_json(content: Any, indent: int | None = 2) -> str:
+def as_json(content: object, indent: int | None = 2) -> str:
     """Strict JSON: what is not finite becomes null."""
 
-    def clean(value: Any) -> Any:
+    def clean(value: object) -> object:
         if isinstance(value, dict):
             return {key: clean(item) for key, item in value.items()}
         if isinstance(value, list | tuple):
@@ -51,7 +56,7 @@ def as_json(content: Any, indent: int | None = 2) -> str:
     return json.dumps(clean(content), indent=indent, default=str)
 
 
-def json_list(items: Iterable[Any]) -> Iterator[str]:
+def json_list(items: Iterable[object]) -> Iterator[str]:
     """The text of `as_json(list(items))` and a line's end, an item at a time."""
     yield "["
     for index, item in enumerate(items):
@@ -59,7 +64,7 @@ def json_list(items: Iterable[Any]) -> Iterator[str]:
     yield "\n]\n"
 
 
-def json_lines(items: Iterable[Any]) -> Iterator[str]:
+def json_lines(items: Iterable[object]) -> Iterator[str]:
     return (as_json(item, None) + "\n" for item in items)
 
 

@@ -26,9 +26,9 @@ def vega_map(table: "pd.DataFrame", *, title: str | None = None) -> "Figure":
     figure = new_figure(title, (1 + 5.5 * len(assets), 4.6))
     panels = figure.subplots(1, len(assets), squeeze=False)[0]
     for axes, (asset, own) in zip(panels, assets, strict=True):
-        sums = own.groupby(["maturity", "strike"], as_index=False)["vega"].sum()
-        lives, strikes, vegas = (np.asarray(sums[name], float) for name in _COLUMNS[1:])
-        vegas = vegas / 100
+        sums = own.pivot_table("vega", ["maturity", "strike"], aggfunc="sum")
+        lives, strikes = (np.asarray(sums.index.get_level_values(i), float) for i in (0, 1))
+        vegas = np.asarray(sums["vega"], float) / 100
         most = max(abs(vegas).max(), 1e-12)
         shown = abs(vegas) > most / 500
         sizes = 8 + 90 * abs(vegas[shown]) / most

@@ -1,7 +1,7 @@
 """Deals of one structure, stacked so that they are priced in one call."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, TypeVar, overload
 
 import numpy as np
 
@@ -21,7 +21,9 @@ _CORRECTED_FOR = {
 }
 """The keys that make a subtree: always; if it is made risk-neutral; and if it is corrected."""
 
-_REQUIRED: Any = object()
+_REQUIRED = object()
+
+_Default = TypeVar("_Default")
 
 
 class Batch:
@@ -51,8 +53,11 @@ class Batch:
             keys |= _CORRECTED_FOR
         return keys & self._fields.keys()
 
-    def setting(self, key: str, default: Any = _REQUIRED) -> Any:
-        """A word or a count, which all the deals share; or the first deal's numbers."""
+    def setting(self, key: str, default: object = _REQUIRED) -> Any:
+        """A word or a count, which all the deals share; or the first deal's numbers.
+
+        Its type is that of the key's reader.
+        """
         self._read.add(key)
         if key not in self:
             if default is _REQUIRED:
@@ -63,19 +68,28 @@ class Batch:
             return self._fields[key].stacked(self.rows[:1])[0].tolist()
         return form
 
-    def numbers(self, key: str, default: Any = _REQUIRED) -> Any:
+    @overload
+    def numbers(self, key: str) -> np.ndarray: ...
+    @overload
+    def numbers(self, key: str, default: _Default) -> np.ndarray | _Default: ...
+    def numbers(self, key: str, default: object = _REQUIRED) -> object:
         """An array that leads with the deals, or with an axis of 1 for a `shared` key."""
         first = self.setting(key, default)
         if key not in self:
             return first
         return self._fields[key].stacked(self.rows[:1] if key in self.shared else self.rows)
 
-    def single(self, key: str, default: Any = _REQUIRED) -> Any:
+    @overload
+    def single(self, key: str) -> np.ndarray: ...
+    @overload
+    def single(self, key: str, default: _Default) -> np.ndarray | _Default: ...
+    def single(self, key: str, default: object = _REQUIRED) -> object:
         """Like `numbers`, for a key that may hold a list but here must hold one number."""
-        values = self.numbers(key, default)
-        if key in self and values.shape[1] != 1:
+        if key not in self:
+            return self.setting(key, default)
+        if (values := self.numbers(key)).shape[1] != 1:
             raise ValueError(f"{key} has {values.shape[1]} values: give one")
-        return values[:, 0] if key in self else values
+        return values[:, 0]
 
     def are_calls(self) -> np.ndarray:
         self.setting("right")

@@ -4,14 +4,13 @@ import datetime
 import json
 import re
 from dataclasses import dataclass
-from typing import Any
 
 from jaxtree.core.times_of_day import SECONDS_IN_A_YEAR
 from jaxtree.io.deals.vocabulary import DATE_KEYS, WORD_KEYS
 from jaxtree.io.json_text import shallow
 from jaxtree.io.tables.cells import Numerals, is_blank
 from jaxtree.io.tables.dates import Calendar
-from jaxtree.io.tables.table import Unknown, stripped
+from jaxtree.io.tables.table import UnknownCell, stripped
 from jaxtree.io.words import brief
 
 SPELT_DATE = r"(?:\d+\.\w+\.\d+|\d+/\w+/\d+|\d+-\w+-\d+).*|.*[A-Za-z]{3}.*\d.*|\d{8}(?:[T ].*)?"
@@ -38,9 +37,9 @@ class CellReader:
     calendar: Calendar
     has_expiry: bool
 
-    def read(self, key: str, cell: Any, in_per_cent: bool) -> tuple[str, Any]:
+    def read(self, key: str, cell: object, in_per_cent: bool) -> tuple[str, object]:
         """The key that the cell gives, and its value or None. `in_per_cent` is of its header."""
-        if isinstance(cell, Unknown):
+        if isinstance(cell, UnknownCell):
             raise ValueError(f"{key} is {cell.reason}")
         cell = stripped(cell)
         if key == "rate" and is_blank(cell):
@@ -58,7 +57,7 @@ class CellReader:
     def takes_dates(self, key: str) -> bool:
         return key == "maturity" and not self.has_expiry
 
-    def _value(self, key: str, cell: Any, in_per_cent: bool) -> Any:
+    def _value(self, key: str, cell: object, in_per_cent: bool) -> object:
         if key in DATE_KEYS:
             return self.calendar.read_with_time(key, cell)
         if isinstance(cell, str) and cell[0] in "[{":
@@ -73,10 +72,10 @@ class CellReader:
             parts = [self._number(key, part, in_per_cent) for part in parts]
         return parts if len(parts) > 1 else parts[0]
 
-    def _number(self, key: str, cell: Any, in_per_cent: bool) -> float | str:
+    def _number(self, key: str, cell: object, in_per_cent: bool) -> float | str:
         """Per cent keeps its sign, which tells the vocabulary that a large value is meant."""
         if "%" in str(cell):
-            return f"{self.numerals.read(key, cell.replace('%', ''))!r}%"
+            return f"{self.numerals.read(key, str(cell).replace('%', ''))!r}%"
         value = self.numerals.read(key, cell)
         if in_per_cent and not isinstance(cell, str) and 0 < abs(value) < 1:
             raise ValueError(
@@ -86,7 +85,7 @@ class CellReader:
         return f"{value!r}%" if in_per_cent else value
 
 
-def _in_years(cell: Any) -> Any:
+def _in_years(cell: object) -> object:
     """A length of time in years of 365 days, and any other cell as it is."""
     if isinstance(cell, str) and (match := _DURATION.fullmatch(cell)):
         days, hours, minutes, *seconds = map(float, match.groups("0"))
@@ -96,5 +95,5 @@ def _in_years(cell: Any) -> Any:
     return cell
 
 
-def _is_date(cell: Any) -> bool:
+def _is_date(cell: object) -> bool:
     return isinstance(cell, datetime.date) or bool(re.fullmatch(SPELT_DATE, str(cell)))

@@ -8,9 +8,9 @@ its first error: of the cells' spelling, and then of their values.
 import contextlib
 import functools
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 import polars as pl
@@ -26,25 +26,30 @@ from jaxtree.io.tables.cells import AmbiguityError, Numerals, is_blank
 from jaxtree.io.tables.column_numbers import NumberColumn, hundredths, lists_of_pairs
 from jaxtree.io.tables.columns import ColumnTable, distinct, readable
 from jaxtree.io.tables.dates import Calendar
-from jaxtree.io.tables.table import Hints, Unknown, stripped
+from jaxtree.io.tables.table import Hints, UnknownCell, stripped
 from jaxtree.io.words import brief, normal_key
 
+_Value = TypeVar("_Value", covariant=True)
+_Other = TypeVar("_Other")
 
-class _Some(NamedTuple):
+
+class _RowValues(NamedTuple, Generic[_Value]):
     """A value for each of some rows: `values[choices[i]]` for `rows[i]`."""
 
     rows: np.ndarray
-    values: list[Any]
+    values: Sequence[_Value]
     choices: np.ndarray
 
-    def only(self, found: dict[int, Any]) -> "_Some":
+    def only(self, found: dict[int, _Other]) -> "_RowValues[_Other]":
         """The rows whose value's index is in `found`, with what it has for them."""
         places = np.full(len(self.values), -1)
         places[list(found)] = np.arange(len(found))
         choices = places[self.choices]
-        return _Some(self.rows[choices >= 0], list(found.values()), choices[choices >= 0])
+        return _RowValues(self.rows[choices >= 0], list(found.values()), choices[choices >= 0])
 
-    def by_key(self, records: Callable[[Any], dict[str, Any]]) -> Iterator[tuple[str, "_Some"]]:
+    def by_key(
+        self, records: Callable[[_Value], Mapping[str, object]]
+    ) -> Iterator[tuple[str, "_RowValues[object]"]]:
         found = defaultdict(dict)
         for index, value in enumerate(self.values):
             for key, item in records(value).items():
@@ -66,7 +71,7 @@ def check_book(
     for key in sorted(columns.keys() & LATER_KEYS.keys()):
         checker.take_later(key, columns[key], folder, named=key in map(normal_key, hints.columns))
 
-    def ids() -> list[Any]:
+    def ids() -> list[object]:
         if "id" not in columns:
             return list(range(1, len(table) + 1))
         return [stripped(cell) for cell in table.columns[columns["id"]].to_list()]
@@ -97,7 +102,7 @@ class _Checker:
         self.ambiguous: set[str] = set()
         self.notes: set[str] = set()
 
-    def _dates(self) -> Iterator[Any]:
+    def _dates(self) -> Iterator[object]:
         """The cells that may tell the order of day and month."""
         for key in self.cells.keys() & {*DATE_KEYS, "maturity"}:
             cells = self.cells[key]
@@ -106,13 +111,15 @@ class _Checker:
             elif cells.dtype == pl.Object:
                 yield from distinct(cells)[0]
 
-    def _fail(self, messages: _Some) -> None:
+    def _fail(self, messages: _RowValues[str]) -> None:
         first = self.good[messages.rows]
         rows = messages.rows[first]
         self.errors[rows] = np.array(messages.values, object)[messages.choices[first]]
         self.good[rows] = False
 
-    def _each(self, read: Callable[[Any], Any], given: _Some) -> _Some:
+    def _each(
+        self, read: Callable[[object], _Other], given: _RowValues[object]
+    ) -> _RowValues[_Other]:
         """What `read` makes of each value. The rows of those that it refuses fail."""
         results, refusals = {}, {}
         for index in np.unique(given.choices[self.good[given.rows]]).tolist():
@@ -125,11 +132,11 @@ class _Checker:
         self._fail(given.only(refusals))
         return given.only(results)
 
-    def read_cells(self) -> list[tuple[str, _Some]]:
+    def read_cells(self) -> list[tuple[str, _RowValues[object]]]:
         """Store the plain numbers, and return the other values, which are yet to be checked."""
         rows = np.flatnonzero(self.table.too_long())
         message = "the row has more cells than the header: quote cells with commas"
-        self._fail(_Some(rows, [message], np.zeros_like(rows)))
+        self._fail(_RowValues(rows, [message], np.zeros_like(rows)))
         unchecked = []
         for key, cells in self.cells.items():
             left = self.good.copy()
@@ -138,13 +145,13 @@ class _Checker:
             elif key in self.numbers:
                 unchecked += self._take_numbers(key, left)
             if left.any():
-                given = _Some(np.flatnonzero(left), *distinct(cells.filter(left)))
+                given = _RowValues(np.flatnonzero(left), *distinct(cells.filter(left)))
                 read = functools.partial(self.reader.read, key, in_per_cent=self.in_per_cent[key])
                 unchecked += self._each(read, given).by_key(lambda pair: dict([pair]))
         self._refuse_ambiguity()
         return unchecked
 
-    def _take_numbers(self, key: str, left: np.ndarray) -> list[tuple[str, _Some]]:
+    def _take_numbers(self, key: str, left: np.ndarray) -> list[tuple[str, _RowValues[object]]]:
         """Unmark in `left` the cells that are plain numbers, and return those that do not pass."""
         cells, column = self.cells[key], self.numbers.pop(key)
         target = "barrier_level" if key == "barrier" and "barrier_level" not in self.cells else key
@@ -171,7 +178,7 @@ class _Checker:
         refused = plain & ~passed & ~per_cent
         left &= ~(passed | refused)
         numbers, choices = np.unique(values[refused], return_inverse=True)
-        return [(key, _Some(np.flatnonzero(refused), numbers.tolist(), choices))]
+        return [(key, _RowValues(np.flatnonzero(refused), numbers.tolist(), choices))]
 
     def _take_pairs(self, key: str, left: np.ndarray) -> None:
         """Unmark in `left` the cells that are plain lists of times and amounts."""
@@ -187,7 +194,7 @@ class _Checker:
             place = f"{self.table.source}, {self.table.unit} {self.table.lines[row]}"
             raise FileError(f"{place}: {self.errors[row]}")
 
-    def check_values(self, unchecked: list[tuple[str, _Some]], folder: Path) -> None:
+    def check_values(self, unchecked: list[tuple[str, _RowValues[object]]], folder: Path) -> None:
         """A `barrier` is spelt out into flat keys, which go before the columns of those names."""
         spelt = []
         for given in (given for key, given in unchecked if key == "barrier"):
@@ -195,13 +202,13 @@ class _Checker:
         for key, given in unchecked:
             for overriding in (other.rows for name, other in spelt if name == key):
                 own = ~np.isin(given.rows, overriding)
-                given = _Some(given.rows[own], given.values, given.choices[own])
+                given = _RowValues(given.rows[own], given.values, given.choices[own])
             if key != "barrier":
                 self._store(key, given, folder)
         for key, given in spelt:
             self._store(key, given, folder)
 
-    def _store(self, key: str, given: _Some, folder: Path) -> None:
+    def _store(self, key: str, given: _RowValues[object], folder: Path) -> None:
         rows, values, choices = self._each(functools.partial(KEYS[key], key), given)
         if key in FILE_KEYS:
             values = [vocabulary.located(value, folder) for value in values]
@@ -218,13 +225,13 @@ class _Checker:
             applies &= ~taken
         cells = distinct(column.filter(applies))
 
-        def read(cell: Any) -> Any:
+        def read(cell: object) -> object:
             return self.reader.read(key, cell, "%" in header)[1]
 
-        def is_a_value(cell: Any) -> bool:
+        def is_a_value(cell: object) -> bool:
             with contextlib.suppress(ValueError):
                 return KEYS[key](key, read(cell)) is not None
-            return isinstance(cell, Unknown) or str(cell).startswith("#")
+            return isinstance(cell, UnknownCell) or str(cell).startswith("#")
 
         filled = [cell for cell in cells[0] if not is_blank(cell)]
         if filled and not named and not any(map(is_a_value, filled)):
@@ -232,6 +239,6 @@ class _Checker:
                 f"took the column {header!r} as your own: {brief(filled[0])} is no {key}"
             )
             return
-        values = self._each(read, _Some(np.flatnonzero(applies), *cells))
+        values = self._each(read, _RowValues(np.flatnonzero(applies), *cells))
         for _, given in values.by_key(lambda value: {key: value}):
             self._store(key, given, folder)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import datetime
-from typing import Any
 
 import polars as pl
 
@@ -27,7 +26,7 @@ def days_as_years(
     return longer, columns | {"maturity": width}
 
 
-def _years(days: Any, numerals: Numerals) -> Any:
+def _years(days: object, numerals: Numerals) -> object:
     if is_blank(days) or isinstance(days, datetime.timedelta):
         return days
     try:

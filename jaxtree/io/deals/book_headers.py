@@ -4,7 +4,7 @@ import difflib
 import re
 from collections import defaultdict
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from jaxtree.io.deals.fields import Deals
 from jaxtree.io.deals.later_keys import LATER_KEYS
@@ -98,7 +98,7 @@ def find_columns(table: "ColumnTable", hints: Hints) -> dict[str, int]:
     columns = named_columns(table, hints, (*_KEYS, "symbol", "days"))
     free = {i: normal_key(name) for i, name in enumerate(table.header) if i not in columns.values()}
 
-    def share(index: int, test: Callable[[Any], Any]) -> float:
+    def share(index: int, test: Callable[[object], object]) -> float:
         cells = [cell for cell in table.columns[index].head(_SAMPLE).to_list() if cell]
         return sum(bool(test(cell)) for cell in cells) / max(1, len(cells))
 

@@ -3,7 +3,7 @@
 import datetime
 from calendar import FRIDAY
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -17,7 +17,7 @@ from jaxtree.io.tables.columns import distinct, readable
 from jaxtree.io.words import brief
 
 
-class _Terms(NamedTuple):
+class _ListedTerms(NamedTuple):
     """Of one row. None is what it leaves out."""
 
     right: str | None
@@ -29,7 +29,7 @@ class _Terms(NamedTuple):
 def with_symbols(deals: Deals, column: pl.Series) -> Deals:
     """Deals that still have their dates, with the terms of the symbol in each one's row."""
     absent, errors, notes = Field.absent(len(deals)), deals.errors.copy(), set(deals.notes)
-    fields = {key: deals.fields.get(key, absent).copy() for key in _Terms._fields}
+    fields = {key: deals.fields.get(key, absent).copy() for key in _ListedTerms._fields}
     kinds, barriers = (deals.fields.get(key, absent) for key in ("kind", "barrier_type"))
     listed = (~kinds.given | kinds.is_among("vanilla")) & ~barriers.given
     strikes = np.full(len(deals), -np.inf)
@@ -41,8 +41,9 @@ def with_symbols(deals: Deals, column: pl.Series) -> Deals:
     examples, choices = cases(rows, [codes, strikes, listed, *(f.codes for f in fields.values())])
     found, refusals = [], np.full(len(examples), None, object)
     for index, row in enumerate(examples):
-        own = _Terms(*(field.form(row) for field in fields.values()))
-        own = own._replace(strike=own.strike and strikes[row])
+        own = _ListedTerms(*(field.form(row) for field in fields.values()))
+        if own.strike is not None:  # its form says only that it is a number
+            own = own._replace(strike=strikes[row])
         try:
             named = _named(cells[codes[row]], own)
         except ValueError as error:
@@ -66,7 +67,7 @@ def with_symbols(deals: Deals, column: pl.Series) -> Deals:
     return replace(deals, fields=deals.fields | fields, errors=errors, notes=sorted(notes))
 
 
-def _named(cell: Any, own: _Terms) -> _Terms:
+def _named(cell: object, own: _ListedTerms) -> _ListedTerms:
     """The terms of the one contract that the cell and its row can both mean."""
     readings, shown = symbol_readings(cell), f"symbol is {brief(cell)}"
     if not readings:
@@ -80,7 +81,7 @@ def _named(cell: Any, own: _Terms) -> _Terms:
                 "than the stock: clear the symbol, and give the terms per share delivered"
             )
         case [symbol]:
-            return _Terms(_right(symbol), symbol.strike, symbol.expiry, symbol.exercise)
+            return _ListedTerms(_right(symbol), symbol.strike, symbol.expiry, symbol.exercise)
         case []:
             raise ValueError(
                 f"{shown}, {' or '.join(map(_described, readings))}, but the row's "
@@ -93,7 +94,7 @@ def _named(cell: Any, own: _Terms) -> _Terms:
             )
 
 
-def _contradictions(symbol: Symbol, own: _Terms) -> list[str]:
+def _contradictions(symbol: Symbol, own: _ListedTerms) -> list[str]:
     found = []
     if own.right not in (None, _right(symbol)):
         found.append(f"right is {own.right}")

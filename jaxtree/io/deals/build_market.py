@@ -5,14 +5,14 @@ The fits are slow to import, so each is imported by the deals that need it.
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from jaxtree.core.rules import Rule, enforce
 from jaxtree.core.values import per_asset
 from jaxtree.io.deals.batch import Batch
-from jaxtree.io.deals.fits import Fits, FitSettings
+from jaxtree.io.deals.fits import Asset, Fits, FitSettings
 from jaxtree.markets.black_scholes import Black, BlackScholes
 from jaxtree.markets.curves import Curve
 from jaxtree.markets.dependence import Autocorrelation, MeanReversion, VolatilityClustering
@@ -23,6 +23,9 @@ from jaxtree.markets.multi_black_scholes import MultiBlackScholes
 from jaxtree.markets.scenario import ScenarioMarket
 from jaxtree.markets.subtree import Subtree
 
+if TYPE_CHECKING:
+    from jaxtree.calibration.surface.fit import SurfaceFit
+
 
 class BuiltMarket(NamedTuple):
     """`legs` has each asset's fit or market, where some are surfaces."""
@@ -31,7 +34,7 @@ class BuiltMarket(NamedTuple):
     moment_error: np.ndarray | None = None
     maturity: float | None = None
     notes: Sequence[str] = ()
-    legs: Sequence[Any] = ()
+    legs: Sequence["SurfaceFit | Market"] = ()
 
 
 def build_market(batch: Batch, fits: Fits) -> BuiltMarket:
@@ -85,10 +88,12 @@ def _independent(batch: Batch, fits: Fits) -> BuiltMarket:
 
 def _from_assets(batch: Batch, fits: Fits) -> BuiltMarket:
     """Chains make one scenario tree, as in the papers, unless the deal asks for more than that."""
-    assets = [dict(pairs) for pairs in batch.setting("asset")]
+    assets = [Asset(**dict(pairs)) for pairs in batch.setting("asset")]
     corr = _correlation(batch, len(assets)) if "corr" in batch else None
     is_note = batch.setting("kind", None) == "autocallable" and "periods" not in batch
-    whole = {"surface", "vol", "dividends", *["chain"] * is_note}
+    whole = {"surface", "vol", "dividends"}
+    if is_note:
+        whole.add("chain")
     if any(asset.keys() & whole for asset in assets):
         from jaxtree.io.deals.smile_assets import join_assets
 
@@ -97,6 +102,7 @@ def _from_assets(batch: Batch, fits: Fits) -> BuiltMarket:
     from jaxtree.io.deals.fit_assets import fit_assets
 
     (market, target), notes = fit_assets(assets, batch, corr, fits)
+    assert isinstance(market.subtree, Subtree)
     return BuiltMarket(market, _moment_error(market.subtree, target), notes=notes)
 
 
@@ -164,7 +170,7 @@ def _from_moments(batch: Batch, fits: Fits) -> BuiltMarket:
     return BuiltMarket(_scenarios(batch, subtree), _moment_error(subtree, target))
 
 
-def _moment_error(subtree: Any, target: Moments) -> np.ndarray:
+def _moment_error(subtree: Subtree, target: Moments) -> np.ndarray:
     from jaxtree.calibration.moments.moment_loss import moment_error
 
     return np.asarray(moment_error(subtree, target))

@@ -1,6 +1,7 @@
 """The contract that a batch of deals describes."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -24,8 +25,10 @@ def build_option(batch: Batch, assets: int, maturity: float | None = None) -> Op
     return Option(payoff, life, _exercise(batch), _barriers(batch))
 
 
-def _note(batch: Batch, maturity: Any) -> Autocallable:
-    terms = {key: batch.numbers(key) for key in (*NOTE_NUMBERS, *PLURALS) if key in batch}
+def _note(batch: Batch, maturity: np.ndarray | float | None) -> Autocallable:
+    terms: dict[str, Any] = {
+        key: batch.numbers(key) for key in (*NOTE_NUMBERS, *PLURALS) if key in batch
+    }
     terms |= {key: batch.setting(key) for key in NOTE_SETTINGS if key in batch}
     for plural, key in PLURALS.items():
         if key in batch:  # a deal is one note, so a list can only run over its fixings
@@ -42,7 +45,7 @@ def _payoff(batch: Batch, assets: int) -> Payoff:
     optional = kind == "exchange" or floating
     strike = batch.numbers("strike", 0.0) if optional else batch.numbers("strike")
     if kind in ("asian", "lookback"):
-        statistic: Any = RunningMax if call != floating else RunningMin
+        statistic: Callable[..., Underlying] = RunningMax if call != floating else RunningMin
         if kind == "asian":
             statistic = functools.partial(
                 Average, geometric=batch.setting("average", None) == "geometric"

@@ -6,14 +6,13 @@ import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from jaxtree.io.deals.fields import Deals, Field
 from jaxtree.io.deals.vocabulary import FILE_KEYS, CheckedDeal, located, read_fields
 from jaxtree.io.files import FileError, decode, read_bytes
-from jaxtree.io.json_text import LINES_SUFFIXES, MOST_DEPTH, shallow
+from jaxtree.io.json_text import LINES_SUFFIXES, MOST_DEPTH, Json, shallow
 from jaxtree.io.words import normal_key
 
 DEAL_SUFFIXES = (".toml", ".json", *LINES_SUFFIXES)
@@ -27,13 +26,13 @@ _LONG_DOTTED_KEY = re.compile(
 class _Deal:
     """One deal of a file: its checked fields, or why it has none."""
 
-    id: Any
+    id: object
     line: int | None = None
     fields: CheckedDeal = field(default_factory=dict)
     error: str | None = None
 
     @classmethod
-    def parse(cls, record: Any, default_id: Any, line: int | None = None) -> "_Deal":
+    def parse(cls, record: object, default_id: object, line: int | None = None) -> "_Deal":
         if not isinstance(record, Mapping):
             return cls(default_id, line, error="a deal is a table of keys and values")
         ids = [value for key, value in record.items() if normal_key(key) == "id"]
@@ -75,9 +74,9 @@ def _parse_file(path: Path, encoding: str | None) -> list[_Deal]:
         content = _toml(text) if suffix == ".toml" else _loads(text)
     except (ValueError, RecursionError) as error:
         raise FileError(f"{path} is not valid {suffix[1:].upper()}: {error}") from None
-    if isinstance(content, dict) and isinstance(content.get("deal"), list):
+    if isinstance(content, dict) and isinstance(deals := content.get("deal"), list):
         shared = {key: value for key, value in content.items() if key != "deal"}
-        content = [shared | d if isinstance(d, dict) else d for d in content["deal"]]
+        content = [shared | d if isinstance(d, dict) else d for d in deals]
     if isinstance(content, list):
         return [_Deal.parse(record, number) for number, record in enumerate(content, 1)]
     return [_Deal.parse(content, path.stem)]
@@ -90,14 +89,14 @@ def _parse_line(text: str, line: int) -> _Deal:
         return _Deal(line, line, error=f"not valid JSON: {getattr(error, 'msg', error)}")
 
 
-def _toml(text: str) -> Any:
+def _toml(text: str) -> dict[str, object]:
     if _LONG_DOTTED_KEY.search(text):  # the parser's time and memory grow as its square
         raise ValueError(f"a key has more than {MOST_DEPTH} dotted parts")
     return shallow(tomllib.loads(text))
 
 
-def _loads(text: str) -> Any:
-    def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _loads(text: str) -> Json:
+    def without_repeats(pairs: list[tuple[str, Json]]) -> dict[str, Json]:
         record = {}
         for key, value in pairs:
             if key in record:

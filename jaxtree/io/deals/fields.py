@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxtree.io.deals.value_readers import Checked
+
 
 @dataclass(frozen=True)
 class Shaped:
@@ -43,7 +45,9 @@ class Field:
     def copy(self) -> "Field":
         return replace(self, codes=self.codes.copy(), starts=self.starts.copy())
 
-    def put(self, rows: np.ndarray, values: Sequence[Any], choices: np.ndarray) -> None:
+    def put(
+        self, rows: np.ndarray, values: Sequence["Checked | None"], choices: np.ndarray
+    ) -> None:
         """Give the deal `rows[i]` the value `values[choices[i]]`."""
         forms, starts, numbers = [], [], []
         for value in values:
@@ -70,6 +74,7 @@ class Field:
         return np.array(codes, np.int32)
 
     def form(self, row: int) -> Any:
+        """Its type is that of the key's reader, or `Shaped`."""
         return self.forms[self.codes[row]]
 
     def stacked(self, rows: np.ndarray) -> np.ndarray:
@@ -94,11 +99,11 @@ def cases(rows: np.ndarray, columns: Iterable[np.ndarray]) -> tuple[np.ndarray, 
     return examples, choices
 
 
-def _flat(value: Any) -> list[float]:
+def _flat(value: object) -> list[object]:
     return [x for item in value for x in _flat(item)] if isinstance(value, tuple) else [value]
 
 
-def _shape(value: Any) -> tuple[int, ...] | None:
+def _shape(value: object) -> tuple[int, ...] | None:
     if not isinstance(value, tuple):
         return () if isinstance(value, float) else None
     shapes = set(map(_shape, value)) or {()}
@@ -120,7 +125,7 @@ class Deals:
     fields: dict[str, Field]
     errors: np.ndarray
     lines: np.ndarray | None
-    ids: Callable[[], list[Any]]
+    ids: Callable[[], list[object]]
     unit: str = "line"
     notes: Sequence[str] = ()
 

@@ -1,6 +1,6 @@
 """A deal's assets, each given by a chain, a history or moments."""
 
-from typing import Any
+import numpy as np
 
 from jaxtree.calibration.densities.fit import ChainFit, fit_chain
 from jaxtree.calibration.densities.joint import JointFit, fit_market
@@ -11,11 +11,11 @@ from jaxtree.markets.moments import Moments
 
 
 def fit_assets(
-    assets: list[Asset], batch: Batch, corr: Any, fits: Fits
+    assets: list[Asset], batch: Batch, corr: np.ndarray | float | None, fits: Fits
 ) -> tuple[JointFit, list[str]]:
     """The market, and what was inferred from the chains on the way."""
     maturity = batch.setting("maturity")
-    chains = [_chain_fit(asset, maturity, fits) if "chain" in asset else None for asset in assets]
+    chains = [_chain_fit(asset, maturity, fits) for asset in assets]
     both = list(zip(assets, chains, strict=True))
     implied = next((chain.parity.rate for chain in chains if chain), 0.0)
     rate = batch.single("rate").item() if "rate" in batch else implied
@@ -43,17 +43,24 @@ def fit_assets(
     notes = [
         f"{asset['chain'][0].name}: {note}"
         for asset, chain in both
-        if chain
+        if chain and "chain" in asset
         for note in chain.report.notes
     ]
     return fits.once(fit, assets, maturity, rate, periods, branches, corr, settings), notes
 
 
-def _chain_fit(asset: Asset, maturity: float, fits: Fits) -> ChainFit:
+def _chain_fit(asset: Asset, maturity: float, fits: Fits) -> ChainFit | None:
+    if "chain" not in asset:
+        return None
     paths, days = asset["chain"], round(365 * maturity)
-    given = {key: asset.get(key) for key in ("date", "expiry", "root")}
-    given["spot"] = asset.get("chain_spot")
-    return fits.once(lambda: fit_chain(read_chain(paths, **given), days=days), paths, given, days)
+    date, expiry = asset.get("date"), asset.get("expiry")
+    root, spot = asset.get("root"), asset.get("chain_spot")
+
+    def fit() -> ChainFit:
+        chain = read_chain(paths, date=date, expiry=expiry, spot=spot, root=root)
+        return fit_chain(chain, days=days)
+
+    return fits.once(fit, paths, date, expiry, root, spot, days)
 
 
 def _moments(asset: Asset, fits: Fits, maturity: float, periods: int, rate: float) -> Moments:

@@ -4,18 +4,49 @@ import functools
 import math
 import threading
 from collections.abc import Callable, Hashable
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple, TypedDict, TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
+from jaxtree.core.times_of_day import When
 from jaxtree.io.deals.batch import Batch
 
 if TYPE_CHECKING:
+    from jaxtree.calibration.moments.copulas import Copula
     from jaxtree.calibration.moments.history import History
 
-Asset = dict[str, Any]
 Result = TypeVar("Result")
+
+
+class Asset(TypedDict, total=False):
+    """One of a deal's `[[asset]]` tables, as `vocabulary.ASSET_KEYS` have read it."""
+
+    spot: float
+    div_yield: float
+    vol: float
+    mean: float
+    std: float
+    skew: float
+    kurt: float
+    chain: tuple[Path, ...]
+    chain_spot: float
+    date: When
+    expiry: When
+    root: str
+    surface: Path
+    dividends: Path
+    history: Path
+    column: str
+    smooth: bool
+
+
+class _SubtreeKeywords(TypedDict):
+    key: PRNGKeyArray
+    equal_probs: bool
+    copula: "Copula | None"
 
 
 class Fits:
@@ -28,7 +59,7 @@ class Fits:
         self._locks: dict[Hashable, threading.Lock] = {}
         self._results: dict[Hashable, Any] = {}
 
-    def once(self, compute: Callable[[], Result], *inputs: Any) -> Result:
+    def once(self, compute: Callable[[], Result], *inputs: object) -> Result:
         """`compute()`, unless it was called for equal `inputs`, which may be any pytrees."""
         leaves, structure = jax.tree.flatten(inputs)
         key = structure, tuple(map(_hashable, leaves))
@@ -40,6 +71,7 @@ class Fits:
     def history(self, asset: Asset) -> "History":
         from jaxtree.io.market_data.histories import read_history  # few deals need it
 
+        assert "history" in asset
         path = asset["history"]
         history = self.once(lambda: read_history(path), path)
         if "column" in asset:
@@ -63,7 +95,7 @@ class Fits:
         return float(prices[np.isfinite(prices)][-1])
 
 
-def _hashable(leaf: Any) -> Hashable:
+def _hashable(leaf: Hashable) -> Hashable:
     if isinstance(leaf, np.ndarray | jax.Array):
         return leaf.shape, np.asarray(leaf).tobytes()
     return leaf
@@ -81,7 +113,7 @@ class FitSettings(NamedTuple):
         df = batch.setting("copula_df", 4.0) if copula == "student" else math.inf
         return cls(copula, df, batch.setting("seed", 0), batch.setting("equal_probs", False))
 
-    def keywords(self, past_returns: np.ndarray | None = None) -> dict[str, Any]:
+    def keywords(self, past_returns: np.ndarray | None = None) -> _SubtreeKeywords:
         """The settings as `fit_subtree` takes them."""
         from jaxtree.calibration.moments.copulas import (
             GaussianCopula,

@@ -6,18 +6,19 @@ import functools
 import warnings
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxtree.core.times_of_day import When, has_time, years_between
 from jaxtree.io.deals.fields import Deals, Field, cases
+from jaxtree.io.deals.fits import Asset
 from jaxtree.io.deals.vocabulary import DATE_KEYS, day_of
 
 _MARKET_KEYS = ("surface", "tree", "asset")
 
 
-class _Quoted(NamedTuple):
+class _MarketDate(NamedTuple):
     """When the prices in a file were quoted. A tree also has its `expiry` and its `life`."""
 
     name: str
@@ -32,7 +33,7 @@ def with_lives(deals: Deals, date: When | None) -> Deals:
     expiry, today = (fields.pop(key, absent) for key in DATE_KEYS)
     maturity = fields["maturity"] = fields.get("maturity", absent).copy()
     markets = [fields.get(key, absent) for key in _MARKET_KEYS]
-    clock = _Clock(set(deals.notes))
+    clock = _DayCounter(set(deals.notes))
     if date is not None and any(own not in (None, date) for own in today.forms):
         clock.notes.add(f"valued every row at {date} (--date), and not at its own valuation date")
 
@@ -60,7 +61,7 @@ def with_lives(deals: Deals, date: When | None) -> Deals:
     return replace(deals, fields=fields, errors=errors, notes=sorted(clock.notes))
 
 
-class _Clock:
+class _DayCounter:
     """Reads each market's date once. What is assumed or amiss is added to `notes`."""
 
     def __init__(self, notes: set[str]) -> None:
@@ -85,7 +86,9 @@ class _Clock:
             remedy = ": give the expiry's time of day too" if same_day else ""
             raise ValueError(f"expiry is {expiry}, before the valuation date {today}{remedy}")
         if has_time(expiry) != has_time(today):
-            bare, timed = ("valuation date", "expiry")[:: 1 if has_time(expiry) else -1]
+            bare, timed = "valuation date", "expiry"
+            if has_time(today):
+                bare, timed = timed, bare
             self.notes.add(f"took the {bare} at 00:00 where only the {timed} has a time of day")
         return life
 
@@ -103,31 +106,31 @@ class _Clock:
             )
 
 
-def _quoted(surface: Path | None, tree: Path | None, assets: Any) -> list[_Quoted]:
+def _quoted(surface: Path | None, tree: Path | None, assets: tuple | None) -> list[_MarketDate]:
     """The readers are slow to import, and most deals need none."""
     if assets is not None:
-        return [file for pairs in assets for file in _of_asset(dict(pairs))]
+        return [file for pairs in assets for file in _of_asset(Asset(**dict(pairs)))]
     if surface is not None:
         from jaxtree.io.market_data.saved_surfaces import load_surface
 
-        return [_Quoted(surface.name, load_surface(surface).date)]
+        return [_MarketDate(surface.name, load_surface(surface).date)]
     if tree is not None:
         from jaxtree.io.market_data.saved_trees import dates_of_tree
 
         date, expiry, life = dates_of_tree(tree)
-        return [] if date is None else [_Quoted(tree.name, date, expiry, life)]
+        return [] if date is None else [_MarketDate(tree.name, date, expiry, life)]
     return []
 
 
-def _of_asset(asset: dict[str, Any]) -> list[_Quoted]:
+def _of_asset(asset: Asset) -> list[_MarketDate]:
     if "chain" not in asset:
         return _quoted(asset.get("surface"), None, None)
     name = asset["chain"][0].name
     if "date" in asset:
-        return [_Quoted(name, day_of(asset["date"]))]
+        return [_MarketDate(name, day_of(asset["date"]))]
     from jaxtree.io.market_data.chains import read_chain
 
     with warnings.catch_warnings(action="ignore"):  # its fit reads it again, and warns then
         dates = read_chain(asset["chain"], root=asset.get("root")).date
     known = dates[~np.isnat(dates)]
-    return [_Quoted(name, known.max().item())] if len(known) else []
+    return [_MarketDate(name, known.max().item())] if len(known) else []

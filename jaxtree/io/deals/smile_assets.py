@@ -1,7 +1,6 @@
 """A deal's assets as one-asset markets: surfaces, saved or fitted now, and flat volatilities."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -33,25 +32,28 @@ def surface_of(path: Path, fits: Fits) -> SurfaceFit:
 
 
 def join_assets(
-    assets: list[Asset], batch: Batch, corr: Any, fits: Fits
-) -> tuple[Market, list[Any], list[str]]:
+    assets: list[Asset], batch: Batch, corr: np.ndarray | float | None, fits: Fits
+) -> tuple[Market, list[SurfaceFit | Market], list[str]]:
     """The market, each asset's fit or market, and notes."""
     sources, notes = [_source(asset) for asset in assets], []
     takes_a_rate = set(sources) != {"surface"}  # a saved surface has its own
     given = batch.single("rate").item() if takes_a_rate and "rate" in batch else None
-    legs: list[Any] = [None] * len(assets)
-    for index, (asset, source) in enumerate(zip(assets, sources, strict=True)):
-        if source == "surface":
-            legs[index] = surface_of(asset["surface"], fits)
-        elif source == "chain":
-            legs[index] = fit = _fitted(asset, given, fits)
-            notes += [f"{asset['chain'][0].name}: {note}" for note in _summary(fit)]
-    surfaces = [leg for leg in legs if leg is not None]
-    rate = given if given is not None else surfaces[0].market.rate if surfaces else 0.0
+    fitted: dict[int, SurfaceFit] = {}
     for index, asset in enumerate(assets):
-        if legs[index] is None:
+        if "surface" in asset:
+            fitted[index] = surface_of(asset["surface"], fits)
+        elif "chain" in asset:
+            fitted[index] = fit = _fitted(asset["chain"], asset, given, fits)
+            notes += [f"{asset['chain'][0].name}: {note}" for note in _summary(fit)]
+    surfaces = list(fitted.values())
+    rate = given if given is not None else surfaces[0].market.rate if surfaces else 0.0
+    legs: list[SurfaceFit | Market] = []
+    for index, asset in enumerate(assets):
+        if "vol" in asset:
             spot = asset["spot"] if "spot" in asset else fits.last_price(asset)
-            legs[index] = BlackScholes(spot, asset["vol"], rate, asset.get("div_yield", 0.0))
+            legs.append(BlackScholes(spot, asset["vol"], rate, asset.get("div_yield", 0.0)))
+        else:
+            legs.append(fitted[index])
     if len(dates := sorted({str(fit.date) for fit in surfaces})) > 1:
         notes.append(f"the assets were quoted on {' and '.join(dates)}: took each as today")
     rates = [-on_host(as_market(leg)).log_discount(np.array(1.0)) for leg in legs]
@@ -59,9 +61,7 @@ def join_assets(
         notes.append(f"the assets' rates differ: discounted at the first one's, {rates[0]:.2%}")
     if len(legs) == 1:
         return as_market(legs[0]), legs, notes
-    if corr is None:
-        corr = fits.joint_history(assets)
-    return Correlated(legs, corr), legs, notes
+    return Correlated(legs, fits.joint_history(assets) if corr is None else corr), legs, notes
 
 
 def _source(asset: Asset) -> str:
@@ -73,14 +73,14 @@ def _source(asset: Asset) -> str:
     return source
 
 
-def _fitted(asset: Asset, rate: float | None, fits: Fits) -> SurfaceFit:
+def _fitted(paths: tuple[Path, ...], asset: Asset, rate: float | None, fits: Fits) -> SurfaceFit:
     def fit() -> SurfaceFit:
-        if is_saved(asset["chain"][0]):
-            raise ValueError(f"{asset['chain'][0].name} is a saved fit: give it as the surface")
-        given = {key: asset.get(key) for key in ("date", "root")}
-        chain = read_chain(asset["chain"], **given, spot=asset.get("chain_spot"))
+        if is_saved(paths[0]):
+            raise ValueError(f"{paths[0].name} is a saved fit: give it as the surface")
+        date, root, spot = asset.get("date"), asset.get("root"), asset.get("chain_spot")
+        chain = read_chain(paths, date=date, spot=spot, root=root)
         paid = read_dividends(asset["dividends"]) if "dividends" in asset else None
-        return fit_surface(chain, spot=asset.get("chain_spot"), rate=rate, dividends=paid)
+        return fit_surface(chain, spot=spot, rate=rate, dividends=paid)
 
     return fits.once(fit, {key: asset.get(key) for key in _KEYS["chain"]}, rate)
 

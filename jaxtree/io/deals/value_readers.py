@@ -3,15 +3,25 @@
 import math
 import re
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from decimal import Decimal
 from pathlib import Path
-from typing import Any
+from typing import Generic, TypeAlias, TypeVar
+
+import numpy as np
 
 from jaxtree.core.rules import one_of
+from jaxtree.core.times_of_day import When
 from jaxtree.io.words import brief
 
-Reader = Callable[[str, Any], Any]
+Checked: TypeAlias = "str | float | When | Path | tuple[Checked, ...]"
+"""What a reader gives: a word, a flag, a count, a number, a date, a file, or nested tuples."""
+
+_Value = TypeVar("_Value", covariant=True)
+
+Reader: TypeAlias = Callable[[str, object], _Value]
+
+_Passes = Callable[[np.ndarray, np.ndarray], np.ndarray | bool]
 
 MOST_YEARS = 150
 
@@ -25,27 +35,27 @@ _MOST_ENTRIES = {
 
 
 @dataclass(frozen=True)
-class Numeric:
+class Numeric(Generic[_Value]):
     """A reader of numbers that can also pass a whole column of them at once.
 
     `passes(values, per_cent)` marks the finite values that `read` would take as they are, where
     `per_cent` marks those that were written with %. A `listed` reader makes each a list of one.
     """
 
-    read: Reader
-    passes: Callable[[Any, Any], Any]
+    read: Reader[_Value]
+    passes: _Passes
     listed: bool = False
 
-    def __call__(self, key: str, value: Any) -> Any:
+    def __call__(self, key: str, value: object) -> _Value:
         return self.read(key, value)
 
 
-def numeric(passes: Callable[[Any, Any], Any]) -> Callable[[Reader], Numeric]:
+def numeric(passes: _Passes) -> Callable[[Reader[float]], Numeric[float]]:
     return lambda read: Numeric(read, passes)
 
 
 @numeric(lambda values, per_cent: True)
-def number(key: str, value: Any) -> float:
+def number(key: str, value: object) -> float:
     """A finite number, also from text such as "20%"."""
     result = math.nan
     if isinstance(value, int | float | str) and not isinstance(value, bool):
@@ -60,17 +70,17 @@ def number(key: str, value: Any) -> float:
 
 
 @numeric(lambda values, per_cent: ~per_cent)
-def money(key: str, value: Any) -> float:
+def money(key: str, value: object) -> float:
     if str(value).rstrip().endswith("%"):
         raise ValueError(f"{key} is {brief(value)}: give a price, not a percentage")
     return number(key, value)
 
 
-def fraction(below: float) -> Reader:
+def fraction(below: float) -> Reader[float]:
     """A rate or volatility. A large bare number is most likely a percentage without its sign."""
 
     @numeric(lambda values, per_cent: per_cent | (abs(values) < below))
-    def read(key: str, value: Any) -> float:
+    def read(key: str, value: object) -> float:
         result = number(key, value)
         if abs(result) >= below and not str(value).rstrip().endswith("%"):
             raise ValueError(
@@ -82,19 +92,19 @@ def fraction(below: float) -> Reader:
     return read
 
 
-def several(read: Reader = number) -> Reader:
+def several(read: Reader[_Value] = number) -> Reader[tuple[_Value, ...]]:
     """A list; a single value is a list of one."""
 
-    def read_all(key: str, value: Any) -> tuple:
+    def read_all(key: str, value: object) -> tuple[_Value, ...]:
         values = value if isinstance(value, list | tuple) else [value]
         if len(values) > (most := _MOST_ENTRIES.get(key, 100_000)):
             raise ValueError(f"{key} has {len(values):,} entries: give at most {most:,}")
         return tuple(read(key, v) for v in values)
 
-    return replace(read, read=read_all, listed=True) if isinstance(read, Numeric) else read_all
+    return Numeric(read_all, read.passes, listed=True) if isinstance(read, Numeric) else read_all
 
 
-def matrix(key: str, value: Any) -> float | tuple:
+def matrix(key: str, value: object) -> float | tuple:
     """A list of equally long lists, a list, or one number."""
     if not isinstance(value, list | tuple):
         return number(key, value)
@@ -106,16 +116,16 @@ def matrix(key: str, value: Any) -> float | tuple:
     return rows
 
 
-def word(*choices: str, **synonyms: str) -> Reader:
-    def read(key: str, value: Any) -> str:
+def word(*choices: str, **synonyms: str) -> Reader[str]:
+    def read(key: str, value: object) -> str:
         given = text(key, value).replace("-and-", "-")
         return one_of(key, synonyms.get(given, given), choices)
 
     return read
 
 
-def count(minimum: int = 1) -> Reader:
-    def read(key: str, value: Any) -> int:
+def count(minimum: int = 1) -> Reader[int]:
+    def read(key: str, value: object) -> int:
         result = number(key, value)
         if not result.is_integer() or not minimum <= result < 2**31:
             raise ValueError(f"{key} is {brief(value)}: give a whole number of {minimum} or more")
@@ -124,24 +134,24 @@ def count(minimum: int = 1) -> Reader:
     return read
 
 
-def flag(key: str, value: Any) -> bool:
+def flag(key: str, value: object) -> bool:
     synonyms = {"yes": "true", "1": "true", "no": "false", "0": "false"}
     return word("true", "false", **synonyms)(key, value) == "true"
 
 
-def text(key: str, value: Any) -> str:
+def text(key: str, value: object) -> str:
     return re.sub(r"[\s_]+", "-", str(value).strip().lower())
 
 
 @numeric(lambda values, per_cent: values <= MOST_YEARS)
-def years(key: str, value: Any) -> float:
+def years(key: str, value: object) -> float:
     result = number(key, value)
     if result > MOST_YEARS:
         raise ValueError(f"{key} is {result:g}: the unit is years from now")
     return result
 
 
-def pairs(key: str, value: Any) -> tuple:
+def pairs(key: str, value: object) -> tuple:
     rows = matrix(key, value)
     if not (isinstance(rows, tuple) and all(isinstance(r, tuple) and len(r) == 2 for r in rows)):
         raise ValueError(f"{key} is {brief(value)}: give [[time, amount], ...]")
@@ -150,7 +160,7 @@ def pairs(key: str, value: Any) -> tuple:
     return rows
 
 
-def file(key: str, value: Any) -> Path:
+def file(key: str, value: object) -> Path:
     if not isinstance(value, str) or "\0" in value:
         raise ValueError(f"{key} is {brief(value)}: give the name of a file")
     return Path(value)

@@ -4,13 +4,13 @@ import datetime
 import difflib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 from jaxtree.contracts import barriers
 from jaxtree.contracts.autocallable import PROTECTIONS
 from jaxtree.core.rules import one_of
 from jaxtree.core.times_of_day import When, from_iso
 from jaxtree.io.deals.value_readers import (
+    Checked,
     Reader,
     count,
     file,
@@ -31,17 +31,16 @@ from jaxtree.markets.moments import COMPOUNDINGS
 
 VERSION = 1
 
-CheckedDeal = dict[str, Any]
-"""Numbers are floats or nested tuples of them; all else is a word, a count or a date."""
+CheckedDeal = dict[str, Checked]
 
 
-def version(key: str, value: Any) -> int:
+def version(key: str, value: object) -> int:
     if count()(key, value) > VERSION:
         raise ValueError(f"version is {value}: this jaxtree reads up to {VERSION}, so upgrade it")
     return VERSION
 
 
-_PER_ASSET: dict[str, Reader] = {
+_PER_ASSET: dict[str, Reader[Checked]] = {
     "spot": money,
     "div_yield": fraction(1),
     "mean": fraction(2),
@@ -51,7 +50,7 @@ _PER_ASSET: dict[str, Reader] = {
 }
 """An asset's table has one of each, and a deal a list of them."""
 
-ASSET_KEYS: dict[str, Reader] = {
+ASSET_KEYS: dict[str, Reader[Checked]] = {
     **_PER_ASSET,
     "chain_spot": money,
     "chain": several(file),
@@ -63,7 +62,7 @@ ASSET_KEYS: dict[str, Reader] = {
 }
 
 
-def asset(key: str, value: Any) -> tuple:
+def asset(key: str, value: object) -> tuple:
     """One asset's table, as pairs so that deals can be compared."""
     if not isinstance(value, dict):
         raise ValueError(f"asset has {brief(value)}: give a table with a surface, a chain or a vol")
@@ -87,7 +86,7 @@ KINDS = (
     "autocallable",
 )
 
-KEYS: dict[str, Reader] = {
+KEYS: dict[str, Reader[Checked]] = {
     "version": version,
     # the contract
     "kind": word(*KINDS),
@@ -101,7 +100,7 @@ KEYS: dict[str, Reader] = {
     "weights": several(),
     "exercise_times": several(),
     "exercise_start": number,
-    "barrier": lambda key, value: value,  # spelt out into the keys below
+    "barrier": text,  # never read: `barrier_keys` spells it out into the keys below
     "barrier_type": several(word(*barriers.KINDS)),
     "barrier_level": several(money),
     "barrier_rebate": several(),
@@ -179,7 +178,7 @@ REMARKS = ("id", "value", "tol", "source", "note")
 """Keys that may hold anything, and do not affect the price."""
 
 
-def read_fields(record: Mapping[str, Any]) -> CheckedDeal:
+def read_fields(record: Mapping[str, object]) -> CheckedDeal:
     """Check every key and value of one deal. Keys may be in any letter case."""
     given = {}
     for name, value in record.items():
@@ -194,14 +193,17 @@ def read_fields(record: Mapping[str, Any]) -> CheckedDeal:
     return {key: KEYS[key](key, value) for key, value in given.items()}
 
 
-def barrier_keys(given: Any) -> dict[str, Any]:
+def barrier_keys(given: object) -> dict[str, object]:
     """The flat keys for a table such as {type, level, rebate}, or a list of them."""
     if isinstance(given, int | float):
         return {"barrier_level": given}
-    tables = given if isinstance(given, list) else [given]
+    entries = given if isinstance(given, list) else [given]
+    tables = [entry for entry in entries if isinstance(entry, dict)]
     shared = ("times", "start", "end", "on")
     allowed = {"type", "level", "rebate", "asset", *shared}
-    if not all(isinstance(t, dict) and {"type", "level"} <= set(t) <= allowed for t in tables):
+    if len(tables) < len(entries) or not all(
+        {"type", "level"} <= set(t) <= allowed for t in tables
+    ):
         raise ValueError(
             f"barrier is {brief(given)}: give its type and level, and perhaps rebate, asset, "
             "on, times, start, end"
@@ -219,7 +221,7 @@ def day_of(when: When) -> datetime.date:
     return datetime.date(when.year, when.month, when.day)
 
 
-def located(value: Any, folder: Path) -> Any:
+def located(value: Checked, folder: Path) -> Checked:
     """A deal names other files relative to its own."""
     if isinstance(value, tuple):
         return tuple(located(item, folder) for item in value)

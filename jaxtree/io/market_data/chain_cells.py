@@ -3,35 +3,40 @@
 import datetime
 import re
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
 from jaxtree.core.times_of_day import When, with_time
 from jaxtree.io.files import FileError
-from jaxtree.io.market_data.chain_columns import Layout
+from jaxtree.io.market_data.chain_columns import ChainLayout
 from jaxtree.io.market_data.chain_words import keyword
 from jaxtree.io.tables.cells import AmbiguityError, Numerals, is_blank
 from jaxtree.io.tables.dates import Calendar
 from jaxtree.io.tables.headers import words_of
-from jaxtree.io.tables.table import Hints, Table
+from jaxtree.io.tables.table import Cell, Hints, Table
+
+_Read = TypeVar("_Read")
+_Missing = TypeVar("_Missing")
 
 
 class Cells:
     """Each method takes a column's index, or None for a column that the table lacks."""
 
-    def __init__(self, table: Table, layout: Layout, hints: Hints) -> None:
+    def __init__(self, table: Table, layout: ChainLayout, hints: Hints) -> None:
         self.table, self.notes = table, list(layout.notes)
         roles = [pair for leg in layout.legs for pair in (layout.columns | leg.columns).items()]
 
-        def cells(*wanted: str) -> Iterator[Any]:
+        def cells(*wanted: str) -> Iterator[Cell]:
             return (c for role, index in set(roles) if role in wanted for c in table.column(index))
 
         numbers = map(_bare_number, cells("bid", "ask", "price", "strike", "spot"))
         self.numerals = Numerals(numbers, table.delimiter, hints)
         self.calendar = Calendar(cells("expiry", "date", "last_trade", "time", "saved"), hints)
 
-    def map(self, index: int | None, read: Callable[[Any], Any], missing: Any) -> list[Any]:
+    def map(
+        self, index: int | None, read: Callable[[Cell], _Read], missing: _Missing
+    ) -> list[_Read | _Missing]:
         """Each distinct cell is read once. What cannot be read is `missing`."""
         if index is None:
             return [missing] * len(self.table.rows)
@@ -51,7 +56,9 @@ class Cells:
         values = np.array(read, float)
         return np.where(np.isfinite(values), values, np.nan)
 
-    def words(self, index: int | None, meanings: Mapping[str, Any], missing: Any) -> np.ndarray:
+    def words(
+        self, index: int | None, meanings: Mapping[str, object], missing: object
+    ) -> np.ndarray:
         return np.array(self.map(index, lambda c: meanings[keyword(c)], missing))
 
     def heading(self, index: int | None) -> frozenset[str]:
@@ -61,7 +68,7 @@ class Cells:
         return self.map(index, lambda cell: self.calendar.read(role, cell), None)
 
     def moments(self, index: int | None, role: str) -> list[When | None]:
-        def read(cell: Any) -> When:
+        def read(cell: Cell) -> When:
             day = self.calendar.read(role, cell)
             try:
                 return self._zoned(index, self.calendar.read_with_time(role, cell))
@@ -76,7 +83,7 @@ class Cells:
     def times(self, index: int, today: datetime.date) -> list[When | None]:
         """A column of moments, or of times of that day."""
 
-        def read(cell: Any) -> When:
+        def read(cell: Cell) -> When:
             if re.match(r"\s*\d\d?:\d\d", str(cell)):
                 return self._zoned(index, with_time("time", cell, today, str(cell)))
             return self._zoned(index, self.calendar.read_with_time("time", cell))
@@ -90,6 +97,6 @@ class Cells:
         return when
 
 
-def _bare_number(cell: Any) -> Any:
+def _bare_number(cell: Cell) -> Cell:
     """Without the right after a strike, or the "s" after a settlement price."""
     return re.sub(r"(?<=\d) ?-?[CPcps]\s*$", "", cell) if isinstance(cell, str) else cell

@@ -1,9 +1,8 @@
 """Which column of a chain is which, by the words in its header and by what it holds."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import dataclass, field
-from typing import Any
 
 from jaxtree.io.files import FileError
 from jaxtree.io.market_data.chain_headers import (
@@ -19,7 +18,7 @@ from jaxtree.io.market_data.symbols import parse_symbol, symbol_readings
 from jaxtree.io.tables.cells import AmbiguityError, is_blank
 from jaxtree.io.tables.dates import UNIX_TIME, Calendar
 from jaxtree.io.tables.headers import listed, named_columns
-from jaxtree.io.tables.table import Hints, Table
+from jaxtree.io.tables.table import Cell, Hints, Table
 
 _OF_A_LEG = ("bid", "ask", "price", "strike", "expiry")
 ROLES = (
@@ -87,7 +86,7 @@ class Leg:
 
 
 @dataclass
-class Layout:
+class ChainLayout:
     """`columns` are those that the legs share."""
 
     legs: list[Leg]
@@ -95,7 +94,7 @@ class Layout:
     notes: list[str] = field(default_factory=list)
 
 
-def find_layout(table: Table, hints: Hints) -> Layout:
+def find_layout(table: Table, hints: Hints) -> ChainLayout:
     if not table.rows:
         raise FileError(f"{table.source} has no rows under its header")
     finder = _Finder(table, hints)
@@ -112,7 +111,7 @@ def find_layout(table: Table, hints: Hints) -> Layout:
             f"{table.source} has no strike column among {listed(table.header)}: point to it with "
             "--columns strike=..."
         )
-    return Layout(legs, finder.columns, finder.notes)
+    return ChainLayout(legs, finder.columns, finder.notes)
 
 
 class _Finder:
@@ -126,7 +125,7 @@ class _Finder:
         self.several: dict[str, list[int]] = {}
         """The strike and expiry columns, of which each leg may have its own."""
 
-    def holding(self, test: Callable[[Any], Any], among: list[int] | None = None) -> list[int]:
+    def holding(self, test: Callable[[Cell], object], among: list[int] | None = None) -> list[int]:
         """The columns in which most of a sample of the filled cells pass the test."""
         # An odd stride meets both calls and puts where they alternate.
         rows = self.table.rows[:: max(1, len(self.table.rows) // _SAMPLE) | 1]
@@ -141,7 +140,9 @@ class _Finder:
 
         return list(filter(holds, self.titles if among is None else among))
 
-    def find(self, role: str, named: Callable[[Words], Any], test: Callable[[Any], Any]) -> None:
+    def find(
+        self, role: str, named: Callable[[Words], object], test: Callable[[Cell], object]
+    ) -> None:
         """Of several that fit, the header with the fewest other words is the plain one."""
         if role in self.columns:
             return
@@ -300,25 +301,25 @@ class _Finder:
         rights = {s.is_call if (s := parse_symbol(c)) else RIGHTS.get(keyword(c)) for c in cells}
         return {True, False} <= rights
 
-    def _is_date(self, cell: Any) -> bool:
+    def _is_date(self, cell: Cell) -> bool:
         try:
             return bool(Calendar([], self.hints).read("", cell))
         except ValueError as error:
             return isinstance(error, AmbiguityError)
 
-    def _has_a_time(self, cell: Any) -> bool:
+    def _has_a_time(self, cell: Cell) -> bool:
         text = str(cell)
         stamped = re.search(r"\d:\d\d", text) or UNIX_TIME.fullmatch(text)
         return bool(stamped) and not re.search(r"[ T]00:00(:00)?(\D.*)?$", text)
 
 
-def _is_strike(cell: Any) -> bool:
+def _is_strike(cell: Cell) -> bool:
     return is_number(match[1] if (match := STRIKE_AND_RIGHT.fullmatch(str(cell).strip())) else cell)
 
 
-def _is_root(cell: Any) -> bool:
+def _is_root(cell: Cell) -> bool:
     return bool(re.fullmatch(r" *[\^$_]?[A-Z][A-Z0-9./-]{0,9} *", str(cell).upper()))
 
 
-def _is_among(choices: dict[str, Any]) -> Callable[[Any], bool]:
+def _is_among(choices: Container[str]) -> Callable[[Cell], bool]:
     return lambda cell: keyword(cell) in choices

@@ -3,11 +3,10 @@
 import dataclasses
 import itertools
 import re
-from typing import Any
 
 from jaxtree.io.market_data.chain_words import in_english
 from jaxtree.io.tables.headers import words_of
-from jaxtree.io.tables.table import HeaderScore, Hints, Row, Table
+from jaxtree.io.tables.table import HeaderScore, Hints, Table, TableRow
 
 EXPIRY = {"exp", "expiry", "expiration", "expire", "expires", "exdate", "maturity", "expir"}
 WHEN = {"date", "datetime", "timestamp", "asof", "readtime"}
@@ -47,7 +46,7 @@ def with_whole_header(table: Table, hints: Hints) -> Table:
     numbered = [header[index] for index in hints.numbered if index < width]
     if sum(map(is_number, numbered)) > 1:
         above = [row for row in table.titles if len(row.cells) >= width]
-        first = Row(table.rows[0].line - 1 if table.rows else 1, list(header))
+        first = TableRow(table.rows[0].line - 1 if table.rows else 1, list(header))
         rows, titles = [*above, first, *table.rows], [r for r in table.titles if r not in above]
         header = [f"column {number}" for number in range(1, width + 1)]
         return dataclasses.replace(table, header=header, rows=rows, titles=titles)
@@ -62,5 +61,5 @@ def with_whole_header(table: Table, hints: Hints) -> Table:
     return table
 
 
-def is_number(cell: Any) -> bool:
+def is_number(cell: object) -> bool:
     return isinstance(cell, float) or bool(re.fullmatch(r"[^A-Za-z\d]*\d[^A-Za-z]*s?", str(cell)))

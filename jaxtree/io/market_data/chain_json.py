@@ -6,16 +6,16 @@ the asset and the dates, and what the keys that lead to it say: a right, an expi
 
 import re
 from collections.abc import Iterator
-from typing import Any
 
 from jaxtree.io.files import FileError
+from jaxtree.io.json_text import Json
 from jaxtree.io.market_data.chain_columns import RIGHTS
 from jaxtree.io.market_data.chain_headers import is_saving_time
 from jaxtree.io.market_data.symbols import parse_symbol
 from jaxtree.io.tables.headers import words_of
-from jaxtree.io.tables.table import MOST_COLUMNS, Row, Table, check_padding
+from jaxtree.io.tables.table import MOST_COLUMNS, Cell, Table, TableRow, check_padding
 
-Record = dict[str, Any]
+Record = dict[str, Cell]
 
 _PRICES = {"bid", "bp", "last", "ltp", "settle", "settlement", "mark", "close"}
 _SPOTS = (
@@ -25,7 +25,7 @@ _SPOTS = (
 _INHERITED = {"strike", "expiry", "expiration", "date", "timestamp"}
 
 
-def json_table(content: Any, source: str) -> Table:
+def json_table(content: Json, source: str) -> Table:
     records = list(_options(_with_cboes_time(content), {}))
     if not records:
         raise FileError(f"{source} has no object with a price and a strike or an option's symbol")
@@ -34,10 +34,10 @@ def json_table(content: Any, source: str) -> Table:
         raise FileError(f"{source} has more than {MOST_COLUMNS} different keys in its options")
     check_padding(source, len(header) * len(records) - sum(map(len, records)))
     rows = ([record.get(key, "") for key in header] for record in records)
-    return Table(source, header, [Row(*row) for row in enumerate(rows, 1)])
+    return Table(source, header, [TableRow(*row) for row in enumerate(rows, 1)])
 
 
-def _with_cboes_time(content: Any) -> Any:
+def _with_cboes_time(content: Json) -> Json:
     """Its `timestamp` is the time of serving, in UTC. The data end with the latest trade."""
     match content:
         case {"timestamp": served, "data": {"options": [{"option": _}, *_] as options} as data}:
@@ -48,7 +48,7 @@ def _with_cboes_time(content: Any) -> Any:
     return content
 
 
-def _options(node: Any, around: Record) -> Iterator[Record]:
+def _options(node: Json, around: Record) -> Iterator[Record]:
     if isinstance(node := _as_records(node), list):
         for item in node:
             yield from _options(item, around)
@@ -71,7 +71,7 @@ def _options(node: Any, around: Record) -> Iterator[Record]:
             } | own
 
 
-def _as_records(node: Any) -> Any:
+def _as_records(node: Json) -> Json:
     """A table that is written column by column, or as a header and rows, as a list of rows."""
     if not isinstance(node, dict):
         return node
@@ -98,7 +98,7 @@ def _as_records(node: Any) -> Any:
     return node
 
 
-def _flatten(node: dict, prefix: str, own: Record, children: Record) -> None:
+def _flatten(node: dict[str, Json], prefix: str, own: Record, children: dict[str, Json]) -> None:
     """An inner object is a part of this one, unless it may hold options of its own."""
     for key, value in node.items():
         if isinstance(value, dict) and not _meaning(key) and _as_records(value) is value:

@@ -4,7 +4,6 @@ import functools
 import math
 import re
 from collections import Counter
-from typing import Any
 
 import numpy as np
 
@@ -23,7 +22,7 @@ from jaxtree.io.market_data.chain_columns import (
     SIZES,
     STRIKE_AND_RIGHT,
     STYLES,
-    Layout,
+    ChainLayout,
     Leg,
 )
 from jaxtree.io.market_data.chain_contracts import of_odd_size, of_single_exchanges
@@ -44,7 +43,7 @@ _DEAREST_FUND = 500.0
 
 
 class ChainReader:
-    def __init__(self, table: Table, layout: Layout, hints: Hints, date: Day | None) -> None:
+    def __init__(self, table: Table, layout: ChainLayout, hints: Hints, date: Day | None) -> None:
         self.table, self.layout, self.date = table, layout, date
         self.cells = Cells(table, layout, hints)
         self.notes = self.cells.notes
@@ -158,7 +157,7 @@ class ChainReader:
     def _are_adjusted(
         self, columns: dict[str, int], symbols: list[Symbol | None], venue: Venue | None
     ) -> np.ndarray:
-        adjusted = np.array([bool(symbol and symbol.adjusted) for symbol in symbols])
+        adjusted = np.array([symbol is not None and symbol.adjusted for symbol in symbols])
         for role in ("non_standard", "mini"):
             adjusted |= self.cells.words(columns.get(role), ANSWERS, False)
         if venue not in (None, US):  # India's lots change from one expiry to the next
@@ -219,10 +218,10 @@ def _venue(leg: Columns, symbols: list[Symbol | None]) -> Venue | None:
     return known_venue(root)
 
 
-def _is_a_total(cell: Any) -> bool:
+def _is_a_total(cell: object) -> bool:
     return keyword(in_english(str(cell))).rstrip(":") in ("total", "totals", "grand total", "sum")
 
 
-def _right_of_strike(cell: Any) -> float:
+def _right_of_strike(cell: object) -> float:
     match = STRIKE_AND_RIGHT.fullmatch(str(cell).strip())
     return np.nan if match is None else float(RIGHTS[match[2].lower()])

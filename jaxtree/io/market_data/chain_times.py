@@ -54,7 +54,7 @@ class TimeReader:
     def _from_columns(self, leg: Columns, symbols: Sequence[Symbol | None]) -> None:
         cells, columns, zone = self.cells, self.columns, self.zone
         leg["zone"] = np.full(len(symbols), zone)
-        named = [symbol and symbol.expiry for symbol in symbols]
+        named = [None if symbol is None else symbol.expiry for symbol in symbols]
         ends = cells.moments(columns["expiry"], "expiry") if "expiry" in columns else named
         leg["expiry"], leg["close"] = _ends(zone, ends, symbols)
         leg["date"], leg["clock"] = _on_the_clock(zone, cells.moments(columns.get("date"), "date"))
@@ -165,10 +165,12 @@ def _ends(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Expiries, and their settlements as in `Chain.close`."""
     keys = [
-        (when, symbol and (symbol.root, symbol.expiry, symbol.venue))
+        (when, "", None, None)
+        if symbol is None
+        else (when, symbol.root, symbol.expiry, symbol.venue)
         for when, symbol in zip(whens, symbols, strict=True)
     ]
-    ends = {key: _end(zone, key[0], *key[1] or ("", None, None)) for key in set(keys)}
+    ends = {key: _end(zone, *key) for key in set(keys)}
     days = np.array([ends[key][0] for key in keys], "datetime64[D]")
     return days, np.array([ends[key][1] for key in keys], float)
 

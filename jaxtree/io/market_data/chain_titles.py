@@ -4,14 +4,14 @@ import contextlib
 import datetime
 import re
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 from jaxtree.core.times_of_day import When, with_time
 from jaxtree.io.market_data.chain_words import in_english
 from jaxtree.io.tables.cells import Numerals, is_blank
 from jaxtree.io.tables.dates import Calendar
 from jaxtree.io.tables.foreign_dates import with_iso_dates
-from jaxtree.io.tables.table import Hints, Table
+from jaxtree.io.tables.table import Cell, Hints, Table
 
 _DATE_IN_TEXT = re.compile(
     r"""(?<![\w/])(?P<day>[a-z]{3,9}\.?\ \d\d?,?\ \d{4}|\d\d?[ -][a-z]{3,9}[ -](?:\d{4}|\d\d)
@@ -24,8 +24,10 @@ _DATE_IN_TEXT = re.compile(
 )
 _LONGEST_LINE = 500
 
+_Read = TypeVar("_Read")
 
-class Dates(NamedTuple):
+
+class TitleDates(NamedTuple):
     """What one line says. `bare` is a date with no word for what it is."""
 
     expiry: When | None = None
@@ -43,7 +45,7 @@ class Titles(NamedTuple):
         first = str(self.table.titles[0].cells[0]) if self.table.titles else ""
         return match[1] if (match := re.match(r"\^?([A-Z]+) \(", first)) else ""
 
-    def headings(self, read: Callable[[str], Any]) -> list[Any]:
+    def headings(self, read: Callable[[str], _Read | None]) -> list[_Read | None]:
         """For each row, what the last short line above it says, such as "Puts" or a date."""
         current, values = None, []
         for _, cells in (*self.table.titles, *self.table.rows):
@@ -72,7 +74,7 @@ class Titles(NamedTuple):
 
     def spot(self, numerals: Numerals, low: float, high: float) -> float | None:
         """A number among the strikes that has no label, or the label of a price."""
-        above: list[Any] = []
+        above: list[Cell] = []
         for row in self.table.titles:
             for index, cell in enumerate(row.cells):
                 label, _, text = str(cell).strip().lower().rpartition(":")
@@ -87,7 +89,7 @@ class Titles(NamedTuple):
             above = row.cells if is_header else []
         return None
 
-    def _dates_in(self, text: str) -> Dates:
+    def _dates_in(self, text: str) -> TitleDates:
         """A date is an expiry if the words just before it say so, or a count of days follows."""
         dates, start, text = {}, 0, with_iso_dates(in_english(text[:_LONGEST_LINE]))
         for found in _DATE_IN_TEXT.finditer(text):
@@ -104,4 +106,4 @@ class Titles(NamedTuple):
                 dates.setdefault("expiry" if is_expiry else "bare", when)
                 if found["days"]:
                     dates.setdefault("date", day - datetime.timedelta(int(found["days"])))
-        return Dates(**dates)
+        return TitleDates(**dates)

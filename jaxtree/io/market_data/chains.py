@@ -13,7 +13,7 @@ import dataclasses
 import datetime
 from collections import Counter
 from collections.abc import Mapping
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 
@@ -29,7 +29,7 @@ from jaxtree.io.market_data.chain_json import json_table
 from jaxtree.io.market_data.chain_rows import ChainReader
 from jaxtree.io.tables.headers import listed
 from jaxtree.io.tables.reading import Sources, read_tables
-from jaxtree.io.tables.table import Hints
+from jaxtree.io.tables.table import FileHints, Hints
 
 _MOST_BYTES = 64 * 2**20
 """A full day of SPX quotes is about 5 MB."""
@@ -42,9 +42,9 @@ def read_chain(
     expiry: Day | None = None,
     spot: float | None = None,
     root: str | None = None,
-    columns: Mapping[str, Any] | None = None,
+    columns: Mapping[str, str | int] | None = None,
     settlement: str | None = None,
-    **hints: Any,
+    **hints: Unpack[FileHints],
 ) -> Chain:
     """Read files or DataFrames of quotes: CSV, xlsx, Parquet or JSON, of up to 64 MB each.
 
@@ -60,7 +60,7 @@ def read_chain(
         settlement: the time of day at which the options end, such as "16:00" or "08:00 UTC".
         hints: `day_first`, `decimal`, `encoding` or `sheet`, where the file is ambiguous.
     """
-    settings = Hints(columns=columns or {}, **hints)
+    settings = Hints(columns={role: str(name) for role, name in (columns or {}).items()}, **hints)
     parts, unread, notes, header = [], Counter(), [], []
     for table in read_tables(paths, header_score(settings), settings, _MOST_BYTES, json_table):
         table = with_whole_header(table, settings)

@@ -4,14 +4,14 @@ import contextlib
 import datetime
 import warnings
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Unpack
 
 from jaxtree.io.files import FileError
 from jaxtree.io.tables.cells import Numerals
 from jaxtree.io.tables.dates import Calendar
 from jaxtree.io.tables.headers import listed, named_columns, words_of
 from jaxtree.io.tables.reading import Sources, read_tables
-from jaxtree.io.tables.table import Hints, Row, Table
+from jaxtree.io.tables.table import FileHints, Hints, Table, TableRow
 
 _MOST_BYTES, _MOST_DIVIDENDS = 2**20, 2000
 
@@ -30,7 +30,7 @@ Payment = tuple[datetime.date | float, float]
 
 
 def read_dividends(
-    paths: Sources, *, columns: Mapping[str, str] | None = None, **hints: Any
+    paths: Sources, *, columns: Mapping[str, str] | None = None, **hints: Unpack[FileHints]
 ) -> list[Payment]:
     """Read ex-dividend dates, or years from now, and cash amounts, for `fit_surface`.
 
@@ -67,7 +67,7 @@ def _payments(table: Table, hints: Hints) -> Iterator[tuple[int, Payment]]:
     """Each row's line, and its payment."""
     rows, roles = table.rows, named_columns(table, hints, ("date", "amount"))
     if len(table.header) == 2 and all(any(map(str.isdigit, name)) for name in table.header):
-        rows, roles = [Row(1, table.header), *rows], {"date": 0, "amount": 1} | roles
+        rows, roles = [TableRow(1, list(table.header)), *rows], {"date": 0, "amount": 1} | roles
     when = roles["date"] if "date" in roles else _column(table, "date", None)
     paid = roles["amount"] if "amount" in roles else _column(table, "amount", when)
     if len(rows) > _MOST_DIVIDENDS:
@@ -75,7 +75,7 @@ def _payments(table: Table, hints: Hints) -> Iterator[tuple[int, Payment]]:
     calendar = Calendar((row.cells[when] for row in rows), hints)
     numerals = Numerals((row.cells[paid] for row in rows), table.delimiter, hints)
 
-    def payment(row: Row) -> Payment:
+    def payment(row: TableRow) -> Payment:
         amount = numerals.read("the amount", row.cells[paid])
         if "%" in str(row.cells[paid]) or not 0 <= amount < float("inf"):
             raise ValueError(f"the amount is {row.cells[paid]!r}: give cash, 0 or more")
@@ -102,7 +102,8 @@ def _column(table: Table, role: str, taken: int | None) -> int:
             return matches[0]
         if matches:
             break
+    name = "ex-dividend date" if role == "date" else role
     raise FileError(
-        f"{table.source} has no one column for the {'ex-dividend ' * (role == 'date')}{role} among "
+        f"{table.source} has no one column for the {name} among "
         f"{listed(table.header)}: call the two columns ex_date and amount"
     )

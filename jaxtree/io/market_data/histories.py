@@ -9,7 +9,7 @@ import re
 import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from jaxtree.io.tables.cells import AmbiguityError, Numerals, is_blank
 from jaxtree.io.tables.dates import Calendar
 from jaxtree.io.tables.headers import listed, named_columns, words_of
 from jaxtree.io.tables.reading import Sources, read_tables
-from jaxtree.io.tables.table import Hints, Row, Table, check_padding
+from jaxtree.io.tables.table import Cell, FileHints, Hints, Table, TableRow, check_padding
 
 _DATE = {
     "date",
@@ -40,7 +40,7 @@ _DISORDER = datetime.timedelta(365 * 50)
 
 
 def read_history(
-    paths: Sources, *, columns: Mapping[str, str] | None = None, **hints: Any
+    paths: Sources, *, columns: Mapping[str, str] | None = None, **hints: Unpack[FileHints]
 ) -> History:
     """Read closing prices from one file, several files or a DataFrame: CSV, xlsx or Parquet.
 
@@ -88,7 +88,7 @@ def _history(table: Table, hints: Hints) -> History:
     if len(others) == 1:
         chosen = {index: table.header[index] for index in chosen}
 
-    series: dict[str, dict[Any, float]] = {}
+    series: dict[str, dict[datetime.date, float]] = {}
     for index, asset in chosen.items():
         for (line, cells), day in zip(rows, days, strict=True):
             if is_blank(cells[index]) or cells[index] == ".":  # FRED's mark for a holiday
@@ -147,7 +147,7 @@ def _with_levels(table: Table) -> Table:
     return dataclasses.replace(table, header=["date", *header[1:]], rows=table.rows[len(more) :])
 
 
-def _holds_numbers(cells: list[Any]) -> bool:
+def _holds_numbers(cells: list[Cell]) -> bool:
     filled = [str(cell) for cell in cells if not is_blank(cell)]
     numbers = sum(
         bool(re.fullmatch(r"=.*|\W*(?:[A-Z]{3})?[\W\d]*\d[\W\deE]*(?:[A-Z]{3})?", cell[:60]))
@@ -157,7 +157,7 @@ def _holds_numbers(cells: list[Any]) -> bool:
 
 
 def _days(
-    table: Table, rows: list[Row], when: int, ticker: int | None, calendar: Calendar
+    table: Table, rows: list[TableRow], when: int, ticker: int | None, calendar: Calendar
 ) -> list[datetime.date]:
     """A year of two digits is not in the future, and lies in the century that keeps the order."""
     days, today = [], datetime.date.today()
@@ -169,23 +169,28 @@ def _days(
             warnings.warn(f"{table.source} has prices for {max(days)}, in the future", stacklevel=2)
         return days
     rising = sum((b > a) - (b < a) for a, b in itertools.pairwise(days)) > 0
-    latest: dict[Any, datetime.date] = {}
+    latest: dict[Cell | None, datetime.date] = {}
     for index in sorted(range(len(days)), reverse=rising):
         asset, day = None if ticker is None else rows[index].cells[ticker], days[index]
         bound = today if asset not in latest else min(today, latest[asset] + _DISORDER)
         year = day.year + (bound.year - day.year) // 100 * 100
-        year -= 100 * ((year, day.month, day.day - 1) > (bound.year, bound.month, bound.day))
+        if (year, day.month, day.day - 1) > (bound.year, bound.month, bound.day):
+            year -= 100
         with _on_line(table, rows[index].line):
             days[index] = latest[asset] = day.replace(year=year)
     return days
 
 
 def _assets(
-    table: Table, rows: list[Row], days: list[datetime.date], columns: list[int], numerals: Numerals
+    table: Table,
+    rows: list[TableRow],
+    days: list[datetime.date],
+    columns: list[int],
+    numerals: Numerals,
 ) -> dict[int, str]:
     """Each column is an asset, unless their contents show them to be one asset's bars."""
 
-    def number(cell: Any) -> float:
+    def number(cell: Cell) -> float:
         with contextlib.suppress(ValueError):
             return numerals.read("", cell)
         return np.nan

@@ -77,7 +77,7 @@ def _expiry(parts: dict[str, str]) -> datetime.date | None:
         return None
     usual = _usual_day(root, year, month)
     if "day" not in parts:
-        return usual and INDIA.last_trading_day(usual)
+        return None if usual is None else INDIA.last_trading_day(usual)
     day = datetime.date(year, month, int(parts["day"]))
     if INDIAN_INDEX.fullmatch(root):
         return day if day.weekday() <= FRIDAY else None

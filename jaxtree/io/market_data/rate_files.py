@@ -4,7 +4,8 @@ import contextlib
 import datetime
 import re
 import warnings
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple, Unpack
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from jaxtree.io.tables.cells import Numerals, is_blank
 from jaxtree.io.tables.dates import Calendar
 from jaxtree.io.tables.headers import listed, words_of
 from jaxtree.io.tables.reading import Sources, read_tables
-from jaxtree.io.tables.table import Hints, Row, Table
+from jaxtree.io.tables.table import Cell, FileHints, Hints, Table, TableRow
 from jaxtree.markets.curves import Curve
 from jaxtree.markets.par_yields import zero_rates_of_par_yields
 
@@ -51,7 +52,7 @@ class _Points(NamedTuple):
 
 
 @in_float64
-def read_rates(path: Sources, *, date: Day | None = None, **hints: Any) -> Curve:
+def read_rates(path: Sources, *, date: Day | None = None, **hints: Unpack[FileHints]) -> Curve:
     """Read a curve of continuous rates, for the `rate` of a fit or a market.
 
     The file has one of two layouts:
@@ -85,7 +86,7 @@ def _day(when: datetime.date) -> datetime.date:
     return datetime.date(when.year, when.month, when.day)
 
 
-def _tenor(cell: Any) -> float | None:
+def _tenor(cell: Cell) -> float | None:
     text = str(cell).strip()
     text = _SHORTEST.get(text.upper().replace("/", ""), text)
     if match := _TENOR.fullmatch(
@@ -97,7 +98,7 @@ def _tenor(cell: Any) -> float | None:
 
 def _rows_of_the_day(
     table: Table, column: int, hints: Hints, today: datetime.date | None
-) -> tuple[list[Row], datetime.date]:
+) -> tuple[list[TableRow], datetime.date]:
     """Those of that day, or of the latest before it."""
     rows = [row for row in table.rows if re.search(r"\d", str(row.cells[column]))]
     cells = [row.cells[column] for row in rows]
@@ -123,7 +124,7 @@ def _rows_of_the_day(
     return [row for day, row in zip(days, rows, strict=True) if day == latest], today
 
 
-def _has_values(row: Row, date_column: int) -> bool:
+def _has_values(row: TableRow, date_column: int) -> bool:
     return any(re.search(r"\d", str(c)) for i, c in enumerate(row.cells) if i != date_column)
 
 
@@ -147,7 +148,9 @@ def _by_columns(table: Table, hints: Hints, today: datetime.date | None) -> _Poi
     return _Points(years, _as_fractions(values, list(cells.values()), unit, table.source), "par")
 
 
-def _as_fractions(values: Any, cells: list[Any], header: str, source: str) -> np.ndarray:
+def _as_fractions(
+    values: list[float] | np.ndarray, cells: list[Cell], header: str, source: str
+) -> np.ndarray:
     """A cell with a % is a fraction already."""
     values, words = np.array(values, float), words_of(header)
     bare = np.array(["%" not in str(cell) for cell in cells], bool)
@@ -165,7 +168,7 @@ def _as_fractions(values: Any, cells: list[Any], header: str, source: str) -> np
 def _by_rows(table: Table, hints: Hints, today: datetime.date | None) -> _Points:
     titles, rows = [words_of(name) for name in table.header], table.rows
     if len(titles) == 2 and all(re.search(r"\d", name) for name in table.header):
-        titles, rows = [{"tenor"}, {"rate"}], [Row(1, table.header), *rows]
+        titles, rows = [{"tenor"}, {"rate"}], [TableRow(1, list(table.header)), *rows]
     valued = [i for i, words in enumerate(titles) if words & _VALUE and "date" not in words]
     dated = [i for i, words in enumerate(titles) if "date" in words and not words & _MATURITY]
     timed = [i for i, words in enumerate(titles) if words & _MATURITY and i not in valued]
@@ -186,7 +189,7 @@ def _by_rows(table: Table, hints: Hints, today: datetime.date | None) -> _Points
     if unit is None and any(c.isdecimal() and _MOST_YEARS < int(c) < _MOST_DAYS for c in counts):
         unit = _YEARS["d"]
 
-    def years_of(cell: Any) -> float:
+    def years_of(cell: Cell) -> float:
         with contextlib.suppress(ValueError):
             if (years := _tenor(cell)) is not None:
                 return years
@@ -216,7 +219,7 @@ def _by_rows(table: Table, hints: Hints, today: datetime.date | None) -> _Points
 
 
 @contextlib.contextmanager
-def _on_line(table: Table, row: Row) -> Any:
+def _on_line(table: Table, row: TableRow) -> Iterator[None]:
     try:
         yield
     except ValueError as error:

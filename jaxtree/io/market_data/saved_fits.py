@@ -1,7 +1,7 @@
 """What the files of saved trees and surfaces share: JSON, with a `format` and a `version`."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,14 +16,14 @@ class Format(NamedTuple):
     version: int
     description: str
 
-    def write(self, path: Path, content: dict[str, Any], indent: int | None) -> None:
+    def write(self, path: Path, content: Mapping[str, object], indent: int | None) -> None:
         stamp = {"format": self.name, "version": self.version}
-        write_text(path, [as_json(stamp | content, indent), "\n"])
+        write_text(path, [as_json({**stamp, **content}, indent), "\n"])
 
     @contextlib.contextmanager
     def reading(self, path: Path) -> Iterator[dict[str, Any]]:
         """The file's content. Whatever fails while it is taken apart is the file's fault."""
-        content = parse_json(decode(read_bytes(path), path), path)
+        content: Any = parse_json(decode(read_bytes(path), path), path)
         try:
             if (content["format"], content["version"]) != (self.name, self.version):
                 found = f"{str(content['format'])[:40]} version {str(content['version'])[:10]}"

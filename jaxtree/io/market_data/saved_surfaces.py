@@ -13,6 +13,7 @@ from jaxtree.calibration.surface.bootstrap import Targets
 from jaxtree.calibration.surface.fit import SurfaceFit
 from jaxtree.calibration.surface.report import SurfaceReport
 from jaxtree.core.rules import on_host, one_of
+from jaxtree.io.json_text import Json
 from jaxtree.io.market_data.saved_fits import Format
 from jaxtree.markets.curves import Curve
 from jaxtree.markets.dividends import Dividends
@@ -47,14 +48,14 @@ def load_surface(path: str | os.PathLike) -> SurfaceFit:
             **{name: content[name] for name in _TABLES},
             rate=Curve(**content["rate"]),
             div_yield=Curve(**content["div_yield"]),
-            dividends=content["dividends"] and Dividends(**content["dividends"]),
+            dividends=None if content["dividends"] is None else Dividends(**content["dividends"]),
         )
         if market.spot.ndim:
             raise ValueError("its spot must be one number")
         return SurfaceFit(market, datetime.date.fromisoformat(content["date"]), _report(content))
 
 
-def _plain(value: Curve | Dividends | None) -> dict[str, Any] | None:
+def _plain(value: Curve | Dividends | None) -> dict[str, Json] | None:
     if value is None:
         return None
     return {name: np.asarray(field).tolist() for name, field in vars(value).items()}

@@ -3,7 +3,6 @@
 import re
 import unicodedata
 from collections.abc import Iterable
-from typing import Any
 
 from jaxtree.io.tables.table import Hints, stripped
 from jaxtree.io.words import brief
@@ -20,14 +19,14 @@ class AmbiguityError(ValueError):
     """A cell can be read in two ways, and nothing in its table says which."""
 
 
-def is_blank(cell: Any) -> bool:
+def is_blank(cell: object) -> bool:
     return isinstance(cell, str) and stripped(cell).lower() in _BLANKS
 
 
 class Numerals:
     """Reads numbers with the decimal mark that the given cells use."""
 
-    def __init__(self, cells: Iterable[Any], delimiter: str | None, hints: Hints) -> None:
+    def __init__(self, cells: Iterable[object], delimiter: str | None, hints: Hints) -> None:
         self.mark = hints.decimal
         if self.mark is None:
             texts = {_bare(cell)[0] for cell in set(cells) if isinstance(cell, str)}
@@ -42,7 +41,7 @@ class Numerals:
                 self.mark = "."
         self.points_are_decimal = delimiter != ";"
 
-    def read(self, name: str, cell: Any) -> float:
+    def read(self, name: str, cell: object) -> float:
         if isinstance(cell, int | float) and not isinstance(cell, bool):
             return float(cell)
         text, scale = _bare(str(cell))

@@ -4,7 +4,6 @@ A cell that is not read here is NaN, and is left to `Numerals`, which reads or e
 """
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import polars as pl
@@ -42,7 +41,7 @@ class NumberColumn:
         self._negative, self.per_cent = negative.to_numpy(), text.str.ends_with("%").to_numpy()
         self._digits = text.str.strip_suffix("%").str.replace("−", "-", literal=True)
 
-    def witnesses(self) -> list[Any]:
+    def witnesses(self) -> list[object]:
         """A few cells that say as much of the decimal mark as the whole column does."""
         if self._column.dtype != pl.String:
             return distinct(self._column)[0] if self._column.dtype == pl.Object else []

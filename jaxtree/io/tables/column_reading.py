@@ -9,7 +9,6 @@ import re
 import statistics
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import polars as pl
@@ -17,8 +16,16 @@ import polars as pl
 from jaxtree.io.files import MOST_BYTES, FileError, read_bytes
 from jaxtree.io.tables.columns import ColumnTable, column_of
 from jaxtree.io.tables.frames import from_polars, parquet_frame
-from jaxtree.io.tables.reading import LINE, Opened, is_parquet, open_table, split_cells
-from jaxtree.io.tables.table import MOST_COLUMNS, HeaderScore, Hints, Row, check_padding, stripped
+from jaxtree.io.tables.reading import LINE, OpenTable, is_parquet, open_table, split_cells
+from jaxtree.io.tables.table import (
+    MOST_COLUMNS,
+    Cell,
+    HeaderScore,
+    Hints,
+    TableRow,
+    check_padding,
+    stripped,
+)
 
 _BLOCK = 2**16
 """The lines that are split at once."""
@@ -35,7 +42,7 @@ def read_columns(path: Path, score: HeaderScore, hints: Hints) -> ColumnTable:
     del data
     usual = statistics.median_low([len(row.cells) for row in file.first] or [0])
     width = max(len(file.header), min(usual, MOST_COLUMNS))
-    overflow: dict[int, list[Any]] = {}
+    overflow: dict[int, list[Cell]] = {}
     if file.delimiter is None or not file.first:
         lines, cells = _transposed(file.rows(), width, overflow)
         columns = [column_of(column) for column in cells]
@@ -53,8 +60,8 @@ def read_columns(path: Path, score: HeaderScore, hints: Hints) -> ColumnTable:
 
 
 def _transposed(
-    rows: Iterable[Row], width: int, overflow: dict[int, list[Any]]
-) -> tuple[np.ndarray, list[list[Any]]]:
+    rows: Iterable[TableRow], width: int, overflow: dict[int, list[Cell]]
+) -> tuple[np.ndarray, list[list[Cell]]]:
     """The rows' lines, and `width` columns. What lies beyond those is added to `overflow`."""
     lines, flat = [], []
     for line, cells in itertools.filterfalse(_is_comment, rows):
@@ -65,14 +72,14 @@ def _transposed(
     return np.array(lines, np.int64), [flat[index::width] for index in range(width)]
 
 
-def _is_comment(row: Row) -> bool:
+def _is_comment(row: TableRow) -> bool:
     return str(row.cells[0]).startswith("#") and all(stripped(c) == "" for c in row.cells[1:])
 
 
 class _Splitter:
     """Splits the lines under a CSV file's header into frames of text, with a column `line`."""
 
-    def __init__(self, file: Opened, width: int, overflow: dict[int, list[Any]]) -> None:
+    def __init__(self, file: OpenTable, width: int, overflow: dict[int, list[Cell]]) -> None:
         assert file.delimiter is not None
         self.file, self.delimiter, self.overflow = file, file.delimiter, overflow
         self.names = [str(index) for index in range(width)]
@@ -113,13 +120,13 @@ class _Splitter:
         )
         return simple.to_numpy(writable=True)
 
-    def _other_rows(self, start: int, simple: np.ndarray) -> Iterator[Row]:
+    def _other_rows(self, start: int, simple: np.ndarray) -> Iterator[TableRow]:
         """A row may run on over lines that looked simple, which are then unmarked."""
         reader = split_cells(self._unread(), self.delimiter)
         for index in (start + np.flatnonzero(~simple)).tolist():
             if index >= self.next:
                 self.next = index
-                yield Row(index + 1, next(reader))
+                yield TableRow(index + 1, list(next(reader)))
                 simple[index - start : self.next - start] = False
 
     def _unread(self) -> Iterator[str]:

@@ -3,7 +3,6 @@
 import io
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import polars as pl
@@ -45,7 +44,7 @@ def write_columns(
             file.writelines(map(_csv_text, blocks()))
 
 
-def _rows(columns: list[pl.Series]) -> Iterator[tuple[Any, ...]]:
+def _rows(columns: list[pl.Series]) -> Iterator[tuple[object, ...]]:
     return zip(*(column.to_list() for column in columns), strict=True)
 
 

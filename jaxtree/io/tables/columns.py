@@ -1,14 +1,14 @@
 """A table as columns, which Polars holds."""
 
 import datetime
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import polars as pl
 
-from jaxtree.io.tables.table import stripped
+from jaxtree.io.json_text import as_json
+from jaxtree.io.tables.table import Cell, stripped
 from jaxtree.io.tables.writing import plain
 
 _DTYPES = {str: pl.String, float: pl.Float64, int: pl.Int64, bool: pl.Boolean}
@@ -31,7 +31,7 @@ class ColumnTable:
     lines: np.ndarray
     unit: str = "line"
     delimiter: str | None = None
-    overflow: dict[int, list[Any]] = field(default_factory=dict)
+    overflow: dict[int, list[Cell]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -54,7 +54,7 @@ class ColumnTable:
         return self.header + [""] * (len(columns) - len(self.header)), columns
 
 
-def column_of(cells: Sequence[Any]) -> pl.Series:
+def column_of(cells: Sequence[object]) -> pl.Series:
     """Python values as a column of their one type, or else of objects. None is a blank."""
     types = set(map(type, cells)) - {type(None)} or {str}
     if len(types) == 1 and (dtype := _DTYPES.get(types.pop())):
@@ -79,23 +79,23 @@ def readable(column: pl.Series) -> pl.Series:
     return column.fill_nan(None) if column.dtype.is_float() else column
 
 
-def distinct(column: pl.Series) -> tuple[list[Any], np.ndarray]:
+def distinct(column: pl.Series) -> tuple[list[object], np.ndarray]:
     """The different cells of a `readable` column, and which of them each row has."""
     if column.dtype == pl.Object:
-        seen: dict[tuple[type, Any], int] = {}  # by type too, since True == 1
+        seen: dict[tuple[type, Hashable], int] = {}  # by type too, since True == 1
         cells = map(_hashable, column.to_list())
         codes = np.array([seen.setdefault((type(cell), cell), len(seen)) for cell in cells], int)
         return [cell for _, cell in seen], codes
     physical = column.to_physical()
     first = physical.arg_unique()
     codes = physical.replace_strict(physical.gather(first), pl.Series(np.arange(len(first))))
-    cells = ["" if cell is None else cell for cell in column.gather(first).to_list()]
-    return cells, codes.to_numpy().astype(int, copy=False)
+    values: list[object] = ["" if cell is None else cell for cell in column.gather(first).to_list()]
+    return values, codes.to_numpy().astype(int, copy=False)
 
 
-def _hashable(cell: Any) -> Any:
+def _hashable(cell: object) -> Hashable:
     if isinstance(cell, list | dict):
-        return plain(cell)
+        return as_json(cell, None)
     if isinstance(cell, str | int | float | datetime.date | datetime.timedelta):
         return cell
     return "" if cell is None else str(cell)
@@ -140,7 +140,7 @@ def of_one_type(column: pl.Series) -> pl.Series:
         return column
 
 
-def _is_numeric(cell: Any) -> bool:
+def _is_numeric(cell: object) -> bool:
     if isinstance(cell, list):
         return all(map(_is_numeric, cell))
     return isinstance(cell, int | float | None)

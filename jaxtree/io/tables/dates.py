@@ -3,7 +3,6 @@
 import datetime
 import re
 from collections.abc import Iterable
-from typing import Any
 
 from jaxtree.core.times_of_day import When, with_time
 from jaxtree.io.tables.cells import AmbiguityError
@@ -27,9 +26,9 @@ _SPREADSHEET_EPOCH = datetime.datetime(1899, 12, 30)
 class Calendar:
     """Reads dates with the order of day and month that the given cells use."""
 
-    def __init__(self, cells: Iterable[Any], hints: Hints) -> None:
+    def __init__(self, cells: Iterable[object], hints: Hints) -> None:
         self.day_first = hints.day_first
-        self._known: dict[Any, tuple[When, str]] = {}
+        self._known: dict[object, tuple[When, str]] = {}
         if self.day_first is None:
             matches = filter(None, (_SHORT_DATE.match(stripped(str(c))) for c in set(cells)))
             orders = set()
@@ -41,15 +40,15 @@ class Calendar:
                     orders.add(True)
             self.day_first = orders.pop() if len(orders) == 1 else None
 
-    def read(self, name: str, cell: Any) -> datetime.date:
+    def read(self, name: str, cell: object) -> datetime.date:
         """The date alone, whatever follows it."""
         day, _ = self._split(name, cell)
         return datetime.date(day.year, day.month, day.day)
 
-    def read_with_time(self, name: str, cell: Any) -> When:
+    def read_with_time(self, name: str, cell: object) -> When:
         return with_time(name, cell, *self._split(name, cell))
 
-    def _split(self, name: str, cell: Any) -> tuple[When, str]:
+    def _split(self, name: str, cell: object) -> tuple[When, str]:
         if isinstance(cell, datetime.date):
             return cell, ""
         if cell not in self._known:
@@ -112,6 +111,6 @@ def _spelt(text: str) -> tuple[datetime.date, str]:
     return first, clock
 
 
-def read_date(name: str, given: Any, hints: Hints) -> When | None:
+def read_date(name: str, given: object, hints: Hints) -> When | None:
     """A date that stands alone, as a flag or an argument, with its time of day if it has one."""
     return None if given is None else Calendar([given], hints).read_with_time(name, given)

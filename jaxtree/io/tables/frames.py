@@ -5,7 +5,7 @@ import io
 from collections.abc import Sequence
 from decimal import Decimal
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import polars as pl
@@ -13,6 +13,9 @@ import polars as pl
 from jaxtree.io.files import FileError
 from jaxtree.io.tables.columns import ColumnTable, as_text, column_of, of_one_type
 from jaxtree.io.tables.table import stripped
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _FRAME = "the DataFrame"
 _NATIVE = str | int | float | Decimal | datetime.date | datetime.time | datetime.timedelta | None
@@ -34,7 +37,7 @@ def from_polars(frame: pl.DataFrame, source: str = _FRAME) -> ColumnTable:
     return _table(source, frame.columns, columns, len(frame))
 
 
-def from_pandas(frame: Any) -> ColumnTable:
+def from_pandas(frame: "pd.DataFrame") -> ColumnTable:
     """The named levels of its index count as columns."""
     levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
     given = [frame.index.get_level_values(name).to_series() for name in levels]
@@ -48,7 +51,7 @@ def _table(source: str, names: list[str], columns: list[pl.Series], rows: int) -
     return ColumnTable(source, list(map(stripped, names)), columns, np.arange(1, rows + 1), "row")
 
 
-def _from_pandas(column: Any) -> pl.Series:
+def _from_pandas(column: "pd.Series") -> pl.Series:
     kind, in_numpy = column.dtype.kind, isinstance(column.dtype, np.dtype)
     if in_numpy and kind in "biuf":
         return pl.Series(column.to_numpy(), nan_to_null=True)
@@ -60,12 +63,12 @@ def _from_pandas(column: Any) -> pl.Series:
     return _of_objects([cell if given else None for cell, given in cells])
 
 
-def _of_objects(cells: list[Any]) -> pl.Series:
+def _of_objects(cells: list[object]) -> pl.Series:
     are_native = set(map(type, cells)) <= {str, int, float, type(None)}
     return column_of(cells if are_native else list(map(_native, cells)))
 
 
-def _native(cell: Any) -> Any:
+def _native(cell: object) -> object:
     """As one of Python's own types. Any sequence becomes a list, and anything unknown text."""
     if isinstance(cell, np.datetime64 | np.timedelta64):
         return cell.astype(f"{cell.dtype.kind}8[us]").item()
@@ -84,15 +87,15 @@ def _native(cell: Any) -> Any:
     return str(cell)
 
 
-def _entry(item: Any) -> Any:
+def _entry(item: object) -> object:
     """A list is read as JSON, in which a length of time is spelt as Polars spells it."""
     return f"PT{item.total_seconds():f}S" if isinstance(item, datetime.timedelta) else item
 
 
-def to_pandas(names: Sequence[str], columns: Sequence[pl.Series | np.ndarray]) -> Any:
+def to_pandas(names: Sequence[str], columns: Sequence[pl.Series | np.ndarray]) -> "pd.DataFrame":
     import pandas as pd  # slow to import, and the command does without it
 
-    def converted(column: pl.Series | np.ndarray) -> Any:
+    def converted(column: pl.Series | np.ndarray) -> pd.Series:
         if isinstance(column, np.ndarray):
             return pd.Series(column)
         if column.dtype.is_nested() or getattr(column.dtype, "time_zone", None):

@@ -45,7 +45,7 @@ def named_columns(table: Headed, hints: Hints, roles: Sequence[str]) -> dict[str
 def listed(header: Sequence[str]) -> str:
     """The names of a header, for a message."""
     names = [repr(name[:40]) for name in header if name]
-    return ", ".join(names[:40]) + ", ..." * (len(names) > 40)
+    return ", ".join([*names[:40], "..."] if len(names) > 40 else names)
 
 
 _STEMS = (

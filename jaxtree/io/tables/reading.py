@@ -8,20 +8,27 @@ import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard
 
 from jaxtree.io.files import MOST_BYTES, FileError, decode, read_bytes
-from jaxtree.io.json_text import LINES_SUFFIXES, parse_json
+from jaxtree.io.json_text import LINES_SUFFIXES, Json, parse_json
 from jaxtree.io.tables.table import (
     MOST_COLUMNS,
+    Cell,
     HeaderScore,
     Hints,
-    Row,
     Table,
+    TableRow,
     check_padding,
     stripped,
 )
 from jaxtree.io.tables.workbooks import read_sheets
+
+if TYPE_CHECKING:
+    from _csv import Reader
+
+    import pandas as pd
+    import polars as pl
 
 LINE = r"[^\r\n]*(?:\r*\n|\r)|[^\r\n]+"
 """A line of text with its end, as any system writes it."""
@@ -36,14 +43,18 @@ _OLD_EXCEL, _ZIP = b"\xd0\xcf\x11\xe0", b"PK\x03\x04"
 
 _MOST_CELLS_IN_ROWS = 2 * 10**7
 
-FromJson = Callable[[Any, str], Table]
+FromJson = Callable[[Json, str], Table]
 
-Sources = Any
-"""A path or a DataFrame, or a sequence of them."""
+Frame: TypeAlias = "pd.DataFrame | pl.DataFrame"
+
+Source: TypeAlias = "str | os.PathLike | Frame | pd.Series | pl.Series | dict"
+"""A path, a DataFrame, a Series, or what JSON was parsed to."""
+
+Sources: TypeAlias = "Source | Iterable[Source]"
 
 
 @dataclass
-class Opened:
+class OpenTable:
     """A file whose header is found. `first` are a few rows under it, and `rest` is not yet read.
 
     A workbook has no `delimiter` and no `text`.
@@ -51,35 +62,37 @@ class Opened:
 
     path: Path
     header: list[str]
-    titles: list[Row]
-    first: list[Row]
-    rest: Iterator[Row]
+    titles: list[TableRow]
+    first: list[TableRow]
+    rest: Iterator[TableRow]
     delimiter: str | None
     text: str
 
-    def rows(self) -> Iterator[Row]:
+    def rows(self) -> Iterator[TableRow]:
         return self.tidied(itertools.chain(self.first, self.rest))
 
-    def tidied(self, rows: Iterable[Row]) -> Iterator[Row]:
+    def tidied(self, rows: Iterable[TableRow]) -> Iterator[TableRow]:
         """Without blank rows and repeated headers, and at least as long as the header."""
         width, padding = len(self.header), 0
         for row in filter(_is_filled, rows):
             if [stripped(cell) for cell in row.cells[:width]] != self.header:
                 self._check_quotes(row)
                 check_padding(self.path, padding := padding + max(0, width - len(row.cells)))
-                yield Row(row.line, row.cells + [""] * (width - len(row.cells)))
+                yield TableRow(row.line, row.cells + [""] * (width - len(row.cells)))
 
-    def _check_quotes(self, row: Row) -> None:
+    def _check_quotes(self, row: TableRow) -> None:
         """A stray quotation mark would swallow the rows after it into one cell."""
         if self.delimiter is None:
             return
         as_in_a_row = max(2, len(self.header) - 1)
-        later = (line for cell in row.cells if "\n" in cell for line in cell.split("\n")[1:])
+        later = (
+            line for cell in map(str, row.cells) if "\n" in cell for line in cell.split("\n")[1:]
+        )
         if any(line.count(self.delimiter) >= as_in_a_row for line in later):
             raise FileError(f"{self.path}, line {row.line}: a quotation mark is not closed")
 
 
-def open_table(data: bytes, path: Path, score: HeaderScore, hints: Hints, most: int) -> Opened:
+def open_table(data: bytes, path: Path, score: HeaderScore, hints: Hints, most: int) -> OpenTable:
     """The header is the row that `score` likes best, with any delimiter or on any sheet."""
     if data.startswith(_OLD_EXCEL):
         raise FileError(f"{path} is an old or encrypted Excel file: save it as xlsx or CSV")
@@ -112,7 +125,7 @@ def open_table(data: bytes, path: Path, score: HeaderScore, hints: Hints, most: 
     if len(header) > MOST_COLUMNS:
         raise FileError(f"{path} has more than {MOST_COLUMNS} columns")
     first = top[at + 1 :] or list(itertools.islice(rest, 1))
-    return Opened(path, header, top[:at], first, rest, delimiter, text)
+    return OpenTable(path, header, top[:at], first, rest, delimiter, text)
 
 
 def _over_numbered(names: list[str], hints: Hints) -> int:
@@ -146,15 +159,18 @@ def read_tables(
     sources: Sources, score: HeaderScore, hints: Hints, most: int, from_json: FromJson | None = None
 ) -> Iterator[Table]:
     """The table of each path or DataFrame."""
-    sources = sources.to_frame() if hasattr(sources, "to_frame") else sources
-    single = isinstance(sources, str | os.PathLike | dict) or hasattr(sources, "columns")
-    given: Any = [sources] if single else sources
-    if not (listed := list(given)):
+    if _is_series(sources):
+        listed: list[object] = [sources.to_frame()]
+    elif isinstance(sources, str | os.PathLike | dict) or _is_frame(sources):
+        listed = [sources]
+    else:
+        listed = list(sources) if isinstance(sources, Iterable) else [sources]
+    if not listed:
         raise FileError("no file was given")
     for source in listed:
         if isinstance(source, str | os.PathLike):
             yield read_table(Path(source), score, hints, most, from_json)
-        elif hasattr(source, "columns"):
+        elif _is_frame(source):
             yield _from_frame(source, "the DataFrame")
         elif isinstance(source, dict) and from_json is not None:
             yield from_json(source, "the dictionary")
@@ -162,7 +178,17 @@ def read_tables(
             raise TypeError(f"cannot read a {type(source).__name__}: give a path or a DataFrame")
 
 
+def _is_frame(source: object) -> TypeGuard[Frame]:
+    """Neither library is imported to tell."""
+    return hasattr(source, "columns")
+
+
+def _is_series(source: object) -> "TypeGuard[pd.Series | pl.Series]":
+    return hasattr(source, "to_frame")
+
+
 def _from_frame(frame: Any, source: str) -> Table:
+    """`frame` is of pandas or of Polars."""
     if hasattr(frame, "iter_rows"):  # Polars
         cells = [list(map(_plain_cell, row)) for row in frame.iter_rows()]
     else:
@@ -173,35 +199,35 @@ def _from_frame(frame: Any, source: str) -> Table:
         cells = [list(map(_plain_cell, row)) for row in cells]
     names = [list(map(str, name if isinstance(name, tuple) else [name])) for name in frame.columns]
     header = [" ".join(name).strip() for name in names]
-    return Table(source, header, [Row(line, row) for line, row in enumerate(cells, 1)])
+    return Table(source, header, [TableRow(line, row) for line, row in enumerate(cells, 1)])
 
 
-def _plain_cell(cell: Any) -> Any:
+def _plain_cell(cell: object) -> Cell:
     if isinstance(cell, str | int | float | datetime.date):
         return "" if cell != cell else cell
     return "" if cell is None else str(cell)
 
 
-def _is_filled(row: Row) -> bool:
+def _is_filled(row: TableRow) -> bool:
     return any(stripped(cell) != "" for cell in row.cells)
 
 
-def _names(row: Row) -> list[str]:
+def _names(row: TableRow) -> list[str]:
     return [stripped(str(cell)) for cell in row.cells]
 
 
-def split_cells(lines: Iterable[str], delimiter: str) -> Any:
+def split_cells(lines: Iterable[str], delimiter: str) -> "Reader":
     """A reader of the `csv` module, in the one dialect that all files are read in."""
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
-def _csv_rows(text: str, delimiter: str, path: Path) -> Iterator[Row]:
+def _csv_rows(text: str, delimiter: str, path: Path) -> Iterator[TableRow]:
     csv.field_size_limit(max(csv.field_size_limit(), len(text)))
     reader = split_cells((match[0] for match in re.finditer(LINE, text)), delimiter)
     line = 1
     try:
         for cells in reader:
-            yield Row(line, cells)
+            yield TableRow(line, list(cells))
             line = reader.line_num + 1
     except csv.Error as error:
         raise FileError(f"{path}, line {line}: {error}") from None

@@ -1,15 +1,21 @@
 """A table as rows of cells, and what a user may have to say of it."""
 
+import datetime
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypedDict, TypeVar
 
 from jaxtree.io.files import FileError
 
 MOST_COLUMNS = 2000
 
 _MOST_PADDING = 10**7
+
+Cell = str | float | datetime.date | datetime.time | datetime.timedelta
+"""Text, or from a workbook or a frame also a number or a date. A blank is empty text."""
+
+_Cell = TypeVar("_Cell")
 
 HeaderScore = Callable[[list[str]], int]
 """How many of a row's cells name a column that the caller knows."""
@@ -36,11 +42,18 @@ class Hints:
         return [number - 1 for number in numbers if 0 < number <= MOST_COLUMNS]
 
 
-class Row(NamedTuple):
-    """Cells are text, or from a workbook also numbers and dates. A blank is empty text."""
+class FileHints(TypedDict, total=False):
+    """The `Hints` that the readers of market data take as keywords."""
 
+    encoding: str | None
+    sheet: str | None
+    decimal: str | None
+    day_first: bool | None
+
+
+class TableRow(NamedTuple):
     line: int
-    cells: list[Any]
+    cells: list[Cell]
 
 
 @dataclass
@@ -49,21 +62,21 @@ class Table:
 
     source: str
     header: list[str]
-    rows: list[Row]
-    titles: list[Row] = field(default_factory=list)
+    rows: list[TableRow]
+    titles: list[TableRow] = field(default_factory=list)
     delimiter: str | None = None
 
-    def column(self, index: int) -> list[Any]:
+    def column(self, index: int) -> list[Cell]:
         return [row.cells[index] for row in self.rows]
 
 
-class Unknown(str):
+class UnknownCell(str):
     """A cell of a workbook that has a value, but does not store it. Its text is its formula."""
 
     reason: str
     place: str
 
-    def __new__(cls, text: str, reason: str = "", place: str = "") -> "Unknown":
+    def __new__(cls, text: str, reason: str = "", place: str = "") -> "UnknownCell":
         cell = super().__new__(cls, text)
         cell.reason, cell.place = reason, place
         return cell
@@ -78,5 +91,5 @@ def check_padding(source: object, cells: int) -> None:
         )
 
 
-def stripped(cell: Any) -> Any:
+def stripped(cell: _Cell) -> _Cell | str:
     return cell.strip().strip("\ufeff\u200b") if isinstance(cell, str) else cell

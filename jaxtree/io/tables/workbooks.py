@@ -1,4 +1,7 @@
-"""Reading and writing xlsx. openpyxl is slow to import, and most files are CSV."""
+"""Reading and writing xlsx. openpyxl is slow to import, and most files are CSV.
+
+Its books and sheets are `Any`, since the private parts that are read here have no types.
+"""
 
 import contextlib
 import datetime
@@ -9,10 +12,13 @@ import warnings
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxtree.io.files import FileError
-from jaxtree.io.tables.table import MOST_COLUMNS, Row, Unknown, check_padding
+from jaxtree.io.tables.table import MOST_COLUMNS, Cell, TableRow, UnknownCell, check_padding
+
+if TYPE_CHECKING:
+    from xml.etree.ElementTree import Element
 
 MOST_ROWS = 2**20
 
@@ -22,14 +28,14 @@ _NOT_STORED = "with no stored value: save the file in a spreadsheet, or type the
 _CONTROLS = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
-def read_sheets(data: bytes, path: Path, name: str | None, most: int) -> list[Iterator[Row]]:
+def read_sheets(data: bytes, path: Path, name: str | None, most: int) -> list[Iterator[TableRow]]:
     """The rows of the named sheet, or of each visible one."""
     import openpyxl
 
     def unreadable(error: Exception) -> FileError:
         return FileError(f"{path} is not a readable xlsx workbook ({error}): save it again")
 
-    def rows(sheet: Any) -> Iterator[Row]:
+    def rows(sheet: Any) -> Iterator[TableRow]:
         try:
             yield from _rows(book, sheet, path)
         except FileError:
@@ -53,7 +59,7 @@ def read_sheets(data: bytes, path: Path, name: str | None, most: int) -> list[It
     return [rows(book[name])]
 
 
-def _rows(book: Any, sheet: Any, path: Path) -> Iterator[Row]:
+def _rows(book: Any, sheet: Any, path: Path) -> Iterator[TableRow]:
     """Only the cells that hold something are visited, however far apart they lie."""
     from openpyxl.utils import range_boundaries
 
@@ -74,13 +80,15 @@ def _rows(book: Any, sheet: Any, path: Path) -> Iterator[Row]:
         stored = len(cells)
         for value, left, right, _ in covering:
             reason = f"in a cell that is merged with another column's {value!r}: give each its own"
-            cells |= dict.fromkeys(range(left + 1, right + 1), Unknown("", reason)) | {left: value}
+            cells |= dict.fromkeys(range(left + 1, right + 1), UnknownCell("", reason)) | {
+                left: value
+            }
         widest = max(cells)
         check_padding(path, padding := padding + widest - stored)
-        yield Row(line, [cells.get(column, "") for column in range(1, widest + 1)])
+        yield TableRow(line, [cells.get(column, "") for column in range(1, widest + 1)])
 
 
-def _cells(book: Any, sheet: Any, xml: bytes) -> Iterator[tuple[int, dict[int, Any]]]:
+def _cells(book: Any, sheet: Any, xml: bytes) -> Iterator[tuple[int, dict[int, Cell]]]:
     """openpyxl's own rows are dense, and have either the formulas or their values."""
     from openpyxl.worksheet._reader import FORMULA_TAG, WorkSheetParser
 
@@ -88,14 +96,14 @@ def _cells(book: Any, sheet: Any, xml: bytes) -> Iterator[tuple[int, dict[int, A
     placeholder = 0 if _asks_to_calculate(book) else None
 
     class Parser(WorkSheetParser):
-        def parse_cell(self, element: Any) -> Any:
+        def parse_cell(self, element: "Element") -> dict:
             cell = super().parse_cell(element)
             if element.find(FORMULA_TAG) is not None:
                 formula = self.parse_formula(element)
                 formula = str(getattr(formula, "text", formula))
                 if cell["value"] in (None, placeholder) and element.get("t") != "str":
                     reason = f"the formula {formula[:60]}, {_NOT_STORED}"
-                    cell["value"] = Unknown(formula, reason, element.get("r", ""))
+                    cell["value"] = UnknownCell(formula, reason, element.get("r", ""))
             return cell
 
     formats = {"date_formats": book._date_formats, "timedelta_formats": book._timedelta_formats}
@@ -109,7 +117,7 @@ def _asks_to_calculate(book: Any) -> bool:
     return any(re.search(rb'fullCalcOnLoad="(1|true)"', book._archive.read(n)) for n in parts)
 
 
-def write_sheet(path: Path, rows: Iterable[Sequence[Any]]) -> None:
+def write_sheet(path: Path, rows: Iterable[Sequence[object]]) -> None:
     """Text stays text, and so becomes whatever a worksheet has no type for."""
     import openpyxl
     from openpyxl.cell import WriteOnlyCell
@@ -119,8 +127,10 @@ def write_sheet(path: Path, rows: Iterable[Sequence[Any]]) -> None:
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet("prices")
 
-    def typed(value: Any, line: int, column: int) -> Any:
-        if isinstance(value, Unknown) and value.place:  # the user's own formula moves with its row
+    def typed(value: object, line: int, column: int) -> object:
+        if (
+            isinstance(value, UnknownCell) and value.place
+        ):  # the user's own formula moves with its row
             with contextlib.suppress(Exception):
                 moved = f"{get_column_letter(column)}{line}"
                 return Translator(str(value), value.place).translate_formula(moved)

@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from decimal import Decimal
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 from jaxtree.io.files import FileError, replacing
 from jaxtree.io.json_text import as_json
@@ -20,7 +20,7 @@ FORMULA = r"(^|[;\t\r\n])([\s\x1c-\x1f\"]*[=+@-][^;\t\r\n]*)"
 SIGNED_NUMBER = r"^\s*[+-][\d.,]*(?:[eE][+-]?\d+)? ?%?\s*$"
 
 
-def write_rows(path: Path, header: list[str], rows: Iterable[Sequence[Any]], count: int) -> None:
+def write_rows(path: Path, header: list[str], rows: Iterable[Sequence[object]], count: int) -> None:
     """`count` rows as an xlsx workbook, or as CSV in UTF-8 with commas and decimal points."""
     table = itertools.chain([header], rows)
     if path.suffix.lower() != ".xlsx":
@@ -33,7 +33,7 @@ def write_rows(path: Path, header: list[str], rows: Iterable[Sequence[Any]], cou
         workbooks.write_sheet(draft, ([_exact(plain(cell)) for cell in row] for row in table))
 
 
-def _exact(cell: Any) -> Any:
+def _exact(cell: object) -> object:
     """A spreadsheet keeps 15 digits of a number, so a longer whole one, as an id is, is text."""
     return str(cell) if isinstance(cell, int | Decimal) and abs(cell) >= 10**15 else cell
 
@@ -48,25 +48,26 @@ def new_csv(path: Path) -> Iterator[IO[str]]:
         yield file
 
 
-def write_csv(file: IO[str], rows: Iterable[Sequence[Any]]) -> None:
+def write_csv(file: IO[str], rows: Iterable[Sequence[object]]) -> None:
     csv.writer(file).writerows([inert(plain(cell)) for cell in row] for row in rows)
 
 
-def plain(cell: Any) -> Any:
+def plain(cell: object) -> object:
     """A list as JSON, and nothing for a number that is not finite."""
     if isinstance(cell, list | dict):
         return as_json(cell, None)
     return None if isinstance(cell, float) and not math.isfinite(cell) else cell
 
 
-def inert(cell: Any) -> Any:
+def inert(cell: object) -> object:
     """With an apostrophe before each `FORMULA`, so that a spreadsheet shows it as text."""
 
     def guarded(match: re.Match) -> str:
         start, text = match.groups()
         if re.match(SIGNED_NUMBER, text):
             return match[0]
-        blank = re.match(r"\s*", text)[0] if re.match(r"\s*[\t\r\n]", text) else ""  # type: ignore[index]
+        lead = re.match(r"\s*[\t\r\n]\s*", text)
+        blank = "" if lead is None else lead[0]
         return f"{start}{blank}'{text.removeprefix(blank)}"
 
     return re.sub(FORMULA, guarded, cell) if isinstance(cell, str) else cell

@@ -5,7 +5,7 @@ import os
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeGuard
 
 from jaxtree.io.deals.book_headers import assumptions, find_columns, header_score
 from jaxtree.io.deals.deal_files import DEAL_SUFFIXES, read_deals
@@ -15,6 +15,9 @@ from jaxtree.io.files import FileError
 from jaxtree.io.tables.table import Hints
 
 if TYPE_CHECKING:  # Polars is slow to import, and a deal file does without it
+    import pandas as pd
+    import polars as pl
+
     from jaxtree.io.tables.columns import ColumnTable
 
 
@@ -26,7 +29,7 @@ class Book(NamedTuple):
 
 
 def load_book(
-    source: Any, hints: Hints, date: datetime.date | None, note: Callable[[str], None]
+    source: object, hints: Hints, date: datetime.date | None, note: Callable[[str], None]
 ) -> Book:
     """Read and check a path, or a frame of pandas or Polars. `note` hears what is assumed."""
     path = Path(source) if isinstance(source, str | os.PathLike) else None
@@ -59,20 +62,28 @@ def _deals_of(
     return deals
 
 
-def is_frame(source: Any, library: str) -> bool:
-    """Whether it is a DataFrame of "pandas" or "polars", without importing either."""
+def is_pandas(source: object) -> "TypeGuard[pd.DataFrame]":
+    return _is_frame(source, "pandas")
+
+
+def is_polars(source: object) -> "TypeGuard[pl.DataFrame]":
+    return _is_frame(source, "polars")
+
+
+def _is_frame(source: object, library: str) -> bool:
+    """Without importing the library."""
     return library in sys.modules and isinstance(source, sys.modules[library].DataFrame)
 
 
-def _table(source: Any, hints: Hints) -> "ColumnTable":
+def _table(source: object, hints: Hints) -> "ColumnTable":
     from jaxtree.io.tables.column_reading import read_columns
     from jaxtree.io.tables.frames import from_pandas, from_polars
 
     if isinstance(source, str | os.PathLike):
         return read_columns(Path(source), header_score(hints), hints)
-    if is_frame(source, "pandas"):
+    if is_pandas(source):
         return from_pandas(source)
-    if is_frame(source, "polars"):
+    if is_polars(source):
         return from_polars(source)
     raise TypeError(
         f"book is a {type(source).__name__}: give a path, or a DataFrame of pandas or Polars"

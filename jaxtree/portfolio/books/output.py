@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from jaxtree.io.tables.writing import write_rows
 from jaxtree.io.words import normal_key
 from jaxtree.portfolio.books.loading import Book
 from jaxtree.portfolio.books.results import Results
+
+if TYPE_CHECKING:
+    import polars as pl
 
 SUFFIXES = (".csv", ".xlsx", ".parquet", ".json", ".jsonl")
 
@@ -34,7 +37,9 @@ def source_rows(book: Book, results: Results) -> np.ndarray:
     return np.arange(len(book.deals)).repeat(len(results.deals) // max(1, len(book.deals)))
 
 
-def table_of(book: Book, results: Results, typed: bool) -> tuple[list[str], list[Any]]:
+def table_of(
+    book: Book, results: Results, typed: bool
+) -> "tuple[list[str], list[pl.Series | np.ndarray]]":
     """A header and its columns. In a `typed` table, a file's plain numbers are not text."""
     if book.table is None:
         header, own = ["id"], [np.fromiter(results.deals.ids(), object)]
@@ -57,7 +62,7 @@ def write_results(path: Path, book: Book, results: Results, progress: Progress |
         return write_text(path, (json_list if suffix == ".json" else json_lines)(results.records()))
     header, columns = table_of(book, results, typed=suffix == ".parquet")
     if book.table is None and suffix != ".parquet":
-        rows = zip(*(column.tolist() for column in columns), strict=True)
+        rows = zip(*(np.asarray(column).tolist() for column in columns), strict=True)
         return write_rows(path, header, rows, len(results.deals))
     from jaxtree.io.tables.column_writing import write_columns
 

@@ -5,7 +5,7 @@ import os
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jax.sharding import Mesh
 
@@ -17,7 +17,7 @@ from jaxtree.io.tables.cells import AmbiguityError
 from jaxtree.io.tables.dates import read_date
 from jaxtree.io.tables.frames import to_pandas, to_polars
 from jaxtree.io.tables.table import Hints
-from jaxtree.portfolio.books.loading import Book, is_frame, load_book
+from jaxtree.portfolio.books.loading import Book, is_pandas, is_polars, load_book
 from jaxtree.portfolio.books.output import (
     SUFFIXES,
     result_columns,
@@ -30,9 +30,13 @@ from jaxtree.portfolio.books.scheduling import price_deals
 from jaxtree.portfolio.books.valuation import Request
 from jaxtree.portfolio.books.wording import in_python
 
+if TYPE_CHECKING:
+    import pandas as pd
+    import polars as pl
+
 
 def price_book(
-    book: Any,
+    book: "str | os.PathLike | pd.DataFrame | pl.DataFrame",
     *,
     greeks: bool = False,
     date: datetime.date | str | None = None,
@@ -104,14 +108,14 @@ def price_book(
     return _frame(book, loaded, results)
 
 
-def _frame(given: Any, book: Book, results: Results) -> Any:
+def _frame(given: object, book: Book, results: Results) -> "pd.DataFrame | pl.DataFrame":
     """A frame's own columns are passed on untouched."""
-    if is_frame(given, "polars"):
+    if is_polars(given):
         added = result_columns(results, given.columns)
         return given[source_rows(book, results)].hstack(
             to_polars(list(added), list(added.values()))
         )
-    if is_frame(given, "pandas"):
+    if is_pandas(given):
         added = result_columns(results, map(str, given.columns))
         return given.take(source_rows(book, results)).assign(**added)
     return to_pandas(*table_of(book, results, typed=True))

@@ -1,6 +1,6 @@
 """The results of all the deals, as columns in the deals' order."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -21,7 +21,7 @@ class Priced(NamedTuple):
     """Some deals' results. A column leads with the `rows`, or with 1 if they all have its value."""
 
     rows: np.ndarray
-    columns: dict[str, Any]
+    columns: Mapping[str, np.ndarray | list]
     errors: np.ndarray
     notes: Sequence[str] = ()
 

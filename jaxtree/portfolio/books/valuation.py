@@ -3,7 +3,7 @@
 import contextlib
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import Future
 from dataclasses import dataclass, field
 from typing import Any
@@ -108,9 +108,9 @@ class Valuer:
 
     def _starter(self, large: bool, progress: Progress | None, verbs: int) -> Callable[..., Future]:
         """A function that starts a verb, whose results come as NumPy arrays."""
-        done: dict[Callable[..., Any], float] = {}
+        done: dict[Callable[..., object], float] = {}
 
-        def run(verb: Callable[..., Any], *arguments: Any) -> Any:
+        def run(verb: Callable[..., object], *arguments: object) -> object:
             def report(fraction: float) -> None:
                 done[verb] = fraction
                 if progress is not None:
@@ -125,7 +125,7 @@ class Valuer:
         return lambda verb, *arguments: self.workers.submit(run, verb, *arguments)
 
 
-def _roughness(columns: dict[str, Any], market: Market, remedy: str) -> np.ndarray | None:
+def _roughness(columns: Mapping[str, np.ndarray], market: Market, remedy: str) -> np.ndarray | None:
     """A warning for each price whose error may matter, if there is any."""
     spots = np.asarray(market.spots)
     least = np.maximum(_ROUGH_OF_PRICE * abs(columns["price"]), _ROUGH_OF_SPOT * spots.mean(-1))
@@ -134,11 +134,11 @@ def _roughness(columns: dict[str, Any], market: Market, remedy: str) -> np.ndarr
     return np.where(rough, warning, np.array(None)) if rough.any() else None
 
 
-def _implied_columns(found: ImpliedVol) -> dict[str, Any]:
+def _implied_columns(found: ImpliedVol) -> dict[str, np.ndarray]:
     return {
-        "implied_vol": found.vol,
+        "implied_vol": np.asarray(found.vol),
         "implied_vol_status": found.labels(),
-        "quote_bound": found.bound,
+        "quote_bound": np.asarray(found.bound),
     }
 
 

@@ -3,11 +3,13 @@
 import threading
 from collections.abc import Callable
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from typing import Any
+from typing import TypeVar
 
 import jax
 
 from jaxtree.core.slices import Progress
+
+_Result = TypeVar("_Result")
 
 
 class Workers:
@@ -19,13 +21,13 @@ class Workers:
     def __enter__(self) -> "Workers":
         return self
 
-    def __exit__(self, kind: type | None, *_: Any) -> None:
+    def __exit__(self, kind: type | None, *_: object) -> None:
         """After an error or Ctrl-C, nobody waits for a compilation to end."""
         if self._pool is not None:
             self._pool.shutdown(wait=kind is None, cancel_futures=True)
 
-    def submit(self, task: Callable[..., Any], *arguments: Any) -> Future:
-        def in_float64() -> Any:
+    def submit(self, task: Callable[..., _Result], *arguments: object) -> Future[_Result]:
+        def in_float64() -> _Result:
             with jax.enable_x64(True):  # the setting is the thread's own
                 return task(*arguments)
 
