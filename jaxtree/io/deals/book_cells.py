@@ -18,7 +18,7 @@ SPELT_DATE = r"(?:\d+\.\w+\.\d+|\d+/\w+/\d+|\d+-\w+-\d+).*|.*[A-Za-z]{3}.*\d.*|\
 
 _YEARS = (
     *("maturity", "exercise_start", "barrier_start", "barrier_end"),
-    *("exercise_times", "barrier_times", "fixings"),
+    *("exercise_times", "barrier_times", "fixings", "protection_times"),
 )
 """The keys that a length of time may stand for."""
 

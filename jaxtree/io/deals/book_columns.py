@@ -18,7 +18,7 @@ import polars as pl
 from jaxtree.io.deals import vocabulary
 from jaxtree.io.deals.book_cells import SPELT_DATE, CellReader
 from jaxtree.io.deals.fields import Deals, Field
-from jaxtree.io.deals.later_keys import LATER_KEYS, PLURALS
+from jaxtree.io.deals.later_keys import LATER_KEYS, YIELDS_TO
 from jaxtree.io.deals.value_readers import MOST_YEARS, Numeric, pairs
 from jaxtree.io.deals.vocabulary import DATE_KEYS, FILE_KEYS, KEYS, WORD_KEYS
 from jaxtree.io.files import FileError
@@ -218,10 +218,10 @@ class _Checker:
         """Read a column of one of the `LATER_KEYS`, unless it is the user's own."""
         applies, header = self.good & LATER_KEYS[key](self.fields), self.table.header[index]
         column = readable(self.table.columns[index])
-        if key in PLURALS and not named:
-            taken = applies & self.fields[PLURALS[key]].given
+        if key in YIELDS_TO and not named:
+            taken = applies & self.fields[YIELDS_TO[key]].given
             if not all(map(is_blank, distinct(column.filter(taken))[0])):
-                self.notes.add(f"took {header!r} as your own in the rows with a {PLURALS[key]}")
+                self.notes.add(f"took {header!r} as your own in the rows with a {YIELDS_TO[key]}")
             applies &= ~taken
         cells = distinct(column.filter(applies))
 

@@ -170,7 +170,7 @@ def _refuse_misspelt(table: "ColumnTable", columns: dict[str, int]) -> None:
 def _refuse_missing(table: "ColumnTable", columns: dict[str, int]) -> None:
     """A deal needs a right, a spot and a life, unless another column gives or spares it."""
     given = columns.keys()
-    are_notes = {"kind", "fixings"} <= given and given & {"coupon", "coupons"}
+    are_notes = {"kind", "fixings"} <= given and given & {"coupon", "coupons", "bonus_coupon"}
     covered = {
         "right": are_notes or given & {"right", "symbol"},
         "spot": given & {"spot", "surface", "tree"},

@@ -30,6 +30,8 @@ def _note(batch: Batch, maturity: np.ndarray | float | None) -> Autocallable:
         key: batch.numbers(key) for key in (*NOTE_NUMBERS, *PLURALS) if key in batch
     }
     terms |= {key: batch.setting(key) for key in NOTE_SETTINGS if key in batch}
+    if "protection" in batch and "protection_times" in batch:
+        raise ValueError("the note has both protection and protection_times: give one of them")
     for plural, key in PLURALS.items():
         if key in batch:  # a deal is one note, so a list can only run over its fixings
             if plural in batch:

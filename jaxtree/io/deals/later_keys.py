@@ -12,10 +12,15 @@ from jaxtree.io.deals.fields import Field
 
 Fields = Mapping[str, Field]
 
-NOTE_NUMBERS = ("notional", "reference", "autocall_level", "protection_level", "missed_coupons")
+NOTE_NUMBERS = (
+    *("notional", "reference", "autocall_level", "protection_level", "missed_coupons"),
+    *("protection_times", "bonus_coupon"),
+)
 NOTE_SETTINGS = ("memory", "protection", "breached")
 PLURALS = {"coupons": "coupon", "coupon_levels": "coupon_level"}
-"""Came after 0.2.0, whose books had the singular. So a plural yields to it in a row with both."""
+
+YIELDS_TO = PLURALS | {"protection_times": "protection"}
+"""Came after 0.2.0, whose books had the other key. So each yields to it in a row with both."""
 
 
 def _with_barriers(fields: Fields) -> np.ndarray:

@@ -122,6 +122,8 @@ KEYS: dict[str, Reader[Checked]] = {
     **dict.fromkeys(("protection_level", "missed_coupons"), number),
     **dict.fromkeys(("memory", "breached"), flag),
     "protection": word(*PROTECTIONS),
+    "protection_times": several(years),
+    "bonus_coupon": fraction(1),  # so that a book's own amount in money is not taken for it
     # the market
     "spot": several(_PER_ASSET["spot"]),
     "surface": file,
