@@ -1,18 +1,26 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-EXAMPLES := $(filter-out examples/published.py,$(wildcard examples/*.py))
+PYTEST := $(BIN)/python -m pytest -q -n 2 --dist worksteal
+# With UV=uv, that installs in place of pip.
+INSTALL := $(if $(UV),$(UV) pip install --python $(BIN)/python,$(BIN)/python -m pip install)
 
-.PHONY: demo test test-slow lint examples bench
+.PHONY: demo test test-slow sweep smoke lint examples bench
 
 demo: $(VENV)/.has-plot
 	$(BIN)/jaxtree price examples/rainbow.toml --method full-tree --method count-lattice
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m 'not slow'
+	$(PYTEST) -m 'not slow and not sweep'
 
 test-slow: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow
+	$(PYTEST) -m 'slow and not sweep'
+
+sweep: $(VENV)/.has-test
+	$(PYTEST) -m sweep
+
+smoke: $(VENV)/.has-test
+	$(BIN)/python -m pytest -q --as-shipped tests/smoke.py tests/core/test_cache.py
 
 lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/ruff check .
@@ -21,8 +29,7 @@ lint: $(VENV)/.has-test $(VENV)/.has-lint
 
 # Each example asserts its result, and so does the code in the manual.
 examples: $(VENV)/.has-test
-	set -e; for example in $(EXAMPLES); do echo "$$example"; $(BIN)/python $$example; done
-	$(BIN)/python -m pytest -q -n 2 tests/manual.py
+	$(PYTEST) tests/manual.py
 
 # One benchmark: make bench B=boundary
 B ?= device
@@ -33,5 +40,5 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	$(INSTALL) --quiet --editable '.[$*]'
 	touch $@

@@ -1,7 +1,9 @@
 import gc
 import json
 import os
-import tempfile
+import subprocess
+import sys
+from pathlib import Path
 
 import jax
 import pytest
@@ -12,21 +14,47 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 3)  # an odd number, so that most splits leave a remainder
 gc.set_threshold(10**5)  # tracing makes many objects, and little garbage
 
+QUICK_FLAGS = (
+    "--xla_cpu_use_fusion_emitters=false",  # the older emitters compile in half the time
+    "--xla_cpu_parallel_codegen_split_count=1",  # each worker has one core
+    "--xla_disable_hlo_passes=cpu-parallel-task-assigner",
+)
+MOST_MAPS = 25_000
+"""Linux allows a process 65,530 memory maps, and each live executable takes a few."""
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--as-shipped", action="store_true", help="compile as for a user, which takes much longer"
+    )
+
 
 def pytest_configure(config):
-    """The workers, and the commands that they start, share a cache that is not the user's."""
+    """The workers, and the commands that they start, inherit the environment."""
     if not hasattr(config, "workerinput"):
-        folder = tempfile.TemporaryDirectory(prefix="jaxtree-tests-")
-        config.add_cleanup(folder.cleanup)
-        os.environ["JAXTREE_CACHE"] = os.environ.get("JAXTREE_TEST_CACHE", folder.name)
-    os.environ["JAXTREE_TRACEBACK"] = "1"
+        own = config.rootpath / ".pytest_cache" / "d" / "jaxtree"  # --cache-clear empties it
+        os.environ["JAXTREE_CACHE"] = os.environ.get("JAXTREE_TEST_CACHE", str(own))
+        os.environ["JAXTREE_TRACEBACK"] = "1"
+        if not config.getoption("as_shipped"):
+            flags = [*filter(xla_knows, QUICK_FLAGS), os.environ.get("XLA_FLAGS", "")]
+            os.environ["XLA_FLAGS"] = " ".join(flags).strip()
+            os.environ["OPENBLAS_NUM_THREADS"] = "1"  # its idle threads spin
     jt.enable_cache()
 
 
-@pytest.fixture(autouse=True)
-def quick_compilation(request):
-    """Most tests spend their time compiling, which takes half as long unoptimised."""
-    jax.config.update("jax_disable_most_optimizations", "heavy" not in request.keywords)
+def xla_knows(flag):
+    """Its flags come and go, and it aborts on one that it does not know."""
+    probe = [sys.executable, "-c", "from jaxlib import _jax; _jax.CompileOptions()"]
+    done = subprocess.run(probe, env=os.environ | {"XLA_FLAGS": flag}, capture_output=True)
+    return done.returncode == 0
+
+
+@pytest.hookimpl(tryfirst=True)  # before the fixtures, which compile too
+def pytest_runtest_setup(item):
+    """Most tests spend their time compiling, which takes a third as long unoptimised."""
+    optimised = item.config.getoption("as_shipped") or "heavy" in item.keywords
+    jax.config.update("jax_disable_most_optimizations", not optimised)
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(not optimised)
 
 
 @pytest.fixture
@@ -66,6 +94,8 @@ def price_deals(command, tmp_path):
 
 @pytest.fixture(autouse=True, scope="module")
 def release_executables():
-    """Thousands of live executables would exhaust the process's memory maps."""
+    """Only when it must, since later modules reuse many traces."""
     yield
-    jax.clear_caches()
+    maps = Path("/proc/self/maps")
+    if not maps.exists() or maps.read_bytes().count(b"\n") > MOST_MAPS:
+        jax.clear_caches()

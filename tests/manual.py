@@ -1,5 +1,9 @@
-"""The manual's code, page by page, with JAX's default settings. `make examples` runs it."""
+"""The examples, and the manual's code page by page. `make examples` runs them.
 
+Each has a process of its own, which starts in float32 as a user's does.
+"""
+
+import os
 import re
 import subprocess
 import sys
@@ -11,6 +15,19 @@ import jaxtree as jt
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLES = sorted(set((ROOT / "examples").glob("*.py")) - {ROOT / "examples" / "published.py"})
+
+
+def run(code, *flags, folder=ROOT):
+    """With the tests' cache and devices, so that a program that they share is compiled once."""
+    command = [sys.executable, *flags, "-c", f"import jaxtree; jaxtree.enable_cache()\n{code}"]
+    subprocess.run(command, check=True, cwd=folder, env=os.environ | {"JAX_NUM_CPU_DEVICES": "3"})
+
+
+@pytest.mark.parametrize("example", EXAMPLES, ids=lambda example: example.name)
+def test_the_example_asserts_its_result(example):
+    code = f"import runpy; runpy.run_path({str(example)!r}, run_name='__main__')"
+    run(code, folder=example.parent)
 
 
 @pytest.mark.parametrize(
@@ -18,7 +35,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 )
 def test_the_code_runs(page):
     code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
-    subprocess.run([sys.executable, "-W", "error::UserWarning", "-c", code], check=True, cwd=ROOT)
+    run(code, "-W", "error::UserWarning")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -11,7 +11,6 @@ import jaxtree as jt
 from tests.made_up_chains import FUND_DIVIDENDS, TODAY, index_fund, shifted_lognormal
 from tests.shared import DATA, needs_data
 
-pytestmark = pytest.mark.heavy
 QUOTES = shifted_lognormal()
 
 
@@ -99,6 +98,7 @@ def test_an_expiry_with_a_small_discount_factor():
     assert fit(shifted_lognormal(0, 0.2, 0.04, days=(365, 9125))).report.inside == 1
 
 
+@pytest.mark.heavy
 def test_terms_that_cannot_be_meant():
     for settings in ({"rate": np.nan}, {"div_yield": 5.0}, {"dividends": {"2026-03-01": 200}}):
         with pytest.raises(ValueError, match=next(iter(settings))):
@@ -140,6 +140,7 @@ def test_the_vega_map_is_that_of_refitting(known, command, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("given", [False, True])
+@pytest.mark.heavy
 def test_an_american_index_fund(given):
     frame = index_fund((4, 11, 25, 46, 74, 85, 130, 165, 256, 438), 30)
     paid = [(TODAY + datetime.timedelta(round(365 * t)), cash) for t, cash in FUND_DIVIDENDS]
@@ -169,6 +170,7 @@ def test_every_second_strike_prices_the_others():
 
 @needs_data
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_the_real_american_chain_and_its_first_dividend():
     found = fit(next((DATA / "chains").glob("optionsdx*")))
     assert found.report.inside >= 0.985

@@ -61,7 +61,6 @@ def two_processes(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.heavy  # compiled as the commands are: normal numbers are drawn in float32
 @pytest.mark.parametrize(
     "records",
     [[*PUTS, DEAL | {"method": "full-tree", "periods": 8}], GRIDS_AND_PATHS],

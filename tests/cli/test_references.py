@@ -21,7 +21,6 @@ def test_one_asset(price_deals):
 
 
 @needs_data
-@pytest.mark.heavy
 @pytest.mark.slow
 def test_several_assets(price_deals):
     def allowance(case):
@@ -39,7 +38,6 @@ def test_asians(price_deals):
 
 
 @needs_data
-@pytest.mark.heavy
 @pytest.mark.slow
 @pytest.mark.parametrize("several", [False, True])
 def test_path_payoffs_and_many_assets(price_deals, several):

@@ -93,6 +93,7 @@ def test_every_verb(verb, monkeypatch):
 
 def test_the_verbs_share_one_trace_of_the_kernel(monkeypatch):
     traces = []
+    jax.clear_caches()
     monkeypatch.setattr(
         "jaxtree.methods.analytic.closed_form.european", lambda *a: traces.append(1) or european(*a)
     )

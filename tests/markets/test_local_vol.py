@@ -55,7 +55,6 @@ def test_gamma_by_two_derivatives_in_float32(float32):
 
 
 @pytest.mark.slow
-@pytest.mark.heavy
 @pytest.mark.parametrize(
     "contract",
     [
@@ -103,7 +102,6 @@ def test_bad_tables_are_refused(arguments, message):
         jt.LocalVol(100, *arguments)
 
 
-@pytest.mark.heavy
 def test_a_wild_wing_does_not_lose_the_grid():
     """A call without a yield is never exercised, so the tree's European price is the American's."""
     market = jt.LocalVol(100, [0.1, 1], [100, 130, 200], [[0.3, 2, 40], [0.3, 0.3, 0.3]], 0.04)

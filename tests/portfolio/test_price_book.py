@@ -36,7 +36,6 @@ def expected():
 
 
 @pytest.mark.slow
-@pytest.mark.heavy  # the last digits agree only as the product compiles
 def test_a_path_gives_what_the_command_prints_even_in_float32(command, float32):
     got, want = jt.price_book(BOOK), json.loads(command("price", BOOK, "--json")[1])
     assert got["price"].tolist() == [result["price"] for result in want]

@@ -10,7 +10,6 @@ PAGE = (Path(__file__).parents[2] / "docs" / "methods.md").read_text()
 
 
 @pytest.mark.slow
-@pytest.mark.heavy
 @pytest.mark.parametrize("name", SWEEPS)
 def test_each_default_keeps_its_promise(name):
     _, of_spot, of_price = SWEEPS[name]

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import os
 import pickle
 import re
 from types import SimpleNamespace
@@ -9,7 +10,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 import jax
 from jax.experimental import serialize_executable
-from jax.stages import Compiled, Lowered
+from jax.stages import Compiled, CompilerOptions, Lowered
 from jax.tree_util import PyTreeDef
 
 from jaxtree.core.compilation import machine_code
@@ -33,17 +34,24 @@ class Executable(NamedTuple, Generic[Stage]):
 
 def compiled(lowered: Executable[Lowered], thorough: bool) -> Executable[Compiled]:
     while True:
-        options = dict(_cpu_options) if jax.default_backend() == "cpu" else {}
-        if thorough:
-            options.pop("xla_cpu_use_fusion_emitters", None)
-        if jax.config.read("jax_disable_most_optimizations"):
-            options.pop("xla_backend_optimization_level", None)
         try:
-            return Executable(lowered.code.compile(options), lowered.results)  # type: ignore[arg-type]
+            return Executable(lowered.code.compile(_options(thorough)), lowered.results)
         except jax.errors.JaxRuntimeError as error:  # XLA's options come and go
             if not (unknown := re.search(r"No such compile option: '(\w+)'", str(error))):
                 raise
             _cpu_options.pop(unknown[1], None)
+
+
+def _options(thorough: bool) -> CompilerOptions:
+    """Ours, but for any that the user has set."""
+    if jax.default_backend() != "cpu":
+        return {}
+    left_out = set(re.findall(r"--(\w+)", os.environ.get("XLA_FLAGS", "")))
+    if thorough:
+        left_out.add("xla_cpu_use_fusion_emitters")
+    if jax.config.read("jax_disable_most_optimizations"):
+        left_out.add("xla_backend_optimization_level")
+    return {name: value for name, value in _cpu_options.items() if name not in left_out}  # type: ignore[return-value]
 
 
 def pack(executable: Executable[Compiled], code_key: str) -> bytes:

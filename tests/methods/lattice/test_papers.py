@@ -51,14 +51,12 @@ def test_expectations():
 
 
 @pytest.mark.slow
-@pytest.mark.heavy
 @pytest.mark.parametrize("n", [100, 250, 500])
 def test_the_barrier_table(n):
     assert_allclose(published.barrier_row(n), published.BARRIER_TABLE[n], rtol=0, atol=0.006)
 
 
 @pytest.mark.slow
-@pytest.mark.heavy
 def test_the_default_gives_the_continuous_barrier_price():
     assert jt.price(*published.barrier_example()) == pytest.approx(35.758681, abs=0.005)
 

@@ -8,7 +8,6 @@ import jaxtree as jt
 from benchmarks.plain_notes import euler, flat, simulate
 from tests.kaut_wallace import random_subtree
 
-pytestmark = pytest.mark.heavy
 THREE = jt.MultiBlackScholes([100, 50, 20], [0.3, 0.25, 0.2], 0.6, 0.03, [0.02, 0, 0.01])
 NOTE = {
     "fixings": [0.1, 0.5, 0.55, 1.2, 2.0],

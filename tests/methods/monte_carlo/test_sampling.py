@@ -11,7 +11,6 @@ from jaxtree.methods.monte_carlo import points
 from jaxtree.methods.monte_carlo.ordering import Ordering
 from tests.kaut_wallace import random_subtree
 
-pytestmark = pytest.mark.heavy
 SMALL, FIRST = jt.MonteCarlo(2**16), jt.Basket([1, 0, 0])
 ONE = jt.BlackScholes(100, 0.3, 0.04, 0.01)
 THREE = jt.MultiBlackScholes(100, [0.3, 0.25, 0.2], 0.5, 0.04, 0.01)
