@@ -6,12 +6,12 @@ of length 1 where the options share the number. What they share is computed once
 
 import math
 from collections.abc import Callable, Collection
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxtree.core.host import namespace
 from jaxtree.core.rules import is_traced
@@ -23,7 +23,7 @@ _TURNS = 16
 """The parts of a tile in `replace_where`: one hard option costs a sixteenth of a hard tile."""
 
 
-def map_numbers(function: Callable[[Array, int], Any], tree: Tree) -> Tree:
+def map_numbers(function: Callable[[Array, int], ArrayLike], tree: Tree) -> Tree:
     """Apply `function(array, rank)` to every array that can have batch axes."""
     leaves = [
         leaf if rank is None else function(leaf, rank) for _, leaf, rank in labelled_leaves(tree)
@@ -37,7 +37,7 @@ def map_named(function: Callable[[Array], Array], names: Collection[str], tree: 
     return jax.tree.unflatten(jax.tree.structure(tree), leaves)
 
 
-def common_dtype(tree: Any) -> Any:
+def common_dtype(tree: PyTree) -> np.dtype:
     arrays = [leaf for _, leaf, rank in labelled_leaves(tree) if rank is not None]
     kinds = {(array.dtype, getattr(array, "weak_type", False)): array for array in arrays}
     return jnp.promote_types(jnp.result_type(*kinds.values()), jnp.float32)
@@ -72,14 +72,14 @@ def flatten(tree: Tree) -> Tree:
     return map_numbers(flat, tree)
 
 
-def length(tile: Any) -> int:
+def length(tile: PyTree) -> int:
     return math.prod(batch_shape(tile))
 
 
-def take(tile: Tree, indices: Any) -> Tree:
+def take(tile: Tree, indices: Array | np.ndarray) -> Tree:
     """Some elements of a tile; shared numbers stay shared."""
 
-    def chosen(array: Any, _: int) -> Any:
+    def chosen(array: Array | np.ndarray, _: int) -> Array | np.ndarray:
         if len(array) == 1:
             return array
         return (
@@ -95,7 +95,7 @@ def with_node_axes(tile: Tree, count: int = 1) -> Tree:
     return map_numbers(lambda array, _: jnp.expand_dims(array, axes), tile)
 
 
-def each_option(function: Callable[..., Any], *tile: Any) -> Any:
+def each_option(function: Callable[..., PyTree], *tile: PyTree) -> PyTree:
     """Map a function of one option's values, which have no batch axis, over a tile."""
     leaves, structure = jax.tree.flatten(map_numbers(lambda a, _: a[0] if len(a) == 1 else a, tile))
     axes = [None if rank is None or len(a) == 1 else 0 for _, a, rank in labelled_leaves(tile)]
@@ -104,19 +104,19 @@ def each_option(function: Callable[..., Any], *tile: Any) -> Any:
     return jax.vmap(lambda *leaves: function(*structure.unflatten(leaves)), axes)(*leaves)
 
 
-def as_tiles_of_one(function: Callable[..., Any], *tile: Any) -> Any:
+def as_tiles_of_one(function: Callable[..., PyTree], *tile: PyTree) -> PyTree:
     """`each_option`, for a function of a tile of one option."""
     if length(tile) == 1:
         return function(*tile)
 
-    def alone(*option: Any) -> Any:
+    def alone(*option: PyTree) -> PyTree:
         results = function(*map_numbers(lambda array, _: array[None], option))
         return jax.tree.map(lambda array: array[0], results)
 
     return each_option(alone, *tile)
 
 
-def each_element(function: Callable[[Tree], Any], tree: Tree) -> Any:
+def each_element(function: Callable[[Tree], PyTree], tree: Tree) -> PyTree:
     """Apply a function of unbatched values to a batch of any shape, one element at a time."""
     shape, size = batch_shape(tree), length(tree)
     if not shape:
@@ -128,7 +128,9 @@ def each_element(function: Callable[[Tree], Any], tree: Tree) -> Any:
     return jax.tree.map(lambda array: array.reshape(shape + array.shape[1:]), results)
 
 
-def replace_where(needed: Array, function: Callable[..., Tree], results: Tree, *tile: Any) -> Tree:
+def replace_where(
+    needed: Array, function: Callable[..., Tree], results: Tree, *tile: PyTree
+) -> Tree:
     """`results`, with those of `function` in their place for the options that need it.
 
     These are gathered, and solved together in as many of `_TURNS` equal parts as they fill.
@@ -138,7 +140,7 @@ def replace_where(needed: Array, function: Callable[..., Tree], results: Tree, *
     needed = jnp.broadcast_to(needed, (size,))
     results = jax.tree.map(lambda array: jnp.broadcast_to(array, (size,)), results)
 
-    def replaced(results: Tree, tile: Any) -> Tree:
+    def replaced(results: Tree, tile: PyTree) -> Tree:
         ranks = jnp.cumsum(needed) - 1
         order = jnp.argsort(~needed, stable=True)
 
@@ -165,5 +167,5 @@ def anywhere(flags: Array) -> Array:
 
 
 @anywhere.def_vmap
-def _(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
+def _(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
     return anywhere(flags), False

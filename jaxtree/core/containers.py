@@ -32,7 +32,8 @@ def _folders(controller: str) -> Iterator[Path]:
             _, controllers, group = line.split(":", 2)
             if not controllers or controller in controllers.split(","):
                 groups[controllers] = group
-                groups[controllers and controller] = group  # "cpu" links to "cpu,cpuacct"
+                if controllers:
+                    groups[controller] = group  # "cpu" links to "cpu,cpuacct"
     for mount, name in groups.items():
         group = Path(name.lstrip("/"))
         yield from (_GROUPS / mount / folder for folder in (group, *group.parents))

@@ -1,12 +1,11 @@
 """Users' functions of one node, as values that apply to whole arrays of nodes."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxtree.core.values import Value
 
@@ -14,23 +13,23 @@ from jaxtree.core.values import Value
 class NodeFunction(Value):
     """If the function is a pytree, such as an Equinox module, its arrays are traced."""
 
-    parameters: Any
-    skeleton: Any = eqx.field(static=True)
+    parameters: PyTree
+    skeleton: PyTree = eqx.field(static=True)
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., PyTree]) -> None:
         if not callable(function):
             raise TypeError(f"{function!r} is not a function")
         self.parameters, self.skeleton = eqx.partition(function, eqx.is_array)
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> PyTree:
         return eqx.combine(self.parameters, self.skeleton)(*arguments)
 
 
-def at_each_node(function: Callable[..., Any], *vectors: Sequence[Array] | Array) -> Any:
+def at_each_node(function: Callable[..., PyTree], *vectors: Sequence[Array] | Array) -> PyTree:
     """Map a function of vectors over nodes. Each vector is given as one array for each entry."""
     shape = jnp.broadcast_shapes(*(jnp.shape(entry) for vector in vectors for entry in vector))
 
-    def at_node(*vectors: Sequence[Array] | Array) -> Any:
+    def at_node(*vectors: Sequence[Array] | Array) -> PyTree:
         return function(*map(jnp.stack, vectors))
 
     for _ in shape:
@@ -38,6 +37,6 @@ def at_each_node(function: Callable[..., Any], *vectors: Sequence[Array] | Array
     return at_node(*([jnp.broadcast_to(entry, shape) for entry in vector] for vector in vectors))
 
 
-def has_functions(tree: Any) -> bool:
+def has_functions(tree: PyTree) -> bool:
     leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, NodeFunction))
     return any(isinstance(leaf, NodeFunction) for leaf in leaves)

@@ -1,7 +1,7 @@
 """Loops that XLA runs fast on a CPU."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,14 +9,15 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 from jax.flatten_util import ravel_pytree
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxtree.core.batches import anywhere
 
 State = TypeVar("State")
+_Flat = Callable[..., list[Array]]
 
 
-def as_one_kernel(function: Callable[..., State], *arguments: Any) -> State:
+def as_one_kernel(function: Callable[..., State], *arguments: PyTree) -> State:
     """`function(*arguments)`, compiled for a CPU as one piece of machine code.
 
     XLA otherwise returns to its runtime for each operation of each turn of a loop, which costs
@@ -38,7 +39,9 @@ def as_one_kernel(function: Callable[..., State], *arguments: Any) -> State:
     return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")  # type: ignore[return-value]
 
 
-def sealed(quick: Callable[[Any], State], plain: Callable[[Any], State], argument: Any) -> State:
+def sealed(
+    quick: Callable[[PyTree], State], plain: Callable[[PyTree], State], argument: PyTree
+) -> State:
     """`quick(argument)`, with the derivatives of `plain`, which gives the same.
 
     It is a primitive, because a gradient of a scan opens a `custom_jvp` and takes it apart.
@@ -53,15 +56,19 @@ def sealed(quick: Callable[[Any], State], plain: Callable[[Any], State], argumen
     return jax.tree.structure(shapes).unflatten(results)
 
 
-def _opened(*leaves: Array, quick: Any, plain: Any) -> list[Array]:
+def _opened(*leaves: Array, quick: core.ClosedJaxpr, plain: _Flat) -> list[Array]:
     return core.jaxpr_as_fun(quick)(*leaves)
 
 
-def _sealed_jvp(primals: Any, tangents: Any, *, quick: Any, plain: Any) -> Any:
+def _sealed_jvp(
+    primals: Sequence[Array], tangents: Sequence[Array], *, quick: core.ClosedJaxpr, plain: _Flat
+) -> tuple[list[Array], list[Array]]:
     return jax.jvp(plain, tuple(primals), tuple(map(ad.instantiate_zeros, tangents)))
 
 
-def _sealed_vmap(leaves: Any, axes: Any, *, quick: Any, plain: Any) -> Any:
+def _sealed_vmap(
+    leaves: Sequence[Array], axes: Sequence[int | None], *, quick: core.ClosedJaxpr, plain: _Flat
+) -> tuple[list[Array], list[int]]:
     results = jax.vmap(plain, tuple(axes))(*leaves)
     return results, [0] * len(results)
 
@@ -75,7 +82,7 @@ ad.primitive_jvps[_sealed] = _sealed_jvp
 batching.primitive_batchers[_sealed] = _sealed_vmap
 
 
-def _pack(tree: Any) -> tuple[Array, Callable[[Array], Any]]:
+def _pack(tree: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
     return (tree, lambda array: array) if isinstance(tree, jax.Array) else ravel_pytree(tree)
 
 

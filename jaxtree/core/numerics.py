@@ -4,13 +4,14 @@ import functools
 import math
 import operator
 from collections.abc import Iterable
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import ShapedArray
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxtree.core.host import namespace
 
@@ -36,22 +37,22 @@ def _share_ties(first_wins: Array, tie: Array, da: Array, db: Array) -> Array:
 
 
 @larger.defjvp
-def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     a, b = primals
     return larger(a, b), _share_ties(a > b, a == b, *tangents)
 
 
 @smaller.defjvp
-def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     a, b = primals
     return smaller(a, b), _share_ties(a < b, a == b, *tangents)
 
 
-def dense(tangent: Any) -> Any:
+def dense(tangent: Array | SymbolicZero) -> Array | np.ndarray:
     """A tangent as an array, also if JAX knows it to be 0."""
     if not isinstance(tangent, SymbolicZero):
         return tangent
-    shaped: Any = tangent.aval
+    shaped = cast(ShapedArray, tangent.aval)
     return (np if shaped.dtype == jax.dtypes.float0 else jnp).zeros(shaped.shape, shaped.dtype)
 
 
@@ -87,7 +88,7 @@ def entry(table: Array | float, index: Array | int) -> Array:
     return computed_once(found)
 
 
-def fetched(tree: Any, carried: Array) -> Any:
+def fetched(tree: PyTree, carried: Array) -> PyTree:
     """What a scan looks up for one turn, held apart from its kernels as by `entry`.
 
     A gradient would hoist that out of the loop, so this depends on a number that the loop carries.

@@ -2,11 +2,12 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import DTypeLike, PyTree
 
 from jaxtree.core.host import on_device
 from jaxtree.core.rules import is_traced
@@ -34,10 +35,11 @@ def in_float64(function: Callable[P, R]) -> Callable[P, R]:
     return wrapper
 
 
-def _cast(tree: Any, dtype: Any) -> Any:
-    def cast(leaf: Any) -> Any:
-        floating = isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jnp.floating)
-        if not floating or leaf.dtype == dtype:
+def _cast(tree: PyTree, dtype: DTypeLike) -> PyTree:
+    def cast(leaf: object) -> object:
+        if not isinstance(leaf, jax.Array):
+            return leaf
+        if not jnp.issubdtype(leaf.dtype, jnp.floating) or leaf.dtype == dtype:
             return leaf
         return leaf.astype(dtype) if is_traced(leaf) else on_device(np.asarray(leaf, dtype))
 

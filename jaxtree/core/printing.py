@@ -1,7 +1,6 @@
 """Showing values with their numbers, where Equinox would show only shapes."""
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from jaxtree.core.rules import is_traced
 
 
-def shown(value: Any) -> str:
+def shown(value: object) -> str:
     """Like the call that would make it, without what is absent. Long arrays show their ends."""
     if isinstance(value, eqx.Module):
         fields = ((f.name, getattr(value, f.name)) for f in dataclasses.fields(value))
@@ -18,11 +17,15 @@ def shown(value: Any) -> str:
     if isinstance(value, tuple):
         return f"[{', '.join(map(shown, value))}]"
     if eqx.is_inexact_array(value) and not is_traced(value):
-        digits: Any = {"float_kind": "{:.6g}".format}
-        text = np.array2string(np.asarray(value), separator=", ", formatter=digits, threshold=24)
+        text = np.array2string(
+            np.asarray(value),
+            separator=", ",
+            formatter={"float_kind": "{:.6g}".format},
+            threshold=24,
+        )
         return " ".join(text.split())
     return eqx.tree_pformat(value)
 
 
-def _is_absent(part: Any) -> bool:
+def _is_absent(part: object) -> bool:
     return part is None or (isinstance(part, tuple) and not part)

@@ -6,13 +6,13 @@ import warnings
 from collections.abc import Callable, Iterable
 from numbers import Integral
 from traceback import walk_stack
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, Bool
+from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 
 class Rule(NamedTuple):
@@ -23,8 +23,8 @@ class Rule(NamedTuple):
     """
 
     name: str
-    value: Any
-    holds: Any
+    value: PyTree
+    holds: ArrayLike
     remedy: str | Callable[[tuple[int, ...]], str]
 
     def explain(self, index: tuple[int, ...], *, locate: bool = True) -> str:
@@ -54,12 +54,12 @@ def enforce(rules: Iterable[Rule]) -> None:
                 raise RuleError(rule)
 
 
-def _all(flags: Any) -> bool:
+def _all(flags: ArrayLike) -> bool:
     """`np.all` takes several times as long for a few flags."""
     return np.count_nonzero(flags := np.asarray(flags)) == flags.size
 
 
-def warn_of_unit(name: str, value: Any, limit: float, unit: str) -> None:
+def warn_of_unit(name: str, value: object, limit: float, unit: str) -> None:
     """Warn if every concrete number is beyond `limit`. That is allowed, but seldom meant."""
     if not isinstance(value, jax.Array) or is_traced(value) or not value.size:
         return
@@ -91,12 +91,12 @@ def satisfied(rules: Iterable[Rule]) -> Bool[Array, " #batch"]:
     return result
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     leaves = [tree] if hasattr(tree, "dtype") else jax.tree.leaves(tree)
     return any(isinstance(leaf, Tracer) for leaf in leaves)
 
 
-def on_host(tree: Any) -> Any:
+def on_host(tree: PyTree) -> PyTree:
     """Concrete leaves as NumPy arrays, so that checking them compiles nothing."""
     return jax.tree.map(
         lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, Tracer) else np.asarray(leaf),
@@ -104,12 +104,12 @@ def on_host(tree: Any) -> Any:
     )
 
 
-def rounding(array: Any) -> float:
+def rounding(array: Array | np.ndarray) -> float:
     """How far a condition may miss through rounding alone, in this array's precision."""
     return 1e-9 if array.dtype == np.float64 else 2e-5
 
 
-def whole_number(name: str, value: Any, minimum: int = 1, *, multiple: int = 1) -> int:
+def whole_number(name: str, value: object, minimum: int = 1, *, multiple: int = 1) -> int:
     """A count that fixes a shape, and so cannot be traced. It is rounded up to a `multiple`."""
     if isinstance(value, np.ndarray | jax.Array) and not is_traced(value) and value.ndim == 0:
         value = value.item()
@@ -118,8 +118,8 @@ def whole_number(name: str, value: Any, minimum: int = 1, *, multiple: int = 1) 
     return int(value) + -int(value) % multiple
 
 
-def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
+def one_of(name: str, value: object, choices: Iterable[str]) -> str:
     choices = list(choices)
-    if value not in choices:
+    if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} is {value!r}: choose from {', '.join(choices)}")
     return value

@@ -3,13 +3,12 @@
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, Int
+from jaxtyping import Array, Int, PyTree
 
 from jaxtree.core.rules import whole_number
 
@@ -58,7 +57,9 @@ class Runner:
         count = -(-items // (most * self.devices)) * self.devices
         return count, -(-items // count)
 
-    def map(self, function: Callable[[Any, Int[Array, ""]], Any], shared: Any, count: int) -> Any:
+    def map(
+        self, function: Callable[[PyTree, Int[Array, ""]], PyTree], shared: PyTree, count: int
+    ) -> PyTree:
         """Stack `function(shared, i)` for i below `count`, a multiple of the number of devices.
 
         Progress is reported from the host between dispatches, never from inside a kernel.
@@ -75,8 +76,10 @@ class Runner:
             self.progress(min(1.0, (start + part) / count))
         return jax.tree.map(lambda *parts: jnp.asarray(np.concatenate(parts)[:count]), *results)
 
-    def _map(self, function: Callable[[Any, Array], Any], shared: Any, indices: Array) -> Any:
-        def local(shared: Any, indices: Array) -> Any:
+    def _map(
+        self, function: Callable[[PyTree, Array], PyTree], shared: PyTree, indices: Array
+    ) -> PyTree:
+        def local(shared: PyTree, indices: Array) -> PyTree:
             if len(indices) == 1:
                 return jax.tree.map(lambda array: array[None], function(shared, indices[0]))
             # A gradient recomputes each slice, so its memory does not grow with their number.

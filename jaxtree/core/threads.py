@@ -7,11 +7,14 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import jax
 
 from jaxtree.core.containers import cpu_quotas
+
+if TYPE_CHECKING:
+    from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -98,7 +101,7 @@ a busy machine they make small factorisations many times slower."""
 
 
 @functools.cache
-def _blas_libraries() -> Any:
+def _blas_libraries() -> "ThreadpoolController":
     import scipy.linalg  # noqa: F401  (jaxlib calls SciPy's LAPACK, and would load it too late)
     from threadpoolctl import ThreadpoolController
 

@@ -3,7 +3,6 @@
 import datetime
 import re
 import zoneinfo
-from typing import Any
 
 When = datetime.date | datetime.datetime
 """A date alone, or a moment with or without a zone."""
@@ -29,7 +28,7 @@ _HOURS_FROM_UTC = {
 _REGIONS = {"ET": "America/New_York", "CT": "America/Chicago", "PT": "America/Los_Angeles"}
 
 
-def with_time(name: str, cell: Any, day: When, clock: str) -> When:
+def with_time(name: str, cell: object, day: When, clock: str) -> When:
     """`day` at the time that `clock` spells, if any. Midnight without a zone is the date alone."""
     if re.search(r"\d", clock):
         try:
@@ -64,7 +63,7 @@ def _zone(name: str) -> datetime.tzinfo:
     return datetime.timezone(datetime.timedelta(hours=hours))
 
 
-def from_iso(name: str, value: Any) -> When:
+def from_iso(name: str, value: object) -> When:
     """A date such as 2025-06-20 or 20250620, with whatever time follows it."""
     if isinstance(value, datetime.date):
         return with_time(name, value, value, "")

@@ -12,16 +12,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxtree.core.host import broadcast, on_device
 from jaxtree.core.printing import shown
 from jaxtree.core.rules import Rule, enforce, is_traced, on_host
+from jaxtree.core.types import Numbers
 
 _ARRAYS = (np.ndarray, jax.Array)
 
 
-def as_numbers(name: str, value: Any, rank: int = 0) -> Array:
+def as_numbers(name: str, value: object, rank: int = 0) -> Array:
     """`value` as a floating array with at least `rank` axes. Python scalars stay weakly typed."""
     try:
         array = jnp.asarray(value) if is_traced(value) else _concrete(value)
@@ -34,7 +35,7 @@ def as_numbers(name: str, value: Any, rank: int = 0) -> Array:
     return broadcast(array, (1,) * (rank - array.ndim) + array.shape)
 
 
-def _remedy(name: str, value: Any) -> str:
+def _remedy(name: str, value: object) -> str:
     kind = getattr(getattr(value, "dtype", None), "kind", "")
     if isinstance(value, datetime.date | datetime.timedelta) or kind in ("M", "m"):
         return "give years from now, such as days / 365"
@@ -44,7 +45,7 @@ def _remedy(name: str, value: Any) -> str:
     return f"{remedy}; its dtype is object, so try .astype(float)" if kind == "O" else remedy
 
 
-def _concrete(value: Any) -> Array:
+def _concrete(value: object) -> Array:
     """Constants stay concrete, and so checked, under `jit`."""
     if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jnp.inexact):
         return value
@@ -54,14 +55,14 @@ def _concrete(value: Any) -> Array:
     return on_device(array, weak=type(value) is float)
 
 
-def typed_key(key: Any) -> Array:
+def typed_key(key: object) -> Array:
     """A key of `jax.random.key`, also from one of `jax.random.PRNGKey`."""
     if not isinstance(key, jax.Array):
         raise TypeError(f"key is {key!r}: give a key, such as jax.random.key(0)")
     return key if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else jax.random.wrap_key_data(key)
 
 
-def per_asset(**arguments: Any) -> list[Array]:
+def per_asset(**arguments: Numbers) -> list[Array]:
     """The arguments as arrays whose last axes all run over the same assets."""
     arrays = {name: as_numbers(name, value, 1) for name, value in arguments.items()}
     assets = max(array.shape[-1] for array in arrays.values())
@@ -103,7 +104,7 @@ V = TypeVar("V", bound=Value)
 def ranks(kind: type) -> dict[str, int | None]:
     """Each pytree field of a kind of value, with the number of axes that one element has."""
 
-    def rank(annotation: Any) -> int | None:
+    def rank(annotation: object) -> int | None:
         for option in (annotation, *typing.get_args(annotation)):
             axes = getattr(option, "dim_str", "").split()
             if axes[:1] == ["*batch"]:
@@ -121,7 +122,7 @@ def _own_rules(value: Value) -> Iterator[Rule]:
     yield from value.rules()
 
 
-def all_rules(tree: Any) -> Iterator[Rule]:
+def all_rules(tree: PyTree) -> Iterator[Rule]:
     """The rules of every value in `tree`, innermost first."""
     if isinstance(tree, tuple | list):
         for item in tree:
@@ -131,7 +132,7 @@ def all_rules(tree: Any) -> Iterator[Rule]:
         yield from _own_rules(tree)
 
 
-def standard_form(tree: Any, pad: bool) -> Any:
+def standard_form(tree: PyTree, pad: bool) -> PyTree:
     """Values of NumPy arrays in the form that compiles least often. `pad` lengthens their lists."""
     if isinstance(tree, tuple):
         return tuple(standard_form(item, pad) for item in tree)
@@ -145,7 +146,7 @@ def standard_form(tree: Any, pad: bool) -> Any:
     return (updated(tree, **inner) if inner else tree).standard(pad)
 
 
-def assembled(kind: type[V], /, **fields: Any) -> V:
+def assembled(kind: type[V], /, **fields: object) -> V:
     """A value of exactly these fields, which are neither converted nor checked."""
     value = object.__new__(kind)
     for name, field in fields.items():
@@ -153,14 +154,14 @@ def assembled(kind: type[V], /, **fields: Any) -> V:
     return value
 
 
-def updated(value: V, /, **fields: Any) -> V:
+def updated(value: V, /, **fields: object) -> V:
     """`dataclasses.replace`, by way of `assembled`."""
     kept = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     return assembled(type(value), **kept | fields)
 
 
 def labelled_leaves(
-    tree: Any, name: str = "", rank: int | None = 0
+    tree: PyTree, name: str = "", rank: int | None = 0
 ) -> Iterator[tuple[str, Any, int | None]]:
     """Each leaf in pytree order, with its field's name and rank. Rank None: it has no batch."""
     if isinstance(tree, Value):
@@ -180,7 +181,7 @@ def labelled_leaves(
 _broadcast_shapes = functools.lru_cache(256)(np.broadcast_shapes)
 
 
-def batch_shape(tree: Any) -> tuple[int, ...]:
+def batch_shape(tree: PyTree) -> tuple[int, ...]:
     """The shape that the batch axes of all numbers in `tree` broadcast to."""
     shapes = [
         (name or "an argument", leaf.shape[: leaf.ndim - rank])

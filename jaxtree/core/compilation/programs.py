@@ -16,13 +16,14 @@ import jax
 from jax.core import eval_context
 from jax.extend.backend import register_backend_cache
 from jax.extend.core import get_opaque_trace_state
+from jaxtyping import Array, PyTree, PyTreeDef
 
 from jaxtree.core.compilation import keys, machine_code
 from jaxtree.core.compilation.cache import current_store
 from jaxtree.core.compilation.executables import Executable, compiled, pack, unpack
 from jaxtree.core.threads import side_by_side
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+Function = TypeVar("Function", bound=Callable[..., PyTree])
 
 _MOST_IN_MEMORY = 256
 """Programs, so that a process that meets ever new kinds of contract does not grow without end."""
@@ -37,7 +38,7 @@ def program(function: Function, thorough: bool = False) -> Function:
     staged = eqx.filter_jit(function)
 
     @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
+    def call(*arguments: PyTree) -> PyTree:
         return (
             prepared(function, thorough, arguments)()
             if _is_plain(arguments)
@@ -47,7 +48,9 @@ def program(function: Function, thorough: bool = False) -> Function:
     return cast(Function, call)
 
 
-def prepared(function: Callable[..., Any], thorough: bool, arguments: tuple) -> Callable[[], Any]:
+def prepared(
+    function: Callable[..., PyTree], thorough: bool, arguments: tuple
+) -> Callable[[], PyTree]:
     """A plain call that is compiled, and ready to run."""
     if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return lambda: function(
@@ -56,18 +59,18 @@ def prepared(function: Callable[..., Any], thorough: bool, arguments: tuple) -> 
     with jax.set_mesh(None):  # a program names its own devices
         code, results = _program_for(_Signature.of(function, thorough, arguments)).ready()
 
-    def run() -> Any:
+    def run() -> PyTree:
         with jax.set_mesh(None):
             return results.unflatten(code(*filter(eqx.is_array, jax.tree.leaves(arguments))))
 
     return run
 
 
-def in_stages(*functions: Callable[..., tuple]) -> Callable[..., Any]:
+def in_stages(*functions: Callable[..., tuple]) -> Callable[..., PyTree]:
     """Programs of which each takes the results of the one before. They compile side by side."""
     stages = [program(function) for function in functions]
 
-    def call(*arguments: Any) -> Any:
+    def call(*arguments: PyTree) -> PyTree:
         def traced(shapes: tuple) -> Iterator[_Program]:
             for function in functions:
                 stage = _program_for(_Signature.of(function, False, shapes))
@@ -100,7 +103,7 @@ class _Outline(NamedTuple):
     """A `jax.ShapeDtypeStruct` that is quick to make and to hash."""
 
     shape: tuple[int, ...]
-    dtype: Any
+    dtype: Any  # a NumPy dtype, or that of a random key
     weak_type: bool
 
     @classmethod
@@ -114,14 +117,14 @@ class _Outline(NamedTuple):
 class _Signature(NamedTuple):
     """`leaves` are the arguments' static leaves, and the shapes of their arrays."""
 
-    function: Callable[..., Any]
+    function: Callable[..., PyTree]
     thorough: bool
-    structure: Any
+    structure: PyTreeDef  # type: ignore[valid-type]
     leaves: tuple
     settings: tuple
 
     @classmethod
-    def of(cls, function: Callable[..., Any], thorough: bool, arguments: tuple) -> "_Signature":
+    def of(cls, function: Callable[..., PyTree], thorough: bool, arguments: tuple) -> "_Signature":
         leaves, structure = jax.tree.flatten(arguments)
         return cls(function, thorough, structure, tuple(map(_Outline.of, leaves)), keys.settings())
 
@@ -130,7 +133,7 @@ class _Signature(NamedTuple):
         arrays = (leaf for leaf in self.leaves if isinstance(leaf, _Outline))
         return [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in arrays]
 
-    def arguments(self, arrays: Iterable[Any]) -> tuple:
+    def arguments(self, arrays: Iterable[Array | jax.ShapeDtypeStruct]) -> tuple:
         rest = iter(arrays)
         return self.structure.unflatten(
             next(rest) if isinstance(leaf, _Outline) else leaf for leaf in self.leaves
@@ -149,7 +152,7 @@ class _Program:
         self._found: Executable | None = None
         self._store, self._key = None, ""
 
-    def result_shapes(self) -> Any:
+    def result_shapes(self) -> PyTree:
         code, results = self._loaded_or_traced()
         return results.unflatten(
             jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in code.out_info
@@ -169,7 +172,10 @@ class _Program:
 
     def _loaded_or_traced(self) -> Executable:
         with self._lock:
-            self._found = self._found or self._load() or self._trace()
+            if self._found is None:
+                self._found = self._load()
+            if self._found is None:
+                self._found = self._trace()
             return self._found
 
     def _load(self) -> Executable | None:
@@ -184,7 +190,7 @@ class _Program:
     def _trace(self) -> Executable:
         signature, structures = self._signature, []
 
-        def flat(*arrays: Any) -> list[Any]:
+        def flat(*arrays: Array) -> list[Array]:
             results, structure = jax.tree.flatten(signature.function(*signature.arguments(arrays)))
             structures.append(structure)
             return results

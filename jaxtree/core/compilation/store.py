@@ -76,7 +76,7 @@ class Store:
             for path in self.folder.iterdir():
                 with contextlib.suppress(OSError):  # another process may be trimming too
                     name = _NAME.fullmatch(path.name)
-                    if name and stat.S_ISREG((status := path.lstat()).st_mode):
+                    if name is not None and stat.S_ISREG((status := path.lstat()).st_mode):
                         yield bool(name["marked"]), status.st_mtime, status.st_size, path
 
     def _path(self, key: str) -> Path:
