@@ -27,11 +27,13 @@ from .contracts.barriers import Barrier
 from .contracts.exercise import American, Bermudan, European
 from .contracts.option import Option
 from .contracts.paths import PathState
-from .contracts.payoffs import Call, DigitalCall, DigitalPut, Put, Vanilla
+from .contracts.payoffs import Call, DigitalCall, DigitalPut, Payoff, Put, Vanilla
 from .contracts.schedule import Schedule
 from .contracts.statistics import Average, RunningMax, RunningMin
-from .contracts.underlyings import Basket, Max, Min
+from .contracts.underlyings import Basket, Max, Min, Underlying
 from .core.compilation.cache import enable_cache
+from .core.rules import Rule
+from .core.slices import Runner
 from .io.market_data.chains import read_chain
 from .io.market_data.dividend_files import read_dividends
 from .io.market_data.histories import read_history
@@ -48,8 +50,10 @@ from .markets.dependence import (
     Past,
     VolatilityClustering,
 )
+from .markets.diffusion import Diffusion
 from .markets.dividends import Dividends
 from .markets.local_vol import LocalVol
+from .markets.market import Market
 from .markets.moments import Moments
 from .markets.multi_black_scholes import MultiBlackScholes
 from .markets.scenario import ScenarioMarket
@@ -65,10 +69,11 @@ from .methods.finite_difference.pair_grid import PairGrid
 from .methods.finite_difference.path_grid import PathGrid
 from .methods.lattice.expectation import expectation
 from .methods.lattice.method import Lattice
+from .methods.method import Differentiation, Estimate, Feature, Method, Theta
 from .methods.monte_carlo.method import MonteCarlo
 from .methods.scenario_tree.count_lattice import CountLattice
 from .methods.scenario_tree.full_tree import FullTree
-from .methods.tuning import TooLargeError
+from .methods.tuning import Size, TooLargeError, Tuning
 from .portfolio.books.price_book import price_book
 from .pricing.boundary import exercise_boundary
 from .pricing.defaults import default_method
@@ -100,11 +105,15 @@ __all__ = [
     "CountLattice",
     "Curve",
     "Density",
+    "Differentiation",
+    "Diffusion",
     "DigitalCall",
     "DigitalPut",
     "Dividends",
+    "Estimate",
     "European",
     "ExerciseBoundary",
+    "Feature",
     "FitWarning",
     "FullTree",
     "GaussianCopula",
@@ -116,8 +125,10 @@ __all__ = [
     "ImpliedVol",
     "Lattice",
     "LocalVol",
+    "Market",
     "Max",
     "MeanReversion",
+    "Method",
     "Min",
     "MixtureDensity",
     "Moments",
@@ -131,15 +142,19 @@ __all__ = [
     "Past",
     "PathGrid",
     "PathState",
+    "Payoff",
     "PriceRange",
     "Put",
     "Quotes",
+    "Rule",
+    "Runner",
     "RunningMax",
     "RunningMin",
     "ScenarioMarket",
     "Scenarios",
     "Schedule",
     "ShimkoDensity",
+    "Size",
     "SkewedGeneralisedT",
     "SkewedT",
     "StageMoments",
@@ -150,7 +165,10 @@ __all__ = [
     "SubtreeGrid",
     "SubtreePool",
     "SurfaceFit",
+    "Theta",
     "TooLargeError",
+    "Tuning",
+    "Underlying",
     "Vanilla",
     "VolatilityClustering",
     "binomial_scenarios",

@@ -1,14 +1,14 @@
 """Several assets, each with a market of its own."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxtree.core.host import namespace, unless_traced
 from jaxtree.core.rules import Rule
-from jaxtree.core.values import as_numbers
+from jaxtree.core.values import as_numbers, updated
 from jaxtree.markets.correlation import as_correlation, correlation_rules
 from jaxtree.markets.diffusing import Diffusing
 from jaxtree.markets.market import as_market
@@ -21,7 +21,8 @@ class Correlated(Diffusing):
     Payments are discounted at the first market's rate. The others' rates set their own forwards.
 
     Args:
-        markets: each a `LocalVol` or its fit, a `BlackScholes` or a `Black`. Batches broadcast.
+        markets: each a `LocalVol` or its fit, a `BlackScholes`, a `Black` or a `Diffusion`.
+            Batches broadcast.
         corr: shape (..., assets, assets), or one number for every pair; or a `History` with a
             column for each asset, whose weekly returns give it.
     """
@@ -70,6 +71,9 @@ class Correlated(Diffusing):
     @property
     def smile_dates(self) -> list[Float[Array, "*batch dates"]]:
         return [times for market in self.markets for times in market.smile_dates]
+
+    def until(self, maturity: Array) -> Self:
+        return updated(self, markets=tuple(market.until(maturity) for market in self.markets))
 
     def log_discount(self, time: Array) -> Array:
         return self.markets[0].log_discount(time)

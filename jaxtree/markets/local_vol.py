@@ -1,7 +1,7 @@
 """One asset whose volatility depends on its price and the time."""
 
-from collections.abc import Iterator
-from typing import Any, ClassVar
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,20 +9,16 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtree.core.host import broadcast, namespace, padded
-from jaxtree.core.numerics import root
 from jaxtree.core.rules import Rule
 from jaxtree.core.types import Numbers
 from jaxtree.core.values import as_numbers, updated
 from jaxtree.markets.curves import Curve, as_term, overlap
 from jaxtree.markets.dividends import Dividends, as_dividends
-from jaxtree.markets.one_asset import OneAsset, PriceMap
-
-_STRIDES, _FAR = 10, 9.0
-"""`reach` walks out from the spot in so many. However wild the wings, prices are linear beyond the
-second, which is a log."""
+from jaxtree.markets.one_asset import PriceMap
+from jaxtree.markets.smile import SmileMarket
 
 
-class LocalVol(OneAsset):
+class LocalVol(SmileMarket):
     """Dupire's (1994) market, as `fit_surface` gives it.
 
     What diffuses is the *net level*: the price less the value of all the cash dividends still to
@@ -43,7 +39,6 @@ class LocalVol(OneAsset):
     `levels` and `vols` have no batch axes: use `vmap` for several tables.
     """
 
-    has_smile: ClassVar[bool] = True
     spot: Float[Array, "*batch"]
     times: Float[Array, "*batch dates"]
     levels: Float[Array, "dates knots"]
@@ -99,14 +94,6 @@ class LocalVol(OneAsset):
         return updated(self, times=padded(self.times), levels=levels, vols=vols)
 
     @property
-    def dates(self) -> list[Float[Array, "*batch dates"]]:
-        return [self.times, *super().dates]
-
-    @property
-    def path_dates(self) -> list[Float[Array, "*batch dates"]]:
-        return [] if self.dividends is None else [self.dividends.times]
-
-    @property
     def smile_dates(self) -> list[Float[Array, "*batch dates"]]:
         return [self.times]
 
@@ -128,23 +115,12 @@ class LocalVol(OneAsset):
         """The local volatility. The arguments broadcast with each other and with the batch."""
         return self._vols_in((time[..., None] > self.times[..., :-1]).sum(-1), net_levels)
 
-    def variance(self, time: Array) -> Array:
-        return self.variance_at(self.spot - self.escrow, 0 * time, time)
+    @property
+    def typical_level(self) -> Float[Array, "*batch"]:
+        return self.spot - self.escrow
 
     def local_variance(self, start: Array, end: Array, net_levels: Array) -> Array:
         return self.vol_at((start + end) / 2, net_levels) ** 2 * (end - start)
-
-    def reach(self, time: Array, deviations: float) -> Array:
-        def stride(_: int, logs: Array) -> Array:
-            deviation = root(self.variance_at(net * jnp.exp(logs), 0 * time, time))
-            return logs + sides * deviation * (deviations + deviation / 2) / _STRIDES
-
-        net = self.spot - self.escrow + 0 * self.variance(time)
-        sides = jnp.stack([-jnp.ones_like(net), jnp.ones_like(net)])
-        farthest = jnp.maximum(super().reach(time, deviations), _FAR)
-        return jnp.minimum(
-            jnp.abs(jax.lax.fori_loop(0, _STRIDES, stride, 0 * sides)).max(0), farthest
-        )
 
     def with_vol_raised(self, by: Array) -> "LocalVol":
         return updated(self, vol_shift=self.vol_shift + by)
@@ -158,8 +134,26 @@ class LocalVol(OneAsset):
     def tables(self) -> tuple[Array, Array]:
         return self.levels, self.vols
 
+    @property
+    def stack_key(self) -> Hashable:
+        return type(self)
+
+    @classmethod
+    def stacked(cls, markets: Sequence["LocalVol"]) -> "LocalVol":  # type: ignore[override]
+        """Their net levels as markets with no carry, on tables of one shape."""
+        dates, knots = np.max([leg.vols.shape for leg in markets], axis=0)
+
+        def bare(leg: LocalVol) -> LocalVol:
+            extra = (0, dates - len(leg.vols)), (0, knots - leg.vols.shape[1])
+            levels, vols = (jnp.pad(t, extra, "edge").astype(leg.spot.dtype) for t in leg.tables)
+            levels *= np.maximum(np.arange(knots) - leg.vols.shape[1] + 2, 1).astype(levels.dtype)
+            times, zero = jnp.pad(leg.times, ((0, 0), extra[0]), "edge"), jnp.zeros_like(leg.spot)
+            carry = {"spot": leg.typical_level, "rate": zero, "div_yield": zero, "dividends": None}
+            return updated(leg, times=times, levels=levels, vols=vols, **carry)
+
+        return jax.tree.map(lambda *arrays: jnp.stack(arrays), *map(bare, markets))
+
     def variance_at(self, net_levels: Array, start: Array, end: Array) -> Array:
-        """Volatility² × time at fixed levels, between any two times."""
         xp = namespace(self, end, net_levels)
         lengths = overlap(end, self.times) - overlap(start, self.times)
         lengths, net_levels = xp.broadcast_arrays(lengths, net_levels[..., None])

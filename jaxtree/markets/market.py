@@ -1,7 +1,7 @@
 """What all markets have in common."""
 
 import abc
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, Protocol, Self
 
 from jaxtyping import Array, Float
 
@@ -26,6 +26,10 @@ class Market(Value):
 
     @abc.abstractmethod
     def log_discount(self, time: Array) -> Array: ...
+
+    def until(self, maturity: Array) -> Self:
+        """As the verbs hand it to a method, for options of this life."""
+        return self
 
 
 class Fit(Protocol):

@@ -28,7 +28,8 @@ def evaluate(
         raise TypeError("market is an Option: give the option first, and then the market")
     market = as_market(market)
     method = admitted(method, option, market, *extras)
-    inputs = option.struck(market.spots) if option.schedule else option, market, *extras
+    struck = option if option.schedule is None else option.struck(market.spots)
+    inputs = struck, market.until(option.maturity), *extras
     if under_transformation():
         return run_traced(kernel, method, runner, promote(inputs))
     batch = PlainBatch(method, runner, inputs)

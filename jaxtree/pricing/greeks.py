@@ -39,6 +39,7 @@ class Greeks(eqx.Module):
     move their mean, theta shortens every period, and there is no `corr`. In a `LocalVol`, delta,
     gamma and theta hold the volatility at each price and date fixed, the rhos hold it fixed at each
     share of the forward, and vega raises it everywhere; `vega_map` has the risk to each quote.
+    In a `Diffusion` all but vega hold the function `vol_at` fixed, and vega adds to it everywhere.
     """
 
     price: Array

@@ -108,3 +108,13 @@ def test_a_wild_wing_does_not_lose_the_grid():
     call = jt.Call([90, 110])
     want = jt.price(jt.Option(call, 1), market)
     assert_allclose(jt.price(jt.Option(call, 1, jt.American()), market), want, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_sampled_step_that_ends_on_a_date_keeps_its_derivative_in_time():
+    def slope(market, method):
+        return jax.grad(lambda life: jt.price(jt.Option(jt.Call(100), life), market, method))(1.0)
+
+    table = jt.LocalVol(100, [0.5, 1.5], [50, 150], [[0.2, 0.2], [0.3, 0.3]], 0.05)
+    curve = jt.BlackScholes(100, jt.Curve([0.5, 1.5], [0.2, 0.3]), 0.05)
+    assert_allclose(slope(table, jt.MonteCarlo(2**17)), slope(curve, None), rtol=0.02)

@@ -15,7 +15,7 @@ from jaxtree.core.numerics import entry, larger
 from jaxtree.methods.monte_carlo.checks import Watch
 from jaxtree.methods.monte_carlo.crossings import Bridge, level_in, touch, unless
 from jaxtree.methods.monte_carlo.paths import Paths, Weights, decides, triggers
-from jaxtree.methods.monte_carlo.samplers import Diffusion, Lanes, Step
+from jaxtree.methods.monte_carlo.samplers import DiffusionSampler, Lanes, Step
 
 if TYPE_CHECKING:
     from jaxtree.methods.monte_carlo.walk import Walk
@@ -78,7 +78,7 @@ class Arrival(NamedTuple):
         sampler, step, now = self.walk.sampler, self.step, entry(watched, self.stage)
         sure = trigger.is_hit(step.cum) | trigger.is_hit(step.prices)
         sure = (sure & now).astype(step.prices.dtype)
-        if self.start is None or not isinstance(sampler, Diffusion):
+        if self.start is None or not isinstance(sampler, DiffusionSampler):
             return sure, 0.0
         bridge = Bridge.of(trigger.on, sampler, self.start, step)
         assert watch.wider is not None
@@ -119,7 +119,7 @@ class Arrival(NamedTuple):
         return jnp.where(allowed, larger(amount, trigger.cash), trigger.cash)
 
 
-def _unless_out(hit: Array, trigger: Trigger, outs: Hits, sampler: Diffusion) -> Array:
+def _unless_out(hit: Array, trigger: Trigger, outs: Hits, sampler: DiffusionSampler) -> Array:
     """The chance of a touch among the paths that the knock-outs before it have spared."""
     for other, earlier in outs:
         if isinstance(trigger.on, int) and isinstance(other.on, int):

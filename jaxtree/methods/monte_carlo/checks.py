@@ -16,7 +16,7 @@ from jaxtree.core.numerics import computed_once, entry, leeway, root, total
 from jaxtree.core.rules import Rule
 from jaxtree.markets.diffusing import Diffusing
 from jaxtree.methods.monte_carlo.crossings import soft_step
-from jaxtree.methods.monte_carlo.samplers import Diffusion, Sampler
+from jaxtree.methods.monte_carlo.samplers import DiffusionSampler, Sampler
 from jaxtree.methods.timeline import ByStage
 
 _SLOPE_SOFTNESS = 0.6
@@ -45,7 +45,7 @@ class Watch(eqx.Module):
         """`dated` marks the stages with any date of the contract."""
         self.asset, self.underlying = (on, None) if isinstance(on, int) else (0, on)
         self.deviations = self.wider = None
-        if not isinstance(sampler, Diffusion):
+        if not isinstance(sampler, DiffusionSampler):
             return
         fixed = jax.lax.stop_gradient(sampler)
         known: Any = on if isinstance(on, int) else jax.lax.stop_gradient(on)

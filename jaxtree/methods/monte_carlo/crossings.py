@@ -12,7 +12,7 @@ from jaxtree.contracts.triggers import Trigger
 from jaxtree.contracts.underlyings import Underlying
 from jaxtree.core import smoothing
 from jaxtree.core.numerics import computed_once, divide, larger, normal_cdf, root, smaller, total
-from jaxtree.methods.monte_carlo.samplers import Diffusion, Lanes, Step
+from jaxtree.methods.monte_carlo.samplers import DiffusionSampler, Lanes, Step
 
 SOFTNESS = 0.2
 """A jump is spread over this many deviations of its level, which gives paths a derivative there.
@@ -29,7 +29,7 @@ class Bridge(NamedTuple):
 
     @classmethod
     def of(
-        cls, on: Underlying | int | None, sampler: Diffusion, start: Lanes, step: Step
+        cls, on: Underlying | int | None, sampler: DiffusionSampler, start: Lanes, step: Step
     ) -> "Bridge":
         """`on` may be the index of an asset. A function of several is taken as linear."""
         assert step.deviations is not None
@@ -75,7 +75,9 @@ class Bridge(NamedTuple):
         return _log(level) if self.in_logs else level
 
 
-def touch(trigger: Trigger, sampler: Diffusion, start: Lanes, step: Step) -> tuple[Array, Array]:
+def touch(
+    trigger: Trigger, sampler: DiffusionSampler, start: Lanes, step: Step
+) -> tuple[Array, Array]:
     """`Bridge.touches` for a trigger. The worst or best price touches if any asset does."""
     on, assets = trigger.on, len(start)
     if not isinstance(on, Underlying) or on.extremum != trigger.side or assets == 1:

@@ -41,7 +41,7 @@ from jaxtree.methods.monte_carlo.checks import spaced
 from jaxtree.methods.monte_carlo.ordering import MOST_WAVES, Ordering
 from jaxtree.methods.monte_carlo.paths import decides, triggers
 from jaxtree.methods.monte_carlo.plan import FEWEST_PATHS, SCRAMBLINGS, Plan
-from jaxtree.methods.monte_carlo.samplers import Branching, Diffusion
+from jaxtree.methods.monte_carlo.samplers import DiffusionSampler, ScenarioSampler
 from jaxtree.methods.monte_carlo.walk import Walk
 from jaxtree.methods.scenario_tree.method import scenario_spot_bump
 from jaxtree.methods.scenario_tree.stages import ON_STAGE, date_rules, even_times
@@ -250,12 +250,12 @@ def _prepared(
     if isinstance(market, ScenarioMarket):
         times = even_times(maturity, market.periods)[0]
         timeline = Timeline(times, market.periods * (maturity[0] > 0), ON_STAGE * times[1])
-        sampler = Branching(market, times)
+        sampler = ScenarioSampler(market, times)
     else:
         timeline = Timeline.through(Plan.dates(option, market), maturity[0], plan.even_steps)
         on = option.payoff.threshold and option.payoff.threshold.on
         on = on.of if isinstance(on, Statistic) else on
-        sampler = Diffusion(market, timeline.times, timeline.slack, on and on.linear_weights)
+        sampler = DiffusionSampler(market, timeline.times, timeline.slack, on and on.linear_weights)
     walk = Walk(option, sampler, timeline)
     ordering = Ordering.of(timeline.times, timeline.last, walk.factors, plan.bits)
     if not decides(option):

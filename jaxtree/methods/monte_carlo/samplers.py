@@ -65,7 +65,7 @@ class Sampler(eqx.Module):
         """To `stage`, from the one before. `own` is this step's part of `by_step`."""
 
 
-class Diffusion(Sampler):
+class DiffusionSampler(Sampler):
     """Moves each asset's level (see `PriceMap`), by its own `Transitions`."""
 
     continuous: ClassVar[bool] = True
@@ -151,7 +151,7 @@ class Diffusion(Sampler):
         return prices, prices
 
 
-class Branching(Sampler):
+class ScenarioSampler(Sampler):
     """Draws a branch of each period's subtree. A higher shock takes one with higher returns."""
 
     continuous: ClassVar[bool] = False

@@ -6,6 +6,8 @@ score. A path reads its move from that table, so the asset keeps its law at ever
 """
 
 import abc
+import itertools
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -16,11 +18,10 @@ from jaxtyping import Array, Float
 
 from jaxtree.core.batches import anywhere
 from jaxtree.core.numerics import divide, larger, matmul, root
-from jaxtree.core.values import updated
-from jaxtree.markets.local_vol import LocalVol
 from jaxtree.markets.one_asset import OneAsset
+from jaxtree.markets.smile import SmileMarket
 from jaxtree.methods.finite_difference.dupire import Line, diffused
-from jaxtree.methods.timeline import ByStage
+from jaxtree.methods.timeline import SAME_TIME, ByStage
 
 _STARTS, _STEPS = 96, 3
 """The starting levels of a table, and the steps of a solve between two dates."""
@@ -49,15 +50,20 @@ class Transitions(eqx.Module):
 
 def transitions_of(legs: list[OneAsset], times: ByStage, variances: Array) -> list[Transitions]:
     """Assets of one kind move together, so that the program does not grow with their number."""
-    smiles = [leg.has_smile for leg in legs for _ in range(len(leg.spot))]
-    flat, tabulated = (np.flatnonzero(np.equal(smiles, kind)) for kind in (False, True))
-    found = []
-    if len(flat):
-        found.append(Lognormal(tuple(flat.tolist()), root(jnp.diff(variances[:, flat], axis=0))))
-    if len(tabulated):
-        alike = _stacked([leg for leg in legs if isinstance(leg, LocalVol)])
-        tables = jax.lax.map(lambda leg: _tables(leg, times), alike)
-        found.append(Tabulated(tuple(tabulated.tolist()), *(t.swapaxes(0, 1) for t in tables)))
+    flat, smiles, assets = [], {}, itertools.count()
+    for leg in legs:
+        if leg.has_smile:
+            smile = cast(SmileMarket, leg)
+            smiles.setdefault(smile.stack_key, {})[next(assets)] = smile
+        else:
+            flat += itertools.islice(assets, len(leg.spot))
+    found: list[Transitions] = []
+    if flat:
+        found.append(Lognormal(tuple(flat), root(jnp.diff(variances[:, np.array(flat)], axis=0))))
+    for by_asset in smiles.values():
+        alike = list(by_asset.values())
+        tables = jax.lax.map(lambda leg: _tables(leg, times), alike[0].stacked(alike))
+        found.append(Tabulated(tuple(by_asset), *(table.swapaxes(0, 1) for table in tables)))
     return found
 
 
@@ -100,22 +106,7 @@ class Tabulated(Transitions):
         return row + _STARTS * np.arange(len(levels), dtype=np.int32)[:, None], down
 
 
-def _stacked(legs: list[LocalVol]) -> LocalVol:
-    """Their net levels as markets with no carry, stacked along a new axis."""
-    dates, knots = np.max([leg.vols.shape for leg in legs], axis=0)
-
-    def bare(leg: LocalVol) -> LocalVol:
-        extra = (0, dates - len(leg.vols)), (0, knots - leg.vols.shape[1])
-        levels, vols = (jnp.pad(t, extra, "edge").astype(leg.spot.dtype) for t in leg.tables)
-        levels *= np.maximum(np.arange(knots) - leg.vols.shape[1] + 2, 1).astype(levels.dtype)
-        times, zero = jnp.pad(leg.times, ((0, 0), extra[0]), "edge"), jnp.zeros_like(leg.spot)
-        carry = {"spot": leg.spot - leg.escrow, "rate": zero, "div_yield": zero, "dividends": None}
-        return updated(leg, times=times, levels=levels, vols=vols, **carry)
-
-    return jax.tree.map(lambda *arrays: jnp.stack(arrays), *map(bare, legs))
-
-
-def _tables(leg: LocalVol, times: ByStage) -> tuple[Array, ...]:
+def _tables(leg: SmileMarket, times: ByStage) -> tuple[Array, ...]:
     """One asset's part of `Tabulated`."""
     known, fixed, places = *jax.lax.stop_gradient((leg, times)), _PLACES.astype(times.dtype)
     width = jnp.clip(root(known.variance(fixed[1:, None])), 1e-4, 1)
@@ -145,11 +136,12 @@ def _growths(spacings: Array) -> Float[Array, "nodes starts"]:
 
 
 def _laws(
-    leg: LocalVol, times: ByStage, starts: Array, spacings: Array
+    leg: SmileMarket, times: ByStage, starts: Array, spacings: Array
 ) -> Float[Array, "steps nodes starts"]:
     """Each step's chances. It is cut where the volatility changes, and begins afresh at a stage."""
-    dates = jnp.where(leg.times[0] < times[-1], leg.times[0], 0.0)
-    cuts = jnp.concatenate([dates, times[1:]])
+    dates = jnp.concatenate(leg.smile_dates, axis=-1)
+    dates = jnp.where(dates[0] < times[-1], dates[0], 0.0)
+    cuts = jnp.concatenate([dates, _moving_with(dates, times[1:])])
     order = jnp.argsort(cuts, stable=True)
     cuts, is_stage = cuts[order], order >= len(dates)
     fresh = jnp.broadcast_to(1.0 * (_NODES == 0), (len(_NODES), _STARTS)).astype(times.dtype)
@@ -168,6 +160,14 @@ def _laws(
 
     spans = is_stage, jnp.cumsum(is_stage) - is_stage, jnp.pad(cuts[:-1], (1, 0)), cuts
     return jax.lax.scan(turn, fresh, spans)[1][jnp.argsort(order)[len(dates) :]]
+
+
+def _moving_with(dates: Array, stages: Array) -> Array:
+    """A stage on a date takes its derivatives, since the empty span between them has none."""
+    gaps = dates[:, None] - stages
+    fixed = jax.lax.stop_gradient(gaps)
+    tied = (jnp.abs(fixed) <= SAME_TIME * stages[-1]).astype(gaps.dtype)
+    return stages + divide((tied * (gaps - fixed)).sum(0), tied.sum(0))
 
 
 def _quantiles(chances: Array, spacings: Array) -> Float[Array, "starts scores"]:

@@ -21,7 +21,7 @@ from jaxtree.methods.monte_carlo.checks import Watch, together
 from jaxtree.methods.monte_carlo.crossings import Bridge, level_in, local_spread, soft_step
 from jaxtree.methods.monte_carlo.ordering import Shocks
 from jaxtree.methods.monte_carlo.paths import Paths, decides, triggers
-from jaxtree.methods.monte_carlo.samplers import Diffusion, Sampler, Step
+from jaxtree.methods.monte_carlo.samplers import DiffusionSampler, Sampler, Step
 from jaxtree.methods.timeline import Timeline
 
 Decide = Callable[[Array, Paths], Array]
@@ -163,7 +163,7 @@ class Walk(eqx.Module):
         if not self.watches_path:
             state = path.update(state, step.prices, fixing)
         elif isinstance(path, Extreme):
-            assert isinstance(self.sampler, Diffusion)
+            assert isinstance(self.sampler, DiffusionSampler)
             extreme = Bridge.of(path.of, self.sampler, paths.prices, step).extreme(path.side, shock)
             state = path.update([path.pick(state[0], extreme)], step.prices, fixing)
         else:  # by the trapezoid rule
