@@ -8,6 +8,7 @@ import numpy as np
 from jaxtree.calibration.black_vols import model_vols
 from jaxtree.contracts.autocallable import Autocallable
 from jaxtree.core.batches import map_named
+from jaxtree.core.precision import in_float64
 from jaxtree.core.rules import on_host
 from jaxtree.core.values import batch_shape
 from jaxtree.markets.market import Fit, Market, as_market
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_PERFORMANCES = np.linspace(0.4, 1.2, 17)
+_PERFORMANCES, _STRIKES = np.linspace(0.4, 1.2, 17), np.linspace(0.5, 1.3, 60)
 
 _PATHS = 2**15
 """Enough for a line."""
@@ -49,7 +50,6 @@ def note(
     if math.prod(shape := batch_shape((note, market))) != 1:
         raise ValueError(f"the note and its market are a batch of shape {shape}: give one note")
     figure = new_figure(title, (13, 4))
-    smiles, probabilities, values = figure.subplots(1, 3)
     if outcomes is None:
         outcomes = pricing.outcomes(note, market, method)
     if method is None:
@@ -59,7 +59,10 @@ def note(
 
     struck = on_host(note.struck(market.spots))
     times, life = struck.schedule.times.ravel(), struck.maturity.item()
-    _smiles(smiles, market, life)
+    smiles = _smiles(market, life)
+    *first, probabilities, values = figure.subplots(1, 3 if smiles else 2)
+    if smiles:
+        _draw_smiles(first[0], smiles)
 
     width = 0.35 * np.diff(times, prepend=0).min(initial=life, where=times > 0)
     calls, loss = np.ravel(outcomes.call_probability), np.ravel(outcomes.loss_probability)
@@ -74,20 +77,24 @@ def note(
     values.plot(_PERFORMANCES, [price(struck, m, method).item() for m in moved], label="value")
     values.plot(now, np.ravel(outcomes.price), "o", label="today")
     values.set(title="Value, as all spots move together", xlabel="worst performance")
-    for axes in (smiles, probabilities, values):
-        if axes.has_data():
-            axes.legend(fontsize=8)
+    for axes in figure.axes:
+        axes.legend(fontsize=8)
     return figure
 
 
-def _smiles(axes: "Axes", market: Market, life: float) -> None:
-    """A market of scenarios has none."""
-    shares, spots = np.linspace(0.5, 1.3, 60), np.ravel(market.spots)
+@in_float64
+def _smiles(market: Market, life: float) -> list[np.ndarray]:
+    """Each asset's volatilities at `_STRIKES`. A market of scenarios has none."""
     legs = [market] if isinstance(market, OneAsset) else getattr(market, "markets", [])
-    if legs:
-        smiles = [model_vols(leg, shares * s, life) for leg, s in zip(legs, spots, strict=True)]
-    else:
-        smiles = [np.full_like(shares, vol) for vol in np.ravel(getattr(market, "vol", []))]
+    if not legs:
+        return [np.full_like(_STRIKES, vol) for vol in np.ravel(getattr(market, "vol", []))]
+    assets = zip(legs, np.ravel(market.spots), strict=True)
+    return [np.ravel(model_vols(leg, _STRIKES * spot, life)) for leg, spot in assets]
+
+
+def _draw_smiles(axes: "Axes", smiles: list[np.ndarray]) -> None:
     for index, vols in enumerate(smiles):
-        axes.plot(shares, 100 * np.ravel(vols), label=f"asset {index}")
+        axes.plot(_STRIKES, 100 * vols, label=f"asset {index}")
+    low, high = axes.get_ylim()
+    axes.set_ylim(low - 1, high + 1)  # else a flat smile's axis would magnify its rounding
     axes.set(title="Smiles at maturity", xlabel="strike over spot", ylabel="volatility, %")

@@ -1,4 +1,5 @@
 import io
+import json
 import subprocess
 import sys
 from pathlib import Path
@@ -60,7 +61,9 @@ def test_a_vega_map_adds_calls_and_puts():
 
 def test_a_note():
     note = jt.Autocallable([0.5, 1], notional=100, coupon=0.04, protection_level=0.7)
-    drawn, found = panels(jt.plots.note(note, MARKET)), jt.outcomes(note, MARKET)
+    tree = jt.FullTree(periods=2, branches=5)  # the quickest to compile
+    drawn, found = panels(jt.plots.note(note, MARKET, tree)), jt.outcomes(note, MARKET, tree)
+    assert np.ptp(drawn["Smiles at maturity"].get_ylim()) > 1
     assert_allclose(line(drawn["Smiles at maturity"], "asset 0")[1], 25, rtol=1e-5)
     heights = [bar.get_height() / 100 for bar in drawn["Probability by date"].patches]
     assert_allclose(heights, [*found.call_probability, found.loss_probability])
@@ -74,10 +77,12 @@ def test_a_note():
 
 
 def test_the_command_draws_a_note(command, tmp_path):
-    deal, picture = tmp_path / "note.toml", tmp_path / "note.svg"
-    deal.write_text('kind = "autocallable"\nfixings = [0.5, 1]\nspot = 100\nvol = 0.25\nid = "$_$"')
+    deal, picture = tmp_path / "note.json", tmp_path / "note.svg"
+    terms = {"id": "$_$", "kind": "autocallable", "fixings": [0.5, 1], "spot": 100}
+    deal.write_text(json.dumps(terms | {"returns": [-0.1, 0.1], "probs": [0.5, 0.5], "periods": 2}))
     assert command("price", deal, "--plot", picture)[0] == 0
     assert "$_$" in picture.read_text() and "Probability by date" in picture.read_text()
+    assert "Smiles" not in picture.read_text()  # scenarios have none
 
 
 def test_convergence():
