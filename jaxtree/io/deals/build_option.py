@@ -47,11 +47,7 @@ def _payoff(batch: Batch, assets: int) -> Payoff:
     optional = kind == "exchange" or floating
     strike = batch.numbers("strike", 0.0) if optional else batch.numbers("strike")
     if kind in ("asian", "lookback"):
-        statistic: Callable[..., Underlying] = RunningMax if call != floating else RunningMin
-        if kind == "asian":
-            statistic = functools.partial(
-                Average, geometric=batch.setting("average", None) == "geometric"
-            )
+        statistic = _statistic(batch, kind, is_highest=call != floating)
         of = _underlying(batch, "basket" if "weights" in batch else kind, assets)
         fixings, past = batch.numbers("fixings", None), batch.numbers("past_fixings", None)
         return (Call if call else Put)(strike, statistic(fixings, of, floating, past_fixings=past))
@@ -59,6 +55,12 @@ def _payoff(batch: Batch, assets: int) -> Payoff:
         digital = DigitalCall if call else DigitalPut
         return digital(strike, batch.numbers("cash", 1.0), _underlying(batch, kind, assets))
     return Vanilla(strike, calls, _underlying(batch, kind, assets))
+
+
+def _statistic(batch: Batch, kind: str, is_highest: bool) -> Callable[..., Underlying]:
+    if kind == "asian":
+        return functools.partial(Average, geometric=batch.setting("average", None) == "geometric")
+    return RunningMax if is_highest else RunningMin
 
 
 def _underlying(batch: Batch, kind: str, assets: int) -> Underlying | None:
