@@ -67,7 +67,6 @@ from .methods.finite_difference.grid import Grid
 from .methods.finite_difference.implied_tree import ImpliedTree
 from .methods.finite_difference.pair_grid import PairGrid
 from .methods.finite_difference.path_grid import PathGrid
-from .methods.lattice.expectation import expectation
 from .methods.lattice.method import Lattice
 from .methods.method import Differentiation, Estimate, Feature, Method, Theta
 from .methods.monte_carlo.method import MonteCarlo
@@ -77,6 +76,7 @@ from .methods.tuning import Size, TooLargeError, Tuning
 from .portfolio.books.price_book import price_book
 from .pricing.boundary import exercise_boundary
 from .pricing.defaults import default_method
+from .pricing.expectation import expectation
 from .pricing.greeks import Greeks, greeks
 from .pricing.implied_vol import ImpliedVol, implied_vol
 from .pricing.on_dates import price_on_dates

@@ -11,8 +11,8 @@ from jaxtree.markets.market import Market
 from jaxtree.methods import method as current
 from jaxtree.methods.method import Differentiation, Estimate, Feature, Kernel, M, Theta, traced_once
 from jaxtree.methods.method import SpotGreeks as Profile
-from jaxtree.methods.spot_greeks import differentiated
 from jaxtree.methods.tuning import Size, TooLargeError, Tuning, count, fits, is_quick, too_large
+from jaxtree.pricing.spot_greeks import differentiated
 
 __all__ = [
     "Estimate",

@@ -11,7 +11,7 @@ from jaxtree.core.rules import Rule
 from jaxtree.core.values import as_numbers, updated
 from jaxtree.markets.correlation import as_correlation, correlation_rules
 from jaxtree.markets.diffusing import Diffusing
-from jaxtree.markets.market import as_market
+from jaxtree.markets.market import Fit, Market, as_market
 from jaxtree.markets.one_asset import OneAsset
 
 
@@ -30,7 +30,7 @@ class Correlated(Diffusing):
     markets: tuple[OneAsset, ...]
     corr: Float[Array, "*batch assets assets"]
 
-    def __init__(self, markets: Sequence[Any], corr: Any) -> None:
+    def __init__(self, markets: Sequence[Market | Fit], corr: Any) -> None:
         if not isinstance(markets, Sequence) or hasattr(markets, "market") or not markets:
             raise TypeError("markets must be a list of one-asset markets")
         self.markets = tuple(map(as_market, markets))  # type: ignore[assignment]

@@ -1,7 +1,6 @@
 """One asset whose volatility depends on its price and the time."""
 
 from collections.abc import Hashable, Iterator, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -161,7 +160,7 @@ class LocalVol(SmileMarket):
         vols = self._vols_in(rows, xp.moveaxis(net_levels, -1, 0))
         return (xp.moveaxis(lengths, -1, 0) * vols**2).sum(0)
 
-    def _vols_in(self, rows: Any, net_levels: Array) -> Array:
+    def _vols_in(self, rows: Array | np.ndarray, net_levels: Array) -> Array:
         xp, count = namespace(self, rows, net_levels), self.vols.shape[1]
         knots, vols = (xp.asarray(table, self.spot.dtype).ravel() for table in self.tables)
         place, first = net_levels / self.level_scale, (rows * count).astype(np.int32)

@@ -1,7 +1,7 @@
 """What all markets have in common."""
 
 import abc
-from typing import Any, ClassVar, Protocol, Self
+from typing import ClassVar, Protocol, Self
 
 from jaxtyping import Array, Float
 
@@ -39,7 +39,7 @@ class Fit(Protocol):
     def market(self) -> Market: ...
 
 
-def as_market(given: Any) -> Market:
+def as_market(given: Market | Fit) -> Market:
     """A fit stands for its market."""
     market = getattr(given, "market", given)
     if not isinstance(market, Market):

@@ -21,8 +21,8 @@ from jaxtree.markets.dividends import Dividends
 class PriceMap(NamedTuple):
     """The price at one time as `exp(log_scale) * (level - offset)`.
 
-    The *level* starts at the spot, is a martingale, and is not moved by a dividend. Its noise is
-    the volatility times `level - floor`.
+    The *level* starts at the spot, is a martingale, and is not moved by a dividend. It follows
+    d level = σ (level - floor) dW, and `level - floor` is the *net level*.
     """
 
     log_scale: Array

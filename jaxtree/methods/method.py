@@ -161,12 +161,6 @@ def check_size(method: Method, size: Size, remedy: str) -> None:
         raise too_large(size, remedy)
 
 
-def tile_length(method: Method, option: Option, market: Market) -> int:
-    if (tile := method.tuning(option, market).tile) is not None:
-        return tile
-    return options_in_cache(method.size(option, market))
-
-
 def options_in_cache(size: Size) -> int:
     return power_below(working_bytes(2**19) // size.memory)
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxtree.contracts.option import Option
-from jaxtree.core.batches import replace_where, take
+from jaxtree.core.batches import replace_where
 from jaxtree.core.rules import Rule, is_traced, on_host
 from jaxtree.core.slices import Runner
 from jaxtree.markets.diffusing import Diffusing
@@ -21,18 +21,15 @@ from jaxtree.methods.method import (
     Feature,
     M,
     Method,
-    SpotGreeks,
     admit,
     check_features,
 )
-from jaxtree.methods.spot_greeks import spot_greeks
 from jaxtree.methods.tuning import Size, Tuning
 
 Result = TypeVar("Result")
 Case = tuple[Array, Method]
 """A mask of the options of a tile, and the method that they need."""
 Route = tuple[Method, np.ndarray]
-"""A method, and the indices of its options in a batch."""
 
 
 class Routed(Method[M]):
@@ -53,40 +50,27 @@ class Routed(Method[M]):
 
     @abc.abstractmethod
     def routes(self, option: Option, market: M, options: int) -> list[Route]:
-        """See the function `routes`."""
+        """For a batch of NumPy arrays: each method, with the indices of its own options."""
 
     def value(self, option: Option, market: M, runner: Runner) -> Array:
-        return self._by_cases(lambda method, *tile: method.value(*tile, runner), option, market)
+        return self.by_cases(lambda method, *tile: method.value(*tile, runner), option, market)
 
     def estimate(self, option: Option, market: M, runner: Runner) -> Estimate:
-        return self._by_cases(lambda method, *tile: method.estimate(*tile, runner), option, market)
+        return self.by_cases(lambda method, *tile: method.estimate(*tile, runner), option, market)
 
     def size(self, option: Option, market: M) -> Size:
         return self.usual.size(option, market)
 
     def differentiation(self, option: Option, market: M) -> Differentiation:
-        return self.usual.differentiation(option, market)._replace(spot_greeks=self._spot_greeks)
+        return self.usual.differentiation(option, market)
 
-    def _spot_greeks(
-        self, option: Option, market: M, runner: Runner, with_error: bool
-    ) -> SpotGreeks:
-        verb = functools.partial(spot_greeks, runner=runner, with_error=with_error)
-        return self._by_cases(verb, option, market)
-
-    def _by_cases(self, verb: Callable[..., Result], option: Option, market: M) -> Result:
+    def by_cases(self, verb: Callable[..., Result], option: Option, market: M) -> Result:
+        """`verb(method, option, market)`, with each option's own method."""
         exceptions = self.exceptions(option, market)
         results = verb(self.usual, option, market)
         for mask, method in exceptions:
             results = replace_where(mask, functools.partial(verb, method), results, option, market)
         return results
-
-
-def routes(method: Method, option: Option, market: Market, options: int) -> list[Route]:
-    """For a batch of NumPy arrays: the simplest method for each option, and their best order."""
-    if isinstance(method, Routed):
-        return method.routes(option, market, options)
-    order = method.tuning(option, market).order
-    return [(method, np.arange(options) if order is None else order(option, market, options))]
 
 
 class Refined(Routed[Diffusing]):
@@ -120,14 +104,8 @@ class Refined(Routed[Diffusing]):
         return [(self.is_hard(option, market), self.fine)]
 
     def routes(self, option: Option, market: Diffusing, options: int) -> list[Route]:
-        hard, found = np.broadcast_to(self.is_hard(option, market), options), []
-        if not hard.any():
-            return routes(self.usual, option, market, options)
-        for method, mask in ((self.usual, ~hard), (self.fine, hard)):
-            chosen = np.flatnonzero(mask)
-            part = take((option, market), chosen)
-            found += [(m, chosen[own]) for m, own in routes(method, *part, len(chosen))]
-        return found
+        hard = np.broadcast_to(self.is_hard(option, market), options)
+        return [(self.usual, np.flatnonzero(~hard)), (self.fine, np.flatnonzero(hard))]
 
     def narrowed(self, option: Option, market: Diffusing) -> Method:
         hard = self.is_hard(*on_host((option, market)))

@@ -17,7 +17,7 @@ from jaxtree.methods.method import Method
 from jaxtree.pricing.evaluate import evaluate
 
 
-class _Dates(Value):
+class _BoundaryDates(Value):
     times: Float[Array, "*batch dates"]
 
 
@@ -31,12 +31,12 @@ def exercise_boundary(
     Args:
         times: shape (..., dates), in years from now; they are clipped to the option's life.
     """
-    dates = _Dates(as_numbers("times", times, 1))
+    dates = _BoundaryDates(as_numbers("times", times, 1))
     return evaluate(_levels, ExerciseBoundary(), Runner(mesh), option, market, dates)
 
 
 def _levels(
-    method: Method, runner: Runner, option: Option, market: BlackScholes, dates: _Dates
+    method: Method, runner: Runner, option: Option, market: BlackScholes, dates: _BoundaryDates
 ) -> Array:
     """The critical spot at each date, of shape (options, dates)."""
     threshold = option.plain_threshold

@@ -1,7 +1,6 @@
 """The verb `greeks`."""
 
 import functools
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -17,10 +16,10 @@ from jaxtree.core.slices import Progress, Runner
 from jaxtree.markets.market import Fit, Market
 from jaxtree.markets.one_asset import OneAsset
 from jaxtree.methods.method import Method, SpotGreeks, Theta, check_size
-from jaxtree.methods.spot_greeks import gamma_step, spot_greeks
 from jaxtree.methods.stencil import is_exercised
 from jaxtree.pricing.evaluate import evaluate
 from jaxtree.pricing.shifts import Shifts, shifted, shifted_one_asset
+from jaxtree.pricing.spot_greeks import gamma_step, spot_greeks
 
 
 class Greeks(eqx.Module):
@@ -105,25 +104,25 @@ def _check_memory(method: Method, option: Option, market: Market) -> None:
 def _one_asset(
     method: Method, runner: Runner, option: Option, market: OneAsset, with_error: bool
 ) -> tuple[Greeks, Array | None]:
-    def profile(shifts: Array) -> tuple[Array, SpotGreeks]:
+    def at_shifts(shifts: Array) -> tuple[Array, SpotGreeks]:
         result = spot_greeks(
             method, *shifted_one_asset(option, market, *shifts), runner, with_error
         )
         return result.price, result
 
     def along(direction: Array) -> tuple[Array, SpotGreeks]:
-        return jax.jvp(profile, (jnp.zeros_like(direction),), (direction,), has_aux=True)[1:]
+        return jax.jvp(at_shifts, (jnp.zeros_like(direction),), (direction,), has_aux=True)[1:]
 
     # The options of a tile are independent, so one shift of them all gives each its derivative.
     how = method.differentiation(option, market)
     each = functools.partial(jax.lax.map, along) if how.in_turn else jax.vmap(along)
-    slopes, profiles = each(jnp.eye(4 if how.theta is Theta.SHIFT else 3, dtype=market.spot.dtype))
-    (vega, rho, div_rho), here = slopes[:3], jax.tree.map(lambda values: values[0], profiles)
+    slopes, found = each(jnp.eye(4 if how.theta is Theta.SHIFT else 3, dtype=market.spot.dtype))
+    (vega, rho, div_rho), here = slopes[:3], jax.tree.map(lambda values: values[0], found)
     if how.theta is Theta.EQUATION:
         theta = _theta_by_equation(option, market, here)
     elif how.theta is Theta.SCALING:
-        flat: Any = market
-        per_life = flat.vol * vega / 2 + flat.rate * rho + flat.div_yield * div_rho
+        vol, rate, div_yield = (getattr(market, name) for name in ("vol", "rate", "div_yield"))
+        per_life = vol * vega / 2 + rate * rho + div_yield * div_rho
         theta = -divide(per_life, option.maturity)
     else:
         theta = slopes[3]
@@ -131,16 +130,16 @@ def _one_asset(
 
 
 def _theta_by_equation(option: Option, market: OneAsset, here: SpotGreeks) -> Array:
-    """A hedged option earns the rate, unless it has just been exercised or knocked out."""
+    """Θ = r V - μ S Δ - σ² S² Γ / 2, unless it has just been exercised or knocked out."""
     now, spot = jnp.zeros_like(option.maturity), market.spot
-    noise = spot - market.price_map(now, 0.0, option.maturity).floor
+    net = spot - market.price_map(now, 0.0, option.maturity).floor
 
     def accrued(time: Array) -> tuple[Array, Array, Array]:
-        variance = market.local_variance(now, time, noise[None]).reshape(-1)
+        variance = market.local_variance(now, time, net[None]).reshape(-1)
         return -market.log_discount(time), market.carry(time), variance
 
     rate, growth, variance = jax.jvp(accrued, (now,), (jnp.ones_like(now),))[1]
-    theta = rate * here.price - growth * spot * here.delta - variance * noise**2 * here.gamma / 2
+    theta = rate * here.price - growth * spot * here.delta - variance * net**2 * here.gamma / 2
     over = is_exercised(option, spot, here.price)
     for trigger in option.triggers:
         if trigger.effect == "out" or (trigger.effect == "touch" and not option.barriers):
@@ -149,7 +148,7 @@ def _theta_by_equation(option: Option, market: OneAsset, here: SpotGreeks) -> Ar
 
 
 def _several_assets(
-    method: Method, runner: Runner, option: Option, market: Any, with_error: bool
+    method: Method, runner: Runner, option: Option, market: Market, with_error: bool
 ) -> tuple[Greeks, Array | None]:
     """One reverse pass gives every first derivative; gamma is the change in its deltas."""
     options, assets, runner = length((option, market)), market.assets, Runner(runner.mesh)

@@ -1,6 +1,6 @@
 """The verb `implied_vol`."""
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,14 @@ from jaxtree.pricing import plain
 from jaxtree.pricing.evaluate import admitted
 from jaxtree.pricing.price import price_tile
 from jaxtree.pricing.traced import run_traced
-from jaxtree.pricing.vol_search import Found, Search, Start, Status, rises_with_vol, start_of
+from jaxtree.pricing.vol_search import (
+    FirstGuess,
+    SearchResult,
+    Status,
+    VolSearch,
+    first_guess,
+    rises_with_vol,
+)
 
 
 class _Outcome(NamedTuple):
@@ -106,7 +113,7 @@ def _invert_on_host(batch: plain.PlainBatch) -> ImpliedVol:
             batch.refuse()
         return value, usable
 
-    search = Search(attempt, market.spot, quote, batch.tuning.noise)
+    search = VolSearch(attempt, market.spot, quote, batch.tuning.noise)
     if rises_with_vol(option):
         start, _ = plain.attempt(_start_tile, ClosedForm(), quiet, (option, market, quote))
         found = search.rising(start)
@@ -117,8 +124,10 @@ def _invert_on_host(batch: plain.PlainBatch) -> ImpliedVol:
     return _result(found, given)
 
 
-def _start_tile(_: Method, __: Runner, option: Option, market: BlackScholes, quote: Array) -> Start:
-    return start_of(option, market, quote)
+def _start_tile(
+    _: Method, __: Runner, option: Option, market: BlackScholes, quote: Array
+) -> FirstGuess:
+    return first_guess(option, market, quote)
 
 
 def _invert_tile(
@@ -135,8 +144,8 @@ def _invert_tile(
     def excess(vol: Array) -> Array:
         return method.value(option, updated(market, vol=vol), runner) - quote
 
-    search = Search(attempt, fixed[1].spot, fixed[2], method.tuning(option, market).noise)
-    found = search.rising(start_of(*fixed)) if rises_with_vol(option) else search.surveyed()
+    search = VolSearch(attempt, fixed[1].spot, fixed[2], method.tuning(option, market).noise)
+    found = search.rising(first_guess(*fixed)) if rises_with_vol(option) else search.surveyed()
     result = _result(found, given)
     solved = result.status == Status.SOLVED
     return _result(
@@ -144,7 +153,7 @@ def _invert_tile(
     )
 
 
-def _result(found: Found, quote: Any) -> ImpliedVol:
+def _result(found: SearchResult, quote: Array) -> ImpliedVol:
     xp = namespace(found)
     status = xp.where(xp.isfinite(quote), found.status, Status.INVALID).astype(np.int32)
     beyond = (status == Status.TOO_LOW) | (status == Status.TOO_HIGH)

@@ -15,6 +15,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
+from jaxtree.contracts.option import Option
 from jaxtree.core.batches import flatten, length, map_numbers, promote, take
 from jaxtree.core.compilation.programs import prepared
 from jaxtree.core.host import on_device
@@ -23,8 +24,9 @@ from jaxtree.core.rules import enforce, on_host, satisfied
 from jaxtree.core.slices import Runner
 from jaxtree.core.threads import Turns, cores, side_by_side
 from jaxtree.core.values import all_rules, batch_shape, labelled_leaves, standard_form
+from jaxtree.markets.market import Market
 from jaxtree.methods.method import Kernel, Method, options_in_cache
-from jaxtree.methods.refined import routes
+from jaxtree.methods.refined import Route, Routed
 from jaxtree.methods.tuning import Size, Tuning
 
 _SLAB_OPTIONS, _SLAB_TILES = 2**15, 64
@@ -72,9 +74,8 @@ class PlainBatch:
 
 def attempt(kernel: Kernel, method: Method, runner: Runner, whole: tuple) -> tuple[Any, np.ndarray]:
     """The results for a flat batch, and which of its options meet the method's rules."""
-    everyone, (option, market, *_) = np.arange(length(whole)), whole
-    found = routes(method, option, market, len(everyone))
-    found = [route for route in found if len(route[1])] or found[:1]
+    everyone = np.arange(length(whole))
+    found = _routes(method, whole[:2], len(everyone))
     if np.array_equal(found[0][1], everyone):
         return _run(kernel, found[0][0], runner, whole)
     parts = [
@@ -86,7 +87,24 @@ def attempt(kernel: Kernel, method: Method, runner: Runner, whole: tuple) -> tup
     return jax.tree.map(lambda *arrays: np.concatenate(arrays)[order], *parts)
 
 
-class _Layout(NamedTuple):
+def _routes(method: Method, batch: tuple[Option, Market], options: int) -> list[Route]:
+    """The simplest method for each option, and the best order of its options."""
+    if not isinstance(method, Routed):
+        order = method.tuning(*batch).order
+        return [(method, np.arange(options) if order is None else order(*batch, options))]
+    found = []
+    for simpler, chosen in method.routes(*batch, options):
+        if simpler is method:  # it keeps those that its rules will refuse
+            found.append((method, chosen))
+        elif len(chosen) == options:
+            return _routes(simpler, batch, options)
+        elif len(chosen):
+            own = _routes(simpler, take(batch, chosen), len(chosen))
+            found += [(simplest, chosen[order]) for simplest, order in own]
+    return [route for route in found if len(route[1])]
+
+
+class _SlabLayout(NamedTuple):
     """A slab's options in each tile, and tiles for each of the devices that share them."""
 
     width: int
@@ -120,7 +138,7 @@ def _run(kernel: Kernel, method: Method, runner: Runner, whole: tuple) -> tuple[
     crowded = (
         jax.default_backend() == "cpu" and jax.process_count() == 1 and copies < 2 * runner.devices
     )
-    layout = _Layout(width, slots, None if splits or crowded else mesh)
+    layout = _SlabLayout(width, slots, None if splits or crowded else mesh)
     inner = Runner(mesh if splits else None, reversible=False)
     workers = max(1, min(_workers(layout, inner), copies))
     stride = layout.stride(size, nodes, workers)
@@ -142,7 +160,7 @@ def _run(kernel: Kernel, method: Method, runner: Runner, whole: tuple) -> tuple[
     return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
 
 
-def _workers(layout: _Layout, inner: Runner) -> int:
+def _workers(layout: _SlabLayout, inner: Runner) -> int:
     """Threads that run slabs. Programs whose devices exchange results must keep their order."""
     if inner.mesh is not None or (layout.mesh is not None and layout.mesh.is_multi_process):
         return 1
@@ -161,7 +179,9 @@ def _width(tuning: Tuning, cost: Size, runner: Runner, size: int) -> int:
     return width
 
 
-def _fill(whole: tuple, start: int, count: int, layout: _Layout, shares: tuple[str, ...]) -> tuple:
+def _fill(
+    whole: tuple, start: int, count: int, layout: _SlabLayout, shares: tuple[str, ...]
+) -> tuple:
     """The last option pads its tile. The slots beyond that are never read, nor written."""
 
     def filled(array: np.ndarray) -> np.ndarray:
@@ -196,7 +216,7 @@ def _collect(array: Array, count: int) -> np.ndarray:
 
 
 def _run_slab(
-    kernel: Kernel, method: Method, inner: Runner, layout: _Layout, slab: tuple, tiles: Any
+    kernel: Kernel, method: Method, inner: Runner, layout: _SlabLayout, slab: tuple, tiles: Any
 ) -> tuple[Any, Array]:
     """Devices take the tiles in turn. None waits for another, and one with no tile does nothing."""
     width, slots, mesh = layout

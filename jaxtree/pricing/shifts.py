@@ -1,6 +1,6 @@
 """What each Greek moves in a contract and its market."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -14,6 +14,8 @@ from jaxtree.markets.curves import raised
 from jaxtree.markets.market import Market
 from jaxtree.markets.one_asset import OneAsset
 from jaxtree.markets.scenario import ScenarioMarket
+from jaxtree.markets.subtree import Subtree
+from jaxtree.markets.subtree_tables import SubtreeTable
 
 _DATES = ("maturity", "start", "end", "times", "fixings")
 
@@ -48,7 +50,7 @@ class Shifts(NamedTuple):
     div_yield: Array
 
 
-def shifted(option: Option, market: Any, by: Shifts) -> tuple[Option, Market]:
+def shifted(option: Option, market: Market, by: Shifts) -> tuple[Option, Market]:
     if isinstance(market, ScenarioMarket):
         return _shifted_scenarios(option, market, by)
 
@@ -71,7 +73,7 @@ def shifted(option: Option, market: Any, by: Shifts) -> tuple[Option, Market]:
 def _shifted_scenarios(option: Option, market: ScenarioMarket, by: Shifts) -> tuple[Option, Market]:
     left, period = 1 - divide(by.elapsed, option.maturity), option.maturity / market.periods
 
-    def moved(subtree: Any) -> Any:
+    def moved(subtree: Subtree | SubtreeTable) -> Subtree | SubtreeTable:
         def each(array: Array) -> Array:
             return array.reshape(len(array), *[1] * (subtree.returns.ndim - 2), -1)
 

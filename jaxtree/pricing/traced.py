@@ -15,7 +15,7 @@ from jaxtree.core.rules import enforce, is_traced, on_host, satisfied
 from jaxtree.core.slices import Runner
 from jaxtree.core.values import all_rules, batch_shape
 from jaxtree.markets.market import Market
-from jaxtree.methods.method import Kernel, Method, tile_length
+from jaxtree.methods.method import Kernel, Method, options_in_cache
 from jaxtree.methods.refined import Routed
 
 
@@ -62,9 +62,13 @@ def _in_tiles(kernel: Kernel, method: Method, runner: Runner, whole: tuple, vali
     if size == 0:
         one = jax.eval_shape(lambda: kernel(method, Runner(), *_stand_in(whole)))
         return jax.tree.map(lambda a: jnp.zeros((0, *a.shape[1:]), a.dtype), one)
-    splits = method.tuning(*whole[:2]).splits_one_option
-    outer, inner = (Runner(), runner) if splits else (runner if size > 1 else Runner(), Runner())
-    tiles, width = outer.partition(size, runner.tile or tile_length(method, *whole[:2]))
+    tuning = method.tuning(*whole[:2])
+    if tuning.splits_one_option:
+        outer, inner = Runner(), runner
+    else:
+        outer, inner = runner if size > 1 else Runner(), Runner()
+    most = runner.tile or tuning.tile or options_in_cache(method.size(*whole[:2]))
+    tiles, width = outer.partition(size, most)
     # A good element stands in for each bad one, whose NaNs would reach shared gradients.
     source = jnp.where(valid, jnp.arange(size), jnp.argmax(valid))
 

@@ -46,7 +46,7 @@ class Status(enum.IntEnum):
         return self.name.lower().replace("_", " ")
 
 
-class Start(NamedTuple):
+class FirstGuess(NamedTuple):
     """The volatility and vega of a European option at the quote, and a bound on the price."""
 
     vol: Array
@@ -54,7 +54,7 @@ class Start(NamedTuple):
     ceiling: Array
 
 
-class Found(NamedTuple):
+class SearchResult(NamedTuple):
     """`bound` is the price that comes nearest to a quote that is too low or too high."""
 
     vol: Array
@@ -66,7 +66,7 @@ def rises_with_vol(option: Option) -> bool:
     return option.plain_threshold is not None and not option.jumps
 
 
-def start_of(option: Option, market: BlackScholes, quote: Array) -> Start:
+def first_guess(option: Option, market: BlackScholes, quote: Array) -> FirstGuess:
     threshold, maturity = option.plain_threshold, option.maturity
     assert threshold is not None
 
@@ -89,18 +89,18 @@ def start_of(option: Option, market: BlackScholes, quote: Array) -> Start:
     bracket = zero, jnp.where((quote > floor) & (quote < ceiling), HIGHEST_VOL, zero)
     vol = bracketed_secant(excess, bracket, zero + 0.3, zero + 10, 1e-5).x
     vol = jnp.where((vol > 0) & (vol < HIGHEST_VOL * 0.99), vol, 1.0)
-    return Start(vol, jax.jvp(value, (vol,), (jnp.ones_like(vol),))[1], ceiling)
+    return FirstGuess(vol, jax.jvp(value, (vol,), (jnp.ones_like(vol),))[1], ceiling)
 
 
-class Search(NamedTuple):
+class VolSearch(NamedTuple):
     """`attempt(vol)` gives each option's price, and whether the method could take that vol."""
 
-    attempt: Callable[[Any], tuple[Any, Any]]
+    attempt: Callable[..., tuple]
     spot: Array
     quote: Any
     method_noise: float
 
-    def rising(self, start: Start) -> Found:
+    def rising(self, start: FirstGuess) -> SearchResult:
         """The root of the time value is nearly straight in the volatility, near exercise too."""
         xp, quote = namespace(self.quote), self.quote
         zero = xp.zeros_like(quote)
@@ -122,9 +122,9 @@ class Search(NamedTuple):
             quote >= start.ceiling, start.ceiling, floor + (found.value + wanted) ** 2
         )
         bound = xp.where(quote < floor, floor, highest)
-        return Found(found.x, xp.select(conditions, outcomes, Status.NOT_IDENTIFIED), bound)
+        return SearchResult(found.x, xp.select(conditions, outcomes, Status.NOT_IDENTIFIED), bound)
 
-    def surveyed(self) -> Found:
+    def surveyed(self) -> SearchResult:
         xp = namespace(self.quote)
         vols = xp.asarray(_SURVEY, self.quote.dtype)
 
@@ -150,7 +150,7 @@ class Search(NamedTuple):
         conditions = [solved, flat | (count > 0), misses[0] > 0]
         outcomes = [Status.SOLVED, Status.NOT_IDENTIFIED, Status.TOO_LOW]
         bound = self.quote + xp.where(misses[0] > 0, misses.min(0), misses.max(0))
-        return Found(found.x, xp.select(conditions, outcomes, Status.TOO_HIGH), bound)
+        return SearchResult(found.x, xp.select(conditions, outcomes, Status.TOO_HIGH), bound)
 
     def _price(self, vol: Array) -> Array:
         """A scheme's probabilities can fail at either end, which is then beyond the root."""
@@ -165,9 +165,8 @@ class Search(NamedTuple):
     def _noise(self, floor: Array) -> Array:
         """What rounding does to a price. Out of the money, even a tiny one keeps its digits."""
         rounding = 32 * float(np.finfo(self.quote.dtype).eps)
-        return rounding * abs(self.quote) + max(rounding, self.method_noise) * self.spot * (
-            floor != 0
-        )
+        of_the_spot = max(rounding, self.method_noise) * self.spot
+        return rounding * abs(self.quote) + of_the_spot * (floor != 0)
 
     def _is_sharp(self, miss: Array, vega: Array, noise: Array) -> Array:
         """Whether the price is met, and rounding leaves the volatility known to 0.01 or better."""

@@ -24,7 +24,7 @@ from jaxtree.markets.dependence import Correction
 from jaxtree.markets.moments import Moments
 from jaxtree.markets.scenario import ScenarioMarket
 from jaxtree.methods.scenario_tree.moves import Moves, Node
-from jaxtree.methods.scenario_tree.walk import Values, Visitor, Walk
+from jaxtree.methods.scenario_tree.traversal import Traversal, Values, Visitor
 from jaxtree.methods.tuning import Size, count, fits, too_large
 
 
@@ -110,7 +110,7 @@ class _Powers(Visitor):
 @functools.partial(program, thorough=True)
 def _stage_moments(runner: Runner, market: ScenarioMarket) -> StageMoments:
     moves, assets = Moves(with_node_axes(flatten(market))), market.assets
-    sums = Walk(moves, _Powers(moves), market.periods, 1).run(runner, fused=8)
+    sums = Traversal(moves, _Powers(moves), market.periods, 1).run(runner, fused=8)
 
     def moments(raw: Array) -> Moments:
         mean, second, third, fourth = jnp.split(raw[:, : 4 * assets], 4, axis=1)
@@ -160,7 +160,7 @@ def _correction(
     for stage in range(market.periods):
         rules = (*market.dependence, Correction(scale, shift))
         moves = Moves(with_node_axes(flatten(eqx.tree_at(lambda m: m.dependence, market, rules))))
-        sums = Walk(moves, _NextReturn(moves), stage, 1).run(runner, fused=8)
+        sums = Traversal(moves, _NextReturn(moves), stage, 1).run(runner, fused=8)
         gap, square = jnp.stack(sums).reshape(2, -1)
         _, usual_mean, usual_std, _ = moves.period(stage)
         usual_mean, usual_std = jnp.stack(usual_mean).ravel(), jnp.stack(usual_std).ravel()

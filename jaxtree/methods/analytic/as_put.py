@@ -1,6 +1,6 @@
 """A plain American call or put as a put, and which regime it is in."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -8,8 +8,9 @@ from jaxtyping import Array
 from jaxtree.contracts.option import Option
 from jaxtree.core.host import namespace
 from jaxtree.core.numerics import divide, root
+from jaxtree.markets.black_scholes import BlackScholes
 from jaxtree.methods.analytic import fixed_point
-from jaxtree.methods.analytic.fixed_point import Put, Resolution
+from jaxtree.methods.analytic.fixed_point import Resolution, ScaledPut
 
 _CERTAIN = 1e-4
 """Volatility over drift, per life, below which the price follows its forward."""
@@ -20,19 +21,20 @@ class AsPut(NamedTuple):
 
     spot: Array
     strike: Array
-    put: Put
+    put: ScaledPut
 
     @classmethod
-    def of(cls, option: Option, market: Any) -> "AsPut":
+    def of(cls, option: Option, market: BlackScholes) -> "AsPut":
         threshold, life = option.plain_threshold, option.maturity
         assert threshold is not None
         xp = namespace(option, market)
+        rate, payout, vol = cast(tuple[Array, ...], (market.rate, market.payout, market.vol))
 
         def swapped(a: Array, b: Array) -> tuple[Array, Array]:
             return xp.where(threshold.side > 0, b, a), xp.where(threshold.side > 0, a, b)
 
-        rates = swapped(market.rate * life, market.payout * life)
-        put = Put(*xp.broadcast_arrays(*rates, market.vol * root(life)))
+        rates = swapped(rate * life, payout * life)
+        put = ScaledPut(*xp.broadcast_arrays(*rates, vol * root(life)))
         return cls(*swapped(market.spot, threshold.strike), put)
 
     @property
@@ -63,14 +65,10 @@ class AsPut(NamedTuple):
 
     def solve(
         self, resolution: Resolution, stiff: bool, start: Array | None = None
-    ) -> tuple[Put, Array]:
+    ) -> tuple[ScaledPut, Array]:
         """A harmless put stands in where there is no boundary, to keep gradients finite."""
-        put = Put(
-            *(
-                jnp.where(self.has_boundary, a, b)
-                for a, b in zip(self.put, (0.1, 0, 1), strict=True)
-            )
-        )
+        pairs = zip(self.put, (0.1, 0, 1), strict=True)
+        put = ScaledPut(*(jnp.where(self.has_boundary, *pair) for pair in pairs))
         return put, fixed_point.boundary(put, resolution, stiff, start)
 
 

@@ -1,4 +1,7 @@
-"""Black's formula for any payoff that is linear on one side of a strike."""
+"""Black's formula for any payoff that is linear on one side of a strike.
+
+mean = units F Φ(side d₁) + cash Φ(side d₂),   d₁,₂ = log(F / K) / s ± s / 2,   s = σ √T
+"""
 
 import jax.numpy as jnp
 from jaxtyping import Array

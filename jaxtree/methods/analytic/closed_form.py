@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxtree.contracts.option import Option
+from jaxtree.contracts.payoffs import Threshold
 from jaxtree.core.host import counted
 from jaxtree.core.rules import Rule, is_traced
 from jaxtree.core.slices import Runner
@@ -71,12 +72,12 @@ class ClosedForm(Method[BlackScholes | MultiBlackScholes]):
     def suits(cls, option: Option, market: Market) -> bool:
         """A basket never does, though some are exchange options; a floating strike if it is 0."""
         payoff = option.payoff.threshold
-        on = None if payoff is None else payoff.on
-        if option.statistic is not None and option.statistic.floating:
-            assert payoff is not None
-            if is_traced(payoff.strike) or np.any(np.asarray(payoff.strike) != 0):
-                return False
-        return (on is None or on.linear_weights is None) and cls.obstacle(option, market) is None
+        if payoff is None or _linear_weights(payoff) is not None:
+            return False
+        floating = option.statistic is not None and option.statistic.floating
+        if floating and (is_traced(payoff.strike) or np.any(np.asarray(payoff.strike) != 0)):
+            return False
+        return cls.obstacle(option, market) is None
 
     def check(self, option: Option, market: Market) -> None:
         if obstacle := self.obstacle(option, market):
@@ -86,10 +87,10 @@ class ClosedForm(Method[BlackScholes | MultiBlackScholes]):
         payoff = option.payoff.threshold
         if isinstance(market, BlackScholes):
             yield from market.dividend_rules(option.maturity)
-            if payoff and option.statistic and option.statistic.floating:
+            if payoff is not None and option.statistic is not None and option.statistic.floating:
                 remedy = "a floating strike has a formula only without another; use PathGrid()"
                 yield Rule("strike", payoff.strike, payoff.strike == 0, remedy)
-        elif payoff and payoff.on and (weights := payoff.on.linear_weights) is not None:
+        elif payoff is not None and (weights := _linear_weights(payoff)) is not None:
             remedy = "Margrabe's formula needs strike 0 and weights of both signs; use a Lattice"
             yield Rule("strike", payoff.strike, payoff.strike == 0, remedy)
             product = jnp.prod(weights, axis=-1)
@@ -118,3 +119,7 @@ class ClosedForm(Method[BlackScholes | MultiBlackScholes]):
         if triggers := option.triggers:
             return barrier_value(payoff, triggers[0], market, maturity)
         return european(payoff, market, maturity)
+
+
+def _linear_weights(payoff: Threshold) -> Array | None:
+    return None if payoff.on is None else payoff.on.linear_weights

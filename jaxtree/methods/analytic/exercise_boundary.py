@@ -1,13 +1,10 @@
-"""The method `ExerciseBoundary`.
+"""The method `ExerciseBoundary`. An American put is the European one plus a premium:
 
-1. A call is turned into a put, in units of its strike and its life (`as_put.py`).
-2. An American put is worth the European one plus a premium: the interest on the strike, less the
-   dividends, for the time that the spot spends below the exercise boundary.
-3. On the boundary that value meets the payoff. So the boundary at each time follows from an
-   integral over its later part, and repeating that from a guess converges (`fixed_point.py`).
-4. One more integral along the boundary gives the premium.
-5. The few options with a steep boundary are solved again on more nodes, and those with two
-   boundaries go to a fallback.
+    P(S) = p(S) + ∫₀ᵀ r K exp(-r t) Φ(-d₂(S / B(t), t)) - q S exp(-q t) Φ(-d₁(S / B(t), t)) dt
+
+On the exercise boundary B that value meets the payoff, which makes B a fixed point
+(`fixed_point.py`). A call is first turned into a put (`as_put.py`). The few options with a steep
+boundary are solved again on more nodes, and those with two boundaries go to a fallback.
 """
 
 from collections.abc import Iterator
@@ -37,7 +34,7 @@ FINE = Resolution(nodes=24, quadrature=40, iterations=40, points=256)
 """For steep boundaries. Their iteration is the slow and steady one, and so takes many turns."""
 
 
-class _Solver(Method[BlackScholes]):
+class _FixedPointSolver(Method[BlackScholes]):
     """One resolution for every option of a tile."""
 
     resolution: Resolution = eqx.field(static=True)
@@ -48,11 +45,8 @@ class _Solver(Method[BlackScholes]):
 
     def size(self, option: Option, market: BlackScholes) -> Size:
         nodes, quadrature, iterations, _ = self.resolution
-        return Size(
-            100 * nodes * quadrature * iterations,
-            64 * nodes * quadrature * (1 + nodes // 64),
-            f"{nodes} nodes",
-        )
+        memory = 64 * nodes * quadrature * (1 + nodes // 64)
+        return Size(100 * nodes * quadrature * iterations, memory, f"{nodes} nodes")
 
     def tuning(self, option: Option, market: BlackScholes) -> Tuning:
         """The older emitters run short sums three times as fast, and long ones half as fast."""
@@ -69,7 +63,7 @@ class _Solver(Method[BlackScholes]):
         finer = Resolution(*(3 * n // 2 + 1 for n in self.resolution))
         finer = finer if self.stiff else finer._replace(iterations=1)
         value, depths = self._solved(option, market, None)
-        check, _ = _Solver(finer, self.stiff)._solved(
+        check, _ = _FixedPointSolver(finer, self.stiff)._solved(
             *jax.lax.stop_gradient((option, market, depths))
         )
         return Estimate(value, 3 * jnp.abs(value - check))
@@ -121,13 +115,8 @@ class ExerciseBoundary(Routed[BlackScholes]):
         *,
         fallback: Method | None = None,
     ) -> None:
-        given = {
-            "nodes": nodes,
-            "quadrature": quadrature,
-            "iterations": iterations,
-            "points": points,
-        }
-        self.resolution = Resolution(*(whole_number(*item, 2) for item in given.items()))
+        given = zip(Resolution._fields, (nodes, quadrature, iterations, points), strict=True)
+        self.resolution = Resolution(*(whole_number(name, count, 2) for name, count in given))
         self.fallback = fallback
 
     @classmethod
@@ -188,9 +177,9 @@ class ExerciseBoundary(Routed[BlackScholes]):
         return [(terms.stiff, self._fine), *trees]
 
     @property
-    def usual(self) -> _Solver:  # type: ignore[override]
-        return _Solver(self.resolution, stiff=False)
+    def usual(self) -> _FixedPointSolver:  # type: ignore[override]
+        return _FixedPointSolver(self.resolution, stiff=False)
 
     @property
-    def _fine(self) -> _Solver:
-        return _Solver(Resolution(*map(max, self.resolution, FINE)), stiff=True)
+    def _fine(self) -> _FixedPointSolver:
+        return _FixedPointSolver(Resolution(*map(max, self.resolution, FINE)), stiff=True)

@@ -6,7 +6,7 @@ the interpolation between them are constants. The last axis of every array runs 
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,15 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev, legendre
 
-from jaxtree.core.numerics import (
-    computed_once,
-    divide,
-    larger,
-    matmul,
-    normal_cdf,
-    root,
-    total,
-)
+from jaxtree.core.numerics import computed_once, divide, larger, matmul, normal_cdf, root, total
 from jaxtree.methods.analytic.quick_normal import cdf, pdf
 
 _PARABOLA = 0.41
@@ -42,7 +34,7 @@ class Resolution(NamedTuple):
     points: int
 
 
-class Put(NamedTuple):
+class ScaledPut(NamedTuple):
     """Rate × life, yield × life and vol × √life, for a put that has one boundary."""
 
     interest: Array
@@ -55,7 +47,7 @@ class Put(NamedTuple):
         above = self.dividends > self.interest
         return jnp.log(jnp.where(above, self.interest, 1.0) / jnp.where(above, self.dividends, 1.0))
 
-    def scores(self, log_ratio: Array, time: Any) -> tuple[Array, Array]:
+    def scores(self, log_ratio: Array, time: Array) -> tuple[Array, Array]:
         """Black and Scholes's d₂ and d₁ for a log of spot over strike."""
         root_time = time**0.5
         d2 = (log_ratio * (1 / root_time) + (self.interest - self.dividends) * root_time) * (
@@ -89,7 +81,7 @@ def depth_at(depths: Depths, remaining: Array) -> Array:
     x = 2 * root(remaining) - 1
     zero = jnp.zeros_like(x * coefficients[0])
 
-    def clenshaw(sums: tuple[Array, Array], coefficient: Array) -> tuple[Any, None]:
+    def clenshaw(sums: tuple[Array, Array], coefficient: Array) -> tuple[tuple, None]:
         return (coefficient + 2 * x * sums[0] - sums[1], sums[0]), None
 
     (first, second), _ = jax.lax.scan(clenshaw, (zero, zero), coefficients, reverse=True)
@@ -112,7 +104,9 @@ def _sum(terms: Array) -> Array:
     return _sum(computed_once(total(jnp.split(terms, 4))))
 
 
-def boundary(put: Put, resolution: Resolution, stiff: bool, start: Depths | None = None) -> Depths:
+def boundary(
+    put: ScaledPut, resolution: Resolution, stiff: bool, start: Depths | None = None
+) -> Depths:
     """The fixed point, with its derivative by the implicit function theorem.
 
     The paper's system A, from smooth pasting, converges in a few steps unless the drift is strong.
@@ -162,9 +156,9 @@ def boundary(put: Put, resolution: Resolution, stiff: bool, start: Depths | None
     return jax.lax.custom_root(lambda d: d - improved(d), guess, iterate, _solve_each_option)
 
 
-def _first_guess(given: Put, times: np.ndarray) -> Depths:
+def _first_guess(given: ScaledPut, times: np.ndarray) -> Depths:
     """From the short-time behaviour towards the perpetual boundary; in float32, for its logs."""
-    put = Put(*(array.astype(jnp.float32) for array in given))
+    put = ScaledPut(*(array.astype(jnp.float32) for array in given))
     (interest, dividends, deviation), time = put, times[:, None].astype(np.float32)
     drift = (interest - dividends) / deviation - deviation / 2
     speed = jnp.sqrt(drift**2 + 2 * interest)
@@ -186,16 +180,15 @@ def _solve_each_option(linear: Callable[[Depths], Depths], right: Depths) -> Dep
     # Gauss-Jordan with the options as lanes. A contraction leaves no pivot near zero.
     def eliminate(matrix: Array, k: Array) -> tuple[Array, None]:
         row = matrix[k] / matrix[k, k]
-        return jnp.where(
-            jnp.arange(size)[:, None, None] == k, row, matrix - matrix[:, k, None] * row
-        ), None
+        is_pivot = jnp.arange(size)[:, None, None] == k
+        return jnp.where(is_pivot, row, matrix - matrix[:, k, None] * row), None
 
     jacobian = jnp.swapaxes(jax.vmap(linear)(identity), 0, 1)
     matrix, _ = jax.lax.scan(eliminate, jnp.concatenate([jacobian, identity], 1), jnp.arange(size))
     return (matrix[:, size:] * right).sum(1)
 
 
-def premium(put: Put, depths: Depths, log_spot: Array, points: int, stiff: bool) -> Array:
+def premium(put: ScaledPut, depths: Depths, log_spot: Array, points: int, stiff: bool) -> Array:
     """What early exercise adds to the European put, for a spot above the boundary.
 
     With `stiff`, the integral is cut where the forward crosses the boundary, since at a low

@@ -6,7 +6,6 @@ They take half the time of `exp` and `erfc`, which is most of what an exercise b
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -41,12 +40,12 @@ pdf.defjvps(lambda dx, value, x: -x * value * dx)
 cdf.defjvps(lambda dx, _, x: pdf(x) * dx)
 
 
-def _polynomial(function: Callable[[Any], Any], degree: int, t: Array) -> Array:
+def _polynomial(function: Callable, degree: int, t: Array) -> Array:
     """That which agrees with `function` at Chebyshev's points, for `t` from -1 to 1.
 
     Estrin's scheme takes the terms in pairs, where each of Horner's steps waits for the last.
     """
-    terms: list[Any] = _coefficients(function, degree)
+    terms: list = _coefficients(function, degree)
     while len(terms) > 1:
         pairs = zip(terms[::2], terms[1::2], strict=False)
         terms, t = [low + high * t for low, high in pairs] + terms[len(terms) // 2 * 2 :], t * t
@@ -54,15 +53,15 @@ def _polynomial(function: Callable[[Any], Any], degree: int, t: Array) -> Array:
 
 
 @functools.cache
-def _coefficients(function: Callable[[Any], Any], degree: int) -> list[float]:
+def _coefficients(function: Callable, degree: int) -> list[float]:
     return chebyshev.cheb2poly(chebyshev.chebinterpolate(function, degree)).tolist()
 
 
-def _root_of_density(t: Any) -> Any:
+def _root_of_density(t: np.ndarray) -> np.ndarray:
     return np.exp(-((t + 1) * _MOST_SQUARE / 2 + math.log(2 * math.pi)) / 2 / 2**_SQUARINGS)
 
 
-def _mills_ratio(t: Any) -> Any:
+def _mills_ratio(t: np.ndarray) -> np.ndarray:
     return np.sqrt(np.pi / 2) * np.vectorize(_erfcx)((8 / (t + 1) - 4) / np.sqrt(2))
 
 

@@ -1,7 +1,6 @@
 """European options on two lognormal assets: Margrabe (1978) and Stulz (1982)."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +17,8 @@ def exchange(
     payoff: Threshold, weights: Array, market: MultiBlackScholes, maturity: Array
 ) -> Array:
     """A call or put at strike 0 on one asset less the other: Black's formula in units of one."""
-    amounts = (
-        jnp.asarray(payoff.side, weights.dtype)[..., None] * weights * _forwards(market, maturity)
-    )
+    side = jnp.asarray(payoff.side, weights.dtype)[..., None]
+    amounts = side * weights * _forwards(market, maturity)
     receive, give = amounts.max(-1), -amounts.min(-1)
     (first, second), corr = jnp.unstack(market.vol, axis=-1), market.corr[..., 0, 1]
     deviation = root((first**2 + second**2 - 2 * corr * first * second) * maturity)
@@ -70,7 +68,7 @@ def bivariate_cdf(x: Array, y: Array, corr: Array) -> Array:
 
 
 @bivariate_cdf.defjvp
-def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     (x, y, corr), (dx, dy, dcorr) = primals, tangents
     rest = jnp.sqrt(jnp.maximum(1 - corr**2, jnp.finfo(corr.dtype).eps))
     x_given_y, y_given_x = (x - corr * y) / rest, (y - corr * x) / rest

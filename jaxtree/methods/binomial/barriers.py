@@ -13,11 +13,11 @@ from jaxtyping import Array
 from jaxtree.contracts.option import Option
 from jaxtree.contracts.triggers import Layers, Trigger
 from jaxtree.core.numerics import divide
-from jaxtree.methods.binomial.tree import Row, Tree
+from jaxtree.methods.binomial.tree import BinomialTree, NodeRow
 from jaxtree.methods.induction import just_before
 
 
-class Crossing(NamedTuple):
+class BarrierCrossing(NamedTuple):
     """The parent whose children straddle a barrier, and the factor from inner to outer child."""
 
     parent: Array
@@ -30,7 +30,9 @@ def distance(trigger: Trigger, lognormal_part: Array, escrow: Array | float) -> 
     return trigger.side * jnp.log(level / lognormal_part)
 
 
-def crossing(tree: Tree, trigger: Trigger, parents: Row, children: Row) -> Crossing:
+def crossing(
+    tree: BinomialTree, trigger: Trigger, parents: NodeRow, children: NodeRow
+) -> BarrierCrossing:
     """For steps whose first parent and first child have had the same number of up moves."""
     up, side = tree.step.up, trigger.side
     gap = divide(distance(trigger, *children), tree.spacing)  # in nodes, from the middle child
@@ -41,16 +43,15 @@ def crossing(tree: Tree, trigger: Trigger, parents: Row, children: Row) -> Cross
     bend = jnp.clip(2 * divide(drift, up * (1 - up)), -20, 20)
     bend = jnp.where(jnp.abs(bend) < 1e-6, 1e-6, bend)
     factor = divide(jnp.expm1(-bend * (gap - inner - 1)), jnp.expm1(-bend * (gap - inner)))
-    parent = tree.width // 2 + side * inner - (side < 0)
-    return Crossing(
-        jnp.where(tree.spacing > 0, parent, -1), jnp.maximum(factor, -divide(1 - outward, outward))
-    )
+    parent = tree.width // 2 + side * inner - (1 if side < 0 else 0)
+    parent = jnp.where(tree.spacing > 0, parent, -1)
+    return BarrierCrossing(parent, jnp.maximum(factor, -divide(1 - outward, outward)))
 
 
 def stop_at_barrier(
     option: Option,
     trigger: Trigger,
-    at: Crossing,
+    at: BarrierCrossing,
     exercisable: Array | bool,
     downs: Layers,
     ups: Layers,

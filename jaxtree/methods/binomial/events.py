@@ -16,9 +16,8 @@ from jaxtree.core import smoothing
 from jaxtree.core.numerics import capped_exp, divide, larger
 from jaxtree.core.solvers.interpolation import cubic_at
 from jaxtree.markets.black_scholes import BlackScholes
-from jaxtree.methods import induction
 from jaxtree.methods.binomial.barriers import distance
-from jaxtree.methods.binomial.tree import Row, Tree
+from jaxtree.methods.binomial.tree import BinomialTree, NodeRow
 
 _EXERCISE, _DIVIDEND, NOTHING = -1, -2, -3
 
@@ -40,7 +39,7 @@ def dates_by_kind(option: Option, market: BlackScholes) -> dict[int, Array]:
     return {kind: times for kind, times in dates.items() if times is not None}
 
 
-def events_of(tree: Tree) -> Event | None:
+def events_of(tree: BinomialTree) -> Event | None:
     """All events, the latest first."""
     dates, maturity = dates_by_kind(tree.option, tree.market), tree.option.maturity
     if not dates:
@@ -60,7 +59,7 @@ def events_of(tree: Tree) -> Event | None:
     return jax.tree.map(jnp.flip, Event(time, kind, dividend, jnp.cumsum(dividend)))
 
 
-def apply(tree: Tree, event: Event, layers: Layers, stage: Array, lowest: Array) -> Layers:
+def apply(tree: BinomialTree, event: Event, layers: Layers, stage: Array, lowest: Array) -> Layers:
     """The layers of `stage`, as they must be for the steps before it to take in the event."""
     up, market = tree.step.up, tree.market
     spread = (stage - tree.position(event.time)) * up * (1 - up) / 2
@@ -79,7 +78,7 @@ def _diffuse(values: Array, spread: Array) -> Array:
     return values + spread * (below - 2 * values + above)
 
 
-def _on_the_date(tree: Tree, event: Event, layers: Layers, log_returns: Array) -> Layers:
+def _on_the_date(tree: BinomialTree, event: Event, layers: Layers, log_returns: Array) -> Layers:
     option, ladder = tree.option, capped_exp(log_returns)
     row = tree.forward(event.time, event.paid - event.dividend)
     exercisable = event.kind == _EXERCISE
@@ -87,8 +86,7 @@ def _on_the_date(tree: Tree, event: Event, layers: Layers, log_returns: Array) -
         ex_dividend = tree.forward(event.time, event.paid)
         is_open = (event.dividend > 0) & option.exercise.open_at(event.time)
         exercisable |= is_open
-        prices = [tree.prices(ex_dividend, ladder)]
-        layers = induction.settle(option, layers, prices, is_open, lambda t: t.continuous)
+        layers = tree.settle(layers, tree.prices(ex_dividend, ladder), is_open)
         if not tree.market.lognormal:
             layers = _drop(tree, layers, log_returns, row.centre / ex_dividend.centre)
     if option.exercise.early:
@@ -98,12 +96,10 @@ def _on_the_date(tree: Tree, event: Event, layers: Layers, log_returns: Array) -
         if not trigger.continuous:
             hit = _hit(tree, event, trigger, row, ladder)
             layers = trigger.apply(layers, hit * (event.kind == kind))
-    return induction.settle(
-        option, layers, [tree.prices(row, ladder)], False, lambda t: t.continuous
-    )
+    return tree.settle(layers, tree.prices(row, ladder), False)
 
 
-def _hit(tree: Tree, event: Event, trigger: Trigger, row: Row, ladder: Array) -> Array:
+def _hit(tree: BinomialTree, event: Event, trigger: Trigger, row: NodeRow, ladder: Array) -> Array:
     sharp = trigger.is_hit([tree.prices(row, ladder)]).astype(ladder.dtype)
     if not tree.smooth:
         return sharp
@@ -111,7 +107,7 @@ def _hit(tree: Tree, event: Event, trigger: Trigger, row: Row, ladder: Array) ->
     return jnp.where(event.time > 0, soft, sharp)
 
 
-def _exercise(tree: Tree, event: Event, held: Array, row: Row, ladder: Array) -> Array:
+def _exercise(tree: BinomialTree, event: Event, held: Array, row: NodeRow, ladder: Array) -> Array:
     option, threshold = tree.option, tree.option.plain_threshold
     if threshold is not None and threshold.jumps:
         strike = Trigger("touch", int(threshold.side), 0, threshold.strike, threshold.cash, None)
@@ -122,7 +118,7 @@ def _exercise(tree: Tree, event: Event, held: Array, row: Row, ladder: Array) ->
     return held + smoothing.positive_part(gain, slope)
 
 
-def _drop(tree: Tree, layers: Layers, log_returns: Array, ratio: Array) -> Layers:
+def _drop(tree: BinomialTree, layers: Layers, log_returns: Array, ratio: Array) -> Layers:
     """The values where each node lands as the forward falls by `ratio`, by cubic interpolation."""
     landing = jnp.log1p(jnp.maximum(jnp.expm1(log_returns) * ratio, 1e-6 - 1))
     nodes = jnp.arange(tree.width)

@@ -10,13 +10,13 @@ from jaxtree.core.numerics import divide, root
 from jaxtree.methods import induction
 from jaxtree.methods.analytic.black import black
 from jaxtree.methods.binomial.barriers import distance
-from jaxtree.methods.binomial.tree import Row, Tree
+from jaxtree.methods.binomial.tree import BinomialTree, NodeRow
 
 _POINTS, _REACH = 80, 5.5
 """Points, and standard deviations each way, of the integral over the smoothed last steps."""
 
 
-def last_values(tree: Tree, row: Row, ladder: Array) -> Layers:
+def last_values(tree: BinomialTree, row: NodeRow, ladder: Array) -> Layers:
     """The layers at the nodes `ladder` of `row`, which lies at the tree's top stage."""
     option, prices = tree.option, tree.prices(row, ladder)
     if tree.smooth:
@@ -24,10 +24,10 @@ def last_values(tree: Tree, row: Row, ladder: Array) -> Layers:
     else:
         layers = induction.at_maturity(option, option.payoff.amount([prices]))
     exercisable = option.exercise.open_at(tree.time(tree.top))
-    return induction.settle(option, layers, [prices], exercisable, lambda t: t.continuous)
+    return tree.settle(layers, prices, exercisable)
 
 
-def _over_last_step(tree: Tree, row: Row, ladder: Array) -> Layers:
+def _over_last_step(tree: BinomialTree, row: NodeRow, ladder: Array) -> Layers:
     option, market, start = tree.option, tree.market, tree.time(tree.top)
     maturity, threshold = option.maturity, option.plain_threshold
     forward = row.centre * ladder * jnp.exp(market.carry(maturity) - market.carry(start))

@@ -1,14 +1,14 @@
-"""The method `Binomial`.
+"""The method `Binomial`: backward induction on a recombining tree.
 
-1. A scheme turns the life's carry and variance into one step: two moves and a probability
-   (`schemes.py`). Curves and dividends only shift and space the stages (`tree.py`).
-2. The last stage gets the payoff, or with `smooth` its exact mean over the last step (`expiry.py`).
-3. A European option is one sum over that stage. Any other goes back step by step, on a window of
-   nodes (`rollback.py`), past its dates (`events.py`) and along its barriers (`barriers.py`).
-4. The nodes beside the root give delta and gamma (`node_greeks.py`). With `extrapolate`, the same
-   on half the steps cancels the leading error.
+    V(n, j) = max(payoff(S(n, j)), exp(-r Δt) (p V(n + 1, j + 1) + (1 - p) V(n + 1, j)))
+
+A scheme gives the two moves and p (`schemes.py`); curves and dividends only shift and space the
+stages (`tree.py`). A European option is one sum over the last stage (`expiry.py`). Any other goes
+back on a window of nodes (`rollback.py`), past its dates (`events.py`) and along its barriers
+(`barriers.py`). Richardson extrapolation from half the steps cancels the leading error.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar
@@ -17,10 +17,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxtree.contracts.option import Option
 from jaxtree.core.batches import length
+from jaxtree.core.numerics import root
 from jaxtree.core.rules import Rule, one_of, rounding, whole_number
 from jaxtree.core.slices import Runner
 from jaxtree.markets.black_scholes import BlackScholes
@@ -28,10 +29,9 @@ from jaxtree.markets.curves import Curve
 from jaxtree.markets.market import Market
 from jaxtree.methods.analytic.black import european
 from jaxtree.methods.binomial.events import dates_by_kind
-from jaxtree.methods.binomial.node_greeks import node_profile
 from jaxtree.methods.binomial.rollback import needs_rollback, root_values
-from jaxtree.methods.binomial.schemes import SCHEMES, Law
-from jaxtree.methods.binomial.tree import Tree, law_of, window_width
+from jaxtree.methods.binomial.schemes import SCHEMES, BinomialStep, TerminalLaw
+from jaxtree.methods.binomial.tree import BinomialTree, Result, law_of, window_width
 from jaxtree.methods.extrapolation import estimate_error, extrapolate
 from jaxtree.methods.method import (
     Differentiation,
@@ -41,6 +41,7 @@ from jaxtree.methods.method import (
     Theta,
     check_size,
 )
+from jaxtree.methods.stencil import AROUND_SPOT, parabola
 from jaxtree.methods.tuning import Size, count
 
 _MOST_STEPS = 10**6
@@ -108,7 +109,7 @@ class Binomial(Method[BlackScholes]):
             yield Rule("the share of the spot paid as dividends", 1 - left, covered, remedy)
         if isinstance(market.vol, Curve) and needs_rollback(option, market):
             yield from _dates_among_stages(option, market)
-        for steps in self._counts(1 + self.extrapolate):
+        for steps in self._counts():
             up = SCHEMES[self.scheme].step(law, steps).up
             remedy = functools.partial(self._steps_needed, law)
             yield Rule("the up probability", up, (up >= 0) & (up <= 1), remedy)
@@ -140,33 +141,37 @@ class Binomial(Method[BlackScholes]):
         """A tree's price is piecewise linear in the spot, so delta and gamma come from nodes."""
         if option.jumps and not self.smooth:
             raise self.refuse("the Greeks of a jump between its nodes", "use smooth=True")
-        roots, deltas, gammas, _ = self._on_trees(node_profile, option, market)
+        roots, deltas, gammas, _ = self._on_trees(_node_greeks, option, market)
         counts, order = self._counts(len(roots)), self._order(option)
         delta, gamma = (extrapolate(values, counts, order) for values in (deltas, gammas))
         return SpotGreeks(self._combine(option, market, roots), delta, gamma)
 
-    def _counts(self, levels: int) -> list[int]:
+    def _counts(self, levels: int = 0) -> list[int]:
+        """The steps of this tree and of coarser ones; by default, those that the price takes."""
+        levels = levels or (2 if self.extrapolate else 1)
         return [SCHEMES[self.scheme].steps(max(1, self.steps >> level)) for level in range(levels)]
 
     def _on_trees(
-        self, function: Callable[[Tree], Any], option: Option, market: BlackScholes, levels: int = 0
-    ) -> Any:
+        self, function: Callable[..., Result], option: Option, market: BlackScholes, levels: int = 0
+    ) -> Result:
         """The results on the finest tree and on each coarser one, stacked."""
-        counts, law = self._counts(levels or 1 + self.extrapolate), law_of(option, market)
+        counts, law = self._counts(levels), law_of(option, market)
         options = length((option, market))
         moves = [SCHEMES[self.scheme].step(law, n) for n in counts]
         moves = jax.tree.map(lambda array: jnp.broadcast_to(array, (options,)), moves)
 
-        def stack(items: list[Any]) -> Any:
+        def stack(items: list) -> PyTree:
             return jax.tree.map(lambda *arrays: jnp.stack(arrays), *items)
 
         if len(counts) > 1 and needs_rollback(option, market):
-            tree = functools.partial(Tree, option, market, counts[0], self.smooth)
+            tree = functools.partial(BinomialTree, option, market, counts[0], self.smooth)
             return jax.lax.map(
                 lambda level: function(tree(*level)), (jnp.array(counts), stack(moves))
             )
         pairs = zip(counts, moves, strict=True)
-        return stack([function(Tree(option, market, n, self.smooth, n, m)) for n, m in pairs])
+        return stack(
+            [function(BinomialTree(option, market, n, self.smooth, n, m)) for n, m in pairs]
+        )
 
     def _order(self, option: Option) -> float:
         scheme, threshold = SCHEMES[self.scheme], option.plain_threshold
@@ -174,7 +179,8 @@ class Binomial(Method[BlackScholes]):
             return 1.0
         if option.triggers:
             return 0.5
-        order = scheme.digital_order if threshold and threshold.jumps else scheme.order
+        is_digital = threshold is not None and threshold.jumps
+        order = scheme.digital_order if is_digital else scheme.order
         return min(order, 1.0) if option.exercise.early else order
 
     def _combine(self, option: Option, market: BlackScholes, roots: Array) -> Array:
@@ -190,15 +196,16 @@ class Binomial(Method[BlackScholes]):
             floor = jnp.where(option.exercise.open_at(jnp.zeros_like(now)), now, floor)
         return jnp.where(value < floor, floor, value)
 
-    def _steps_needed(self, law: Law, index: tuple[int, ...]) -> str:
+    def _steps_needed(self, law: TerminalLaw, index: tuple[int, ...]) -> str:
         steps: Any = np.arange(3, _MOST_STEPS, dtype=float)
-        one = Law(law.carry[index], law.deviation[index], law.strike[index], law.jumps)
+        one = TerminalLaw(law.carry[index], law.deviation[index], law.strike[index], law.jumps)
         up = np.asarray(SCHEMES[self.scheme].step(one, steps).up)
         needed = int(steps[~((up >= 0) & (up <= 1))].max(initial=2)) + 1
         other = "scheme='kyng', whose probabilities are always valid"
         if needed >= _MOST_STEPS:
             return f"it must lie in [0, 1]; use {other}"
-        return f"it must lie in [0, 1]; use at least {needed << self.extrapolate} steps, or {other}"
+        needed *= 2 if self.extrapolate else 1
+        return f"it must lie in [0, 1]; use at least {needed} steps, or {other}"
 
 
 def _dates_among_stages(option: Option, market: BlackScholes) -> Iterator[Rule]:
@@ -210,3 +217,25 @@ def _dates_among_stages(option: Option, market: BlackScholes) -> Iterator[Rule]:
         among = (accrued > 0) & (accrued < total * (1 - 8 * jnp.finfo(total.dtype).eps))
         inner = (times > 0) & (times < life * (1 - rounding(life)))
         yield Rule("a date of the tree", times, among | ~inner | (total == 0), remedy)
+
+
+def _node_greeks(tree: BinomialTree) -> SpotGreeks:
+    """From the nodes beside the root. With next to no variance they coincide. Held just apart they
+    give a slope, though no curvature, and lopsided probabilities keep the mean and the variance."""
+    drift, jump, up = tree.step
+    least = max(1e-7, jnp.finfo(jump.dtype).eps ** 0.6)
+    apart, skew = jump > least, root(1 - (jump / least) ** 2)
+    spread = drift + (2 * up - 1) * jump - skew * least, least, (1 + skew) / 2
+    step = BinomialStep(*(jnp.where(apart, a, b) for a, b in zip(tree.step, spread, strict=True)))
+    tree = dataclasses.replace(tree, step=step)
+    price, delta, gamma, _ = tree.each(_at_root, root_values(tree))
+    if not tree.option.barriers:
+        now = tree.option.payoff.amount([tree.market.spot])
+        price = jnp.where(tree.option.maturity == 0, now, price)
+    return SpotGreeks(price, delta, jnp.where(apart, gamma, 0.0))
+
+
+def _at_root(tree: BinomialTree, values: Array) -> SpotGreeks:
+    now = jnp.zeros_like(tree.spacing)
+    moves = tree.forward(now, 0.0).centre * jnp.expm1(tree.spacing * jnp.asarray(AROUND_SPOT))
+    return SpotGreeks(*parabola(tree.option, tree.market.spot, moves, values))

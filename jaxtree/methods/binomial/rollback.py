@@ -7,7 +7,7 @@ steps, so that all the options of a tile run the same loop whatever their dates.
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -19,25 +19,27 @@ from jaxtree.contracts.option import Option
 from jaxtree.contracts.triggers import Layers, Trigger
 from jaxtree.core.numerics import capped_exp, log_binomials
 from jaxtree.markets.black_scholes import BlackScholes
-from jaxtree.methods import induction
 from jaxtree.methods.binomial import barriers, events
 from jaxtree.methods.binomial.events import Event
 from jaxtree.methods.binomial.expiry import last_values
-from jaxtree.methods.binomial.tree import Row, Tree
+from jaxtree.methods.binomial.tree import BinomialTree, NodeRow
 from jaxtree.methods.stencil import AROUND_SPOT
+
+Window = tuple[Layers, Array, Array]
+"""The values on the kept nodes, the up moves of the first of them, and their stage."""
 
 
 def needs_rollback(option: Option, market: BlackScholes) -> bool:
     return option.exercise.early or bool(option.barriers) or not market.lognormal
 
 
-def root_values(tree: Tree) -> Float[Array, "options 5"]:
+def root_values(tree: BinomialTree) -> Float[Array, "options 5"]:
     if needs_rollback(tree.option, tree.market):
         return _roll_back(tree)
     return tree.each(_sum_over_last_stage)
 
 
-def _sum_over_last_stage(tree: Tree) -> Array:
+def _sum_over_last_stage(tree: BinomialTree) -> Array:
     n, up = tree.capacity - tree.integrated, tree.step.up
     ups = np.arange(n + 1)
     log_ways = log_binomials(n)
@@ -51,32 +53,34 @@ def _sum_over_last_stage(tree: Tree) -> Array:
     return jnp.exp(tree.market.log_discount(tree.time(n))) * means
 
 
-class _Step(NamedTuple):
+class _Coefficients(NamedTuple):
     down: Array
     up: Array
-    row: Row
+    row: NodeRow
     real: Array
     exercisable: Array
-    crossings: list[barriers.Crossing]
+    crossings: list[barriers.BarrierCrossing]
 
 
 @eqx.filter_jit  # price, estimate and Greeks share one trace
-def _roll_back(tree: Tree) -> Array:
+def _roll_back(tree: BinomialTree) -> Array:
     """The loops run over the whole tile: under `vmap` their updates in place become scatters."""
     dates = events.dates_by_kind(tree.option, tree.market).values()
     length = _block_length(tree.capacity - tree.integrated, sum(times.shape[-1] for times in dates))
     ladder = tree.each(lambda tree: tree.ladder)
 
-    def block(state: tuple[Layers, Array, Array], item: tuple[Array, Event | None]) -> Any:
+    def block(state: Window, item: tuple[Array, Event | None]) -> Window:
         (layers, lowest, start), (end, event) = state, item
         layers, lowest = tree.each(_centre, layers, lowest, start, end)
-        steps, lowest = tree.each(functools.partial(_plan, length=length), start, end, lowest)
+        steps, lowest = tree.each(
+            functools.partial(_coefficients, length=length), start, end, lowest
+        )
         layers = _run(tree, ladder, layers, steps)
         if event is not None:
             layers = tree.each(events.apply, event, layers, end, lowest)
         return layers, lowest, end
 
-    def unless_empty(state: tuple[Layers, Array, Array], item: tuple[Array, Event | None]) -> Any:
+    def unless_empty(state: Window, item: tuple[Array, Event | None]) -> tuple[Window, None]:
         (_, _, start), (end, event) = state, item
         busy = (start > end) if event is None else (start > end) | (event.kind != events.NOTHING)
         return jax.lax.cond(busy.any(), block, lambda state, _: state, state, item), None
@@ -87,17 +91,16 @@ def _roll_back(tree: Tree) -> Array:
     return jnp.take_along_axis(layers[-1], jnp.asarray(AROUND_SPOT) - lowest[:, None], axis=1)
 
 
-def _start(tree: Tree, ladder: Array) -> tuple[Layers, Array, Array]:
+def _start(tree: BinomialTree, ladder: Array) -> Window:
     lowest = tree.lowest(tree.top, tree.top)
     row = tree.row(tree.top, lowest, tree.paid_by(tree.top))
     return last_values(tree, row, ladder), lowest, jnp.asarray(tree.top, int)
 
 
-def _blocks(tree: Tree, length: int) -> tuple[Array, Event | None]:
+def _blocks(tree: BinomialTree, length: int) -> tuple[Array, Event | None]:
     """The stage at which each block ends, and the event there."""
-    ends = jnp.maximum(
-        tree.top - length - jnp.arange(0, tree.capacity - tree.integrated, length), 0
-    )
+    ends = tree.top - length - jnp.arange(0, tree.capacity - tree.integrated, length)
+    ends = jnp.maximum(ends, 0)
     if (dated := events.events_of(tree)) is None:
         return ends, None
     zero = jnp.zeros(len(ends), dated.time.dtype)
@@ -108,7 +111,7 @@ def _blocks(tree: Tree, length: int) -> tuple[Array, Event | None]:
 
 
 def _centre(
-    tree: Tree, layers: Layers, lowest: Array, start: Array, end: Array
+    tree: BinomialTree, layers: Layers, lowest: Array, start: Array, end: Array
 ) -> tuple[Layers, Array]:
     """Move the window, and refresh its two edges, which the steps leave as they are."""
     moved = tree.lowest(start, end)
@@ -122,7 +125,9 @@ def _block_length(steps: int, dates: int) -> int:
     return 4 * min(range(longest, longest // 2, -1), key=lambda k: -steps % (4 * k))
 
 
-def _plan(tree: Tree, start: Array, end: Array, lowest: Array, length: int) -> tuple[_Step, Array]:
+def _coefficients(
+    tree: BinomialTree, start: Array, end: Array, lowest: Array, length: int
+) -> tuple[_Coefficients, Array]:
     """The numbers of each step of a block, and where they leave the window.
 
     A step drops the window's top node. After every second one, the nodes are stored one place up.
@@ -139,14 +144,14 @@ def _plan(tree: Tree, start: Array, end: Array, lowest: Array, length: int) -> t
     crossings = []
     for trigger in _between_nodes(tree):
         parent, factor = barriers.crossing(tree, trigger, row, tree.row(stage + 1, first, paid))
-        crossings.append(barriers.Crossing(jnp.where(real, parent, -1), factor))
+        crossings.append(barriers.BarrierCrossing(jnp.where(real, parent, -1), factor))
     down = jnp.where(real, discount * (1 - tree.step.up), 1 - second)
     up = jnp.where(real, discount * tree.step.up, second)
     exercisable = real & tree.option.exercise.open_at(time) & ~_just_before_dividend(tree, stage)
-    return _Step(down, up, row, real, exercisable, crossings), lowest[-1]
+    return _Coefficients(down, up, row, real, exercisable, crossings), lowest[-1]
 
 
-def _just_before_dividend(tree: Tree, stage: Array) -> Array:
+def _just_before_dividend(tree: BinomialTree, stage: Array) -> Array:
     """Where a call waits for the dividend's own date, whose smoothing exercise here would clip."""
     threshold = tree.option.plain_threshold
     if not tree.smooth or threshold is None or tree.market.dividends is None:
@@ -154,11 +159,11 @@ def _just_before_dividend(tree: Tree, stage: Array) -> Array:
     return (threshold.units > 0) & (stage > 0) & (tree.paid_by(stage + 3) > tree.paid_by(stage))
 
 
-def _between_nodes(tree: Tree) -> list[Trigger]:
+def _between_nodes(tree: BinomialTree) -> list[Trigger]:
     return tree.option.continuous_triggers[::-1] if tree.smooth else []
 
 
-def _step(tree: Tree, ladder: Array, layers: Layers, step: _Step) -> Layers:
+def _step(tree: BinomialTree, ladder: Array, layers: Layers, step: _Coefficients) -> Layers:
     option = tree.option
     exercisable = option.exercise.continuous
     if exercisable and events.dates_by_kind(option, tree.market):
@@ -167,17 +172,16 @@ def _step(tree: Tree, ladder: Array, layers: Layers, step: _Step) -> Layers:
     for trigger, at in zip(_between_nodes(tree), step.crossings, strict=True):
         downs, ups = barriers.stop_at_barrier(option, trigger, at, exercisable, downs, ups)
     held = [step.down * down + step.up * up for down, up in zip(downs, ups, strict=True)]
-    prices = [tree.prices(step.row, ladder[: len(held[0])])]
-    return induction.settle(option, held, prices, exercisable, lambda t: t.continuous and step.real)
+    return tree.settle(held, tree.prices(step.row, ladder[: len(held[0])]), exercisable, step.real)
 
 
-def _run(tree: Tree, ladder: Array, layers: Layers, steps: _Step) -> Layers:
+def _run(tree: BinomialTree, ladder: Array, layers: Layers, steps: _Coefficients) -> Layers:
     """The inner loop. Two steps fuse into one pass, and two buffers take turns, to copy nothing."""
 
-    def four_steps(turn: Array | int) -> _Step:
+    def four_steps(turn: Array | int) -> _Coefficients:
         return jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, 4 * turn, 4, axis=1), steps)
 
-    def pair(source: Layers, target: Layers, numbers: _Step, first: int) -> Layers:
+    def pair(source: Layers, target: Layers, numbers: _Coefficients, first: int) -> Layers:
         for k in (first, first + 1):
             source = tree.each(_step, ladder, source, jax.tree.map(lambda a, k=k: a[:, k], numbers))
         return [
@@ -185,7 +189,9 @@ def _run(tree: Tree, ladder: Array, layers: Layers, steps: _Step) -> Layers:
             for old, new in zip(target, source, strict=True)
         ]
 
-    def turn(index: Array, state: tuple[Layers, Layers, _Step]) -> tuple[Layers, Layers, _Step]:
+    def turn(
+        index: Array, state: tuple[Layers, Layers, _Coefficients]
+    ) -> tuple[Layers, Layers, _Coefficients]:
         layers, spare, numbers = state
         spare = pair(layers, spare, numbers, 0)
         return pair(spare, layers, numbers, 2), spare, four_steps(index + 1)

@@ -13,7 +13,7 @@ _FAR_STRIKE = 6.0
 """Standard deviations from the forward beyond which a scheme no longer follows the strike."""
 
 
-class Law(NamedTuple):
+class TerminalLaw(NamedTuple):
     """The log of the final price over today's, and the payoff's strike on that scale."""
 
     carry: Array
@@ -29,13 +29,13 @@ class Law(NamedTuple):
     def d2(self) -> Array:
         return (self.mean - self.strike) / self.deviation
 
-    def near(self, limit: Array | float) -> "Law":
+    def near(self, limit: Array | float) -> "TerminalLaw":
         """With the strike moved to within `limit` deviations of the forward."""
         reach = limit * self.deviation
         return self._replace(strike=jnp.clip(self.strike, self.carry - reach, self.carry + reach))
 
 
-class Step(NamedTuple):
+class BinomialStep(NamedTuple):
     """The log price moves by `drift + jump` with probability `up`, or else by `drift - jump`."""
 
     drift: Array
@@ -43,52 +43,52 @@ class Step(NamedTuple):
     up: Array
 
 
-def _risk_neutral(law: Law, n: int, total_drift: Array) -> Step:
+def _risk_neutral(law: TerminalLaw, n: int, total_drift: Array) -> BinomialStep:
     jump = law.deviation / n**0.5
     up = jnp.expm1((law.carry - total_drift) / n + jump) / jnp.expm1(2 * jump)
-    return Step(total_drift / n, jump, up)
+    return BinomialStep(total_drift / n, jump, up)
 
 
-def _tilted(law: Law, n: int, base_drift: Array, offset: float) -> Step:
+def _tilted(law: TerminalLaw, n: int, base_drift: Array, offset: float) -> BinomialStep:
     """The drift near `base_drift` that puts the strike `offset` nodes below a final node."""
     spacing = 2 * law.deviation / n**0.5
     node = jnp.ceil(n / 2 + (law.strike - base_drift) / spacing)
     return _risk_neutral(law, n, law.strike - (node - offset - n / 2) * spacing)
 
 
-def crr(law: Law, n: int) -> Step:
+def crr(law: TerminalLaw, n: int) -> BinomialStep:
     """Cox, Ross and Rubinstein (1979), with the risk-neutral probability."""
     return _risk_neutral(law, n, jnp.zeros_like(law.carry))
 
 
-def crr_linear(law: Law, n: int) -> Step:
+def crr_linear(law: TerminalLaw, n: int) -> BinomialStep:
     """The same moves, with the probability that matches the mean log return."""
     jump = law.deviation / n**0.5
-    return Step(jnp.zeros_like(jump), jump, 0.5 + law.mean / n / (2 * jump))
+    return BinomialStep(jnp.zeros_like(jump), jump, 0.5 + law.mean / n / (2 * jump))
 
 
-def rendleman_bartter(law: Law, n: int) -> Step:
+def rendleman_bartter(law: TerminalLaw, n: int) -> BinomialStep:
     """Rendleman and Bartter (1979): equal probabilities, exact mean and variance of the log."""
-    return Step(law.mean / n, law.deviation / n**0.5, jnp.full_like(law.mean, 0.5))
+    return BinomialStep(law.mean / n, law.deviation / n**0.5, jnp.full_like(law.mean, 0.5))
 
 
-def kyng(law: Law, n: int) -> Step:
+def kyng(law: TerminalLaw, n: int) -> BinomialStep:
     """Kyng (2005): equal probabilities, with the drift that keeps the forward exact."""
     step = rendleman_bartter(law, n)
     return step._replace(drift=law.carry / n - log_cosh(step.jump))
 
 
-def tian(law: Law, n: int) -> Step:
+def tian(law: TerminalLaw, n: int) -> BinomialStep:
     """Tian (1999): tilted so that a final node lies on the strike."""
     return _tilted(law, n, jnp.zeros_like(law.carry), 0.0)
 
 
-def chang_palmer(law: Law, n: int) -> Step:
+def chang_palmer(law: TerminalLaw, n: int) -> BinomialStep:
     """Chang and Palmer (2007): tilted so that the strike lies midway between two final nodes."""
     return _tilted(law, n, jnp.zeros_like(law.carry), 0.5)
 
 
-def optimal_drift(law: Law, n: int) -> Step:
+def optimal_drift(law: TerminalLaw, n: int) -> BinomialStep:
     """Korn and Müller (2010): Chang and Palmer's, from the drift that cancels the 1/n error.
 
     That error is a quadratic in y = (carry - drift) / deviation. Where it has no root, y makes it
@@ -107,7 +107,7 @@ def optimal_drift(law: Law, n: int) -> Step:
     return _tilted(law, n, law.carry - y * law.deviation, 0.5)
 
 
-def _inverted(law: Law, n: int, logit: Callable[[Array], Array]) -> Step:
+def _inverted(law: TerminalLaw, n: int, logit: Callable[[Array], Array]) -> BinomialStep:
     """The tree whose final node is above the strike with probability Φ(d₂), and Φ(d₁) in shares.
 
     `logit(d)` is that of the probability with which over half of n steps go up, for Φ(d).
@@ -115,10 +115,10 @@ def _inverted(law: Law, n: int, logit: Callable[[Array], Array]) -> Step:
     cash, shares = logit(law.d2), logit(law.d2 + law.deviation)
     up = jax.nn.log_sigmoid(shares) - jax.nn.log_sigmoid(cash)
     jump = (shares - cash) / 2
-    return Step(law.carry / n + up - jump, jump, jax.nn.sigmoid(cash))
+    return BinomialStep(law.carry / n + up - jump, jump, jax.nn.sigmoid(cash))
 
 
-def leisen_reimer(law: Law, n: int) -> Step:
+def leisen_reimer(law: TerminalLaw, n: int) -> BinomialStep:
     """Leisen and Reimer (1996), with Peizer and Pratt's second inversion."""
 
     def logit(d: Array) -> Array:
@@ -132,7 +132,7 @@ def leisen_reimer(law: Law, n: int) -> Step:
     return _inverted(law, n, logit)
 
 
-def joshi(law: Law, n: int) -> Step:
+def joshi(law: TerminalLaw, n: int) -> BinomialStep:
     """Joshi (2010), with four terms of his series, which holds only for d² below about n."""
     k = (n - 1) / 2
 
@@ -146,24 +146,24 @@ def joshi(law: Law, n: int) -> Step:
     return _inverted(law.near((2 * k) ** 0.5), n, logit)
 
 
-def trigeorgis(law: Law, n: int) -> Step:
+def trigeorgis(law: TerminalLaw, n: int) -> BinomialStep:
     """Trigeorgis (1991): equal and opposite moves, exact mean and variance of the log."""
     jump = jnp.sqrt(law.deviation**2 / n + (law.mean / n) ** 2)
-    return Step(jnp.zeros_like(jump), jump, 0.5 + law.mean / n / (2 * jump))
+    return BinomialStep(jnp.zeros_like(jump), jump, 0.5 + law.mean / n / (2 * jump))
 
 
-def tian_moment(law: Law, n: int) -> Step:
+def tian_moment(law: TerminalLaw, n: int) -> BinomialStep:
     """Tian (1993): three exact moments of the price."""
     variance = law.deviation**2 / n
     jump = 2 * jnp.arcsinh(jnp.sqrt(jnp.expm1(variance)) / 2)
     up = jnp.expm1(jump - variance) / jnp.expm1(2 * jump)
-    return Step(law.carry / n + variance, jump, up)
+    return BinomialStep(law.carry / n + variance, jump, up)
 
 
 class Scheme(NamedTuple):
     """A scheme, and the power of 1/steps at which its European prices converge."""
 
-    formula: Callable[[Law, int], Step]
+    formula: Callable[[TerminalLaw, int], BinomialStep]
     order: float = 1.0
     digital_order: float = 0.5
     follows_strike: bool = False
@@ -172,7 +172,7 @@ class Scheme(NamedTuple):
     def steps(self, wanted: int) -> int:
         return wanted if self.least_odd_steps is None else max(wanted | 1, self.least_odd_steps)
 
-    def step(self, law: Law, n: int) -> Step:
+    def step(self, law: TerminalLaw, n: int) -> BinomialStep:
         """Without variance, every scheme is the one path that the forward takes."""
         random = law.deviation > 0
         safe = law._replace(
@@ -180,7 +180,7 @@ class Scheme(NamedTuple):
         )
         step = self.formula(safe.near(_FAR_STRIKE), n)
         certain = law.carry / n, 0.0, 0.5
-        return Step(*(jnp.where(random, a, b) for a, b in zip(step, certain, strict=True)))
+        return BinomialStep(*(jnp.where(random, a, b) for a, b in zip(step, certain, strict=True)))
 
 
 SCHEMES = {

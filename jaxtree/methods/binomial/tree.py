@@ -7,31 +7,35 @@ whole to keep its forward.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxtree.contracts.option import Option
+from jaxtree.contracts.triggers import Layers, Trigger
 from jaxtree.core.batches import each_option
 from jaxtree.core.numerics import capped_exp, root
 from jaxtree.markets.black_scholes import BlackScholes
 from jaxtree.markets.curves import share_of_variance, time_of_variance
-from jaxtree.methods.binomial.schemes import Law, Step
+from jaxtree.methods import induction
+from jaxtree.methods.binomial.schemes import BinomialStep, TerminalLaw
+
+Result = TypeVar("Result")
 
 _MARGIN = 4
 """Nodes on each side of the window: two for the Greeks, an edge, and one for rounding."""
 
 
-def law_of(option: Option, market: BlackScholes) -> Law:
+def law_of(option: Option, market: BlackScholes) -> TerminalLaw:
     maturity, threshold = option.maturity, option.plain_threshold
     ratio = 1.0 if threshold is None else threshold.strike / market.net_spot(maturity)
     carry, deviation, strike = jnp.broadcast_arrays(
         market.carry(maturity), root(market.variance(maturity)), jnp.log(jnp.maximum(ratio, 1e-12))
     )
-    return Law(carry, deviation, strike, threshold is not None and threshold.jumps)
+    return TerminalLaw(carry, deviation, strike, threshold is not None and threshold.jumps)
 
 
 def window_width(option: Option, market: BlackScholes, steps: int) -> int:
@@ -46,14 +50,14 @@ def window_width(option: Option, market: BlackScholes, steps: int) -> int:
     return 4 * math.ceil((nodes - 2) / 4) + 2  # whole vectors between the two edges
 
 
-class Row(NamedTuple):
+class NodeRow(NamedTuple):
     """Nodes at one time: `centre * exp(spacing * k) + escrow`, k nodes from the window's middle."""
 
     centre: Array
     escrow: Array
 
 
-class Tree(eqx.Module):
+class BinomialTree(eqx.Module):
     """Holds a tile of options, or inside `each` a single one, to which the rest applies.
 
     `steps` may be traced, so that the coarse trees of an extrapolation reuse the fine tree's
@@ -65,15 +69,16 @@ class Tree(eqx.Module):
     capacity: int = eqx.field(static=True)
     smooth: bool = eqx.field(static=True)
     steps: Array | int
-    step: Step
+    step: BinomialStep
 
-    def each(self, function: Callable[..., Any], *arrays: Any) -> Any:
+    def each(self, function: Callable[..., Result], *arrays: PyTree) -> Result:
         """Map `function(tree, *arrays)` over the options of the tile."""
 
-        def one(option: Option, market: BlackScholes, step: Step, *arrays: Any) -> Any:
-            return function(
-                Tree(option, market, self.capacity, self.smooth, self.steps, step), *arrays
-            )
+        def one(
+            option: Option, market: BlackScholes, step: BinomialStep, *arrays: PyTree
+        ) -> Result:
+            tree = BinomialTree(option, market, self.capacity, self.smooth, self.steps, step)
+            return function(tree, *arrays)
 
         return each_option(one, self.option, self.market, self.step, *arrays)
 
@@ -89,7 +94,7 @@ class Tree(eqx.Module):
         quiet &= option.is_one_touch or not option.exercise.early
         if self.smooth and quiet and triggers and all(trigger.continuous for trigger in triggers):
             return max(1, min(16, self.capacity // 16))
-        return int(self.smooth)
+        return 1 if self.smooth else 0
 
     @property
     def top(self) -> Array | int:
@@ -137,26 +142,38 @@ class Tree(eqx.Module):
     def _escrowed(self) -> bool:
         return self.market.dividends is not None and self.market.dividends.model == "escrowed"
 
-    def forward(self, time: Array, paid: Array | float) -> Row:
+    def forward(self, time: Array, paid: Array | float) -> NodeRow:
         """The lognormal part of the forward price, and the escrowed part."""
         market, growth = self.market, jnp.exp(self.market.carry(time))
         if self._escrowed:
             net = market.net_spot(self.option.maturity)
-            return Row(net * growth, (market.spot - net - paid) * growth)
-        return Row((market.spot - paid) * growth, jnp.zeros_like(growth))
+            return NodeRow(net * growth, (market.spot - net - paid) * growth)
+        return NodeRow((market.spot - paid) * growth, jnp.zeros_like(growth))
 
-    def row(self, stage: Array | int, lowest: Array, paid: Array | float) -> Row:
+    def row(self, stage: Array | int, lowest: Array, paid: Array | float) -> NodeRow:
         """The window of a stage whose first node has had `lowest` up moves."""
         forward, escrow = self.forward(self.time(stage), paid)
-        return Row(forward * capped_exp(self.log_return(stage, lowest + self.width // 2)), escrow)
+        return NodeRow(
+            forward * capped_exp(self.log_return(stage, lowest + self.width // 2)), escrow
+        )
 
     @property
     def ladder(self) -> Array:
         """Each node of a window over its middle one."""
         return capped_exp(self.spacing * (jnp.arange(self.width) - self.width // 2))
 
-    def prices(self, row: Row, ladder: Array) -> Array:
+    def prices(self, row: NodeRow, ladder: Array) -> Array:
         return row.centre * ladder + row.escrow if self._escrowed else row.centre * ladder
+
+    def settle(
+        self, layers: Layers, prices: Array, exercisable: Array | bool, active: Array | bool = True
+    ) -> Layers:
+        """Exercise, and then the continuous barriers. Those on dates are events."""
+
+        def watched(trigger: Trigger) -> Array | bool:
+            return active if trigger.continuous else False
+
+        return induction.settle(self.option, layers, [prices], exercisable, watched)
 
     def lowest(self, start: Array | int, end: Array | int) -> Array:
         """Where to put the window at `start`, for it to be centred on the way back to `end`.

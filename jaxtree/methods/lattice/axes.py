@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 from jaxtree.core.numerics import GAUSS_HERMITE_POINTS, log_binomials, log_cosh, normal_rule
 
 
-class Clock(NamedTuple):
+class AxisTime(NamedTuple):
     """`moves` whole binomial steps have been taken by `time`."""
 
     time: Array
@@ -41,23 +41,25 @@ class BinomialAxis:
     def spacing(self) -> float:
         return 2 / math.sqrt(max(self.steps, 1))
 
-    def clocks(self, times: Array) -> Clock:
+    def clocks(self, times: Array) -> AxisTime:
         slack = 16 * self.steps * jnp.finfo(times.dtype).eps
         if not self.fractional:
-            return Clock(times, jnp.floor(times * self.steps + slack))
-        return Clock(times, jnp.cumsum(jnp.floor(jnp.diff(times, prepend=0) * self.steps + slack)))
+            return AxisTime(times, jnp.floor(times * self.steps + slack))
+        return AxisTime(
+            times, jnp.cumsum(jnp.floor(jnp.diff(times, prepend=0) * self.steps + slack))
+        )
 
     def root(self) -> int:
         return (self.width - 1) // 2
 
-    def _ups(self, clock: Clock) -> Array:
+    def _ups(self, clock: AxisTime) -> Array:
         lowest = jnp.floor((clock.moves + self.width % 2) / 2) - self.root()
         return lowest + jnp.arange(self.width)
 
-    def nodes(self, clock: Clock) -> Array:
+    def nodes(self, clock: AxisTime) -> Array:
         return (self._ups(clock) - clock.moves / 2) * self.spacing
 
-    def transition(self, start: Clock, end: Clock) -> Float[Array, "width width"]:
+    def transition(self, start: AxisTime, end: AxisTime) -> Float[Array, "width width"]:
         moves = end.moves - start.moves
         first = self._ups(end)[0] - self._ups(start)[0]
         ups = first + jnp.arange(-self.width, self.width + 1)
@@ -67,7 +69,7 @@ class BinomialAxis:
         spread = ((end.time - start.time) * self.steps - moves) / 8 if self.fractional else 0.0
         return _banded(probs[1:-1] + spread * jnp.diff(probs, 2))
 
-    def log_mean_exp(self, loading: Array, clock: Clock) -> Array:
+    def log_mean_exp(self, loading: Array, clock: AxisTime) -> Array:
         """log E exp(loading × position), which a drift must offset to keep the forward."""
         left = clock.time - clock.moves / self.steps if self.fractional else 0.0
         return clock.moves * log_cosh(loading * self.spacing / 2) + left * loading**2 / 2
@@ -90,16 +92,16 @@ class NormalAxis:
     def spacing(self) -> Array:
         return (self.high - self.low) / (self.width - 1)
 
-    def clocks(self, times: Array) -> Clock:
-        return Clock(times, jnp.zeros_like(times))
+    def clocks(self, times: Array) -> AxisTime:
+        return AxisTime(times, jnp.zeros_like(times))
 
     def root(self) -> Array:
         return jnp.round(-self.low / self.spacing).astype(int)
 
-    def nodes(self, clock: Clock | None = None) -> Array:
+    def nodes(self, clock: AxisTime | None = None) -> Array:
         return (jnp.arange(self.width) - self.root()) * self.spacing
 
-    def transition(self, start: Clock, end: Clock) -> Float[Array, "width width"]:
+    def transition(self, start: AxisTime, end: AxisTime) -> Float[Array, "width width"]:
         variance = (end.time - start.time) / self.spacing**2
         gap = jnp.abs(jnp.arange(1 - self.width, self.width))
         # Sampling a narrow bell loses its variance, so there five weights match the moments.
@@ -109,7 +111,7 @@ class NormalAxis:
         wide = jnp.exp(-(gap**2) / (2 * jnp.maximum(variance, 0.5)))
         return _banded(jnp.where(variance < 0.9, narrow, jnp.where(wide > 1e-18, wide, 0.0)))
 
-    def log_mean_exp(self, loading: Array, clock: Clock) -> Array:
+    def log_mean_exp(self, loading: Array, clock: AxisTime) -> Array:
         return clock.time * loading**2 / 2
 
     def final_law(self) -> tuple[np.ndarray | Array, np.ndarray | Array]:

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, PyTree
 
 from jaxtree.core.memory import working_bytes
 from jaxtree.core.numerics import matmul, total
@@ -14,10 +14,10 @@ from jaxtree.core.slices import Runner
 from jaxtree.methods.lattice.axes import Axis
 from jaxtree.methods.lattice.grids import Loadings, offsets
 
-Law = tuple[Array, Array]
+AxisLaw = tuple[Array, Array]
 """The nodes of an axis and their probabilities."""
 
-Integrand = Callable[[Any, Array, Array], Array]
+Integrand = Callable[[PyTree, Array, Array], Array]
 """`integrand(data, rows, columns)`: a node's offsets are `rows + columns`, of shapes
 (assets, r, 1) and (assets, 1, c). It returns shape (r, c)."""
 
@@ -26,12 +26,12 @@ def chunk_nodes() -> int:
     return working_bytes(2**21) // 64
 
 
-def law_of(axis: Axis, dtype: Any) -> Law:
+def law_of(axis: Axis, dtype: np.dtype) -> AxisLaw:
     nodes, probs = axis.final_law()
     return jnp.asarray(nodes, dtype), jnp.asarray(probs, dtype)
 
 
-def log_mean_exp(loadings: Loadings, laws: Sequence[Law]) -> Array:
+def log_mean_exp(loadings: Loadings, laws: Sequence[AxisLaw]) -> Array:
     return total(
         jax.nn.logsumexp(loading[:, None] * nodes + jnp.log(probs), axis=1)
         for loading, (nodes, probs) in zip(loadings.T, laws, strict=True)
@@ -40,9 +40,9 @@ def log_mean_exp(loadings: Loadings, laws: Sequence[Law]) -> Array:
 
 def sum_over_nodes(
     integrand: Integrand,
-    data: Any,
+    data: PyTree,
     loadings: Loadings,
-    laws: Sequence[Law],
+    laws: Sequence[AxisLaw],
     runner: Runner,
     chunk: int | None = None,
 ) -> Array:
@@ -60,7 +60,7 @@ def sum_over_nodes(
     for _, probs in laws[split:]:
         column_probs = jnp.outer(column_probs, probs).ravel()
 
-    def one_chunk(shared: Any, index: Array) -> Array:
+    def one_chunk(shared: PyTree, index: Array) -> Array:
         data, loadings, laws, columns, column_probs = shared
         row = index * height + jnp.arange(height)
         rows = jnp.zeros((len(loadings), height), loadings.dtype)

@@ -10,7 +10,6 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +18,7 @@ from jaxtyping import Array, Float
 
 from jaxtree.contracts.underlyings import Prices
 from jaxtree.core.numerics import capped_exp, einsum, matmul, total
-from jaxtree.methods.lattice.axes import Axis, Clock
+from jaxtree.methods.lattice.axes import Axis, AxisTime
 
 Loadings = Float[Array, "assets axes"]
 
@@ -54,10 +53,10 @@ class Decoupled:
     axes: Sequence[Axis]
     martingale: bool
 
-    def clocks(self, times: Array) -> list[Clock]:
+    def clocks(self, times: Array) -> list[AxisTime]:
         return [axis.clocks(times) for axis in self.axes]
 
-    def prices(self, clocks: list[Clock]) -> Prices:
+    def prices(self, clocks: list[AxisTime]) -> Prices:
         time, per_axis = clocks[0].time, list(zip(self.axes, self.loadings.T, clocks, strict=True))
         convexity = self.variance * time / 2
         if self.martingale:
@@ -65,14 +64,14 @@ class Decoupled:
         nodes = [axis.nodes(clock) for axis, _, clock in per_axis]
         return prices_at(self.spot * jnp.exp(self.carry * time - convexity), self.loadings, nodes)
 
-    def expect(self, values: Array, start: list[Clock], end: list[Clock]) -> Array:
+    def expect(self, values: Array, start: list[AxisTime], end: list[AxisTime]) -> Array:
         """One matrix product for each axis, which moves it from the front to the back."""
         result = values
         for axis, *clocks in zip(self.axes, start, end, strict=True):
             result = einsum("jr,ij->ri", result.reshape(axis.width, -1), axis.transition(*clocks))
         return result.reshape(values.shape)
 
-    def expect_at_root(self, values: Array, start: list[Clock], end: list[Clock]) -> Array:
+    def expect_at_root(self, values: Array, start: list[AxisTime], end: list[AxisTime]) -> Array:
         for axis, *clocks in zip(self.axes, start, end, strict=True):
             values = matmul(axis.transition(*clocks)[axis.root()], values.reshape(axis.width, -1))
         return values[0]
@@ -116,12 +115,9 @@ class Coupled:
         padded = jnp.pad(values.reshape((width,) * assets), 1, mode="edge")
         shift = (1 + self._lowest(start) - self._lowest(end)).astype(int)
         children = jax.lax.dynamic_slice(padded, list(shift), (width + 1,) * assets)
-        terms = (
-            prob * children[tuple(slice(up, up + width) for up in (corner > 0).astype(int))]
-            for corner, prob in zip(
-                corners(assets), corner_probs(self.corr, self.tilt), strict=True
-            )
-        )
+        probs, ups = corner_probs(self.corr, self.tilt), (corners(assets) > 0).astype(int)
+        windows = (tuple(slice(up, up + width) for up in corner) for corner in ups)
+        terms = (prob * children[window] for prob, window in zip(probs, windows, strict=True))
         return total(terms).reshape(values.shape)
 
     def expect_at_root(self, values: Array, start: Array, end: Array) -> Array:
@@ -139,6 +135,6 @@ def corners(assets: int) -> np.ndarray:
 
 def corner_probs(corr: Array, tilt: Array) -> Float[Array, "*batch corners"]:
     assets = tilt.shape[-1]
-    signs: Any = jnp.asarray(corners(assets), corr.dtype)
+    signs = jnp.asarray(corners(assets), corr.dtype)
     pairs = (einsum("ci,...ij,cj->...c", signs, corr, signs) - assets) / 2
     return (1 + pairs + einsum("ci,...i->...c", signs, tilt)) / math.pow(2, assets)

@@ -1,12 +1,11 @@
-"""The method `Lattice`.
+"""The method `Lattice`. With the covariance as A Aᵀ, log S(t) = drift(t) + A W(t), and
 
-1. A square root of the covariance turns the log prices into independent Brownian motions
-   (`plan.py`). Each gets an axis of nodes (`axes.py`), and a node has a place on every axis.
-2. A European option is one sum over the last stage, in chunks (`european.py`).
-3. Any other goes back from each time at which something can happen to the one before
-   (`rollback.py`). That takes one matrix product for each axis, however many steps lie between
-   (`grids.py`). The two coupled schemes, whose axes are the assets, go step by step.
-4. With `extrapolate`, the same on half the steps cancels the leading error.
+    V(t) = max(payoff, exp(-r (u - t)) (P₁ ⊗ ... ⊗ Pₙ) V(u))
+
+where Pᵢ is the transition matrix of the independent Brownian motion Wᵢ (`axes.py`), and u the next
+time at which something can happen (`rollback.py`). That takes one matrix product for each axis,
+however many steps lie between (`grids.py`). The two coupled schemes, whose axes are the assets, go
+step by step. A European option is one sum over the last stage (`european.py`).
 """
 
 import bisect
@@ -31,7 +30,7 @@ from jaxtree.markets.multi_black_scholes import MultiBlackScholes
 from jaxtree.methods.extrapolation import estimate_error, extrapolate
 from jaxtree.methods.lattice import european
 from jaxtree.methods.lattice.grids import corner_probs
-from jaxtree.methods.lattice.plan import DECOUPLED, Plan
+from jaxtree.methods.lattice.plan import DECOUPLED, LatticePlan
 from jaxtree.methods.lattice.rollback import acts_at_every_step, stop_dates
 from jaxtree.methods.method import (
     Differentiation,
@@ -107,8 +106,8 @@ class Lattice(Method[MultiBlackScholes]):
         self.scheme = one_of("scheme", scheme, SCHEMES)
         self.smooth, self.extrapolate, self.force = bool(smooth), bool(extrapolate), bool(force)
         self.chunk = None if chunk is None else whole_number("chunk", chunk)
-        self.factor = factor and one_of("factor", factor, ("spectral", "cholesky"))
-        self.drift = drift and one_of("drift", drift, ("moment", "martingale"))
+        self.factor = one_of("factor", factor, ("spectral", "cholesky")) if factor else None
+        self.drift = one_of("drift", drift, ("moment", "martingale")) if drift else None
         if scheme not in DECOUPLED and (factor or drift or isinstance(self.steps, tuple)):
             raise ValueError(f"scheme is {scheme!r}: only a decoupled lattice has components")
 
@@ -162,7 +161,7 @@ class Lattice(Method[MultiBlackScholes]):
             raise too_large(size, self._what_fits(option, market))
 
     def rules(self, option: Option, market: MultiBlackScholes) -> Iterator[Rule]:
-        plans = self._plans(market, 1 + self.extrapolate)
+        plans = self._plans(market, self._lattices)
         if not self.smooth and plans[0].width(option, plans[0].steps) <= plans[0].steps:
             deviation = market.vol * jnp.sqrt(option.maturity[..., None])
             remedy = "a plain lattice keeps too few nodes for that; use smooth=True"
@@ -198,12 +197,12 @@ class Lattice(Method[MultiBlackScholes]):
 
     @traced_once
     def value(self, option: Option, market: MultiBlackScholes, runner: Runner) -> Array:
-        values, steps = self._levels(option, market, runner, 1 + self.extrapolate)
+        values, steps = self._levels(option, market, runner, self._lattices)
         return extrapolate(values, steps, self._order(option))
 
     def estimate(self, option: Option, market: MultiBlackScholes, runner: Runner) -> Estimate:
         values, steps = self._levels(option, market, runner, 3)
-        order, used = self._order(option), 1 + self.extrapolate
+        order, used = self._order(option), self._lattices
         value = extrapolate(values[:used], steps[:used], order)
         # All three lattices leave out the same tails, so their differences do not show that loss.
         tails = market.assets * math.erfc(self._plans(market)[0].reach / math.sqrt(2))
@@ -220,12 +219,18 @@ class Lattice(Method[MultiBlackScholes]):
         deviations = min(0.3, spacing * math.ceil(0.1 / spacing))
         return Differentiation(spot_bump=deviations * market.vol * root(option.maturity[..., None]))
 
-    def _plans(self, market: MultiBlackScholes, levels: int = 1) -> list[Plan]:
+    @property
+    def _lattices(self) -> int:
+        return 2 if self.extrapolate else 1
+
+    def _plans(self, market: MultiBlackScholes, levels: int = 1) -> list[LatticePlan]:
         """This lattice, and then each with half the steps of the one before."""
         counts = self.steps if isinstance(self.steps, tuple) else (self.steps,) * market.assets
         halved = (tuple(min(n, max(1, n >> level)) for n in counts) for level in range(levels))
         settings = self.scheme, self.smooth, self.factor, self.drift
-        return [Plan(level, *settings, self.chunk or european.chunk_nodes()) for level in halved]
+        return [
+            LatticePlan(level, *settings, self.chunk or european.chunk_nodes()) for level in halved
+        ]
 
     def _levels(
         self, option: Option, market: MultiBlackScholes, runner: Runner, levels: int
@@ -241,7 +246,8 @@ class Lattice(Method[MultiBlackScholes]):
         if not self.smooth:
             return 0.5 if option.jumps else 1.0
         threshold = option.payoff.threshold
-        if threshold and threshold.jumps and threshold.on and option.exercise.continuous:
+        on_several = threshold is not None and threshold.jumps and threshold.on is not None
+        if on_several and option.exercise.continuous:
             return 0.5
         return 1.0 if acts_at_every_step(option) else 2.0
 

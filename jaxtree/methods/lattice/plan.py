@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +23,7 @@ DECOUPLED = ("decoupled", "kyng")
 
 
 @dataclass(frozen=True)
-class Plan:
+class LatticePlan:
     """The settings of a `Lattice`, with one step count for each component."""
 
     counts: tuple[int, ...]
@@ -57,8 +56,7 @@ class Plan:
         if self.sums(option):
             return min(steps, math.ceil(1.15 * window)) + 1 if self.smooth else steps + 1
         if self.smooth:  # a barrier needs nodes as close as one step's deviation
-            always = bool(option.continuous_triggers)
-            return math.ceil(window * (1 + always)) + 1
+            return math.ceil(2 * window if option.continuous_triggers else window) + 1
         return min(steps, math.ceil(window)) + 3 if steps else 1
 
     def size(self, option: Option) -> Size:
@@ -70,7 +68,8 @@ class Plan:
             return Size(nodes, 32 * chunk * assets, summary)
         stops = sum(dates.shape[-1] for dates in stop_dates(option))
         stops += self.steps if acts_at_every_step(option) or self.coupled else 1
-        nodes *= 1 + any(barrier.knocks_in for barrier in option.barriers)
+        if any(barrier.knocks_in for barrier in option.barriers):
+            nodes *= 2
         work = 2**assets if self.coupled else 1 + sum(widths) // 8
         return Size(nodes * stops * work, 32 * (nodes + max(widths) ** 2), summary, stops)
 
@@ -78,7 +77,8 @@ class Plan:
         """Each asset's up probability less its down probability, in a coupled lattice."""
         mean = market.growth_rate - market.vol**2 / 2
         step = root(option.maturity[..., None] / self.steps)
-        return divide(mean * step, market.vol) * (self.scheme == "beg")
+        tilt = divide(mean * step, market.vol)
+        return tilt if self.scheme == "beg" else jnp.zeros_like(tilt)
 
     def value(self, option: Option, market: MultiBlackScholes, runner: Runner) -> Array:
         """The value of one option."""
@@ -128,7 +128,7 @@ class Plan:
         # An oblique grid in many dimensions resolves far less than its own coarse spacing.
         strides = grid.loadings * jnp.minimum(grid.spacings, 0.12) if self.smooth else None
 
-        def payoff(data: Any, rows: Array, columns: Array) -> Array:
+        def payoff(data: tuple, rows: Array, columns: Array) -> Array:
             payoff, base, strides = data
             rows, columns = base[:, None, None] * capped_exp(rows), capped_exp(columns)
             prices = [row * column for row, column in zip(rows, columns, strict=True)]

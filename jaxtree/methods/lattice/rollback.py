@@ -1,13 +1,14 @@
 """Backward induction on a lattice, between the times at which something can happen."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxtree.contracts.option import Option
 from jaxtree.contracts.triggers import Layers, Trigger
+from jaxtree.contracts.underlyings import Prices
 from jaxtree.core.batches import anywhere
 from jaxtree.core.numerics import divide
 from jaxtree.markets.multi_black_scholes import MultiBlackScholes
@@ -17,8 +18,8 @@ from jaxtree.methods.lattice.grids import Decoupled, Nodes
 from jaxtree.methods.timeline import SAME_TIME
 
 
-class _Stop(NamedTuple):
-    clock: Any
+class _TimeSlice(NamedTuple):
+    clock: PyTree
     time: Array
     fresh: Array
     exercisable: Array
@@ -45,12 +46,13 @@ def roll_back(
         strides = grid.loadings * grid.spacings
     step_deviation = market.vol * jnp.sqrt(jnp.maximum(option.maturity, 1e-30) / steps)
 
-    def settle(layers: Layers, stop: _Stop, prices: Any) -> Layers:
+    def settle(layers: Layers, stop: _TimeSlice, prices: Prices) -> Layers:
         def weight(trigger: Trigger) -> Array:
             assert strides is not None
             return smoothing.hit(trigger, prices, strides, step_deviation)
 
-        flags, exercisable = iter(stop.watched), option.exercise.early and stop.exercisable
+        flags = iter(stop.watched)
+        exercisable = stop.exercisable if option.exercise.early else False
         gain = smoothing.amount(option.payoff, prices, strides)
         hit = None if strides is None else weight
         return induction.settle(
@@ -60,18 +62,18 @@ def roll_back(
     def discount(start: Array | float, end: Array) -> Array:
         return jnp.exp(-market.rate * option.maturity * (end - start))
 
-    def step(layers: Layers, start: _Stop, end: _Stop) -> Layers:
+    def step(layers: Layers, start: _TimeSlice, end: _TimeSlice) -> Layers:
         factor = discount(start.time, end.time)
         held = [factor * grid.expect(layer, start.clock, end.clock) for layer in layers]
         return settle(held, start, grid.prices(start.clock))
 
-    def back(layers: Layers, pair: tuple[_Stop, _Stop]) -> tuple[Layers, None]:
+    def back(layers: Layers, pair: tuple[_TimeSlice, _TimeSlice]) -> tuple[Layers, None]:
         if not stop_dates(option):
             return step(layers, *pair), None
         busy = anywhere(pair[0].fresh | (pair[0].time < pair[1].time))  # else a repeated date
         return jax.lax.cond(busy, step, lambda layers, *_: layers, layers, *pair), None
 
-    def pick(index: int | slice) -> Any:
+    def pick(index: int | slice) -> _TimeSlice:
         return jax.tree.map(lambda array: array[index], stops)
 
     first, last = pick(0), pick(-1)
@@ -86,7 +88,7 @@ def roll_back(
     return _today(option, held, list(market.spot))
 
 
-def _stops(option: Option, grid: Nodes, steps: int) -> _Stop:
+def _stops(option: Option, grid: Nodes, steps: int) -> _TimeSlice:
     """The times after now at which the lattice has values, as shares of the life."""
 
     def share(dates: Array) -> Array:
@@ -113,20 +115,16 @@ def _stops(option: Option, grid: Nodes, steps: int) -> _Stop:
         exercisable if t.effect == "touch" else among(t.times) & t.open_at(time * option.maturity)
         for t in option.triggers
     ]
-    return _Stop(grid.clocks(time), time, fresh, exercisable, watched)
+    return _TimeSlice(grid.clocks(time), time, fresh, exercisable, watched)
 
 
 def _today(option: Option, held: Layers, spot: list[Array]) -> Array:
     def includes_now(dates: Array) -> Array:
         return (dates <= SAME_TIME * option.maturity).any()
 
+    def watched(trigger: Trigger) -> Array | bool:
+        return trigger.watched_today if trigger.times is None else includes_now(trigger.times)
+
     dates = option.exercise.dates
     exercisable = option.exercise.continuous if dates is None else includes_now(dates)
-    layers = induction.settle(
-        option,
-        held,
-        spot,
-        exercisable,
-        lambda t: t.watched_today if t.times is None else includes_now(t.times),
-    )
-    return layers[-1]
+    return induction.settle(option, held, spot, exercisable, watched)[-1]

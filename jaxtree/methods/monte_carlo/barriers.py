@@ -3,7 +3,7 @@
 A barrier does not end a path. It moves a share of the path's weight, by its chance of a hit.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +12,10 @@ from jaxtyping import Array
 from jaxtree.contracts.statistics import Extreme
 from jaxtree.contracts.triggers import Trigger
 from jaxtree.core.numerics import entry, larger
-from jaxtree.methods.monte_carlo.checks import Watch
-from jaxtree.methods.monte_carlo.crossings import Bridge, level_in, touch, unless
-from jaxtree.methods.monte_carlo.paths import Paths, Weights, decides, triggers
-from jaxtree.methods.monte_carlo.samplers import DiffusionSampler, Lanes, Step
-
-if TYPE_CHECKING:
-    from jaxtree.methods.monte_carlo.walk import Walk
+from jaxtree.methods.monte_carlo.bridge import BrownianBridge, conditional_chance, level_in, touch
+from jaxtree.methods.monte_carlo.indicators import SmoothIndicator
+from jaxtree.methods.monte_carlo.paths import Paths, Simulation, Weights, needs_policy, triggers
+from jaxtree.methods.monte_carlo.samplers import DiffusionSampler, Lanes, Sample
 
 Hits = list[tuple[Trigger, Array]]
 
@@ -32,26 +29,30 @@ class KnockIn(NamedTuple):
     waited: Weights
 
 
-class Arrival(NamedTuple):
+class BarrierCheck(NamedTuple):
     """A `step` to `stage`, from the prices at its `start`. Today has none."""
 
-    walk: "Walk"
+    simulation: Simulation
     stage: Array | int
-    step: Step
+    step: Sample
     start: Lanes | None
 
     def checked(self, paths: Paths) -> tuple[Paths, list[KnockIn]]:
-        walk, stage, outs, knock_ins = self.walk, self.stage, [], []
-        seen = self.step.cum if walk.option.schedule is None else self.step.prices  # ex-dividend
-        each = zip(triggers(walk.option), walk.watched, walk.watches, strict=True)
-        for trigger, watched, watch in each:
+        simulation, stage, outs, knock_ins = self.simulation, self.stage, [], []
+        seen = (
+            self.step.cum if simulation.option.schedule is None else self.step.prices
+        )  # ex-dividend
+        each = zip(
+            triggers(simulation.option), simulation.watched, simulation.indicators, strict=True
+        )
+        for trigger, watched, indicator in each:
             if trigger.continuous:
-                hit, early = self._touched(trigger, watched, watch, paths, outs)
+                hit, early = self._touched(trigger, watched, indicator, paths, outs)
                 if trigger.effect == "out":
                     outs.append((trigger, hit))
             else:
                 now, level = entry(watched, stage), level_in(trigger.on, seen)
-                hit, early = now * watch.reached(stage, level, trigger.level, trigger.side), 0.0
+                hit, early = now * indicator.weight(stage, level, trigger.level, trigger.side), 0.0
                 if trigger.effect == "in":
                     knock_ins.append(KnockIn(trigger, now, hit, paths.waiting))
             paths = self._after(trigger, paths, hit, early)
@@ -61,8 +62,8 @@ class Arrival(NamedTuple):
         if trigger.effect == "in":
             moved = hit * paths.waiting
             return paths._replace(live=paths.live + moved, waiting=paths.waiting - moved)
-        now, before = (entry(self.walk.sampler.log_discounts, self.stage - k) for k in (0, 1))
-        ended = hit * paths.waiting * (trigger.effect == "out")
+        now, before = (entry(self.simulation.sampler.log_discounts, self.stage - k) for k in (0, 1))
+        ended = hit * paths.waiting if trigger.effect == "out" else 0.0
         due = hit * paths.live * self._on_the_barrier(trigger, paths) + ended * trigger.cash
         return paths._replace(
             live=paths.live * (1 - hit),
@@ -72,17 +73,17 @@ class Arrival(NamedTuple):
         )
 
     def _touched(
-        self, trigger: Trigger, watched: Array, watch: Watch, paths: Paths, outs: Hits
+        self, trigger: Trigger, watched: Array, indicator: SmoothIndicator, paths: Paths, outs: Hits
     ) -> tuple[Array, Array | float]:
         """The chance of a hit, and by what share of the step it comes before the stage."""
-        sampler, step, now = self.walk.sampler, self.step, entry(watched, self.stage)
+        sampler, step, now = self.simulation.sampler, self.step, entry(watched, self.stage)
         sure = trigger.is_hit(step.cum) | trigger.is_hit(step.prices)
         sure = (sure & now).astype(step.prices.dtype)
         if self.start is None or not isinstance(sampler, DiffusionSampler):
             return sure, 0.0
-        bridge = Bridge.of(trigger.on, sampler, self.start, step)
-        assert watch.wider is not None
-        earlier = entry(watch.wider, self.stage)
+        bridge = BrownianBridge.of(trigger.on, sampler, self.start, step)
+        assert indicator.wider is not None
+        earlier = entry(indicator.wider, self.stage)
         on_the_stage = now * bridge.ends_beyond(trigger.level, trigger.side, earlier)
         chance, share = touch(trigger, sampler, self.start, step)
         throughout = now & entry(watched, self.stage - 1)
@@ -98,15 +99,15 @@ class Arrival(NamedTuple):
 
     def _is_the_extremes(self, trigger: Trigger) -> bool:
         """Whether the trigger watches just what the payoff's continuous extreme does."""
-        path = self.walk.option.payoff.path
+        path = self.simulation.option.payoff.path
         same = isinstance(path, Extreme) and path.of is None and path.side == trigger.side
-        return same and self.walk.watches_path and trigger.continuous
+        return same and self.simulation.has_continuous_statistic and trigger.continuous
 
     def _on_the_barrier(self, trigger: Trigger, paths: Paths) -> Array:
         """What a hit pays. The holder of an American can exercise just before a knock-out."""
-        walk, prices, state, side = self.walk, self.step.cum, paths.path, trigger.side
-        american = decides(walk.option) and walk.option.exercise.continuous
-        if self.start is None or not (american and walk.sampler.continuous):
+        simulation, prices, state, side = self.simulation, self.step.cum, paths.path, trigger.side
+        american = needs_policy(simulation.option) and simulation.option.exercise.continuous
+        if self.start is None or not (american and simulation.sampler.continuous):
             return trigger.cash
         if trigger.continuous:  # the prices are pulled back onto it
             ratio = trigger.level / trigger.level_of(prices)
@@ -114,8 +115,8 @@ class Arrival(NamedTuple):
             prices = prices.at[trigger.on].multiply(ratio) if one else prices * ratio
         if self._is_the_extremes(trigger):
             state = [side * jnp.minimum(side * state[0], side * trigger.level)]
-        amount = walk.option.payoff.amount(walk.view(self.stage, state, prices))
-        allowed = entry(walk.exercisable, self.stage)
+        amount = simulation.option.payoff.amount(simulation.view(self.stage, state, prices))
+        allowed = entry(simulation.exercisable, self.stage)
         return jnp.where(allowed, larger(amount, trigger.cash), trigger.cash)
 
 
@@ -124,5 +125,5 @@ def _unless_out(hit: Array, trigger: Trigger, outs: Hits, sampler: DiffusionSamp
     for other, earlier in outs:
         if isinstance(trigger.on, int) and isinstance(other.on, int):
             correlation = (sampler.loadings[trigger.on] * sampler.loadings[other.on]).sum()
-            hit = unless(hit, earlier, correlation * trigger.side * other.side)
+            hit = conditional_chance(hit, earlier, correlation * trigger.side * other.side)
     return hit

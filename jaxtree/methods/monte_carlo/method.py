@@ -1,25 +1,25 @@
-"""The method `MonteCarlo`.
+"""The method `MonteCarlo`: randomised quasi-Monte Carlo with control variates.
 
-1. Stages lie on the dates of the contract and the market, with even steps between if something
-   happens continuously (`timeline.py`).
-2. Scrambled Sobol points (`points.py`), rotated so that the best dimensions matter most
-   (`ordering.py`), move the market from stage to stage (`samplers.py`, `transitions.py`).
-3. With early exercise, paths of their own teach a policy (`policy.py`).
-4. Chunks of fresh paths add up what the contract pays (`walk.py`). The assets' own martingales are
-   control variates, and the spread between independent scramblings gives the error.
+    price = mean(Y - βᵀ C),   β = Cov(C)⁻¹ Cov(C, Y)
+
+Y is what a path pays, discounted (`path_pricer.py`), and C the sum of each asset's martingale
+increments along it. Scrambled Sobol points (`sobol.py`) become Brownian increments by principal
+components (`construction.py`), and move the market between dates (`samplers.py`). The spread
+between independent scramblings gives the error. Early exercise follows a Longstaff-Schwartz
+regression on separate paths (`longstaff_schwartz.py`), and `duality.py` bounds what that loses.
 """
 
 import dataclasses
 import functools
 import itertools
-from collections.abc import Iterator
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, UInt32
+from jaxtyping import Array, PRNGKeyArray, PyTree, UInt32
 
 from jaxtree.contracts.option import Option
 from jaxtree.contracts.statistics import Statistic
@@ -32,17 +32,18 @@ from jaxtree.core.rules import Rule, whole_number
 from jaxtree.core.slices import Runner
 from jaxtree.core.solvers.factors import solve_positive
 from jaxtree.core.values import typed_key
+from jaxtree.markets.diffusing import Diffusing
 from jaxtree.markets.market import Market
 from jaxtree.markets.scenario import ScenarioMarket
 from jaxtree.methods import induction
 from jaxtree.methods.method import Differentiation, Estimate, Feature, Method, check_size
-from jaxtree.methods.monte_carlo import duality, policy
-from jaxtree.methods.monte_carlo.checks import spaced
-from jaxtree.methods.monte_carlo.ordering import MOST_WAVES, Ordering
-from jaxtree.methods.monte_carlo.paths import decides, triggers
-from jaxtree.methods.monte_carlo.plan import FEWEST_PATHS, SCRAMBLINGS, Plan
+from jaxtree.methods.monte_carlo import duality, longstaff_schwartz
+from jaxtree.methods.monte_carlo.construction import MOST_COMPONENTS, PathConstruction
+from jaxtree.methods.monte_carlo.indicators import date_spacing_rules
+from jaxtree.methods.monte_carlo.path_pricer import PathPricer
+from jaxtree.methods.monte_carlo.paths import needs_policy, triggers
+from jaxtree.methods.monte_carlo.plan import FEWEST_PATHS, SCRAMBLINGS, SamplingPlan
 from jaxtree.methods.monte_carlo.samplers import DiffusionSampler, ScenarioSampler
-from jaxtree.methods.monte_carlo.walk import Walk
 from jaxtree.methods.scenario_tree.method import scenario_spot_bump
 from jaxtree.methods.scenario_tree.stages import ON_STAGE, date_rules, even_times
 from jaxtree.methods.timeline import Timeline
@@ -55,18 +56,18 @@ _POLICY_LOSS, _STEP_BIAS = 1e-3, 1e-4
 """What a sweep shows a price to lose by its policy, and by steps and smoothing, as shares of it."""
 
 
-class MonteCarlo(Method[Any]):
+class MonteCarlo(Method[Diffusing | ScenarioMarket]):
     """Any contract on any market, by sampling paths, in memory that does not grow with them.
 
     It is differentiable, also for digitals and barriers, and a mesh shares the paths without
-    changing the result. With early exercise the price is that of a learnt policy, and so a little
-    low. American exercise is extrapolated from the steps and half as many.
+    changing the result. With early exercise the price is that of a Longstaff-Schwartz policy, and
+    so a little low. American exercise is extrapolated from the steps and half as many.
 
     Args:
         paths: rounded up to 16 times a power of 2. None aims at 0.1%, and 0.3% with early exercise.
         steps: even steps besides the dates; None suits the contract. Scenarios have their own.
         key: a `jax.random` key, or an integer. Without one, every run gives the same result.
-        upper_bound: let `estimate`'s error include the duality gap of the policy, which is slow.
+        upper_bound: let `estimate`'s error include the Andersen-Broadie duality gap, which is slow.
         force: start even what would take hours.
     """
 
@@ -100,13 +101,17 @@ class MonteCarlo(Method[Any]):
 
     def check(self, option: Option, market: Market) -> None:
         path = option.payoff.path
+        if not isinstance(market, Diffusing | ScenarioMarket):
+            raise self.refuse(f"a {type(market).__name__}", "it is neither a diffusion nor a tree")
         if market.has_periods and self.steps:
             raise ValueError("a ScenarioMarket has its own periods: leave out steps")
         needs_periods = path is not None and path.dates is None and not isinstance(path, Statistic)
         if needs_periods and not (market.has_periods or self.steps):
             raise self.refuse("a state that has no periods", "use MonteCarlo(steps=n)")
         threshold, outs = option.payoff.threshold, (b for b in option.barriers if not b.knocks_in)
-        clashes = (threshold and threshold.jumps) or any(b.times is not None for b in outs)
+        clashes = (threshold is not None and threshold.jumps) or any(
+            b.times is not None for b in outs
+        )
         if option.schedule is not None and clashes and not market.has_periods:
             what = "a schedule beside a digital, or beside a knock-out on dates"
             raise self.refuse(what, "give them as the schedule's own coupon and end")
@@ -114,18 +119,20 @@ class MonteCarlo(Method[Any]):
             raise self.refuse("the upper bound of a knock-in", "leave out upper_bound")
         check_size(self, self.size(option, market), "use fewer paths or steps")
 
-    def rules(self, option: Option, market: Any) -> Iterator[Rule]:
-        if market.has_periods:
+    def rules(self, option: Option, market: Diffusing | ScenarioMarket) -> Iterator[Rule]:
+        if isinstance(market, ScenarioMarket):
             return date_rules(option, even_times(option.maturity, market.periods))
-        return itertools.chain(market.dividend_rules(option.maturity), spaced(option, market))
+        return itertools.chain(
+            market.dividend_rules(option.maturity), date_spacing_rules(option, market)
+        )
 
     def size(self, option: Option, market: Market) -> Size:
         plan = self._plan(option, market)
         work = plan.paths + plan.training * 4
-        if self.upper_bound and decides(option):
+        if self.upper_bound and needs_policy(option):
             work += SCRAMBLINGS * duality.OUTER * duality.INNER * plan.steps // 2
-        dates = max((times.shape[-1] for times in Plan.dates(option, market)), default=0)
-        per_step = 4 * market.assets + min(plan.steps, MOST_WAVES) * market.assets // 64
+        dates = max((times.shape[-1] for times in SamplingPlan.dates(option, market)), default=0)
+        per_step = 4 * market.assets + min(plan.steps, MOST_COMPONENTS) * market.assets // 64
         memory = 8 * plan.steps * (3 * dates + plan.lanes * market.assets + 30 * plan.training)
         return Size(work * plan.steps * per_step, memory, f"{count(plan.paths)} paths")
 
@@ -142,7 +149,7 @@ class MonteCarlo(Method[Any]):
         plan = self._plan(option, market)
         if plan.paths < FEWEST_PATHS:
             return f"{plan.steps} steps of {market.assets} assets allow only {plan.paths:,} paths"
-        if decides(option) and plan.training < FEWEST_PATHS // 16:
+        if needs_policy(option) and plan.training < FEWEST_PATHS // 16:
             return (
                 f"{plan.steps} steps allow only {plan.training:,} paths to learn when to exercise"
             )
@@ -152,7 +159,7 @@ class MonteCarlo(Method[Any]):
         return self._each(False, option, market, runner).price
 
     def estimate(self, option: Option, market: Market, runner: Runner) -> Estimate:
-        return self._each(self.upper_bound and decides(option), option, market, runner)
+        return self._each(self.upper_bound and needs_policy(option), option, market, runner)
 
     def differentiation(self, option: Option, market: Market) -> Differentiation:
         """All the bumps of gamma together take about as many paths as the price."""
@@ -161,13 +168,13 @@ class MonteCarlo(Method[Any]):
         lighter = dataclasses.replace(self, paths=min(paths, self.paths or paths))
         return Differentiation(spot_bump=self._spot_bump(option, market), for_gamma=lighter)
 
-    def _spot_bump(self, option: Option, market: Any) -> Array:
+    def _spot_bump(self, option: Option, market: Market) -> Array:
         threshold = option.payoff.threshold
-        if decides(option) and threshold is not None and threshold.jumps:
+        if needs_policy(option) and threshold is not None and threshold.jumps:
             raise self.refuse("the Greeks of a digital on dates", "bump the price yourself")
-        if market.has_periods:
+        if not isinstance(market, Diffusing):
             return scenario_spot_bump(self, option, market)
-        bump = (0.25 if decides(option) else 0.1) * root(market.variances(option.maturity))
+        bump = (0.25 if needs_policy(option) else 0.1) * root(market.variances(option.maturity))
         if (schedule := option.schedule) is not None:  # the value bends within a move to its date
             first = induction.first_after_today([schedule.times], option.maturity)
             deviation = root(market.variances(first))
@@ -178,8 +185,8 @@ class MonteCarlo(Method[Any]):
             bump = jnp.where(trigger.watched_today, jnp.minimum(bump, gap / 2).T, bump.T).T
         return bump
 
-    def _plan(self, option: Option, market: Market) -> Plan:
-        return Plan.of(option, market, self.paths, self.steps, working_bytes(2**20))
+    def _plan(self, option: Option, market: Market) -> SamplingPlan:
+        return SamplingPlan.of(option, market, self.paths, self.steps, working_bytes(2**20))
 
     def _each(self, bounded: bool, option: Option, market: Market, runner: Runner) -> Estimate:
         words = [] if self.key is None else list(self.key)
@@ -188,7 +195,7 @@ class MonteCarlo(Method[Any]):
         return as_tiles_of_one(one if runner.progress else eqx.filter_jit(one), option, market)
 
 
-class _Sums(NamedTuple):
+class _SampleMeans(NamedTuple):
     """Over some paths: of the payments, the controls, and the controls' products."""
 
     paid: Array
@@ -198,45 +205,46 @@ class _Sums(NamedTuple):
 
 
 def _estimate(
-    plan: Plan, bounded: bool, runner: Runner, seed: Array, option: Option, market: Market
+    plan: SamplingPlan, bounded: bool, runner: Runner, seed: Array, option: Option, market: Market
 ) -> Estimate:
-    walk, ordering, rule = _prepared(plan, seed, option, market)
+    pricer, construction, policy = _prepared(plan, seed, option, market)
 
-    def each(function: Any) -> Any:
+    def each(function: Callable[[tuple, Array], PyTree]) -> PyTree:
         """For each scrambling; devices that are left over repeat the last."""
         slices = -(-plan.scramblings // runner.devices) * runner.devices
-        results = runner.map(function, (walk, ordering, rule, seed), slices)
+        results = runner.map(function, (pricer, construction, policy, seed), slices)
         return jax.tree.map(lambda array: array[: plan.scramblings], results)
 
     means = each(functools.partial(_means, plan))
     paid, controls, cross, gram = jax.tree.map(lambda array: array.mean(0), means)
     gram -= jnp.outer(controls, controls)
     ridge = jnp.finfo(gram.dtype).eps ** 0.5 * jnp.diag(gram).mean() + 1e-12 * paid[0] ** 2 + 1e-15
-    hedge = solve_positive(
+    beta = solve_positive(
         gram + ridge * jnp.eye(len(gram), dtype=gram.dtype), cross - jnp.outer(controls, paid)
     )
-    values = means.paid - matmul(means.controls, hedge)
+    values = means.paid - matmul(means.controls, beta)
     correction = values[:, 0] - values[:, -1]  # from half the chances to exercise, if there are two
     samples = values[:, 0] + correction
     price = samples.mean()
     error = _STANDARD_ERRORS * root(samples.var(ddof=1) / len(samples))
-    error += jnp.abs(correction.mean()) / 8 + plan.has_step_bias * _STEP_BIAS * jnp.abs(price)
+    step_bias = _STEP_BIAS if plan.has_step_bias else 0.0
+    error += jnp.abs(correction.mean()) / 8 + step_bias * jnp.abs(price)
     if bounded:
 
-        def gap(shared: Any, index: Array) -> Array:
-            walk, ordering, rule, seed = shared
-            return duality.mean_gap(walk, ordering, rule, mixed(seed, 2, index))
+        def gap(shared: tuple, index: Array) -> Array:
+            pricer, construction, policy, seed = shared
+            return duality.duality_gap(pricer, construction, policy, mixed(seed, 2, index))
 
         gaps = each(gap)
         error += gaps.mean() + 2 * root(gaps.var(ddof=1) / len(gaps))
-    elif rule is not None:
+    elif policy is not None:
         error += _POLICY_LOSS * jnp.abs(price)
 
-    today = walk.today(1)
-    price = jnp.where(option.maturity > 0, price, walk.matured(today).paid[0])
-    if rule is not None:
+    today = pricer.today(1)
+    price = jnp.where(option.maturity > 0, price, pricer.matured(today).paid[0])
+    if policy is not None:
         now = (today.paid + today.live * today.gain)[0]
-        stops = walk.exercisable[0] & (today.waiting[0] == 0) & (now > price)
+        stops = pricer.exercisable[0] & (today.waiting[0] == 0) & (now > price)
         error = jnp.where(stops, larger(0.0, price + error - now), error)
         price = jnp.where(stops, now, price)
     return Estimate(price, error * (option.maturity > 0))
@@ -244,52 +252,60 @@ def _estimate(
 
 @eqx.filter_jit
 def _prepared(
-    plan: Plan, seed: Array, option: Option, market: Any
-) -> tuple[Walk, Ordering, policy.Policy | None]:
+    plan: SamplingPlan, seed: Array, option: Option, market: Market
+) -> tuple[PathPricer, PathConstruction, longstaff_schwartz.ExercisePolicy | None]:
     maturity = option.maturity
     if isinstance(market, ScenarioMarket):
         times = even_times(maturity, market.periods)[0]
         timeline = Timeline(times, market.periods * (maturity[0] > 0), ON_STAGE * times[1])
         sampler = ScenarioSampler(market, times)
     else:
-        timeline = Timeline.through(Plan.dates(option, market), maturity[0], plan.even_steps)
-        on = option.payoff.threshold and option.payoff.threshold.on
+        timeline = Timeline.through(
+            SamplingPlan.dates(option, market), maturity[0], plan.even_steps
+        )
+        assert isinstance(market, Diffusing)
+        on = None if option.payoff.threshold is None else option.payoff.threshold.on
         on = on.of if isinstance(on, Statistic) else on
-        sampler = DiffusionSampler(market, timeline.times, timeline.slack, on and on.linear_weights)
-    walk = Walk(option, sampler, timeline)
-    ordering = Ordering.of(timeline.times, timeline.last, walk.factors, plan.bits)
-    if not decides(option):
-        return walk, ordering, None
+        weights = None if on is None else on.linear_weights
+        sampler = DiffusionSampler(market, timeline.times, timeline.slack, weights)
+    pricer = PathPricer(option, sampler, timeline)
+    construction = PathConstruction.of(timeline.times, timeline.last, pricer.factors, plan.bits)
+    if not needs_policy(option):
+        return pricer, construction, None
 
     stages = jnp.arange(len(timeline.times))
-    allowed = (walk.exercisable & (stages > 0) & (stages < timeline.last))[:, None]
+    allowed = (pricer.exercisable & (stages > 0) & (stages < timeline.last))[:, None]
     if plan.policies > 1:
         middles = (2 * jnp.arange(plan.even_steps // 2) + 1) * maturity / plan.even_steps
         skipped = timeline.tally(middles[None].astype(maturity.dtype)) > 0
-        for dates in Plan.dates(option, market):
+        for dates in SamplingPlan.dates(option, market):
             skipped &= timeline.tally(dates) == 0
         allowed = jnp.hstack([allowed, allowed & ~skipped[:, None]])
-    fixed = jax.lax.stop_gradient(walk)
+    fixed = jax.lax.stop_gradient(pricer)
 
-    def record(chunk: Array) -> policy.Record:
-        return policy.record(fixed, ordering.shocks(mixed(seed[None], 1), plan.indices(chunk)))
+    def training_paths(chunk: Array) -> longstaff_schwartz.TrainingPaths:
+        return longstaff_schwartz.training_paths(
+            fixed, construction.shocks(mixed(seed[None], 1), plan.indices(chunk))
+        )
 
-    records = jax.lax.map(record, jnp.arange(plan.training // plan.lanes))
-    return walk, ordering, policy.learn(records, allowed)
+    records = jax.lax.map(training_paths, jnp.arange(plan.training // plan.lanes))
+    return pricer, construction, longstaff_schwartz.fit_policy(records, allowed)
 
 
-def _means(plan: Plan, shared: tuple, scrambling: Array) -> _Sums:
-    walk, ordering, rule, seed = shared
-    decide = None if rule is None else functools.partial(rule.stops, walk)
+def _means(plan: SamplingPlan, shared: tuple, scrambling: Array) -> _SampleMeans:
+    pricer, construction, policy, seed = shared
+    decide = None if policy is None else functools.partial(policy.stops, pricer)
 
-    def chunk_means(chunk: Array) -> _Sums:
-        shocks = ordering.shocks(mixed(seed[None], 0, scrambling), plan.indices(chunk))
-        paths = walk.run(walk.today(plan.lanes, plan.policies), shocks, decide)
+    def chunk_means(chunk: Array) -> _SampleMeans:
+        shocks = construction.shocks(mixed(seed[None], 0, scrambling), plan.indices(chunk))
+        paths = pricer.run(pricer.today(plan.lanes, plan.policies), shocks, decide)
         paid, controls = paths.paid, paths.controls
         products = matmul(controls, jnp.concatenate([paid, controls]).T) / plan.lanes
-        return _Sums(paid.mean(1), controls.mean(1), *jnp.split(products, [len(paid)], axis=1))
+        return _SampleMeans(
+            paid.mean(1), controls.mean(1), *jnp.split(products, [len(paid)], axis=1)
+        )
 
-    def add(sums: _Sums, chunk: Array) -> tuple[_Sums, None]:
+    def add(sums: _SampleMeans, chunk: Array) -> tuple[_SampleMeans, None]:
         found = jax.checkpoint(one, prevent_cse=False)(chunk)
         return jax.tree.map(lambda total, mean: total + mean / plan.chunks, sums, found), None
 

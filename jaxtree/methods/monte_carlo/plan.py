@@ -1,15 +1,18 @@
 """How many steps and paths a kind of contract gets."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxtree.contracts.option import Option
 from jaxtree.core.numerics import power_below
-from jaxtree.methods.monte_carlo import points
-from jaxtree.methods.monte_carlo.paths import decides, triggers
+from jaxtree.markets.diffusing import Diffusing
+from jaxtree.markets.market import Market
+from jaxtree.markets.scenario import ScenarioMarket
+from jaxtree.methods.monte_carlo import sobol
+from jaxtree.methods.monte_carlo.paths import needs_policy, triggers
+from jaxtree.methods.timeline import fixing_dates
 
 SCRAMBLINGS = 16
 """Independent ones, whose spread gives the error. More would leave each fewer points to be even."""
@@ -28,7 +31,7 @@ _TRAINING_WORK, _MOST_TRAINING = 2**22, 2**17
 
 
 @dataclass(frozen=True)
-class Plan:
+class SamplingPlan:
     """Paths come in `scramblings` of `chunks` of `lanes`. `steps` counts the padding too."""
 
     even_steps: int
@@ -42,44 +45,35 @@ class Plan:
 
     @classmethod
     def of(
-        cls, option: Option, market: Any, paths: int | None, even: int | None, room: int
-    ) -> "Plan":
+        cls, option: Option, market: Market, paths: int | None, even: int | None, room: int
+    ) -> "SamplingPlan":
         """`room` is the bytes that a chunk may touch."""
-        if market.has_periods:
+        american = needs_policy(option) and option.exercise.continuous and not market.has_periods
+        if isinstance(market, ScenarioMarket):
             even = steps = int(market.periods)
         else:
             even = even or _even_steps(option, market)
-            even += even % 2 * (decides(option) and option.exercise.continuous)
+            if american:  # it is extrapolated from half the steps
+                even += even % 2
             steps = even + sum(dates.shape[-1] for dates in cls.dates(option, market))
         usual = min(_MOST_PATHS, max(FEWEST_PATHS, power_below(_WORK // (steps * market.assets))))
         usual = min(usual, power_below(_MOST_WORK // (steps * market.assets)))
         each = 1 << (max(-(-(paths or usual) // SCRAMBLINGS), 16) - 1).bit_length()
-        repeats, each = max(1, each >> points.MOST_BITS), min(each, 2**points.MOST_BITS)
+        repeats, each = max(1, each >> sobol.MOST_BITS), min(each, 2**sobol.MOST_BITS)
         fewest = 4096 if market.has_smile else 256  # a gradient adds up whole tables for each chunk
         lanes = min(each, max(fewest, power_below(room // (market.assets * (8 * steps + 256)))))
-        training = min(
-            _MOST_TRAINING >> (market.assets > 16), power_below(_TRAINING_WORK // steps), 8 * each
-        )
-        return cls(
-            even,
-            steps,
-            SCRAMBLINGS * repeats,
-            each // lanes,
-            lanes,
-            max(lanes, training) * decides(option),
-            1 + (decides(option) and option.exercise.continuous and not market.has_periods),
-            not market.has_periods and (even > 1 or option.jumps),
-        )
+        training = 0
+        if needs_policy(option):
+            most = _MOST_TRAINING // 2 if market.assets > 16 else _MOST_TRAINING
+            training = max(lanes, min(most, power_below(_TRAINING_WORK // steps), 8 * each))
+        scramblings, policies = SCRAMBLINGS * repeats, 2 if american else 1
+        biased = not market.has_periods and (even > 1 or option.jumps)
+        return cls(even, steps, scramblings, each // lanes, lanes, training, policies, biased)
 
     @staticmethod
-    def dates(option: Option, market: Any) -> list[Array]:
-        path = option.payoff.path
-        fixings = [] if path is None or path.dates is None else [path.dates]
-        return [
-            *fixings,
-            *option.dates,
-            *([] if market.has_periods else market.path_dates),
-        ]
+    def dates(option: Option, market: Market) -> list[Array]:
+        of_market = market.path_dates if isinstance(market, Diffusing) else []
+        return [d for d in (fixing_dates(option), *option.dates, *of_market) if d is not None]
 
     @property
     def paths(self) -> int:
@@ -93,7 +87,7 @@ class Plan:
         return chunk.astype(jnp.uint32) * self.lanes + jnp.arange(self.lanes, dtype=jnp.uint32)
 
 
-def _even_steps(option: Option, market: Any) -> int:
+def _even_steps(option: Option, market: Market) -> int:
     """A bridge is exact for one asset's barrier or extreme, and else good for short steps."""
     always, path = [t for t in triggers(option) if t.continuous], option.payoff.path
     steps = [_STEPS_WITH_A_SMILE if market.has_smile else 1]
@@ -102,6 +96,6 @@ def _even_steps(option: Option, market: Any) -> int:
         steps.append(8 if alone and path is None and not market.has_smile else 64)
     if path is not None and path.dates is None:
         steps.append(64)
-    if decides(option) and option.exercise.continuous:
+    if needs_policy(option) and option.exercise.continuous:
         steps.append(48)
     return max(steps)

@@ -1,14 +1,14 @@
 """How the paths of a market move from one stage to the next. Arrays have shape (assets, lanes)."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxtree.core.batches import with_node_axes
 from jaxtree.core.numerics import divide, entry, larger, matmul, root
@@ -23,21 +23,21 @@ from jaxtree.methods.timeline import ByStage
 Lanes = Float[Array, "assets #lanes"]
 
 
-class Step(NamedTuple):
+class Sample(NamedTuple):
     """Where a step leads.
 
     Attributes:
         cum, prices: before and after the dividends of the new stage.
         deviations: of the log prices over the step; None where nothing lies between two stages.
-        surprises: have a mean of 0 whatever went before, and move with the prices.
+        innovations: martingale increments that move with the prices, for control variates.
         likelihood: 1, with the derivatives of the chance of this step.
     """
 
-    state: Any
+    state: PyTree
     cum: Lanes
     prices: Lanes
     deviations: Lanes | None
-    surprises: Lanes
+    innovations: Lanes
     likelihood: Array | float = 1.0
 
 
@@ -46,7 +46,7 @@ class Sampler(eqx.Module):
     log_discounts: eqx.AbstractVar[ByStage]
 
     @property
-    def by_step(self) -> Any:
+    def by_step(self) -> PyTree:
         """Large arrays that lead with the steps, so that a step's gradient touches only its own."""
         return None
 
@@ -56,12 +56,10 @@ class Sampler(eqx.Module):
         """How many normal numbers a step takes."""
 
     @abc.abstractmethod
-    def today(self, lanes: int) -> Step: ...
+    def today(self, lanes: int) -> Sample: ...
 
     @abc.abstractmethod
-    def step(
-        self, stage: Array, state: Any, shocks: Float[Array, "factors lanes"], own: Any
-    ) -> Step:
+    def step(self, stage: Array, state: PyTree, shocks: Array, own: PyTree) -> Sample:
         """To `stage`, from the one before. `own` is this step's part of `by_step`."""
 
 
@@ -110,16 +108,16 @@ class DiffusionSampler(Sampler):
     def pays(self) -> bool:
         return any(leg.dividends is not None for leg in self.legs)
 
-    def today(self, lanes: int) -> Step:
+    def today(self, lanes: int) -> Sample:
         spots = jnp.concatenate([leg.spot for leg in self.legs])[:, None]
         levels = jnp.broadcast_to(spots, (len(spots), lanes))
-        return Step(levels, *self._prices(0, levels), 0 * spots, 0 * levels)
+        return Sample(levels, *self._prices(0, levels), 0 * spots, 0 * levels)
 
     @property
     def by_step(self) -> list[Transitions]:
         return self.transitions
 
-    def step(self, stage: Array, state: Lanes, shocks: Array, own: list[Transitions]) -> Step:
+    def step(self, stage: Array, state: Lanes, shocks: Array, own: list[Transitions]) -> Sample:
         price_map = self._price_map(0, stage)
         scores = matmul(self.loadings, shocks) if self.factors > 1 else shocks
         net = larger(0.0, state - price_map.floor) if self.pays else state
@@ -133,7 +131,7 @@ class DiffusionSampler(Sampler):
         if self.pays:
             levels += state - net
             deviations *= divide(state - price_map.floor, state - price_map.offset)
-        return Step(levels, *self._prices(stage, levels), deviations, levels - state)
+        return Sample(levels, *self._prices(stage, levels), deviations, levels - state)
 
     def variance_along(self, exposures: Lanes) -> Array:
         """That of the sum of the assets' scores, each times its exposure."""
@@ -144,9 +142,8 @@ class DiffusionSampler(Sampler):
 
     def _prices(self, stage: Array | int, levels: Lanes) -> tuple[Lanes, Lanes]:
         if self.pays:
-            return self._price_map(0, stage).prices(levels), self._price_map(1, stage).prices(
-                levels
-            )
+            cum, ex = (self._price_map(paid, stage).prices(levels) for paid in (0, 1))
+            return cum, ex
         prices = entry(jnp.exp(self.price_maps[0].log_scale), stage)[:, None] * levels
         return prices, prices
 
@@ -165,12 +162,12 @@ class ScenarioSampler(Sampler):
     def factors(self) -> int:
         return 1
 
-    def today(self, lanes: int) -> Step:
+    def today(self, lanes: int) -> Sample:
         node = jax.tree.map(lambda array: jnp.broadcast_to(array, (1, lanes)), self.moves.root())
         prices = jnp.concatenate(node.prices)
-        return Step(node, prices, prices, None, 0 * prices)
+        return Sample(node, prices, prices, None, 0 * prices)
 
-    def step(self, stage: Array, state: Node, shocks: Array, own: None) -> Step:
+    def step(self, stage: Array, state: Node, shocks: Array, own: None) -> Sample:
         if self.moves.alike:
             try:
                 return self._step(stage - 1, state, shocks)
@@ -179,7 +176,7 @@ class ScenarioSampler(Sampler):
         each = [lambda *a, k=k: self._step(k, *a) for k in range(self.moves.market.periods)]
         return jax.lax.switch(stage - 1, each, state, shocks)
 
-    def _step(self, period: Array | int, node: Node, shocks: Array) -> Step:
+    def _step(self, period: Array | int, node: Node, shocks: Array) -> Sample:
         branches, law = self.moves.branches(period, node), self.moves.conditional(period, node)
         order = jnp.argsort(jax.lax.stop_gradient(sum(branches.score)), axis=0)
         probs = jnp.take_along_axis(jax.lax.stop_gradient(branches.prob), order, axis=0)
@@ -192,12 +189,8 @@ class ScenarioSampler(Sampler):
         child = jax.tree.map(lambda array: jnp.broadcast_to(array, shocks.shape), child)
         prices, chance = jnp.concatenate(child.prices), larger(1e-30, branch.prob[0])
         likelihood = chance / jax.lax.stop_gradient(chance)
-        surprises = jnp.concatenate(
-            [
-                price * (likelihood * score - (branches.prob * scores).sum(0))
-                for price, score, scores in zip(
-                    node.prices, branch.score, branches.score, strict=True
-                )
-            ]
-        )
-        return Step(child, prices, prices, None, surprises, likelihood)
+        innovations = [
+            price * (likelihood * score - (branches.prob * scores).sum(0))
+            for price, score, scores in zip(node.prices, branch.score, branches.score, strict=True)
+        ]
+        return Sample(child, prices, prices, None, jnp.concatenate(innovations), likelihood)

@@ -59,15 +59,19 @@ def transitions_of(legs: list[OneAsset], times: ByStage, variances: Array) -> li
             flat += itertools.islice(assets, len(leg.spot))
     found: list[Transitions] = []
     if flat:
-        found.append(Lognormal(tuple(flat), root(jnp.diff(variances[:, np.array(flat)], axis=0))))
+        found.append(
+            LognormalTransitions(tuple(flat), root(jnp.diff(variances[:, np.array(flat)], axis=0)))
+        )
     for by_asset in smiles.values():
         alike = list(by_asset.values())
         tables = jax.lax.map(lambda leg: _tables(leg, times), alike[0].stacked(alike))
-        found.append(Tabulated(tuple(by_asset), *(table.swapaxes(0, 1) for table in tables)))
+        found.append(
+            TabulatedTransitions(tuple(by_asset), *(table.swapaxes(0, 1) for table in tables))
+        )
     return found
 
 
-class Lognormal(Transitions):
+class LognormalTransitions(Transitions):
     deviations: Float[Array, "steps assets"]
 
     def moved(self, levels: Array, scores: Array) -> tuple[Array, Array]:
@@ -75,7 +79,7 @@ class Lognormal(Transitions):
         return levels * jnp.exp(deviation * (scores - deviation / 2)), deviation
 
 
-class Tabulated(Transitions):
+class TabulatedTransitions(Transitions):
     """`growth` is the next level over this one, less 1. The starts gather within `width`."""
 
     centre: Float[Array, "steps assets 1"]
@@ -107,7 +111,7 @@ class Tabulated(Transitions):
 
 
 def _tables(leg: SmileMarket, times: ByStage) -> tuple[Array, ...]:
-    """One asset's part of `Tabulated`."""
+    """One asset's part of `TabulatedTransitions`."""
     known, fixed, places = *jax.lax.stop_gradient((leg, times)), _PLACES.astype(times.dtype)
     width = jnp.clip(root(known.variance(fixed[1:, None])), 1e-4, 1)
     tanh = width * places / (1 + width - abs(places))

@@ -1,9 +1,8 @@
 """The method `CountLattice`: a scenario tree whose nodes are merged.
 
-1. With one repeated subtree, a price depends only on how often each branch was taken. So those
-   counts make a node.
-2. The last stage gets the payoff. Each earlier node is worth the discounted mean of its children,
-   unless the holder exercises or a barrier is hit (`stages.py`).
+With one repeated subtree, a price depends only on the counts n of the moves along each branch b:
+
+    V(n) = max(payoff(n), exp(-r Δt) Σᵦ p(b) V(n + eᵦ))
 
 With s_k the number of moves along branches 1 to k, a node's index is the sum of C(s_k + k - 1, k)
 over k: the combinatorial number system. Branch 0 takes up the remaining moves. A node so keeps
@@ -37,7 +36,7 @@ _SMALL_STAGE = 4096
 """Nodes below which another, narrower scan would not repay its compilation."""
 
 
-class CountLattice(ScenarioMethod):
+class CountLattice(ScenarioMethod[ScenarioMarket]):
     """Prices a `ScenarioMarket` with one repeated subtree on far fewer nodes, exactly.
 
     When the payoff depends on current prices alone, the order of the moves does not matter, so

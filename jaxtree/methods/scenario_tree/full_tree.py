@@ -1,11 +1,10 @@
-"""The method `FullTree`.
+"""The method `FullTree`: backward induction on a tree that does not recombine.
 
-1. Each node has a child for each branch of its period's subtree (`moves.py`). A Black-Scholes
-   market is first given such subtrees, by quadrature (`lognormal.py`).
-2. A walk goes down to every leaf, and carries the prices and the path's state (`walk.py`).
-3. On the way back, a node is worth the discounted mean of its children, unless the holder
-   exercises or a barrier is hit (`stages.py`). Only the nodes above the current ones are kept.
-4. A gradient comes up the tree beside the values, in one more walk (`slopes.py`).
+    V(node) = max(payoff(node), exp(-r Δt) Σᵦ p(b) V(child(node, b)))
+
+over the branches b of the period's subtree (`moves.py`), with barriers and coupons (`stages.py`).
+A Black-Scholes market gets its subtrees by quadrature (`lognormal.py`). The traversal is depth
+first (`traversal.py`), and a gradient comes up the tree beside the values (`slopes.py`).
 """
 
 import dataclasses
@@ -28,19 +27,20 @@ from jaxtree.markets.multi_black_scholes import MultiBlackScholes
 from jaxtree.markets.scenario import ScenarioMarket
 from jaxtree.methods.method import Estimate, Feature, check_size, traced_once
 from jaxtree.methods.scenario_tree import lognormal
-from jaxtree.methods.scenario_tree.lognormal import Lognormal, Outline
+from jaxtree.methods.scenario_tree.lognormal import Lognormal, TreeShape
 from jaxtree.methods.scenario_tree.method import ScenarioMethod, stages_of
 from jaxtree.methods.scenario_tree.moves import Moves
 from jaxtree.methods.scenario_tree.stages import date_rules
-from jaxtree.methods.scenario_tree.walk import Walk, usual_lanes
+from jaxtree.methods.scenario_tree.traversal import Traversal, usual_lanes
+from jaxtree.methods.timeline import fixing_dates
 from jaxtree.methods.tuning import Size, Tuning, count, is_quick
 
 
-class FullTree(ScenarioMethod):
+class FullTree(ScenarioMethod[ScenarioMarket | Lognormal]):
     """Visits every leaf of a scenario tree: Figure 3 of Kaut and Wallace (2003), discounted.
 
     It takes what `CountLattice` cannot: a subtree for each period, dependence between periods and
-    payoffs on the path. Options on one market share the walk, and a mesh shares it among devices.
+    payoffs on the path. Options on one market share the work, and a mesh shares it among devices.
     A Black-Scholes market becomes a tree with a stage on each of the contract's dates.
 
     Args:
@@ -60,7 +60,7 @@ class FullTree(ScenarioMethod):
     def __check_init__(self) -> None:
         for name in ("lanes", "periods", "branches"):
             if getattr(self, name) is not None:
-                whole_number(name, getattr(self, name), 1 + (name == "branches"))
+                whole_number(name, getattr(self, name), 2 if name == "branches" else 1)
 
     @classmethod
     def suits(cls, option: Option, market: ScenarioMarket) -> bool:
@@ -70,15 +70,13 @@ class FullTree(ScenarioMethod):
         path = option.payoff.path
         if isinstance(market, ScenarioMarket):
             if self.periods or self.branches:
-                raise ValueError(
-                    "a ScenarioMarket has its own periods and branches: use FullTree()"
-                )
+                what = "a ScenarioMarket has its own periods and branches"
+                raise ValueError(f"{what}: use FullTree()")
         elif not isinstance(market, BlackScholes | MultiBlackScholes):
             raise self.refuse(f"a {type(market).__name__}")
         elif option.schedule is not None and self.periods is None:
-            raise self.refuse(
-                "a schedule in this market", "use FullTree(periods=n), or the default"
-            )
+            remedy = "use FullTree(periods=n), or the default"
+            raise self.refuse("a schedule in this market", remedy)
         elif isinstance(market, BlackScholes) and market.dividends is not None:
             raise self.refuse("cash dividends", "use a yield")
         elif self.periods is None and (
@@ -93,15 +91,15 @@ class FullTree(ScenarioMethod):
     def rules(self, option: Option, market: ScenarioMarket | Lognormal) -> Iterator[Rule]:
         if isinstance(market, ScenarioMarket):
             yield from super().rules(option, market)
-        elif not (plan := self._outline(option, market)).interpolates:
-            yield from date_rules(option, self._times(option, plan))
+        elif not (shape := self._shape(option, market)).interpolates:
+            yield from date_rules(option, self._times(option, shape))
 
     def size(self, option: Option, market: ScenarioMarket | Lognormal) -> Size:
         if isinstance(market, ScenarioMarket):
             widths = [subtree.branches for subtree in market.subtrees]
         else:
-            plan = self._outline(option, market)
-            widths = [plan.points**market.assets] * plan.periods
+            shape = self._shape(option, market)
+            widths = [shape.points**market.assets] * shape.periods
         leaves = math.prod(width**n for width, n in Counter(widths).items())
         lanes = self.lanes or usual_lanes(leaves)
         memory = 64 * (market.assets + 1) * (lanes * len(widths) + max(widths))
@@ -124,32 +122,33 @@ class FullTree(ScenarioMethod):
         if isinstance(market, ScenarioMarket):
             stages = stages_of(option, market)
         else:
-            plan = self._outline(option, market)
-            market, stages = lognormal.as_scenarios(option, market, plan, self._times(option, plan))
-        walk = Walk(Moves(market), stages, market.periods, options)
-        return stages.price(walk.run(runner, self.lanes), market.spot)
+            shape = self._shape(option, market)
+            market, stages = lognormal.as_scenarios(
+                option, market, shape, self._times(option, shape)
+            )
+        traversal = Traversal(Moves(market), stages, market.periods, options)
+        return stages.price(traversal.run(runner, self.lanes), market.spot)
 
     def estimate(
         self, option: Option, market: ScenarioMarket | Lognormal, runner: Runner
     ) -> Estimate:
         if isinstance(market, ScenarioMarket):
             return super().estimate(option, market, runner)
-        plan = self._outline(option, market)
-        if plan.points == 2:  # there is no coarser tree, and a finer one would dwarf this one
+        shape = self._shape(option, market)
+        if shape.points == 2:  # there is no coarser tree, and a finer one would dwarf this one
             value = self.value(option, market, runner)
-            return Estimate(value, jnp.abs(value) / plan.periods)
-        other = dataclasses.replace(self, branches=(3 * plan.points // 4) ** market.assets)
+            return Estimate(value, jnp.abs(value) / shape.periods)
+        other = dataclasses.replace(self, branches=(3 * shape.points // 4) ** market.assets)
         value, check = (
             m.value(option, market, runner.part(i, 2)) for i, m in enumerate((self, other))
         )
-        dates = option.payoff.path and option.payoff.path.dates
-        skips = plan.interpolates and dates is not None and dates.shape[-1] >= plan.periods
-        return Estimate(
-            value, jnp.abs(value - check) + jnp.abs(value) * skips / (2 * plan.periods**2)
-        )
+        error, dates = jnp.abs(value - check), fixing_dates(option)
+        if shape.interpolates and dates is not None and dates.shape[-1] >= shape.periods:
+            error += jnp.abs(value) / (2 * shape.periods**2)
+        return Estimate(value, error)
 
-    def _outline(self, option: Option, market: Lognormal) -> Outline:
-        return lognormal.outline(option, market, self.periods, self.branches)
+    def _shape(self, option: Option, market: Lognormal) -> TreeShape:
+        return lognormal.tree_shape(option, market, self.periods, self.branches)
 
-    def _times(self, option: Option, plan: Outline) -> Array:
-        return lognormal.stage_times(option, plan.periods, even=self.periods is not None)
+    def _times(self, option: Option, shape: TreeShape) -> Array:
+        return lognormal.stage_times(option, shape.periods, even=self.periods is not None)

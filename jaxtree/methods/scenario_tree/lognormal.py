@@ -23,7 +23,7 @@ _LEAVES, _MOST_POINTS, _MOST_PERIODS = 1e8, 400, 13
 period; and the most periods at which those leaves still allow four branches."""
 
 
-class Outline(NamedTuple):
+class TreeShape(NamedTuple):
     """Each period has `points` normal quadrature points for each asset."""
 
     periods: int
@@ -31,9 +31,9 @@ class Outline(NamedTuple):
     interpolates: bool
 
 
-def outline(
+def tree_shape(
     option: Option, market: Lognormal, periods: int | None, branches: int | None
-) -> Outline:
+) -> TreeShape:
     path = option.payoff.path
     wanted = periods or 1 + sum(dates.shape[-1] for dates in dated(option).values())
     # The part of an average that the stages miss has 1 / (4 periods²) of its variance.
@@ -41,7 +41,7 @@ def outline(
     interpolates = plain and path is not None and path.linear and path.dates is not None
     count = min(wanted, _MOST_PERIODS) if interpolates and periods is None else wanted
     points = (branches or _LEAVES ** (1 / count)) ** (1 / market.assets)
-    return Outline(count, int(np.clip(points + 1e-9, 2, branches or _MOST_POINTS)), interpolates)
+    return TreeShape(count, int(np.clip(points + 1e-9, 2, branches or _MOST_POINTS)), interpolates)
 
 
 def stage_times(option: Option, periods: int, even: bool) -> ByStage:
@@ -58,10 +58,10 @@ def stage_times(option: Option, periods: int, even: bool) -> ByStage:
 
 
 def as_scenarios(
-    option: Option, market: Lognormal, plan: Outline, times: ByStage
+    option: Option, market: Lognormal, shape: TreeShape, times: ByStage
 ) -> tuple[ScenarioMarket, Stages]:
-    nodes, weights = normal_rule(plan.points)
-    grid = np.indices((plan.points,) * market.assets).reshape(market.assets, -1).T
+    nodes, weights = normal_rule(shape.points)
+    grid = np.indices((shape.points,) * market.assets).reshape(market.assets, -1).T
     scores, probs = (jnp.asarray(a, times.dtype) for a in (nodes[grid], weights[grid].prod(-1)))
     if isinstance(market, BlackScholes):
 
@@ -70,11 +70,9 @@ def as_scenarios(
 
         spot, log_discounts = market.spot[..., None], at(market.log_discount, times)
         carry, variance = (at(f, times)[..., None] for f in (market.carry, market.variance))
-        forwards = (
-            (carry[..., 0], at(market.carry, dated(option)["fixing time"]))
-            if plan.interpolates
-            else None
-        )
+        forwards = None
+        if shape.interpolates:
+            forwards = carry[..., 0], at(market.carry, dated(option)["fixing time"])
     else:
         spot, log_discounts, forwards = market.spot, -market.rate[..., None] * times, None
         carry, variance = (
@@ -84,7 +82,7 @@ def as_scenarios(
         scores = einsum("...ij,bj->...bi", factor, scores)
 
     subtrees = []
-    for period in range(plan.periods):
+    for period in range(shape.periods):
         growth, spread = (x[..., period + 1, :] - x[..., period, :] for x in (carry, variance))
         moves = root(spread)[..., None, :] * scores
         drift = growth - logsumexp(moves + jnp.log(probs)[:, None], axis=-2)

@@ -21,7 +21,7 @@ Stage = Any
 
 
 class Node(NamedTuple):
-    """XLA drops whatever part of it a walk does not use."""
+    """XLA drops whatever part of it a traversal does not use."""
 
     prices: Prices
     last_return: PerAsset

@@ -16,7 +16,8 @@ from jaxtree.core.numerics import divide, leeway
 from jaxtree.core.rules import Rule
 from jaxtree.methods import induction
 from jaxtree.methods.scenario_tree.moves import Node
-from jaxtree.methods.scenario_tree.walk import Visitor
+from jaxtree.methods.scenario_tree.traversal import Visitor
+from jaxtree.methods.timeline import fixing_dates
 
 ON_STAGE = 1e-4
 """How near to a stage, in average periods, a date must be to count as on it."""
@@ -30,11 +31,11 @@ def even_times(maturity: Array, periods: int) -> ByStage:
 
 def dated(option: Option) -> dict[str, Array]:
     """The dates that must lie on stages, by what they are."""
-    path, exercise = option.payoff.path, option.exercise
-    dates = {"fixing time": path and path.dates}
+    schedule, exercise = option.schedule, option.exercise
+    dates = {"fixing time": fixing_dates(option)}
     dates["exercise time"] = None if exercise.continuous else exercise.dates
     dates |= {f"a time of barrier {i}": barrier.times for i, barrier in enumerate(option.barriers)}
-    dates["a date of the schedule"] = option.schedule and option.schedule.times
+    dates["a date of the schedule"] = None if schedule is None else schedule.times
     return {name: times for name, times in dates.items() if times is not None}
 
 
@@ -81,26 +82,23 @@ class Stages(Visitor):
     ) -> None:
         self.option, self.times, self.discounts = option, times, jnp.exp(jnp.diff(log_discounts))
         exercise, path = option.exercise, option.payoff.path
-        self.exercisable = None
+        self.exercisable = self.terms = self.fixings = None
         if exercise.dates is not None:
             later = exercise.continuous & (times >= exercise.dates[..., :1])
             self.exercisable = _on_stage(exercise.dates, times).any(-2) | later
         self.watched = [_watched(trigger, times) for trigger in option.triggers]
-        self.terms = option.schedule and option.schedule.terms(
-            _on_stage(option.schedule.times, times)
-        )
-        self.fixings = (
-            None
-            if path is None or path.dates is None
-            else _fixings(path.dates, path.weights, times, carry)
-        )
+        if option.schedule is not None:
+            self.terms = option.schedule.terms(_on_stage(option.schedule.times, times))
+        if path is not None and path.dates is not None:
+            self.fixings = _fixings(path.dates, path.weights, times, carry)
 
     def outputs(self, stage: int) -> int:
         """A schedule puts a layer before the others: the value of 1 in missed coupons."""
         knocks_in = any(barrier.knocks_in for barrier in self.option.barriers)
-        return 1 + knocks_in + (self.terms is not None)
+        layers = 2 if knocks_in else 1
+        return layers if self.terms is None else layers + 1
 
-    def is_plain(self, changes: "Stages") -> bool:
+    def is_plain(self, changes: "Stages") -> bool:  # type: ignore[override]
         """Dates are on stages, so only what is paid or fixed on them can move a value."""
         option = changes.option
         moved = jax.tree.leaves((option.payoff, option.barriers, option.schedule, changes.fixings))
@@ -155,7 +153,8 @@ class Stages(Visitor):
         if self.terms is not None:
             unit, *layers = self._observed(self.terms.at(stage), layers, prices)
             for trigger, now in zip(option.triggers, watched, strict=True):
-                unit *= 1 - (trigger.effect == "out") * (trigger.is_hit(prices) & now)
+                if trigger.effect == "out":
+                    unit *= 1 - (trigger.is_hit(prices) & now)
             memory = [unit]
         flags, gain = iter(watched), None if exercisable is False else option.payoff.gain(view)
         return memory + induction.settle(
@@ -178,10 +177,9 @@ class Stages(Visitor):
         return Fixing(self.times[..., stage], *(array[..., stage] for array in self.fixings))
 
     def _view(self, stage: int, node: Node) -> Prices:
-        path = self.option.payoff.path
-        return (
-            node.prices if path is None else path.view(node.path, node.prices, self._fixing(stage))
-        )
+        if (path := self.option.payoff.path) is None:
+            return node.prices
+        return path.view(node.path, node.prices, self._fixing(stage))
 
 
 def _fixings(

@@ -1,9 +1,10 @@
-"""When to exercise, learnt by regression on paths of its own (Longstaff and Schwartz, 2001).
+"""When to exercise, by least squares on paths of its own (Longstaff and Schwartz, 2001).
 
-Going back from maturity, what holding on brought beyond exercise is regressed on functions of a few
-inputs: the gain, the path's state, and the prices that matter most. What a hedge would have
-earned meanwhile is taken off first, which removes most of the noise (Potters, Bouchaud and
-Sestovic, 2001).
+    exercise at t if g > 0 and cᵀ φ(x) < 0,   c = argmin Σ (Y - g - cᵀ φ(x))² over paths with g > 0
+
+g is what exercise pays, Y what holding on brought, and φ a basis in the regressors x: the gain, the
+path's state, and the prices that matter most. A delta hedge's gains are first taken off Y, which
+removes most of the noise (Potters, Bouchaud and Sestovic, 2001).
 """
 
 import itertools
@@ -19,9 +20,9 @@ from jaxtree.contracts.underlyings import level_of
 from jaxtree.core.batches import anywhere
 from jaxtree.core.numerics import divide, einsum, larger, matmul, root
 from jaxtree.core.solvers.factors import solve_positive
-from jaxtree.methods.monte_carlo.ordering import Shocks
+from jaxtree.methods.monte_carlo.construction import Shocks
+from jaxtree.methods.monte_carlo.path_pricer import PathPricer
 from jaxtree.methods.monte_carlo.paths import Paths, triggers
-from jaxtree.methods.monte_carlo.walk import Walk
 
 _CUBIC, _QUADRATIC, _LINEAR = 4, 8, 48
 """So many of the first inputs enter in products of three, in products of two, and at all."""
@@ -33,7 +34,7 @@ _FEW_ASSETS, _LEADERS = 5, 4
 """With more assets, a policy sees summaries of them; of an extreme, so many of its rivals."""
 
 
-class Policy(NamedTuple):
+class ExercisePolicy(NamedTuple):
     """One or two rules for each stage. The second may exercise only at every other even step."""
 
     centre: Float[Array, "stages inputs"]
@@ -41,10 +42,10 @@ class Policy(NamedTuple):
     coefficients: Float[Array, "stages policies terms"]
     allowed: Float[Array, "stages policies"]
 
-    def stops(self, walk: Walk, stage: Array, paths: Paths) -> Array:
+    def stops(self, pricer: PathPricer, stage: Array, paths: Paths) -> Array:
         def decide() -> Array:
-            inputs = _inputs(walk, stage, jax.lax.stop_gradient(paths))
-            terms = _terms((inputs - self.centre[stage, :, None]) * self.scale[stage, :, None])
+            inputs = _regressors(pricer, stage, jax.lax.stop_gradient(paths))
+            terms = _basis((inputs - self.centre[stage, :, None]) * self.scale[stage, :, None])
             better = matmul(self.coefficients[stage], terms) < 0
             return better & (paths.gain > 0) & self.allowed[stage, :, None]
 
@@ -52,10 +53,10 @@ class Policy(NamedTuple):
         return jax.lax.cond(anywhere(self.allowed[stage]), decide, lambda: never)
 
 
-class Record(NamedTuple):
+class TrainingPaths(NamedTuple):
     """What each step of some paths shows. The first input is the gain at its end.
 
-    `level` is what the payoff is on, at the step's start, and `move` the surprise in that.
+    `level` is what the payoff is on, at the step's start, and `move` the innovation in that.
     """
 
     inputs: Float[Array, "stages inputs lanes"]
@@ -66,7 +67,7 @@ class Record(NamedTuple):
     final: Float[Array, " lanes"]
 
 
-def record(walk: Walk, shocks: Shocks) -> Record:
+def training_paths(pricer: PathPricer, shocks: Shocks) -> TrainingPaths:
     """Paths that are never exercised. Each step starts live, so that its own effect is seen."""
 
     def renewed(paths: Paths) -> Paths:
@@ -74,24 +75,24 @@ def record(walk: Walk, shocks: Shocks) -> Record:
         return paths._replace(live=1 + zero, waiting=zero, paid=zero, controls=0 * paths.controls)
 
     def level(prices: Array) -> Array:
-        payoff, path = walk.option.payoff, walk.option.payoff.path
+        payoff, path = pricer.option.payoff, pricer.option.payoff.path
         if path is None:
             return payoff.gain(prices)
         return level_of(path.of, prices) if isinstance(path, Statistic) else prices.mean(0)
 
     def turn(paths: Paths, this: tuple) -> tuple[Paths, tuple]:
-        busy, before = anywhere(this[0] <= walk.timeline.last), paths.prices
-        paths = jax.lax.cond(busy, lambda p: walk.step(this[0], p, *this[1:]), lambda p: p, paths)
-        inputs = _inputs(walk, this[0], paths).astype(jnp.float32)
+        busy, before = anywhere(this[0] <= pricer.timeline.last), paths.prices
+        paths = jax.lax.cond(busy, lambda p: pricer.step(this[0], p, *this[1:]), lambda p: p, paths)
+        inputs = _regressors(pricer, this[0], paths).astype(jnp.float32)
         hedge = jax.jvp(level, (before,), (paths.controls,))
         return renewed(paths), (inputs, paths.live[0], paths.paid[0], *hedge)
 
-    start = renewed(walk.today(shocks.shape[-1]))
-    end, seen = jax.lax.scan(turn, start, walk.turns(shocks))
-    return Record._make([*seen, walk.matured(end).paid[0]])
+    start = renewed(pricer.today(shocks.shape[-1]))
+    end, seen = jax.lax.scan(turn, start, pricer.turns(shocks))
+    return TrainingPaths._make([*seen, pricer.matured(end).paid[0]])
 
 
-def learn(records: Record, allowed: Array) -> Policy:
+def fit_policy(records: TrainingPaths, allowed: Array) -> ExercisePolicy:
     """From records that lead with an axis of chunks. Stage 0 is left to the caller."""
     dtype = records.final.dtype
 
@@ -105,7 +106,7 @@ def learn(records: Record, allowed: Array) -> Policy:
         scale = divide(1.0, spread) * (spread > 1e-5 * jnp.abs(centre))
 
         def terms(inputs: Array) -> Array:
-            return _terms((inputs - centre[:, None]) * scale[:, None])
+            return _basis((inputs - centre[:, None]) * scale[:, None])
 
         def add(sums: tuple[Array, Array], chunk: tuple) -> tuple[tuple[Array, Array], None]:
             inputs, paying, advantage = chunk
@@ -131,22 +132,18 @@ def learn(records: Record, allowed: Array) -> Policy:
 
     final = jnp.repeat(records.final[:, None], allowed.shape[1], axis=1)
     _, rules = jax.lax.scan(back, final, jnp.arange(1, len(allowed)), reverse=True)
-    return Policy(*(jnp.concatenate([0 * rule[:1], rule]) for rule in rules), allowed)  # type: ignore[call-arg]
+    return ExercisePolicy(*(jnp.concatenate([0 * rule[:1], rule]) for rule in rules), allowed)  # type: ignore[call-arg]
 
 
 def _hedged(values: Array, level: Array, move: Array) -> Array:
     """Less the part that the move explains, with a slope that depends on the level before it."""
     score = divide(level - level.mean(), level.std())
-    hats = larger(
-        0.0, 1 - jnp.abs(jnp.clip(score, -2.4, 2.4)[:, None] / 0.6 - jnp.arange(-4, 5)[:, None])
-    )
+    place = jnp.clip(score, -2.4, 2.4)[:, None] / 0.6
+    hats = larger(0.0, 1 - jnp.abs(place - jnp.arange(-4, 5)[:, None]))
     hedges = hats * divide(move, move.std())[:, None]
-    slopes = _regression(*_products(jnp.concatenate([hedges, hats], 1), values))
+    terms = jnp.concatenate([hedges, hats], 1)
+    slopes = _regression(*(einsum("cal,cbl->cab", terms, x).sum(0) for x in (terms, values)))
     return values - einsum("pt,ctl->cpl", slopes[:, : hats.shape[1]], hedges)
-
-
-def _products(terms: Array, targets: Array) -> tuple[Array, Array]:
-    return tuple(einsum("cal,cbl->cab", terms, other).sum(0) for other in (terms, targets))  # type: ignore[return-value]
 
 
 def _regression(gram: Array, right: Array) -> Float[Array, "policies terms"]:
@@ -155,16 +152,16 @@ def _regression(gram: Array, right: Array) -> Float[Array, "policies terms"]:
     return solve_positive(gram + jnp.diag(ridge), right).T
 
 
-def _inputs(walk: Walk, stage: Array, paths: Paths) -> Float[Array, "inputs lanes"]:
+def _regressors(pricer: PathPricer, stage: Array, paths: Paths) -> Float[Array, "inputs lanes"]:
     """The most telling first."""
-    prices, payoff = paths.prices, walk.option.payoff
-    inputs, on = [paths.gain], payoff.threshold and payoff.threshold.on
+    prices, payoff = paths.prices, pricer.option.payoff
+    inputs, on = [paths.gain], None if payoff.threshold is None else payoff.threshold.on
     if isinstance(on, Statistic):
         on = on.of
-        inputs += [level_of(on, prices), payoff.path.of_state(paths.path, walk.fixing(stage))]  # type: ignore[arg-type, union-attr]
+        inputs += [level_of(on, prices), payoff.path.of_state(paths.path, pricer.fixing(stage))]  # type: ignore[arg-type, union-attr]
     else:
         inputs += paths.path
-    barriers = [t for t in triggers(walk.option) if t.effect == "out"]
+    barriers = [t for t in triggers(pricer.option) if t.effect == "out"]
     inputs += [trigger.level_of(prices) for trigger in barriers]
     if len(prices) > 1 and on is not None and on.extremum:
         ranked = _leaders(on.extremum * prices, min(len(prices), _LEADERS + 1))
@@ -185,14 +182,11 @@ def _leaders(values: Array, count: int) -> list[Array]:
     return found
 
 
-def _terms(inputs: Float[Array, "inputs lanes"]) -> Float[Array, "terms lanes"]:
+def _basis(inputs: Float[Array, "inputs lanes"]) -> Float[Array, "terms lanes"]:
     """Products are taken of bounded inputs, so that a far path does not rule the fit."""
     bounded = inputs * jax.lax.rsqrt(1 + inputs**2 / 9)
-    terms = [
-        1 + 0 * inputs[:1],
-        inputs,
-        larger(0.0, inputs[0] - np.array(_KNOTS, inputs.dtype)[:, None]),
-    ]
+    terms = [1 + 0 * inputs[:1], inputs]
+    terms.append(larger(0.0, inputs[0] - np.array(_KNOTS, inputs.dtype)[:, None]))
     for degree, most in ((2, _QUADRATIC), (3, _CUBIC)):
         factors = itertools.combinations_with_replacement(range(min(most, len(inputs))), degree)
         first, *others = np.array(list(factors)).T

@@ -1,4 +1,4 @@
-"""Kyng's lattice as a quadrature rule."""
+"""The verb `expectation`: Kyng's lattice as a quadrature rule."""
 
 from collections.abc import Callable
 

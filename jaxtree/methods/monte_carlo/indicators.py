@@ -1,7 +1,6 @@
-"""Checks of a level on dates, smooth in the market, and what a schedule does by them."""
+"""Smoothed indicators of a level on dates, which give pathwise derivatives across a jump."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -15,7 +14,7 @@ from jaxtree.core.host import namespace
 from jaxtree.core.numerics import computed_once, entry, leeway, root, total
 from jaxtree.core.rules import Rule
 from jaxtree.markets.diffusing import Diffusing
-from jaxtree.methods.monte_carlo.crossings import soft_step
+from jaxtree.methods.monte_carlo.bridge import soft_step
 from jaxtree.methods.monte_carlo.samplers import DiffusionSampler, Sampler
 from jaxtree.methods.timeline import ByStage
 
@@ -24,14 +23,14 @@ _SLOPE_SOFTNESS = 0.6
 and makes it several times steadier than the price's own `SOFTNESS` would."""
 
 
-class Watch(eqx.Module):
+class SmoothIndicator(eqx.Module):
     """A level, and for each stage the scales on which its density is smooth; None for hard checks.
 
     A price or an extreme moves in proportion to itself, and a basket in price units.
 
     Attributes:
         deviations: of its move since the contract's last date, or until its next if that is less.
-        wider: for derivatives; it leans to the move since it was last watched itself.
+        wider: for derivatives; it is nearer to the move since it was last watched itself.
     """
 
     asset: int = eqx.field(static=True)
@@ -48,7 +47,7 @@ class Watch(eqx.Module):
         if not isinstance(sampler, DiffusionSampler):
             return
         fixed = jax.lax.stop_gradient(sampler)
-        known: Any = on if isinstance(on, int) else jax.lax.stop_gradient(on)
+        known = on if isinstance(on, int) else jax.lax.stop_gradient(on)
 
         def since(marks: Array) -> Array:
             before = jax.lax.cummax(jnp.pad(jnp.arange(len(marks)) * marks, (1, 0))[:-1])
@@ -66,8 +65,8 @@ class Watch(eqx.Module):
                 return own[known]
             if known.extremum:  # a quiet asset makes a narrow peak, but is seldom the extreme
                 return own.min(0) if cautious else root(own.min(0) * own.mean(0))
-            spots = fixed.today(1).prices
-            slopes = jax.grad(lambda prices: known.level(prices).sum())(spots)
+            spots, level = fixed.today(1).prices, known.level
+            slopes = jax.grad(lambda prices: level(prices).sum())(spots)
             return root(fixed.variance_along(slopes * spots * own))
 
         stages, moves = jnp.arange(len(dated)), since(dated)
@@ -80,42 +79,41 @@ class Watch(eqx.Module):
     def on(self) -> Underlying | int:
         return self.asset if self.underlying is None else self.underlying
 
-    def reached(self, stage: Array | int, level: Array, threshold: Array, side: int = 1) -> Array:
+    def weight(self, stage: Array | int, level: Array, threshold: Array, side: int = 1) -> Array:
         """The weight with which `level` is at or beyond `threshold`."""
         beyond = side * (level - threshold) + leeway(threshold)
         if self.deviations is None or self.wider is None:
             return (beyond >= 0).astype(level.dtype)
         in_units = self.underlying is not None and not self.underlying.extremum
         unit = 1.0 if in_units else jax.lax.stop_gradient(jnp.abs(threshold))
-        return _reached(
-            beyond, unit * entry(self.deviations, stage), unit * entry(self.wider, stage)
-        )
+        deviation, wider = (unit * entry(table, stage) for table in (self.deviations, self.wider))
+        return _smooth_step(beyond, deviation, wider)
 
 
 @jax.custom_jvp
-def _reached(beyond: Array, deviation: Array, wider: Array) -> Array:
+def _smooth_step(beyond: Array, deviation: Array, wider: Array) -> Array:
     return computed_once(soft_step(beyond, deviation))
 
 
-@_reached.defjvp
+@_smooth_step.defjvp
 def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     beyond, _, wider = primals
     # The division also keeps XLA from copying all that leads here into each asset's gradient.
     width = jnp.where(wider > 0, _SLOPE_SOFTNESS * wider, 1.0) + 0 * beyond
     slope = (wider > 0) * smoothing.step_density(beyond / width)
-    return _reached(*primals), slope * (tangents[0] / width)
+    return _smooth_step(*primals), slope * (tangents[0] / width)
 
 
-def spaced(option: Option, market: Diffusing) -> Iterator[Rule]:
+def date_spacing_rules(option: Option, market: Diffusing) -> Iterator[Rule]:
     """Two checks with no move between them share one jump's slope. Three would overstate it."""
     if not (market.path_dates or market.smile_dates):
         return
-    lists = [barrier.times for barrier in option.barriers]
+    lists = [part.times for part in (*option.barriers, option.schedule) if part is not None]
     remedy = (
         "it is the third check since the volatility became 0, and sampling takes two; "
         "leave out the dates between, or use a Grid"
     )
-    for times in (*lists, option.schedule and option.schedule.times):
+    for times in lists:
         if times is not None and times.shape[-1] > 2:
             times = namespace(times).sort(times, axis=-1)
             accrued = total(leg.variance_by_date(times) for leg in market.legs)
@@ -124,7 +122,7 @@ def spaced(option: Option, market: Diffusing) -> Iterator[Rule]:
             yield Rule("a date", third, ~(still & (first < second) & (second < third)), remedy)
 
 
-def together(
+def joint_weight(
     first: tuple[Array, Array, int], second: tuple[Array, Array], same_level: Array
 ) -> Array:
     """The weight of two checks at once, each a weight and a threshold; the second looks upwards.

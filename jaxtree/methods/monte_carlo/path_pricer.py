@@ -2,79 +2,68 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxtree.contracts.option import Option
 from jaxtree.contracts.paths import Fixing, State
 from jaxtree.contracts.schedule import Terms, Verdict
-from jaxtree.contracts.statistics import Extreme, Statistic
+from jaxtree.contracts.statistics import Extreme
 from jaxtree.core.batches import anywhere
 from jaxtree.core.numerics import entry, larger
 from jaxtree.methods import induction
-from jaxtree.methods.monte_carlo.barriers import Arrival, KnockIn
-from jaxtree.methods.monte_carlo.checks import Watch, together
-from jaxtree.methods.monte_carlo.crossings import Bridge, level_in, local_spread, soft_step
-from jaxtree.methods.monte_carlo.ordering import Shocks
-from jaxtree.methods.monte_carlo.paths import Paths, decides, triggers
-from jaxtree.methods.monte_carlo.samplers import DiffusionSampler, Sampler, Step
+from jaxtree.methods.monte_carlo.barriers import BarrierCheck, KnockIn
+from jaxtree.methods.monte_carlo.bridge import BrownianBridge, level_in, local_spread, soft_step
+from jaxtree.methods.monte_carlo.construction import Shocks
+from jaxtree.methods.monte_carlo.indicators import SmoothIndicator, joint_weight
+from jaxtree.methods.monte_carlo.paths import Paths, Simulation, needs_policy, triggers
+from jaxtree.methods.monte_carlo.samplers import DiffusionSampler, Sample, Sampler
 from jaxtree.methods.timeline import Timeline
 
 Decide = Callable[[Array, Paths], Array]
 """Whether each policy exercises each path at a stage."""
 
 
-class Walk(eqx.Module):
-    """One option on a timeline. The flags have an entry for each stage."""
-
-    option: Option
-    sampler: Sampler
-    timeline: Timeline
-    exercisable: Array
-    watched: list[Array]
-    watches: list[Watch]
-    fixings: Fixing
-    observed: tuple[Terms, Watch] | None
+class PathPricer(Simulation):
+    """A path holds weights, which barriers, coupons and exercise turn into payments."""
 
     def __init__(self, option: Option, sampler: Sampler, timeline: Timeline) -> None:
         self.option, self.sampler, self.timeline = option, sampler, timeline
-        self.exercisable = timeline.exercisable(option) & decides(option)
+        self.exercisable = timeline.exercisable(option) & needs_policy(option)
         self.watched = [timeline.watched(trigger) for trigger in triggers(option)]
         dated = sum(map(timeline.tally, option.dates), 0 * timeline.times) > 0
-        self.watches = [
-            Watch(trigger.on, sampler, dated, watched)
+        self.indicators = [
+            SmoothIndicator(trigger.on, sampler, dated, watched)
             for trigger, watched in zip(triggers(option), self.watched, strict=True)
         ]
         self.fixings, self.observed = timeline.fixings(option), None
         if (schedule := option.schedule) is not None:
             on = 0 if schedule.on is None else schedule.on
             terms = schedule.terms(timeline.falls(schedule.times))
-            self.observed = terms, Watch(on, sampler, dated, terms.due[0] > 0)
-        if self.watches_path and not isinstance(option.payoff.path, Extreme):
+            self.observed = terms, SmoothIndicator(on, sampler, dated, terms.due[0] > 0)
+        if self.has_continuous_statistic and not isinstance(option.payoff.path, Extreme):
             self.fixings = Fixing(timeline.times, 0 * timeline.times, timeline.times)
 
     @property
     def factors(self) -> int:
         """The market's shocks, and one more for a continuous extreme."""
-        extreme = self.watches_path and isinstance(self.option.payoff.path, Extreme)
-        return self.sampler.factors + extreme
+        extreme = self.has_continuous_statistic and isinstance(self.option.payoff.path, Extreme)
+        return self.sampler.factors + 1 if extreme else self.sampler.factors
 
     def today(self, lanes: int, policies: int = 1) -> Paths:
         step, path = self.sampler.today(lanes), self.option.payoff.path
         state = [] if path is None else path.start(step.prices, self.fixing(0))
         zero = jnp.zeros((policies, lanes), step.prices.dtype)
-        waits = float(any(trigger.effect == "in" for trigger in triggers(self.option)))
+        waits = 1.0 if any(trigger.effect == "in" for trigger in triggers(self.option)) else 0.0
         state = [jnp.broadcast_to(array, lanes) for array in state]
-        owed = self.option.schedule and zero + self.option.schedule.owed
+        owed = None if self.option.schedule is None else zero + self.option.schedule.owed
         weights = zero + (1 - waits), zero + waits, zero
-        paths = Paths(step.state, step.prices, state, *weights, zero[0], step.surprises, owed)
+        paths = Paths(step.state, step.prices, state, *weights, zero[0], step.innovations, owed)
         return self._arrived(0, paths, step, None)
 
-    def step(self, stage: Array, paths: Paths, shocks: Array, own: Any) -> Paths:
+    def step(self, stage: Array, paths: Paths, shocks: Array, own: PyTree) -> Paths:
         """To `stage`, up to the moment when the holder may exercise. See `turns`."""
         shocks = shocks.astype(paths.gain.dtype)
         step = self.sampler.step(stage, paths.market, shocks[: self.sampler.factors], own)
@@ -87,20 +76,22 @@ class Walk(eqx.Module):
             paths.waiting * step.likelihood,
             paths.paid,
             paths.gain,
-            paths.controls + held * step.surprises,
+            paths.controls + held * step.innovations,
             None if paths.owed is None else paths.owed * step.likelihood,
         )
         return self._arrived(stage, moved, step, paths)
 
-    def turns(self, shocks: Shocks) -> tuple[Array, Shocks, Any]:
+    def turns(self, shocks: Shocks) -> tuple[Array, Shocks, PyTree]:
         """What a scan gives `step` beside the paths."""
         return 1 + jnp.arange(len(shocks)), shocks, self.sampler.by_step
 
-    def run(self, paths: Paths, shocks: Shocks, decide: Decide | None, first: Any = 1) -> Paths:
+    def run(
+        self, paths: Paths, shocks: Shocks, decide: Decide | None, first: Array | int = 1
+    ) -> Paths:
         """From the stage before `first` to the end, with everything paid."""
 
         @functools.partial(jax.checkpoint, prevent_cse=False)  # else a gradient outgrows the cache
-        def advance(paths: Paths, stage: Array, *moves: Any) -> Paths:
+        def advance(paths: Paths, stage: Array, *moves: PyTree) -> Paths:
             paths = self.step(stage, paths, *moves)
             return paths if decide is None else self.exercised(paths, decide(stage, paths))
 
@@ -119,7 +110,7 @@ class Walk(eqx.Module):
         payoff, last = self.option.payoff, self.timeline.last
         view, threshold = self.view(last, paths.path, paths.prices), payoff.threshold
         amount, discount = payoff.amount(view), jnp.exp(self.sampler.log_discounts[last])
-        if threshold and threshold.jumps and self.sampler.continuous:
+        if threshold is not None and threshold.jumps and self.sampler.continuous:
             beyond = threshold.side * (threshold.level(view) - threshold.strike)
             spread, strike = local_spread(beyond), jax.lax.stop_gradient(threshold.strike)
             positive = (threshold.side * beyond + strike).min() > 0  # then none lies beyond 0
@@ -127,62 +118,47 @@ class Walk(eqx.Module):
             if isinstance(path := payoff.path, Extreme):  # it never falls short of where it starts
                 today = self.today(1)
                 edge = 0.0 if path.floating else self.view(0, today.path, today.prices)[0]
-                spread = jnp.minimum(
-                    spread, jax.lax.stop_gradient(2 * jnp.abs(edge - threshold.strike))
-                )
-            soft = (
-                threshold.cash * soft_step(beyond, spread) * (not self.option.exercise.continuous)
-            )
+                room = jax.lax.stop_gradient(2 * jnp.abs(edge - threshold.strike))
+                spread = jnp.minimum(spread, room)
+            is_touch = self.option.exercise.continuous  # whose trigger has paid already
+            soft = 0.0 if is_touch else threshold.cash * soft_step(beyond, spread)
             amount = jnp.where(spread > 1e-5 * jnp.abs(beyond).max(), soft, amount)
         amounts = induction.at_maturity(self.option, amount)
-        if decides(self.option):  # just before a dividend, exercise may pay more
-            amounts = [
-                jnp.where(self.exercisable[last], larger(paths.gain / discount, amount), amount),
-                *amounts[1:],
-            ]
+        if needs_policy(self.option):  # just before a dividend, exercise may pay more
+            best = jnp.where(self.exercisable[last], larger(paths.gain / discount, amount), amount)
+            amounts = [best, *amounts[1:]]
         due = sum(w * a for w, a in zip((paths.live, paths.waiting), amounts, strict=False))
         return paths._replace(paid=paths.paid + discount * due)
 
-    def fixing(self, stage: Array | int) -> Fixing:
-        return Fixing(*(entry(array, stage)[None] for array in self.fixings))
-
-    @property
-    def watches_path(self) -> bool:
-        """Whether an average or an extreme is taken between the stages too."""
-        path = self.option.payoff.path
-        return self.sampler.continuous and isinstance(path, Statistic) and path.dates is None
-
-    def view(self, stage: Array | int, state: State, prices: Any) -> Any:
-        path = self.option.payoff.path
-        return prices if path is None else path.view(state, prices, self.fixing(stage))
-
-    def _path_after(self, stage: Array, paths: Paths, step: Step, shock: Array) -> State:
+    def _path_after(self, stage: Array, paths: Paths, step: Sample, shock: Array) -> State:
         path, fixing, state = self.option.payoff.path, self.fixing(stage), paths.path
         if path is None:
             return state
-        if not self.watches_path:
+        if not self.has_continuous_statistic:
             state = path.update(state, step.prices, fixing)
         elif isinstance(path, Extreme):
             assert isinstance(self.sampler, DiffusionSampler)
-            extreme = Bridge.of(path.of, self.sampler, paths.prices, step).extreme(path.side, shock)
+            extreme = BrownianBridge.of(path.of, self.sampler, paths.prices, step).extreme(
+                path.side, shock
+            )
             state = path.update([path.pick(state[0], extreme)], step.prices, fixing)
         else:  # by the trapezoid rule
             half = fixing._replace(weight=(fixing.time - entry(self.timeline.times, stage - 1)) / 2)
             state = path.update(path.update(state, paths.prices, half), step.cum, half)
         return [jnp.broadcast_to(array, paths.gain.shape) for array in state]
 
-    def _arrived(self, stage: Array | int, paths: Paths, step: Step, last: Paths | None) -> Paths:
+    def _arrived(self, stage: Array | int, paths: Paths, step: Sample, last: Paths | None) -> Paths:
         """Barriers are checked, coupons paid, and then the holder learns what exercise pays."""
         start = None if last is None else last.prices
-        paths, knock_ins = Arrival(self, stage, step, start).checked(paths)
+        paths, knock_ins = BarrierCheck(self, stage, step, start).checked(paths)
         if self.observed is not None:
             paths = self._paid_by_schedule(stage, paths, knock_ins)
-        if not decides(self.option):
+        if not needs_policy(self.option):
             return paths
         gain = jnp.broadcast_to(self._gain(stage, paths, step, last), paths.gain.shape)
         return paths._replace(gain=jnp.exp(entry(self.sampler.log_discounts, stage)) * gain)
 
-    def _gain(self, stage: Array | int, paths: Paths, step: Step, last: Paths | None) -> Array:
+    def _gain(self, stage: Array | int, paths: Paths, step: Sample, last: Paths | None) -> Array:
         """An American may exercise before or after a dividend, and also just before a fixing."""
         payoff, american = self.option.payoff, self.option.exercise.continuous
         cum, ex = (payoff.gain(self.view(stage, paths.path, p)) for p in (step.cum, step.prices))
@@ -199,18 +175,18 @@ class Walk(eqx.Module):
         self, stage: Array | int, paths: Paths, knock_ins: list[KnockIn]
     ) -> Paths:
         schedule = self.option.schedule
-        assert self.observed and schedule and paths.owed is not None
-        by_stage, watch = self.observed
+        assert self.observed is not None and schedule is not None and paths.owed is not None
+        by_stage, indicator = self.observed
         terms = Terms(*(entry(array[0], stage) for array in by_stage))
-        level, held = level_in(watch.on, paths.prices), paths.live + paths.waiting
-        reached = (watch.reached(stage, level, x) for x in (terms.coupon_level, terms.end_level))
+        level, held = level_in(indicator.on, paths.prices), paths.live + paths.waiting
+        reached = (indicator.weight(stage, level, x) for x in (terms.coupon_level, terms.end_level))
         pays, ends, neither = Verdict.of(terms, *reached)
         due = paths.owed + held * terms.coupon
         paid = pays * due + ends * held * terms.end_amount
         live, waiting = paths.live * (1 - ends), paths.waiting * (1 - ends)
         for trigger, checked, hit, waited in knock_ins:
             same = (level_in(trigger.on, paths.prices) == level) & checked & (terms.due > 0)
-            both = together((hit, trigger.level, trigger.side), (ends, terms.end_level), same)
+            both = joint_weight((hit, trigger.level, trigger.side), (ends, terms.end_level), same)
             moved = waited * (hit * ends - both)
             live, waiting = live + moved, waiting - moved
         return paths._replace(

@@ -1,7 +1,7 @@
-"""A walk over every leaf of a scenario tree, in memory that does not grow with the leaves.
+"""A traversal of every leaf of a scenario tree, in memory that does not grow with the leaves.
 
 The top periods are expanded in breadth. Their last stage is cut into slices, whose nodes are the
-vector lanes of everything below. Under a slice the walk goes in depth: one `lax.scan` over the
+vector lanes of everything below. Under a slice the traversal goes in depth: one `lax.scan` over the
 branches of each period, carrying one accumulator, and the last periods unrolled so that XLA
 fuses them into a single loop over the lanes.
 """
@@ -9,7 +9,7 @@ fuses them into a single loop over the lanes.
 import abc
 import functools
 import math
-from typing import Any
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -35,13 +35,13 @@ _VECTOR = 64
 
 
 class Visitor(eqx.Module):
-    """What a walk computes: values at the leaves, and at other nodes from their children's mean."""
+    """What is computed: values at the leaves, and at other nodes from their children's mean."""
 
     @abc.abstractmethod
     def outputs(self, stage: int) -> int:
         """How many arrays a node of this stage has."""
 
-    def is_plain(self, changes: Any) -> bool:
+    def is_plain(self, changes: Self) -> bool:
         """Whether it has one value, and these tangents move nothing of it but `discounts`."""
         return False
 
@@ -58,7 +58,7 @@ class Visitor(eqx.Module):
 def usual_lanes(leaves: int, options: int = 1) -> int:
     """Nodes in one slice of a tree.
 
-    A CPU pays some microseconds to share each turn of the walk among its cores, so wide slices
+    A CPU pays some microseconds to share each turn of the traversal among its cores, so wide slices
     halve the time of a large tree. Four options fill a turn as well, and a small tree would lose
     more by expanding its top than it gains.
     """
@@ -66,7 +66,7 @@ def usual_lanes(leaves: int, options: int = 1) -> int:
     return working_bytes(2**23 if wide else 2**21) // 2**11
 
 
-class Walk(eqx.Module):
+class Traversal(eqx.Module):
     """A visit to the first `depth` periods of a tree, for a tile of `options`."""
 
     moves: Moves
@@ -81,15 +81,16 @@ class Walk(eqx.Module):
         top = self._expand(stage)
         nodes = math.prod(self._widths[:stage])
         slices, lanes = runner.partition(nodes, lanes)
-        lanes += -lanes % _VECTOR * (lanes > _VECTOR)
+        if lanes > _VECTOR:
+            lanes += -lanes % _VECTOR
 
-        def below_slice(shared: tuple[Walk, Node], index: Array) -> Values:
-            walk, frontier = shared
+        def below_slice(shared: tuple[Traversal, Node], index: Array) -> Values:
+            traversal, frontier = shared
             chosen = jnp.minimum(index * lanes + jnp.arange(lanes), nodes - 1)
             node = jax.tree.map(lambda array: array[:, chosen], frontier)
-            if has_functions(walk):  # a custom derivative cannot see what they close over
-                return walk.descend(stage, node, 8)
-            return _descend(stage, fused, walk, node)
+            if has_functions(traversal):  # a custom derivative cannot see what they close over
+                return traversal.descend(stage, node, 8)
+            return _descend(stage, fused, traversal, node)
 
         parts = runner.map(below_slice, (self, top[-1]), slices)
         joined = [jnp.moveaxis(part, 0, 1).reshape(-1, slices * lanes) for part in parts]
@@ -170,15 +171,17 @@ class Walk(eqx.Module):
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _descend(stage: int, fused: int, walk: Walk, node: Node) -> Values:
-    return walk.descend(stage, node, fused)
+def _descend(stage: int, fused: int, traversal: Traversal, node: Node) -> Values:
+    return traversal.descend(stage, node, fused)
 
 
 @functools.partial(_descend.defjvp, symbolic_zeros=True)
-def _(stage: int, fused: int, primals: Any, tangents: Any) -> tuple[Values, Values]:
-    walk, node = primals
+def _(stage: int, fused: int, primals: tuple, tangents: tuple) -> tuple[Values, Values]:
+    traversal, node = primals
     changes = jax.tree.map(dense, tangents)
-    if walk.visitor.is_plain(tangents[0].visitor) and walk.moves.independent:
-        return _descend(stage, fused, walk, node), [tangent_of(walk, stage, node, changes)]
+    if traversal.visitor.is_plain(tangents[0].visitor) and traversal.moves.independent:
+        return _descend(stage, fused, traversal, node), [
+            tangent_of(traversal, stage, node, changes)
+        ]
     # Unrolling doubles the speed of a price, but XLA repeats its work in a gradient many times.
-    return jax.jvp(lambda walk, node: walk.descend(stage, node, 1), primals, changes)
+    return jax.jvp(lambda traversal, node: traversal.descend(stage, node, 1), primals, changes)

@@ -1,4 +1,7 @@
-"""What a level does between two stages, and checks of it that are smooth in the market."""
+"""The Brownian bridge from a to b with variance v, which is what a level does between two stages.
+
+P(maximum ≥ h) = exp(-2 (h - a) (h - b) / v)
+"""
 
 import functools
 import operator
@@ -12,14 +15,14 @@ from jaxtree.contracts.triggers import Trigger
 from jaxtree.contracts.underlyings import Underlying
 from jaxtree.core import smoothing
 from jaxtree.core.numerics import computed_once, divide, larger, normal_cdf, root, smaller, total
-from jaxtree.methods.monte_carlo.samplers import DiffusionSampler, Lanes, Step
+from jaxtree.methods.monte_carlo.samplers import DiffusionSampler, Lanes, Sample
 
 SOFTNESS = 0.2
 """A jump is spread over this many deviations of its level, which gives paths a derivative there.
 The weights are of fourth order, so a price moves by about 4e-5 of the jump."""
 
 
-class Bridge(NamedTuple):
+class BrownianBridge(NamedTuple):
     """A level as a Brownian bridge between its two ends; in logs, if it is sure to be positive."""
 
     start: Array
@@ -29,12 +32,12 @@ class Bridge(NamedTuple):
 
     @classmethod
     def of(
-        cls, on: Underlying | int | None, sampler: DiffusionSampler, start: Lanes, step: Step
-    ) -> "Bridge":
+        cls, on: Underlying | int | None, sampler: DiffusionSampler, start: Lanes, step: Sample
+    ) -> "BrownianBridge":
         """`on` may be the index of an asset. A function of several is taken as linear."""
         assert step.deviations is not None
         if not isinstance(on, Underlying):
-            asset = on or 0
+            asset = 0 if on is None else on
             return cls(_log(start[asset]), _log(step.cum[asset]), step.deviations[asset] ** 2, True)
 
         def level(prices: Lanes) -> Array:
@@ -76,20 +79,20 @@ class Bridge(NamedTuple):
 
 
 def touch(
-    trigger: Trigger, sampler: DiffusionSampler, start: Lanes, step: Step
+    trigger: Trigger, sampler: DiffusionSampler, start: Lanes, step: Sample
 ) -> tuple[Array, Array]:
-    """`Bridge.touches` for a trigger. The worst or best price touches if any asset does."""
+    """`BrownianBridge.touches` for a trigger. The worst or best price touches if any asset does."""
     on, assets = trigger.on, len(start)
     if not isinstance(on, Underlying) or on.extremum != trigger.side or assets == 1:
-        return Bridge.of(on, sampler, start, step).touches(trigger.level, trigger.side)
+        return BrownianBridge.of(on, sampler, start, step).touches(trigger.level, trigger.side)
     assert step.deviations is not None
     ends = (_log(compared(on, prices)) for prices in (start, step.cum))
-    each = Bridge(*ends, step.deviations**2, True)  # type: ignore[call-arg]
+    each = BrownianBridge(*ends, step.deviations**2, True)  # type: ignore[call-arg]
     chances, shares = each.touches(trigger.level, trigger.side)
     of_their_sum = sampler.variance_along(jnp.ones((assets, 1), start.dtype))
     correlation = (of_their_sum / assets - 1) / (assets - 1)
     apart = 1 - functools.reduce(operator.mul, 1 - chances)
-    chance = apart + _lockstep(correlation) * (chances.max(0) - apart)
+    chance = apart + _comonotonic_share(correlation) * (chances.max(0) - apart)
     return chance, divide((chances * shares).sum(0), chances.sum(0))
 
 
@@ -121,13 +124,15 @@ def _(primals: tuple[Lanes], tangents: tuple[Lanes]) -> tuple[Array, Array]:
     return highest, (leads * tangents[0]).sum(0) / total(leads)
 
 
-def unless(chance: Array, earlier: Array, correlation: Array) -> Array:
+def conditional_chance(chance: Array, earlier: Array, correlation: Array) -> Array:
     """The chance of one barrier's touch, given that another's of chance `earlier` did not come."""
-    both = chance * earlier + _lockstep(correlation) * (smaller(chance, earlier) - chance * earlier)
+    both = chance * earlier + _comonotonic_share(correlation) * (
+        smaller(chance, earlier) - chance * earlier
+    )
     return jnp.where(earlier < 1 - 1e-6, divide(chance - both, 1 - earlier), chance)
 
 
-def _lockstep(correlation: Array) -> Array:
+def _comonotonic_share(correlation: Array) -> Array:
     """How far two touches go from independent to simultaneous: exact for even chances."""
     return jnp.arcsin(jnp.clip(correlation, 0, 1 - 1e-6)) * (2 / jnp.pi)
 
