@@ -2,13 +2,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jaxtree.methods.monte_carlo.ordering import Ordering
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxtree as jt
 from jaxtree.core.hashing import mixed
-from jaxtree.methods.monte_carlo import points
-from jaxtree.methods.monte_carlo.ordering import Ordering
+from jaxtree.methods.monte_carlo import sobol
 from tests.kaut_wallace import random_subtree
 
 SMALL, FIRST = jt.MonteCarlo(2**16), jt.Basket([1, 0, 0])
@@ -22,7 +22,7 @@ def assert_covered(found, want, share):
 
 def test_the_points_are_stratified_and_the_rotation_keeps_their_law():
     seeds = mixed(np.uint32(7), jnp.arange(40)[:, None])
-    drawn = points.normals(points.directions(40, 10), seeds, jnp.arange(1024, dtype=jnp.uint32))
+    drawn = sobol.normals(sobol.directions(40, 10), seeds, jnp.arange(1024, dtype=jnp.uint32))
     assert_allclose(
         np.sort(stats.norm.cdf(drawn)) * 1024, np.arange(1024) + 0.5 + 0 * drawn, atol=0.501
     )
