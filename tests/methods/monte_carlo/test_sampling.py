@@ -2,13 +2,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jaxtree.methods.monte_carlo.ordering import Ordering
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxtree as jt
 from jaxtree.core.hashing import mixed
 from jaxtree.methods.monte_carlo import sobol
+from jaxtree.methods.monte_carlo.construction import PathConstruction
 from tests.kaut_wallace import random_subtree
 
 SMALL, FIRST = jt.MonteCarlo(2**16), jt.Basket([1, 0, 0])
@@ -27,7 +27,7 @@ def test_the_points_are_stratified_and_the_rotation_keeps_their_law():
         np.sort(stats.norm.cdf(drawn)) * 1024, np.arange(1024) + 0.5 + 0 * drawn, atol=0.501
     )
     times = jnp.array([0, 0.9, 0.91, 0.95, 1, 1, 1])
-    rotation = Ordering.of(times, jnp.array(4), 1, 10).rotation
+    rotation = PathConstruction.of(times, jnp.array(4), 1, 10).rotation
     assert_allclose(rotation @ rotation.T, np.diag([1, 1, 1, 1, 0, 0]), atol=1e-6)
     assert rotation[0, 0] > 0.99  # the long step takes the best dimension
 
