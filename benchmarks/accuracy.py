@@ -137,8 +137,11 @@ def _(rng, count):
 
 
 def shifted(spot, vol):
-    """A smile whose price plus 60 is lognormal. Its yield is its rate."""
-    levels = np.geomspace(1, 2000, 300)
+    """A smile whose price plus 60 is lognormal. Its yield is its rate.
+
+    Between fewer knots, the table would differ from that law by more than the grids err.
+    """
+    levels = np.geomspace(1, 2000, 4000)
     return jt.LocalVol(spot, [1.0], levels, [vol * (1 + 60 / levels)], 0.03, 0.03)
 
 

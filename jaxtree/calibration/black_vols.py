@@ -13,7 +13,7 @@ from jaxtree.core.rules import on_host
 from jaxtree.core.types import Numbers
 from jaxtree.markets.black_scholes import BlackScholes
 from jaxtree.markets.one_asset import OneAsset
-from jaxtree.methods.finite_difference.implied_nodes import LEVELS, MIDDLE
+from jaxtree.methods.finite_difference.implied_tree import LEVELS, MIDDLE
 from jaxtree.pricing.implied_vol import implied_vol
 from jaxtree.pricing.price import price
 

@@ -26,7 +26,8 @@ class Option(Value):
         maturity: years from now.
         exercise: `European()`, `American()` or `Bermudan(times)`.
         barriers: any number of `Barrier`s.
-        schedule: a `Schedule` of coupons and of an early end.
+        schedule: a `Schedule` of coupons and of an early end. With early exercise, a date's
+            coupon is paid first; an American holder may also exercise just before it.
     """
 
     payoff: Payoff
@@ -59,8 +60,6 @@ class Option(Value):
             raise TypeError(f"barriers is {barriers!r}: give a sequence of Barrier(kind, level)")
         if not (schedule is None or isinstance(schedule, Schedule)):
             raise TypeError(f"schedule is {schedule!r}: give Schedule(times, coupon) or None")
-        if schedule is not None and exercise.early:
-            raise ValueError("the option has both a schedule and early exercise: give one of them")
         self.schedule = schedule
 
     def struck(self, spots: Array) -> "Option":
@@ -79,6 +78,12 @@ class Option(Value):
         scheduled = None if self.schedule is None else self.schedule.times
         own = [times for times in (self.exercise.dates, scheduled) if times is not None]
         return own + self.barrier_dates
+
+    @property
+    def fixing_dates(self) -> list[Array]:
+        """The list of times at which a payoff on the path takes the price, if it has one."""
+        path = self.payoff.path
+        return [] if path is None or path.dates is None else [path.dates]
 
     @property
     def triggers(self) -> list[Trigger]:
@@ -140,8 +145,12 @@ class Option(Value):
         watched += [
             ("barrier start or end", t) for barrier in self.barriers for t in barrier.window
         ]
-        watched.append(("fixing time", self.payoff.path and self.payoff.path.dates))
-        watched.append(("a fixing", self.schedule and self.schedule.times))
+        watched += [("fixing time", dates) for dates in self.fixing_dates]
+        if self.schedule is not None:
+            watched.append(("a fixing", self.schedule.times))
         for name, dates in [("exercise time", self.exercise.dates), *watched]:
             if dates is not None:
                 yield Rule(name, dates, dates <= end, "it must not come after the maturity")
+        if self.schedule is not None and self.exercise.early:
+            memory = self.schedule.memory
+            yield Rule("memory", memory, memory == 0, "it cannot go with early exercise")

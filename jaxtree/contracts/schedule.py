@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxtree.contracts.triggers import Trigger
 from jaxtree.contracts.underlyings import Underlying, of_current_prices
 from jaxtree.core.host import padded
 from jaxtree.core.numerics import divide
@@ -93,6 +94,19 @@ class Schedule(Value):
     @property
     def owed(self) -> Float[Array, "*batch"]:
         return self.missed * self.coupon[..., 0]
+
+    @property
+    def by_date(self) -> Terms:
+        """For a tile: the terms, with shape (#dates, #options)."""
+        return Terms(jnp.ones_like(self.times.T), *(getattr(self, name).T for name in _PER_DATE))
+
+    def triggers(self, terms: Terms) -> list[Trigger]:
+        """The levels at or above which it pays the coupon, and ends."""
+        on = 0 if self.on is None else self.on
+        return [
+            Trigger("touch", 1, on, terms.coupon_level, terms.coupon, self.times),
+            Trigger("out", 1, on, terms.end_level, terms.end_amount, self.times),
+        ]
 
     def terms(self, falls: Bool[Array, "*batch dates stages"]) -> Terms:
         """`falls` says which stage each date is on. A repeated date is padding."""

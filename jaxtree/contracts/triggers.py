@@ -56,6 +56,16 @@ class Trigger(NamedTuple):
         """What is watched: one asset's price, or a function of them all."""
         return prices[self.on] if isinstance(self.on, int) else self.on.level(prices)
 
+    def levels_by_asset(self, assets: int) -> dict[int, Array] | None:
+        """The price at which each asset reaches it, if it is on one, the best or the worst."""
+        if isinstance(self.on, int):
+            return {self.on: self.level}
+        if not self.on.extremum:
+            return None
+        if (references := self.on.references(assets)) is None:
+            return dict.fromkeys(range(assets), self.level)
+        return {i: self.level * references[..., i % references.shape[-1]] for i in range(assets)}
+
     def is_hit(self, prices: Prices) -> Array:
         return self.side * (self.level_of(prices) - self.level) >= -leeway(self.level)
 

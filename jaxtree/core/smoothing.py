@@ -4,10 +4,12 @@ A sum over nodes misses the integral of a kinked function by an amount that swin
 place between two nodes: the sawtooth. These versions add the Euler-Maclaurin terms that cancel it.
 """
 
+from collections.abc import Iterable, Sequence
+
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxtree.core.numerics import divide, larger, smaller
+from jaxtree.core.numerics import divide, larger, root, smaller, total
 
 
 def positive_part(gain: Array, slope: Array) -> Array:
@@ -46,6 +48,16 @@ def change(values: Array, axis: int = 0) -> Array:
     """How much the values change from one node to the next along `axis`."""
     below, above = neighbours(values, axis)
     return jnp.abs(above - below) / 2
+
+
+def steepest_change(values: Array, axes: Iterable[int], along: Sequence[Array] = ()) -> Array:
+    """`change` in the steepest direction. `along` may say of each axis whether it counts."""
+    changes = [change(values, axis) for axis in axes]
+    if along:
+        changes = [jnp.where(counts, own, 0.0) for own, counts in zip(changes, along, strict=True)]
+    if len(changes) < 2:
+        return changes[0] if changes else jnp.zeros_like(values)
+    return root(total(own**2 for own in changes))
 
 
 def neighbours(values: Array, axis: int = -1) -> tuple[Array, Array]:

@@ -19,6 +19,11 @@ class Diffusing(Market):
         """For a tile of one option: `OneAsset` markets, whose batch axes run over the assets."""
 
     @property
+    def each_asset(self) -> list[Any]:
+        """The `OneAsset` market of each asset, for any batch."""
+        return self.legs
+
+    @property
     @abc.abstractmethod
     def correlation(self) -> Float[Array, "*batch assets assets"]: ...
 

@@ -53,6 +53,12 @@ class MultiBlackScholes(Diffusing):
         return [assembled(BlackScholes, **each, rate=self.rate, dividends=None)]
 
     @property
+    def each_asset(self) -> list[BlackScholes]:
+        each = {"spot": self.spot, "vol": self.vol, "div_yield": self.div_yield}
+        own = ({name: a[..., i] for name, a in each.items()} for i in range(self.assets))
+        return [assembled(BlackScholes, **leg, rate=self.rate, dividends=None) for leg in own]
+
+    @property
     def spots(self) -> Float[Array, "*batch assets"]:
         return self.spot
 

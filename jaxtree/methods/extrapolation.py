@@ -13,13 +13,17 @@ def extrapolate(values: Array, steps: Sequence[int], order: float) -> Array:
     return values[0] + (values[0] - values[1]) / ((steps[0] / steps[1]) ** order - 1)
 
 
-def second_order_estimate(values: Sequence[Array], doubt: float = 1 / 12) -> tuple[Array, Array]:
-    """The limit of values on grids that halve in turn, and with three of them its likely error.
+def second_order_limit(fine: Array, coarse: Array) -> Array:
+    return fine + (fine - coarse) / 3
+
+
+def second_order_error(values: Sequence[Array], doubt: float) -> Array:
+    """The likely error of that limit, from the values on three grids that halve in turn.
 
     Two extrapolations can agree by chance, so the share `doubt` of the last change is added.
     """
     change, coarse_change = values[0] - values[1], values[-2] - values[-1]
-    return values[0] + change / 3, jnp.abs(4 * change - coarse_change) / 8 + doubt * jnp.abs(change)
+    return jnp.abs(4 * change - coarse_change) / 8 + doubt * jnp.abs(change)
 
 
 def estimate_error(values: Array, steps: Sequence[int], order: float, extrapolated: bool) -> Array:

@@ -18,12 +18,12 @@ def first_after_today(dates: list[Array], maturity: Array) -> Array:
 
 
 def just_before(
-    option: Option, trigger: Trigger, layers: Layers, price: Array, exercisable: Array | bool
+    option: Option, trigger: Trigger, layers: Layers, prices: Prices, exercisable: Array | bool
 ) -> Layers:
     """The layers as the trigger is about to be hit. One can exercise just before a knock-out."""
     live, *rest = trigger.outcome(layers)
     if trigger.effect == "out" and exercisable is not False and not option.is_one_touch:
-        live = jnp.where(exercisable, larger(option.payoff.amount([price]), live), live)
+        live = jnp.where(exercisable, larger(option.payoff.gain(prices), live), live)
     return [live, *rest]
 
 

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxtree.contracts.option import Option
+from jaxtree.contracts.underlyings import Prices
 from jaxtree.core.numerics import divide
 
 AROUND_SPOT = (-2, -1, 0, 1, 2)
@@ -15,20 +16,25 @@ def parabola(
     spot: Array,
     moves: Float[Array, "nodes options"],
     values: Float[Array, "nodes options"],
-    ex_dividend: Float[Array, "nodes options"] | None = None,
 ) -> tuple[Array, Array, Array]:
     """Value, slope and curvature, through two neighbours on the spot's own side of any boundary."""
     prices = spot + moves
-    regimes = [
-        trigger.is_hit([today]) & trigger.watched_today
-        for trigger in option.triggers
-        for today in ([prices] if ex_dividend is None else [prices, ex_dividend])
-    ]
+    regimes = [trigger.is_hit([prices]) & trigger.watched_today for trigger in option.triggers]
     if option.exercise.early:
-        regimes.append(is_exercised(option, prices, values))
-    across = jnp.zeros(values.shape, bool)
+        regimes.append(is_exercised(option, [prices], values))
+    return parabola_through(moves, values, across_boundaries(regimes, values.shape, (2,)))
+
+
+def across_boundaries(regimes: list[Array], shape: tuple[int, ...], spot: tuple[int, ...]) -> Array:
+    """The nodes at which any of these masks differs from what it is at the node `spot`."""
+    across = jnp.zeros(shape, bool)
     for regime in regimes:
-        across |= regime != regime[2]
+        across |= regime != jnp.broadcast_to(regime, shape)[spot]
+    return across
+
+
+def parabola_through(moves: Array, values: Array, across: Array) -> tuple[Array, Array, Array]:
+    """At the middle one of five nodes, through two others that are not `across` a boundary."""
 
     def neighbour(near: int, far: int) -> tuple[Array, Array]:
         """The move and the slope to node `near`, or to `far` if that alone is across."""
@@ -41,8 +47,8 @@ def parabola(
     return values[2], first - curvature * first_move, 2 * curvature
 
 
-def is_exercised(option: Option, prices: Array, values: Array) -> Array:
+def is_exercised(option: Option, prices: Prices, values: Array) -> Array:
     """Whether these values of today are just what exercise pays, and exercise is allowed."""
-    amounts = option.payoff.amount([prices])
-    rounding = 64 * jnp.finfo(values.dtype).eps * (prices + amounts)
+    amounts = option.payoff.gain(prices)
+    rounding = 64 * jnp.finfo(values.dtype).eps * (prices[0] + abs(amounts))
     return option.exercise.allowed_today & (amounts > 0) & (jnp.abs(values - amounts) <= rounding)

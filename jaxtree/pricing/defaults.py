@@ -40,6 +40,13 @@ def _on_one_price(option: Option, market: Market) -> bool:
     return _on_one_asset(option, market) and option.payoff.path is None
 
 
+def _on_two_assets(option: Option, market: Market) -> Method:
+    grid = PairGrid.suited_to(option)
+    if option.schedule is not None and option.exercise.early:  # which sampling does not take
+        return grid
+    return Refined(grid, MonteCarlo(), PairGrid.is_hard)
+
+
 DEFAULTS = (
     Default(
         "`BlackScholes`: a European call, put or digital; one barrier; a one-touch; a European "
@@ -64,6 +71,11 @@ DEFAULTS = (
         Grid.suited_to,
     ),
     Default(
+        "one diffusing asset: notes, and other contracts with a schedule",
+        lambda o, m: o.is_structured and o.payoff.path is None and not Grid.obstacle(o, m),
+        Grid.suited_to,
+    ),
+    Default(
         "`BlackScholes`: a European arithmetic Asian",
         lambda o, m: _on_one_asset(o, m) and not AsianGrid.obstacle(o, m),
         lambda o, m: Refined(AsianGrid(), AsianGrid(1024, 192), AsianGrid.is_hard),
@@ -79,9 +91,9 @@ DEFAULTS = (
         Lattice.suited_to,
     ),
     Default(
-        "two diffusing assets: other options on their current prices",
+        "two diffusing assets: notes, and other options on their current prices",
         lambda o, m: not PairGrid.obstacle(o, m),
-        lambda o, m: Refined(PairGrid(), MonteCarlo(), PairGrid.is_hard),
+        _on_two_assets,
     ),
     Default(
         "`ScenarioMarket`: one repeated subtree, and a payoff on current prices",

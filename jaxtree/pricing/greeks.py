@@ -130,7 +130,7 @@ def _one_asset(
 
 
 def _theta_by_equation(option: Option, market: OneAsset, here: SpotGreeks) -> Array:
-    """Θ = r V - μ S Δ - σ² S² Γ / 2, unless it has just been exercised or knocked out."""
+    """Θ = r V - μ S Δ - σ² S² Γ / 2, unless it has just been exercised, called or knocked out."""
     now, spot = jnp.zeros_like(option.maturity), market.spot
     net = spot - market.price_map(now, 0.0, option.maturity).floor
 
@@ -140,10 +140,13 @@ def _theta_by_equation(option: Option, market: OneAsset, here: SpotGreeks) -> Ar
 
     rate, growth, variance = jax.jvp(accrued, (now,), (jnp.ones_like(now),))[1]
     theta = rate * here.price - growth * spot * here.delta - variance * net**2 * here.gamma / 2
-    over = is_exercised(option, spot, here.price)
+    over = is_exercised(option, [spot], here.price)
     for trigger in option.triggers:
         if trigger.effect == "out" or (trigger.effect == "touch" and not option.barriers):
             over |= trigger.is_hit([spot]) & trigger.watched_today
+    if (schedule := option.schedule) is not None:
+        _, end = schedule.triggers(schedule.by_date)
+        over |= end.is_hit([spot])[0] & end.watched_today
     return jnp.where(over, 0.0, theta)
 
 

@@ -31,7 +31,7 @@ from jaxtree.calibration.surface.smile import (
 from jaxtree.core.rules import on_host
 from jaxtree.core.values import assembled, updated
 from jaxtree.markets.local_vol import LocalVol
-from jaxtree.methods.finite_difference.implied_nodes import LEVELS
+from jaxtree.methods.finite_difference.implied_tree import LEVELS
 
 _QUOTES = 1024
 """An expiry is padded to a multiple of so many, so that chains compile alike."""

@@ -22,7 +22,7 @@ from jaxtree.core.compilation.programs import program
 from jaxtree.core.numerics import larger, matmul
 from jaxtree.core.solvers.factors import solve_positive
 from jaxtree.methods.finite_difference.dupire import Moved, diffused, stepped
-from jaxtree.methods.finite_difference.implied_nodes import LEVELS, LINE, MIDDLE, STEPS
+from jaxtree.methods.finite_difference.implied_tree import LEVELS, LINE, MIDDLE, STEPS
 
 KNOTS = 40
 """The same for every expiry, so that one program fits them all."""

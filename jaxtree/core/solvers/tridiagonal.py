@@ -17,8 +17,8 @@ from jaxtree.core.loops import as_one_kernel
 from jaxtree.core.numerics import dense, divide, larger
 from jaxtree.core.smoothing import neighbours
 
-STAGE = 1 - 0.5**0.5
-"""The share of a step that each solve of `in_two_stages` spans."""
+THETA = 1 - 0.5**0.5
+"""The share of a step that each implicit solve spans in a scheme of two stages that is L-stable."""
 
 
 class System(NamedTuple):
@@ -108,8 +108,8 @@ def in_two_stages(solved: Callable[[Array, float, float], Array], values: Array)
     `solved(right, share, reached)` is an implicit step that is `share` as long as this one, and
     ends when the share `reached` of this one is done.
     """
-    first = solved(values, STAGE, STAGE)
-    return solved(values + (1 / STAGE - 1) * (first - values), STAGE, 1.0)
+    first = solved(values, THETA, THETA)
+    return solved(values + (1 / THETA - 1) * (first - values), THETA, 1.0)
 
 
 def reliance(system: System) -> Array:

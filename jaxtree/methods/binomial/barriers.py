@@ -62,7 +62,7 @@ def stop_at_barrier(
     if trigger.effect == "touch":
         here &= exercisable
     levels = [
-        just_before(option, trigger, side, trigger.level, exercisable) for side in (inner, outer)
+        just_before(option, trigger, side, [trigger.level], exercisable) for side in (inner, outer)
     ]
     outer = [
         jnp.where(here, outer_level + at.factor * (inside - inner_level), outside)

@@ -54,7 +54,7 @@ def _over_last_step(tree: BinomialTree, row: NodeRow, ladder: Array) -> Layers:
         hit = jnp.where(variance > 0, bridge, before * after <= 0)
         exercisable = option.exercise.open_at(start)
         hit *= exercisable if trigger.effect == "touch" else 1
-        outcomes = induction.just_before(option, trigger, layers, trigger.level, exercisable)
+        outcomes = induction.just_before(option, trigger, layers, [trigger.level], exercisable)
         pairs = zip(layers, outcomes, strict=True)
         layers = [value + hit * (outcome - value) for value, outcome in pairs]
     return [discount * (weights * layer).sum(0) for layer in layers]

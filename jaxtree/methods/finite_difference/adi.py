@@ -1,96 +1,139 @@
-"""One step back in time on a plane of nodes, by Hundsdorfer and Verwer's alternating directions.
+"""Time steps on two factors, by Hundsdorfer and Verwer's alternating directions (ADI).
 
-The mixed derivative is explicit, and each asset's own is one tridiagonal solve with the other's
-nodes as lanes. Values are in today's money, so that the equation is a pure diffusion.
+With A the diffusion operator times the step, and A₁ and A₂ its parts along each axis,
+
+    (I - θA₁)(I - θA₂) P = A Vₖ,
+    (I - θA₁)(I - θA₂) C = A (Vₖ + P/2) - P,        Vₖ₊₁ = Vₖ + P + C,
+
+so the mixed derivative is explicit, and each solve is tridiagonal with the other axis as lanes. An
+American's floor holds within each solve, as in Brennan and Schwartz (1977).
 
 Central differences alone would leak across the diagonal at a high correlation. A product of second
 differences, which vanishes with the gaps, takes that back: at 1, like nodes move together.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxtree.core.numerics import divide, larger, root
+from jaxtree.core.numerics import divide, root
 from jaxtree.core.smoothing import neighbours
 from jaxtree.core.solvers import tridiagonal
-from jaxtree.core.solvers.tridiagonal import STAGE, System
+from jaxtree.core.solvers.tridiagonal import THETA, System
+from jaxtree.methods.finite_difference.assets import Coefficients
+from jaxtree.methods.finite_difference.boundaries import (
+    FAR,
+    Boundary,
+    Gaps,
+    layers_of,
+    waiting_layer,
+)
+from jaxtree.methods.finite_difference.conditions import Values
+from jaxtree.methods.finite_difference.dates import TimeSteps, elapsed, march
 
-Values = Float[Array, "first second"]
-Column = Float[Array, "nodes 1"]
-
-
-class Axis(NamedTuple):
-    """One asset's moves over a step. Nodes beyond a barrier are `pinned`.
-
-    `before` and `after` are its rates for a unit of `variance`, and `noise` is its deviation over
-    the distance between a node's two neighbours. `lean` is its deviation times the mean gap.
-    """
-
-    before: Column
-    after: Column
-    variance: Column
-    noise: Column
-    lean: Column
-    pinned: Column
-
-    @classmethod
-    def of(cls, levels: Column, variance: Column, walls: list[Column]) -> "Axis":
-        """Each wall is the nodes' distance inside a barrier, on which a move across it stops."""
-        gaps = [jnp.abs(other - levels) for other in neighbours(levels, 0)]
-        moving, pinned = (gaps[0] > 0) & (gaps[1] > 0), jnp.zeros(levels.shape, bool)
-        for inside in walls:
-            pinned |= inside <= 0
-            crossed = (other <= 0 for other in neighbours(inside, 0))
-            gaps = [
-                jnp.where(meets, jnp.clip(inside, 1e-3 * gap, gap), gap)
-                for gap, meets in zip(gaps, crossed, strict=True)
-            ]
-        across = divide((moving & ~pinned).astype(levels.dtype), gaps[0] + gaps[1])
-        below, above = (divide(across, gap) for gap in gaps)
-        noise, lean = root(variance) * across, root(variance * gaps[0] * gaps[1])
-        return cls(below, above, variance, noise, lean, pinned)
-
-    def along(self, values: Values, axis: int) -> tuple[Values, Values, Values]:
-        """Half the values' curvature times the variance; their slope times `noise`; their bend."""
-        before, after, variance, noise, lean, _ = (array.T if axis else array for array in self)
-        below, above = neighbours(values, axis)
-        curvature = before * (below - values) + after * (above - values)
-        return variance * curvature, noise * (above - below), lean * curvature
-
-    def solved(self, right: Values) -> Values:
-        return tridiagonal.solve(System(self.before, self.after, right), STAGE * self.variance)
+Plane = Float[Array, "first second"]
+_State = tuple[Values, Plane | None]
+"""The values, and for an American how fast the live layer changed in the last step."""
 
 
-class Plane(NamedTuple):
-    first: Axis
-    second: Axis
+class Direction(NamedTuple):
+    """The operator along one axis, over a step in which the level has this `variance`."""
+
+    axis: int
+    gaps: Gaps
+    variance: Array
+
+    def second_difference(self, values: Plane) -> Plane:
+        """½ ∂²V/∂x²."""
+        (before, after), (below, above) = self.gaps.rates, neighbours(values, self.axis)
+        return before * (below - values) + after * (above - values)
+
+    def slope(self, values: Plane) -> Plane:
+        """√v ∂V/∂x."""
+        below, above = neighbours(values, self.axis)
+        return root(self.variance) * self.gaps.central * (above - below)
+
+    def bend(self, values: Plane) -> Plane:
+        """√v h ½ ∂²V/∂x², where h is the mean gap."""
+        scale = root(self.variance * self.gaps.before * self.gaps.after)
+        return scale * self.second_difference(values)
+
+    def solved(self, right: Plane, floor: Plane | None) -> Plane:
+        arrays = System(*self.gaps.rates, right), THETA * self.variance, floor
+        system, scale, floor = jax.tree.map(lambda array: jnp.moveaxis(array, self.axis, 0), arrays)
+        return jnp.moveaxis(tridiagonal.solve(system, scale, floor, True), 0, self.axis)
+
+
+class ADI(NamedTuple):
+    pde: Coefficients
     correlation: Array
+    steps: Array
+    grading: Array
+    counts: TimeSteps
 
-    @property
-    def pinned(self) -> Array:
-        return self.first.pinned | self.second.pinned.T
+    def __call__(self, values: Values, reversible: bool) -> Values:
+        """Steps go in groups, so that a gradient has fewer idle turns to skip."""
+        group = round(self.counts.refinement)
+        gaps = [Gaps.of(levels, axis) for axis, levels in enumerate(self.pde.at_end.levels)]
 
-    def stepped(self, values: Values, source: Values | float) -> Values:
-        """`source` is what the step adds besides. Pinned nodes keep their values."""
-        start = self._change(values, source)
-        predicted = self._implicit(start)
-        end = self._change(values + predicted, source)
-        return values + predicted + self._implicit((start + end) / 2 - predicted)
+        def steps(state: _State, groups: Array) -> _State:
+            def step(state: _State, done: Array) -> tuple[_State, None]:
+                return self._step(gaps, *state, done), None
 
-    def _change(self, values: Values, source: Values | float) -> Values:
-        (own, slope, bend), other = self.first.along(values, 0), self.second.along(values, 1)[0]
-        mixed = self.second.along(slope, 1)[1] + self.correlation * self.second.along(bend, 1)[2]
-        return jnp.where(self.pinned, 0.0, own + other + self.correlation * mixed + source)
+            counts = group * groups + jnp.arange(group, dtype=groups.dtype)
+            return jax.lax.scan(jax.checkpoint(step, prevent_cse=False), state, counts)[0]
 
-    def _implicit(self, change: Values) -> Values:
-        return self.second.solved(self.first.solved(change).T).T
+        american = self.pde.at_end.option.exercise.continuous
+        state = values, jnp.zeros_like(values.layers[0]) if american else None
+        return march(steps, state, self.steps / group, self.counts.most // group, reversible)[0]
 
+    def _step(self, gaps: list[Gaps], values: Values, trend: Plane | None, done: Array) -> _State:
+        start, end = (elapsed(done + k, self.steps, self.grading) for k in (0, 1))
+        length, moment = end - start, self.pde.at((start + end) / 2)
+        layers, structure = jax.tree.flatten(values)
+        boundaries = [moment.boundary(layer, gaps) for layer in layers_of(moment.option, values)]
+        step = functools.partial(self._hundsdorfer_verwer, length)
+        if trend is None:
+            return structure.unflatten(map(step, layers, boundaries)), None
 
-def exercised(held: Values, gain: Values, push: Values) -> tuple[Values, Values]:
-    """The values, and what keeps them above the gain (Ikonen and Toivanen, 2004).
+        floor = functools.partial(self.pde.at(end).floor, boundaries[0], gaps)
+        live = step(layers[0], boundaries[0], floor, layers[0] + length * trend)
+        others = list(map(step, layers[1:], boundaries[1:]))
+        if waiting_layer(moment.option) == "parity":
+            # What exercise adds to the live layer, the waiting one does not get.
+            others[0] += boundaries[1].where_free(live - step(layers[0], boundaries[0]), 0.0)
+        return structure.unflatten([live, *others]), divide(live - layers[0], length)
 
-    `held` was stepped with the last `push` as its source.
-    """
-    return larger(gain, held - push), larger(0.0, push + gain - held)
+    def _hundsdorfer_verwer(
+        self,
+        length: Array,
+        values: Plane,
+        boundary: Boundary,
+        floor: Callable[[Plane], Plane | None] = lambda _: None,
+        guess: Plane | None = None,
+    ) -> Plane:
+        """A step of this share of the interval. See `Moment.floor` for the last two."""
+        pairs = enumerate(zip(boundary.gaps, self.pde.variances, strict=True))
+        first, second = (Direction(i, gaps, length * variance) for i, (gaps, variance) in pairs)
+
+        def change(v: Plane) -> Plane:
+            own = first.variance * first.second_difference(v)
+            own += second.variance * second.second_difference(v)
+            mixed = second.slope(first.slope(v)) + self.correlation * second.bend(first.bend(v))
+            return boundary.where_free(own + self.correlation * mixed, 0.0)
+
+        def implicit(right: Plane, so_far: Plane, guess: Plane) -> Plane:
+            if (lowest := floor(guess)) is None:
+                return second.solved(first.solved(right, None), None)
+            # With no variance the first solve would only clip what the second must spread.
+            halfway = jnp.where(first.variance > 0, lowest - so_far, -FAR)
+            return second.solved(first.solved(right, halfway), lowest - so_far)
+
+        values = boundary.imposed(values)
+        step = implicit(change(values), values, values if guess is None else guess)
+        predicted = values + step
+        return predicted + implicit(change(values + step / 2) - step, predicted, predicted)

@@ -1,14 +1,14 @@
-"""The method `AsianGrid`: a European arithmetic Asian as a problem in one variable (Večeř, 2001).
+"""The method `AsianGrid`: a European arithmetic Asian by Večeř's (2001) PDE in one variable.
 
-1. What the option pays on is a weighted sum of prices, less a constant. A portfolio copies it by
-   holding Q(t) shares, where Q steps at each fixing.
-2. In units of the asset, that portfolio is a martingale z with dz = σ (Q - z) dW, and the option is
-   a call or a put on z at strike 0.
-3. Implicit steps on a line of z solve that. Each takes the mean of (Q - z)² over its time, so
-   the work does not grow with the fixings.
+What the option pays on is a weighted sum of prices, less a constant. A portfolio copies it by
+holding Q(t) shares, where Q steps at each fixing. In units of the asset, that portfolio is a
+martingale z, and the option is a call or a put on z at strike 0:
+
+    ∂u/∂t + ½ σ² (Q - z)² ∂²u/∂z² = 0,    u(z, T) = max(z, 0).
+
+Each step takes the mean of (Q - z)² over its time, so the work does not grow with the fixings.
 """
 
-from collections.abc import Iterator
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -22,30 +22,27 @@ from jaxtree.core.batches import length
 from jaxtree.core.host import counted
 from jaxtree.core.memory import working_bytes
 from jaxtree.core.numerics import divide, larger, root
-from jaxtree.core.rules import Rule, whole_number
-from jaxtree.core.slices import Runner
-from jaxtree.core.smoothing import neighbours
+from jaxtree.core.rules import whole_number
 from jaxtree.core.solvers import tridiagonal
 from jaxtree.core.solvers.interpolation import POINTS, polynomial_at
-from jaxtree.core.values import updated
 from jaxtree.markets.market import Market
 from jaxtree.markets.one_asset import OneAsset
-from jaxtree.methods.extrapolation import second_order_estimate
-from jaxtree.methods.method import Estimate, Feature, Method, check_size
+from jaxtree.methods.finite_difference.boundaries import Gaps
+from jaxtree.methods.finite_difference.conditions import Values
+from jaxtree.methods.finite_difference.method import Discretisation, FiniteDifference
+from jaxtree.methods.finite_difference.rollback import held_fixed
+from jaxtree.methods.method import Feature
 from jaxtree.methods.tuning import Size, Tuning, count
 
 _PIECES = 1024
 """A continuous average is taken at so many dates."""
-
-_DOUBT = 0.006
-"""The errors are so regular that this share of the last change covers those of a sweep."""
 
 _CORE, _REACH, _TAIL = 0.3, 6.0, 2.5
 """Nodes are even within `_CORE` deviations of z, and go out to `_REACH` of them, stretched by the
 exponential of `_TAIL` deviations of the log price. Found by a sweep."""
 
 
-class AsianGrid(Method[OneAsset]):
+class AsianGrid(FiniteDifference[OneAsset]):
     """European calls and puts on an arithmetic average of one lognormal asset.
 
     The strike may be fixed or floating, and the fixings any dates or continuous, with past ones. It
@@ -58,9 +55,6 @@ class AsianGrid(Method[OneAsset]):
 
     name: ClassVar[str] = "asian-grid"
     features = frozenset({Feature.PATH_PAYOFF})
-    nodes: int = eqx.field(static=True)
-    steps: int = eqx.field(static=True)
-    force: bool = eqx.field(static=True)
 
     def __init__(self, nodes: int = 128, steps: int = 48, *, force: bool = False) -> None:
         self.nodes = whole_number("nodes", nodes, 32, multiple=8)
@@ -79,29 +73,57 @@ class AsianGrid(Method[OneAsset]):
             return "a market whose price is not lognormal"
         return "early exercise or a barrier" if option.exercise.early or option.barriers else None
 
-    def check(self, option: Option, market: Market) -> None:
-        if obstacle := self.obstacle(option, market):
-            raise self.refuse(obstacle)
-        assert isinstance(market, OneAsset)
-        check_size(self, self.size(option, market), "use fewer nodes or steps")
-
-    def rules(self, option: Option, market: OneAsset) -> Iterator[Rule]:
-        return market.dividend_rules(option.maturity)
-
     def size(self, option: Option, market: Market) -> Size:
-        dates = option.statistic and option.statistic.dates
-        work = 10 * self.nodes + (_PIECES if dates is None else counted(dates))
+        work = 10 * self.nodes + (counted(*option.fixing_dates) or _PIECES)
         return Size(2 * self.steps * work, 128 * self.nodes, f"{count(self.nodes + 1)} nodes")
 
     def tuning(self, option: Option, market: OneAsset) -> Tuning:
         tile = max(16, working_bytes(2**19) // (128 * self.nodes))
         return Tuning(tile, free_lanes=32, thorough=True)
 
-    def value(self, option: Option, market: OneAsset, runner: Runner) -> Array:
-        return _estimate(option, market, self.nodes, self.steps, 2).price
+    def doubt(self, market: OneAsset) -> float:
+        """The errors are so regular that this covers those of a sweep."""
+        return 0.006
 
-    def estimate(self, option: Option, market: OneAsset, runner: Runner) -> Estimate:
-        return _estimate(option, market, self.nodes, self.steps, 3)
+    def discretise(self, option: Option, market: OneAsset) -> "Vecer":
+        assert option.payoff.threshold is not None
+        options, held = length((option, market)), _portfolio(option, held_fixed(market))
+        asset = market.spot - held.escrow
+        today = jnp.broadcast_to(held.shares[0] + held.cash / asset, options)
+        moments = jnp.broadcast_to(_step_moments(held, self.steps), (3, self.steps, options))
+        unit = jnp.exp(market.log_discount(option.maturity)) * asset
+        return Vecer(today, moments, unit, option.payoff.threshold.side > 0, self.nodes)
+
+
+class Vecer(Discretisation):
+    """z is `today` now, and one `unit` of it is worth so much money. See `_step_moments`."""
+
+    today: Array
+    moments: Float[Array, "3 steps options"]
+    unit: Array
+    is_call: Array | bool
+    nodes: int = eqx.field(static=True)
+
+    def solve(self, halvings: int, reversible: bool) -> Values:
+        today, nodes = self.today, self.nodes >> halvings
+        variance, _, square = jax.lax.stop_gradient(self.moments.sum(1))
+        deviation = larger(1e-9, root(square))
+        core = _CORE * deviation / jnp.sqrt(1 + variance)
+        reach = _REACH * deviation * jnp.exp(_TAIL * root(jnp.minimum(variance, 50)))
+        span = jnp.arcsinh(reach / core)
+        place = jnp.arcsinh(jax.lax.stop_gradient(today) / core) / span
+        inside = jnp.abs(place) < 1
+
+        line = jnp.sinh(jnp.asarray(np.linspace(-1, 1, nodes + 1)[:, None], span.dtype) * span)
+        values = _calls(line, core, self.moments.reshape(3, -1, 2**halvings, len(today)).sum(2))
+        first = jnp.floor((place + 1) * nodes / 2).astype(jnp.int32) - (POINTS // 2 - 1)
+        call = core * polynomial_at(jnp.where(inside, today / core, 0), line, values, first)
+        call = jnp.where(inside, call, larger(0.0, today))
+        return Values([self.unit * (call - jnp.where(self.is_call, 0, today))])
+
+    def least(self, value: Array) -> Array:
+        """What it would be worth with no variance."""
+        return larger(self.unit * larger(0.0, jnp.where(self.is_call, 1, -1) * self.today), value)
 
 
 class _Portfolio(NamedTuple):
@@ -133,36 +155,6 @@ def _portfolio(option: Option, market: OneAsset) -> _Portfolio:
     return _Portfolio(jnp.cumsum(bought[::-1], 0)[::-1], variances, cash, escrow)
 
 
-@eqx.filter_jit  # price, estimate and Greeks share one trace
-def _estimate(option: Option, market: OneAsset, nodes: int, steps: int, grids: int) -> Estimate:
-    """The error is that of three grids, and means nothing with two."""
-    assert option.payoff.threshold is not None
-    options, side = length((option, market)), option.payoff.threshold.side
-    held = _portfolio(option, updated(market, spot=jax.lax.stop_gradient(market.spot)))
-    asset = market.spot - held.escrow
-    today = jnp.broadcast_to(held.shares[0] + held.cash / asset, options)
-    moments = jnp.broadcast_to(_step_moments(held, steps), (3, steps, options))
-
-    variance, _, square = jax.lax.stop_gradient(moments.sum(1))
-    deviation = larger(1e-9, root(square))
-    core = _CORE * deviation / jnp.sqrt(1 + variance)
-    span = jnp.arcsinh(_REACH * deviation * jnp.exp(_TAIL * root(jnp.minimum(variance, 50))) / core)
-    place = jnp.arcsinh(jax.lax.stop_gradient(today) / core) / span
-    inside = jnp.abs(place) < 1
-
-    calls = []
-    for level in range(grids):
-        count, own = nodes >> level, moments if level < 2 else jax.lax.stop_gradient(moments)
-        line = jnp.sinh(jnp.asarray(np.linspace(-1, 1, count + 1)[:, None], span.dtype) * span)
-        values = _calls(line, core, own.reshape(3, -1, 2**level, options).sum(2))
-        first = jnp.floor((place + 1) * count / 2).astype(jnp.int32) - (POINTS // 2 - 1)
-        calls.append(core * polynomial_at(jnp.where(inside, today / core, 0), line, values, first))
-    call, error = second_order_estimate(calls, _DOUBT)
-    call = jnp.where(inside & (call > today) & (call > 0), call, larger(0.0, today))
-    unit = jnp.exp(market.log_discount(option.maturity)) * asset
-    return Estimate(unit * (call - jnp.where(side > 0, 0, today)), unit * error * inside)
-
-
 def _step_moments(held: _Portfolio, steps: int) -> Float[Array, "3 steps options"]:
     """The integrals of 1, Q and Q² against the variance over each step, from maturity back.
 
@@ -185,17 +177,14 @@ def _step_moments(held: _Portfolio, steps: int) -> Float[Array, "3 steps options
 
 def _calls(line: Array, unit: Array, moments: Array) -> Array:
     """The call on z at each node of `line`, all in `unit`s. A node lies on the strike."""
-    before, after = (jnp.abs(other - line) for other in neighbours(line, 0))
-    rates = [(before * after > 0) * divide(1.0, gap * (before + after)) for gap in (before, after)]
+    rates = Gaps.of(line).rates
 
     def step(values: Array, moments: Array) -> tuple[Array, None]:
         zeroth, first, second = moments
         variance = larger(0.0, (zeroth * line - 2 * first / unit) * line + second / unit**2)
 
         def solved(right: Array, share: float, _: float) -> Array:
-            return tridiagonal.solve(
-                tridiagonal.System(rates[0], rates[1], right), share * variance
-            )
+            return tridiagonal.solve(tridiagonal.System(*rates, right), share * variance)
 
         return tridiagonal.in_two_stages(solved, values), None
 

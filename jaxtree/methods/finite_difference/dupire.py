@@ -1,14 +1,17 @@
-"""Carrying the law of a martingale forwards in time, on a line of nodes.
+"""Dupire's (1994) forward equation, which carries the law of a martingale forwards in time.
 
-The unknown is each node's *flow*: its chance times its variance, over the width of its two cells.
-That is how fast a call struck on the node gains value, and it obeys the same tridiagonal equation
-as a value does backwards (Dupire, 1994), so `tridiagonal.solve` serves. Arrays are (nodes, lanes).
+    ∂C/∂T = ½ σ(K)² K² ∂²C/∂K²
+
+for calls C struck at K. The unknown is each node's *flow* ∂C/∂T: its chance times its variance,
+over the width of its two cells. While σ stays as it is, that obeys the same tridiagonal equation as
+a value does backwards, so `tridiagonal.solve` serves. Arrays are (nodes, lanes).
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxtree.core.host import namespace
@@ -28,7 +31,7 @@ class Line(NamedTuple):
     weight: Array
 
     @classmethod
-    def of(cls, levels: Any) -> "Line":
+    def of(cls, levels: np.ndarray | Array) -> "Line":
         xp, gaps = namespace(levels), levels[1:] - levels[:-1]
         inner = 1 / gaps[:-1], 1 / gaps[1:], levels[1:-1] ** 2 / (gaps[:-1] + gaps[1:])
         return cls(*(xp.pad(array, ((1, 1), (0, 0))) for array in inner))
@@ -83,7 +86,7 @@ def _flowed(line: Line, speeds: Array, flows: Array, steps: int) -> tuple[Array,
             return stages[-1]
 
         flows = tridiagonal.in_two_stages(solved, state[0])
-        mean = stages[0] + tridiagonal.STAGE * (stages[1] - stages[0])
+        mean = stages[0] + tridiagonal.THETA * (stages[1] - stages[0])
         return (flows, state[1] + mean / steps), None
 
     return jax.lax.scan(step, (flows, jnp.zeros_like(flows)), length=steps)[0]

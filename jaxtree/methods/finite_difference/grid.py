@@ -1,14 +1,10 @@
-"""The method `Grid`.
+"""The method `Grid`: finite differences on one asset.
 
-1. The market gives a *level* of the asset that is a martingale, and that no dividend moves. Nodes
-   are fixed levels, gathered around the spot (`nodes.py`).
-2. From maturity, the values go back from date to date (`rollback.py`). On a date, the holder may
-   exercise and barriers are checked (`events.py`). Between two, they diffuse (`span.py`).
-3. A parabola through the middle nodes gives the price, delta and gamma. The same on half the nodes
-   and steps cancels the leading error.
+    ∂V/∂t + ½ σ(t, x)² (x - floor)² ∂²V/∂x² = 0,
+
+for the discounted value V and the asset's level x. Steps are those of `bdf2.py`.
 """
 
-from collections.abc import Iterator
 from typing import ClassVar
 
 import equinox as eqx
@@ -18,53 +14,63 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxtree.contracts.option import Option
+from jaxtree.core import smoothing
 from jaxtree.core.batches import length
 from jaxtree.core.host import counted
 from jaxtree.core.memory import working_bytes
-from jaxtree.core.numerics import larger
-from jaxtree.core.rules import Rule, whole_number
-from jaxtree.core.slices import Runner
+from jaxtree.core.numerics import divide, larger
+from jaxtree.core.rules import whole_number
 from jaxtree.core.values import updated
+from jaxtree.markets.diffusing import Diffusing
 from jaxtree.markets.market import Market
-from jaxtree.markets.one_asset import OneAsset
+from jaxtree.markets.one_asset import OneAsset, PriceMap
 from jaxtree.methods.analytic.black import european
-from jaxtree.methods.extrapolation import extrapolate, second_order_estimate
-from jaxtree.methods.finite_difference.mesh import levels_of, stencil_stride
-from jaxtree.methods.finite_difference.rollback import Pace, roll_back
-from jaxtree.methods.method import Differentiation, Estimate, Feature, Method, Theta, check_size
+from jaxtree.methods.finite_difference.assets import (
+    ON_ASSETS,
+    Coefficients,
+    OnAssets,
+    barrier_obstacle,
+)
+from jaxtree.methods.finite_difference.bdf2 import BDF2
+from jaxtree.methods.finite_difference.boundaries import by_parity
+from jaxtree.methods.finite_difference.conditions import Values
+from jaxtree.methods.finite_difference.dates import Interval, TimeSteps
+from jaxtree.methods.finite_difference.mesh import meshes
+from jaxtree.methods.finite_difference.method import FiniteDifference
+from jaxtree.methods.finite_difference.rollback import held_fixed
+from jaxtree.methods.method import Differentiation, Method, Theta
 from jaxtree.methods.refined import Refined
-from jaxtree.methods.stencil import AROUND_SPOT, is_exercised, parabola
 from jaxtree.methods.tuning import Size, Tuning, count
 
-_HALVINGS = 2
-"""The error estimate halves the nodes and the steps twice."""
+_CORE = 0.35
+"""The deviations within which nodes are evenly spaced, at most. Found by a sweep."""
 
 _FINE_NODES = 256
 """From so many nodes on, a grid looks for two exercise boundaries, as negative rates can give."""
+
+_MANY_DATES = 128
+"""With more, one option takes long enough to be worth a program with no padding."""
 
 _NODE_COST = 10
 """What a node of a solve counts for, beside one of an explicit tree."""
 
 
-class Grid(Method[OneAsset]):
-    """Any contract on the current price of one asset, with curves and every model of dividends.
+class Grid(FiniteDifference[Diffusing]):
+    """Any contract on the current price of one asset, by finite differences on its PDE.
 
-    It is a recombining tree whose steps are implicit, so that they may be long where nodes are
-    close. Every date is a step's end, barriers and kinks may lie between nodes, and the price is
-    twice differentiable in the spot. Early exercise follows Brennan and Schwartz (1977).
+    It takes curves, a local volatility, every model of dividends, and schedules. Every date ends a
+    step, barriers and kinks may lie between nodes, and the price is twice differentiable in the
+    spot. Steps are implicit (BDF2), and early exercise follows Brennan and Schwartz (1977).
 
     Args:
         nodes: intervals between nodes; rounded up to a multiple of 8.
-        steps: for a life without dates; rounded up to a multiple of 4. A span between two dates
+        steps: for a life without dates; rounded up to a multiple of 4. The time between two dates
             gets them in proportion to the root of its length, and at least a sixth, or 8.
         force: start even a grid that would take hours.
     """
 
     name: ClassVar[str] = "grid"
-    features = frozenset({Feature.WINDOW_BARRIER})
-    nodes: int = eqx.field(static=True)
-    steps: int = eqx.field(static=True)
-    force: bool = eqx.field(static=True)
+    features = ON_ASSETS
 
     def __init__(self, nodes: int = 128, steps: int = 48, *, force: bool = False) -> None:
         self.nodes = whole_number("nodes", nodes, 16, multiple=8)
@@ -72,10 +78,12 @@ class Grid(Method[OneAsset]):
         self.force = bool(force)
 
     @classmethod
-    def suited_to(cls, option: Option, market: OneAsset) -> Method:
+    def suited_to(cls, option: Option, market: Diffusing) -> Method:
         """The default settings. A jump, or a payoff of unknown shape, needs more than a kink."""
         dates = max((times.shape[-1] for times in option.dates), default=0)
-        if option.jumps or option.plain_threshold is None:
+        if option.schedule is not None:
+            grid = cls(512, 64)
+        elif option.jumps or option.plain_threshold is None:
             grid = cls(512 if dates <= 256 else 1024, 96)
         elif market.has_smile:
             grid = cls(256, 32)
@@ -83,100 +91,124 @@ class Grid(Method[OneAsset]):
             grid = cls() if option.exercise.continuous else cls(256, 96)
         return grid if market.has_smile else Refined(grid, cls(1024, 256), _is_hard)
 
-    def check(self, option: Option, market: Market) -> None:
-        if not isinstance(market, OneAsset):
-            raise self.refuse(f"a {type(market).__name__}")
-        check_size(self, self.size(option, market), "use fewer nodes or steps")
+    @staticmethod
+    def obstacle(option: Option, market: Market) -> str | None:
+        if not isinstance(market, Diffusing) or market.assets != 1:
+            return f"a {type(market).__name__}"
+        return barrier_obstacle(option, 1)
 
-    def rules(self, option: Option, market: OneAsset) -> Iterator[Rule]:
-        return market.dividend_rules(option.maturity)
-
-    def size(self, option: Option, market: OneAsset) -> Size:
-        dates = counted(*option.dates, *market.dates)
+    def size(self, option: Option, market: Diffusing) -> Size:
+        dates = counted(*option.dates, *market.each_asset[0].dates)
         steps = max(self.steps * int(1 + dates**0.5), max(8, self.steps // 6) * dates)
         return Size(
             _NODE_COST * self.nodes * steps, 128 * self.nodes, f"{count(self.nodes + 1)} nodes"
         )
 
-    def tuning(self, option: Option, market: OneAsset) -> Tuning:
+    def tuning(self, option: Option, market: Diffusing) -> Tuning:
         """A solve goes row by row, and a short row costs nearly as much as a longer one."""
-        tile = max(48 if market.has_smile else 16, working_bytes(2**20) // (128 * self.nodes))
-        return Tuning(tile, free_lanes=32, order=self._order, noise=5e-8)
+        tile = working_bytes(2**20) // self.size(option, market).memory
+        free_lanes = 32 if counted(*option.dates) <= _MANY_DATES else 1
+        return Tuning(max(48 if market.has_smile else 16, tile), free_lanes, _by_dates, noise=5e-8)
 
-    def _order(self, option: Option, market: OneAsset, options: int) -> np.ndarray:
-        """A tile takes as long as its longest option, so those with as many dates go together."""
-        maturity = np.broadcast_to(option.maturity, options)
-        spans, last = np.zeros(len(maturity), int), np.zeros_like(maturity)
-        for times in (*option.dates, *market.dates):
-            due = (times < maturity[:, None]) & (np.diff(times, prepend=0) != 0)
-            spans, last = spans + due.sum(1), np.maximum(last, (due * times).max(1, initial=0))
-        threshold = option.plain_threshold
-        side = np.broadcast_to(0 if threshold is None else threshold.side, options)
-        return np.lexsort((last / np.maximum(maturity, 1e-30), spans, side))
-
-    def value(self, option: Option, market: OneAsset, runner: Runner) -> Array:
-        return self._values(option, market, runner, 2)[0]
-
-    def estimate(self, option: Option, market: OneAsset, runner: Runner) -> Estimate:
-        value, prices = self._values(option, market, runner, 1 + _HALVINGS)
-        return Estimate(value, second_order_estimate(prices)[1])
-
-    def differentiation(self, option: Option, market: OneAsset) -> Differentiation:
+    def differentiation(self, option: Option, market: Diffusing) -> Differentiation:
         return Differentiation(Theta.EQUATION)
 
-    def _values(
-        self, option: Option, market: OneAsset, runner: Runner, grids: int
-    ) -> tuple[Array, list[Array]]:
-        """The extrapolated price, and the price on each grid."""
-        spot = jax.lax.stop_gradient(market.spot)
-        fixed = updated(market, spot=spot)
-        found = [
-            _at_spot(
-                *((option, fixed) if level < 2 else jax.lax.stop_gradient((option, fixed))),
-                self.nodes >> level,
-                stencil_stride(self.nodes, spot),
-                Pace(self.steps // 4, 4 >> level, self.nodes >= _FINE_NODES),
-                runner.reversible,
-            )
-            for level in range(grids)
-        ]
-        price, delta, gamma = (
-            extrapolate(jnp.stack(pair), (2, 1), 2) for pair in zip(*found[:2], strict=True)
+    def discretise(self, option: Option, market: Diffusing) -> "OneFactor":
+        (leg,) = market.each_asset
+        (levels,) = meshes(option, [leg], _CORE, self.nodes)
+        quarter = self.steps // 4
+        return OneFactor(
+            option,
+            [held_fixed(leg)],
+            [leg.spot],
+            [jnp.broadcast_to(levels, (self.nodes + 1, length((option, market))))],
+            TimeSteps(quarter, max(min(2, quarter), quarter // 6), 4),
+            self.nodes,
+            self.nodes >= _FINE_NODES or option.plain_threshold is None or option.jumps,
         )
-        move = market.spot - spot  # 0, but it carries the derivatives
-        value = price + move * (delta + move * gamma / 2)
-        # Extrapolation must not take a price below zero, or below what lesser rights are worth.
-        value = jnp.where((price < 0) & (found[0][0] >= 0), 0.0, value)
-        if option.exercise.early and not option.is_one_touch:
-            if option.plain_threshold is not None and market.lognormal and not option.barriers:
-                value = larger(european(option.plain_threshold, market, option.maturity), value)
-            taken = is_exercised(option, spot, found[0][0])
-            if not option.barriers:
-                taken |= option.exercise.open_at(0 * spot) & (price < option.payoff.amount([spot]))
-            value = jnp.where(taken, option.payoff.amount([market.spot]), value)
-        return value, [price for price, _, _ in found]
 
 
-def _is_hard(option: Option, market: OneAsset) -> Array:
+class OneFactor(OnAssets):
+    both_ends: bool = eqx.field(static=True)
+
+    def stepped(
+        self, values: Values, pde: Coefficients, interval: Interval, share: Array, reversible: bool
+    ) -> Values:
+        if self.option.continuous_triggers and self.legs[0].dates:
+            values = self._cut_between_nodes(values, pde, interval)
+        share = jnp.where(self._is_smooth(pde.first[0], pde.at_end.maps[0]), share / 4, share)
+        return BDF2(pde, self.steps.over(share), self.steps.most, self.both_ends)(
+            values, reversible
+        )
+
+    def least(self, value: Array) -> Array:
+        """Early exercise is worth no less than none."""
+        option, leg = self.option, updated(self.legs[0], spot=self.spots[0])
+        plain = option.plain_threshold is not None and not option.barriers and not option.schedule
+        if not (plain and leg.lognormal and option.exercise.early) or option.is_one_touch:
+            return value
+        assert option.plain_threshold is not None
+        return larger(european(option.plain_threshold, leg, option.maturity), value)
+
+    def _is_smooth(self, start: PriceMap, end: PriceMap) -> Array | bool:
+        """Whether no boundary moves in an interval, so that half the steps will do.
+
+        Between dividends, nobody exercises a call unless the asset has a yield or money a cost.
+        """
+        option = self.option
+        if option.continuous_triggers:
+            return False
+        if not option.exercise.continuous or (threshold := option.plain_threshold) is None:
+            return not option.exercise.continuous
+        interest = start.log_discount - end.log_discount
+        payout = interest - (end.log_scale - start.log_scale)
+        return (threshold.side > 0) & (interest >= 0) & (payout <= 1e-6)
+
+    def _cut_between_nodes(self, values: Values, pde: Coefficients, interval: Interval) -> Values:
+        """If the last interval has no variance, nothing smooths the payoff's jump on a barrier.
+
+        So the last node inside must count for all the way to the barrier, and not for half a cell.
+        """
+        option, (start, end, _) = self.option, interval
+        if option.exercise.continuous and not option.is_one_touch:
+            return values  # exercise on the barrier leaves no jump
+        is_still = (end.time == end.maturity) & (pde.variances[0] == 0).all(0)
+        is_still &= self.legs[0].variance(start) > 0
+        drift = jnp.where(is_still, pde.at_end.maps[0].log_scale - pde.first[0].log_scale, 0.0)
+        layers, (prices,) = by_parity(option, values).layers, pde.at_end.prices
+        for trigger in option.continuous_triggers:
+            (level,) = (trigger.levels_by_asset(1) or {}).values()
+            inside, hit = trigger.side * (level - prices), 0.0
+            for other in smoothing.neighbours(prices, 0):
+                is_last = trigger.is_hit([other]) & ~trigger.is_hit([prices])
+                hit += is_last * (0.5 - divide(inside, jnp.abs(other - prices)))
+            # The interval before stops moves on the barrier itself, unless the drift is away.
+            away = larger(0.0, trigger.side * drift) * level
+            share = jax.lax.stop_gradient(divide(away, away + jnp.abs(inside)))
+            layers = trigger.apply(layers, hit * share * trigger.open_at(option.maturity))
+        return by_parity(option, values._replace(layers=layers))
+
+
+def _by_dates(option: Option, market: Diffusing, options: int) -> np.ndarray:
+    """A tile takes as long as its longest option, so those with as many dates go together."""
+    maturity = np.broadcast_to(option.maturity, options)
+    intervals, last = np.zeros(len(maturity), int), np.zeros_like(maturity)
+    for times in (*option.dates, *market.each_asset[0].dates):
+        due = (times < maturity[:, None]) & (np.diff(times, prepend=0) != 0)
+        intervals, last = intervals + due.sum(1), np.maximum(last, (due * times).max(1, initial=0))
+    threshold = option.plain_threshold
+    side = np.broadcast_to(0 if threshold is None else threshold.side, options)
+    return np.lexsort((last / np.maximum(maturity, 1e-30), intervals, side))
+
+
+def _is_hard(option: Option, market: Diffusing) -> Array:
     """A large variance, a drift beyond the deviation, or a yield below a negative rate.
 
     With no variance at all, as every implied volatility first asks, nothing moves between nodes.
     """
-    variance, carry = market.variance(option.maturity), market.carry(option.maturity)
+    leg: OneAsset = market.each_asset[0]
+    variance, carry = leg.variance(option.maturity), leg.carry(option.maturity)
     hard = (variance > 1) | (carry**2 > variance / 2)
-    interest = -market.log_discount(option.maturity)
+    interest = -leg.log_discount(option.maturity)
     hard |= (interest < 0) & (carry > interest) & option.exercise.early
     return hard & (variance > 0)
-
-
-@eqx.filter_jit  # price, estimate and Greeks share one trace
-def _at_spot(
-    option: Option, market: OneAsset, nodes: int, stride: int, pace: Pace, reversible: bool
-) -> tuple[Array, Array, Array]:
-    levels = jnp.broadcast_to(
-        levels_of(option, market, nodes), (nodes + 1, length((option, market)))
-    )
-    values = roll_back(option, market, levels, pace, reversible)
-    middle = nodes // 2 + stride * np.array(AROUND_SPOT)
-    after = market.ex_dividend_map(0 * option.maturity, option.maturity).prices(levels[middle])
-    return parabola(option, market.spot, levels[middle] - market.spot, values[middle], after)

@@ -1,12 +1,11 @@
-"""The method `ImpliedTree`.
+"""The method `ImpliedTree`: a European price as the sum of payoff × probability over fixed nodes.
 
-1. All chance starts on the middle one of some fixed nodes (`nodes.py`).
-2. One step of the tree carries it from each date of the local volatility to the next
-   (`solvers/forward.py`). Options on one market share those steps.
-3. A last step leads to each option's own maturity, where its payoff is summed over the nodes.
+All probability starts on the middle node. Dupire's forward equation (`dupire.py`) carries it from
+each date of the local volatility to the next, in steps that the options on one market share. A last
+one leads to each option's own maturity.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import ClassVar
 
 import equinox as eqx
@@ -20,14 +19,26 @@ from jaxtree.core.batches import anywhere
 from jaxtree.core.memory import working_bytes
 from jaxtree.core.rules import Rule
 from jaxtree.core.slices import Runner
-from jaxtree.core.values import updated
 from jaxtree.markets.local_vol import LocalVol
 from jaxtree.markets.market import Market
-from jaxtree.methods.finite_difference.conditions import at_maturity
-from jaxtree.methods.finite_difference.dupire import stepped
-from jaxtree.methods.finite_difference.implied_nodes import LEVELS, LINE, MIDDLE, STEPS
-from jaxtree.methods.method import Differentiation, Method, Theta
+from jaxtree.methods.finite_difference.conditions import Observation, at_maturity
+from jaxtree.methods.finite_difference.dates import Date
+from jaxtree.methods.finite_difference.dupire import Line, stepped
+from jaxtree.methods.finite_difference.rollback import held_fixed
+from jaxtree.methods.method import Differentiation, Estimate, Method, Theta
 from jaxtree.methods.tuning import Size, Tuning, count
+
+_INTERVALS, _CORE, _REACH = 576, 0.002, 9.0
+"""The logs are even within the core, which resolves the last minutes of a life. Beyond it, the gap
+is 3.2% of the distance. They reach far enough for a deviation of 1.5."""
+
+STEPS = 8
+"""Between two dates. A first expiry at the money is then within 4e-4 of its continuous limit."""
+
+MIDDLE = _INTERVALS // 2
+LEVELS = np.exp(_CORE * np.sinh(np.linspace(-1, 1, _INTERVALS + 1) * np.arcsinh(_REACH / _CORE)))
+"""The nodes of every implied tree: net levels, in units of today's."""
+LINE = Line.of(LEVELS[:, None])
 
 Chances = Float[Array, "nodes #options"]
 
@@ -35,8 +46,8 @@ Chances = Float[Array, "nodes #options"]
 class ImpliedTree(Method[LocalVol]):
     """European payoffs on a `LocalVol` market, on the very tree that `fit_surface` fits.
 
-    Every option sees the same nodes and chances, so prices are free of arbitrage. The tree is the
-    model, and `estimate` gives no error; `Grid` prices the diffusion that it tends to.
+    Every option sees the same nodes and chances, so prices are free of arbitrage. The error of
+    `estimate` is the distance to the diffusion that the tree tends to, which `Grid` prices.
     """
 
     name: ClassVar[str] = "implied-tree"
@@ -71,42 +82,62 @@ class ImpliedTree(Method[LocalVol]):
         return Differentiation(Theta.EQUATION)
 
     def value(self, option: Option, market: LocalVol, runner: Runner) -> Array:
-        return _value(option, market)
+        return _value(option, market, 1)
+
+    def estimate(self, option: Option, market: LocalVol, runner: Runner) -> Estimate:
+        """An error of second order is a third of the change from half the nodes and steps."""
+        price, coarse = (
+            _value(option, market, 1),
+            _value(*jax.lax.stop_gradient((option, market)), 2),
+        )
+        return Estimate(price, jnp.abs(price - coarse))
 
 
 @eqx.filter_jit  # price, estimate and Greeks share one trace
-def _value(option: Option, market: LocalVol) -> Array:
-    maturity, fixed = option.maturity, updated(market, spot=jax.lax.stop_gradient(market.spot))
-    net = fixed.spot - fixed.escrow
-    net_levels = net * jnp.asarray(LEVELS[:, None], net.dtype)
-    chances = _chances(fixed, net_levels, _today((market.spot - fixed.spot) / net), maturity)
-    frame = fixed.price_map(maturity, jnp.inf, maturity)
-    (amounts,) = at_maturity(option, frame.prices(frame.floor + net_levels), jnp.array(False))
+def _value(option: Option, market: LocalVol, stride: int) -> Array:
+    """On every so many nodes."""
+    maturity, fixed, levels = option.maturity, held_fixed(market), LEVELS[::stride, None]
+    net, middle = fixed.spot - fixed.escrow, MIDDLE // stride
+    net_levels = net * jnp.asarray(levels, net.dtype)
+
+    def step(chances: Chances, start: Array, end: Array) -> Chances:
+        variance = fixed.local_variance(start, end, net_levels)
+        return stepped(Line.of(levels), chances, variance, STEPS // stride).chances
+
+    chances = _chances(
+        step, _today(levels, (market.spot - fixed.spot) / net), fixed.times, maturity
+    )
+    final = fixed.price_map(maturity, jnp.inf, maturity)
+    prices, date = [final.prices(final.floor + net_levels)], Date(maturity, maturity, maturity > 0)
+    (amounts,) = at_maturity(option, Observation(date, [fixed], prices, prices, (0,))).layers
     now = option.payoff.amount([market.ex_dividend_map(maturity, maturity).prices(market.spot)])
-    mean = amounts[MIDDLE] + (chances * (amounts - amounts[MIDDLE])).sum(0)  # which rounds less
-    return jnp.where(maturity > 0, jnp.exp(frame.log_discount) * mean, now)
+    mean = amounts[middle] + (chances * (amounts - amounts[middle])).sum(0)  # which rounds less
+    return jnp.where(maturity > 0, jnp.exp(final.log_discount) * mean, now)
 
 
-def _today(move: Array) -> Chances:
+def _today(levels: np.ndarray, move: Array) -> Chances:
     """`move` is 0, but carries the spot's derivatives. A parabola through three nodes has them."""
     apart = 4 if move.dtype == jnp.float64 else 24  # nearer nodes would differ by rounding alone
-    index = np.arange(len(LEVELS))[:, None]
-    down, up = LEVELS[[MIDDLE - apart, MIDDLE + apart]] - 1
-    lower = move * (move - float(up)) / float(down * (down - up))
-    upper = move * (move - float(down)) / float(up * (up - down))
-    weights = {MIDDLE - apart: lower, MIDDLE: 1 - lower - upper, MIDDLE + apart: upper}
-    return sum(jnp.where(index == node, weight, 0.0) for node, weight in weights.items())  # type: ignore[return-value]
+    middle = len(levels) // 2
+    down, up = (float(levels[middle + side * apart, 0]) - 1 for side in (-1, 1))
+    lower, upper = (
+        move * (move - up) / (down * (down - up)),
+        move * (move - down) / (up * (up - down)),
+    )
+    index = np.arange(len(levels))[:, None] - middle
+    return jnp.select(
+        [index == -apart, index == 0, index == apart], [lower, 1 - lower - upper, upper]
+    )
 
 
-def _chances(market: LocalVol, net_levels: Array, today: Chances, maturity: Array) -> Chances:
-    def step(chances: Chances, start: Array, end: Array) -> Chances:
-        return stepped(LINE, chances, market.local_variance(start, end, net_levels), STEPS).chances
-
+def _chances(
+    step: Callable[[Chances, Array, Array], Chances], today: Chances, times: Array, maturity: Array
+) -> Chances:
     def turn(chances: Chances, span: tuple[Array, Array]) -> tuple[Chances, Chances]:
         needed = anywhere((span[0] < span[1]) & (span[1] < maturity))
         return jax.lax.cond(needed, step, lambda chances, *_: chances, chances, *span), chances
 
-    ends = market.times.T
+    ends = times.T
     starts = jnp.concatenate([0 * ends[:1], ends[:-1]])
     today = jnp.broadcast_to(today, jax.eval_shape(step, today, starts[0], ends[0]).shape)
     _, laws = jax.lax.scan(jax.checkpoint(turn, prevent_cse=False), today, (starts, ends))

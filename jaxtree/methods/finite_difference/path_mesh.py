@@ -1,7 +1,8 @@
 """Where the nodes of a path grid lie. They are fixed prices, and the statistic has them too."""
 
-from typing import NamedTuple
+import dataclasses
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -16,7 +17,7 @@ _CORE_OF_AVERAGE, _CORE_OF_EXTREME = 0.5, 0.8
 """The deviations within which nodes are evenly spaced. Found by a sweep."""
 
 
-class Nodes(NamedTuple):
+class PathMesh(eqx.Module):
     """Node i of `intervals` has the price `centre × exp(core × sinh(start + i × spacing))`.
 
     An extreme moves towards the last node, so for a minimum `core` is negative. A `pivot` of the
@@ -28,10 +29,10 @@ class Nodes(NamedTuple):
     start: Array
     spacing: Array
     pivot: Array
-    intervals: int
+    intervals: int = eqx.field(static=True)
 
     @classmethod
-    def of(cls, option: Option, market: OneAsset, intervals: int, coarsest: int) -> "Nodes":
+    def of(cls, option: Option, market: OneAsset, intervals: int, coarsest: int) -> "PathMesh":
         option, market = jax.lax.stop_gradient((option, market))
         path, payoff, maturity = option.statistic, option.payoff.threshold, option.maturity
         assert path is not None and payoff is not None
@@ -53,6 +54,10 @@ class Nodes(NamedTuple):
         grid = cls(centre, core, -span, 2 * span / coarsest, pivot, coarsest)
         shift = jnp.nan_to_num(grid.place(pivot) - jnp.round(grid.place(pivot))) * grid.spacing
         return cls(centre, core, shift - span, 2 * span / intervals, pivot, intervals)
+
+    def coarsened(self, halvings: int) -> "PathMesh":
+        spacing, intervals = self.spacing * 2**halvings, self.intervals >> halvings
+        return dataclasses.replace(self, spacing=spacing, intervals=intervals)
 
     def prices(self, offset: float = 0.0) -> Float[Array, "nodes 1"]:
         """Those of the nodes, or of the points `offset` of an interval beyond them."""

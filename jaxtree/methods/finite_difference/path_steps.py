@@ -1,7 +1,8 @@
-"""Diffusing the values of a path grid back over a span of time with no date inside it.
+"""Time steps on the fixed prices of a path grid. Values have shape (nodes, states).
 
-Values have shape (nodes, states). The states do not interact, unless an extreme is watched
-continuously.
+Each state's line solves the Black-Scholes PDE in the price, with its drift, by `in_two_stages`: a
+step or two is all that close fixings leave room for. The lines do not interact, unless an extreme
+is watched continuously.
 """
 
 from collections.abc import Callable
@@ -11,74 +12,66 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxtree.core.loops import repeat_while
-from jaxtree.core.numerics import divide, larger
-from jaxtree.core.smoothing import neighbours
+from jaxtree.core.numerics import larger
 from jaxtree.core.solvers import tridiagonal
 from jaxtree.core.solvers.tridiagonal import System
 from jaxtree.markets.one_asset import OneAsset, PriceMap
+from jaxtree.methods.finite_difference.boundaries import Gaps
+from jaxtree.methods.finite_difference.dates import Interval, elapsed, march
 
-Values = Float[Array, "nodes states"]
+Lines = Float[Array, "nodes states"]
 
 _GRADING = 0.5
-"""0 would give even steps, and 1 steps that grow as the odd numbers."""
+"""See `elapsed`."""
 
 
-class Span(NamedTuple):
+class PathSteps(NamedTuple):
     """`floor(time)` is what exercise pays, or None. `tracks` means a continuous extreme."""
 
     market: OneAsset
     prices: Float[Array, "nodes 1"]
-    times: tuple[Array, Array]
-    frames: tuple[PriceMap, PriceMap]
-    floor: Callable[[Array], Values] | None
+    interval: Interval
+    floor: Callable[[Array], Lines] | None
     tracks: bool
 
-    def roll_back(self, values: Values, steps: Array, most_steps: int, reversible: bool) -> Values:
-        """Meanwhile, values are kept in the money of the span's end."""
+    def __call__(self, values: Lines, steps: Array, most: int, reversible: bool) -> Lines:
+        """Meanwhile, values are kept in the money of the interval's end."""
+        start, end, _ = self.interval
+        first, last = (
+            self.market.price_map(t, end.before, end.maturity) for t in (start, end.time)
+        )
+        log_discount = last.log_discount - first.log_discount
 
-        def share(done: Array) -> Array:
-            even = done / jnp.maximum(steps, 1)
-            return even * (1 - _GRADING + _GRADING * even)
+        def step(values: Lines, done: Array) -> Lines:
+            begin, finish = (elapsed(done + k, steps, _GRADING) for k in (0, 1))
+            middle, length = last.towards(first, (begin + finish) / 2), finish - begin
+            rates = self._rates(middle, last.log_scale - first.log_scale)
 
-        def step(state: tuple[Values, Array]) -> tuple[Values, Array]:
-            values, done = state
-            begin, length = share(done), share(done + 1) - share(done)
-            rates = self._rates(begin + length / 2)
+            def solved(right: Lines, share: float, reached: float) -> Lines:
+                floor, behind = None, begin + reached * length
+                if self.floor is not None:
+                    time = end.time - behind * self.interval.length
+                    floor = jnp.exp(-behind * log_discount) * self.floor(time)
+                if self.tracks:
+                    return _tracking(System(*rates, right), share * length, floor)
+                return tridiagonal.solve(System(*rates, right), share * length, floor, True)
 
-            def solved(right: Values, share: float, reached: float) -> Values:
-                return self._solved(System(*rates, right), share * length, begin + reached * length)
+            return tridiagonal.in_two_stages(solved, values)
 
-            return tridiagonal.in_two_stages(solved, values), done + 1
+        return jnp.exp(log_discount) * march(step, values, steps, most, reversible)
 
-        start = values, jnp.zeros_like(steps)
-        values, _ = repeat_while(lambda s: s[1] < steps, step, start, most_steps, reversible)
-        return values * jnp.exp(self.frames[1].log_discount - self.frames[0].log_discount)
-
-    def _rates(self, share: Array) -> tuple[Array, Array]:
-        """Of moves to each neighbour over the whole span, with the price's mean and variance."""
-        (first, last), prices = self.frames, self.prices
-        frame = last.towards(first, share)
-        net_levels = larger(0.0, frame.level(prices) - frame.floor)
-        noise = jnp.exp(frame.log_scale) * net_levels / prices
-        variance = noise**2 * self.market.local_variance(*self.times, net_levels)
-        drift, (below, above) = last.log_scale - first.log_scale, neighbours(prices, 0)
-        behind, ahead = (prices - below) / prices, (above - prices) / prices
-        inside = (behind * ahead > 0) / (behind + ahead)
-        before, after = variance - drift * ahead, variance + drift * behind
-        return inside * divide(before, behind), inside * divide(after, ahead)
-
-    def _solved(self, system: System, length: Array, share: Array) -> Values:
-        (start, end), (first, last), floor = self.times, self.frames, None
-        if self.floor is not None:
-            money = jnp.exp(share * (first.log_discount - last.log_discount))
-            floor = money * self.floor(end + share * (start - end))
-        if self.tracks:
-            return _tracking(system, length, floor)
-        return tridiagonal.solve(system, length, floor, True)
+    def _rates(self, now: PriceMap, drift: Array) -> tuple[Array, Array]:
+        """Of moves to each neighbour over the interval, with the price's mean and variance."""
+        (start, end, _), gaps = self.interval, Gaps.of(self.prices)
+        net = larger(0.0, now.level(self.prices) - now.floor)
+        noise = jnp.exp(now.log_scale) * net
+        variance = noise**2 * self.market.local_variance(start, end.time, net)
+        ascending = jnp.sign(self.prices[-1] - self.prices[0])  # the mesh of a minimum is not
+        (before, after), growth = gaps.rates, ascending * drift * self.prices
+        return before * (variance - growth * gaps.after), after * (variance + growth * gaps.before)
 
 
-def _tracking(system: System, scale: Array, floor: Values | None) -> Values:
+def _tracking(system: System, scale: Array, floor: Lines | None) -> Lines:
     """State j ends where the price moves beyond node j, and then state j + 1 takes over.
 
     A first solve with the old values there shows what each state's last node is worth, apart from
@@ -86,7 +79,7 @@ def _tracking(system: System, scale: Array, floor: Values | None) -> Values:
     """
     beyond = jnp.tri(len(system.right), k=-1, dtype=bool)
 
-    def solved(diagonal: Array) -> Values:
+    def solved(diagonal: Array) -> Lines:
         before, after = (jnp.where(beyond, 0.0, rates) for rates in system[:2])
         bounded = System(before, after, jnp.where(beyond, diagonal[:, None], system.right))
         least = None if floor is None else jnp.where(beyond, -jnp.inf, floor)

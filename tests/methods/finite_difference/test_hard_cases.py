@@ -82,3 +82,10 @@ def test_dates_that_differ_by_rounding_and_a_jump_in_a_function():
     market = jt.BlackScholes(100, 0.2, 0.03)
     got = jt.price(jt.Option(lambda s: jnp.where(s[0] > 103, 100.0, 0.0), 1), market)
     assert_allclose(got, jt.price(jt.Option(jt.DigitalCall(103, 100), 1), market), atol=TOLERANCE)
+
+
+def test_an_american_butterfly_is_exercised_on_its_peak():
+    market, peak = jt.BlackScholes(100, 0.3, 0.05, 0.02), jt.Barrier("up-out", 104, rebate=5)
+    butterfly = jt.Option(lambda s: jnp.maximum(5 - abs(s[0] - 104), 0), 1, jt.American())
+    want = jt.price(jt.Option(jt.Call(99), 1, barriers=peak), market)  # by formula
+    assert_allclose(jt.price(butterfly, market), want, atol=TOLERANCE)

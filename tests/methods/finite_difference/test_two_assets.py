@@ -94,3 +94,31 @@ def test_a_spread_between_close_assets_also_under_grad():
     assert_allclose(jt.price(option, joined(100.0)), want.price, rtol=5e-4)
     slope = jax.grad(lambda spot: jt.price(option, joined(spot)).sum())(100.0)
     assert_allclose(slope, want.delta[:, 0].sum(), rtol=2e-3)
+
+
+@pytest.mark.slow
+def test_a_barrier_beside_the_spot():
+    leg, barrier = jt.BlackScholes(100, 0.15, 0.08), jt.Barrier("down-out", [99.9, 99.5, 99])
+    market = jt.Correlated([leg, jt.BlackScholes(100, 0.3, 0.08, 0.02)], 0.6)
+    got = jt.price(jt.Option(jt.Call(95, jt.Basket([1, 0])), 1.5, barriers=barrier), market)
+    assert_allclose(got, jt.price(jt.Option(jt.Call(95), 1.5, barriers=barrier), leg), atol=1e-3)
+
+
+def call_on_the_worst(certain, growth, nodes=400):
+    """American at 90, by explicit differences in the log of the ratio of the prices."""
+    logs, gap = np.linspace(-1.5, 1.5, 2 * nodes + 1, retstep=True)
+    steps, values = int(0.15 / gap**2), np.zeros_like(logs)
+    for time in np.arange(steps, -1, -1) / steps:
+        slope = (values[2:] - values[:-2]) / (2 * gap)
+        values[1:-1] += (0.045 * np.diff(values, 2) / gap**2 - (0.055 + growth) * slope) / steps
+        gain = certain * np.exp(growth * time) * np.minimum(1, np.exp(logs)) - 90
+        values = np.maximum(values, np.exp(-0.05 * time) * gain)
+    return np.interp(np.log(100 / certain), logs, values)
+
+
+@pytest.mark.slow
+def test_an_american_that_is_exercised_where_a_certain_price_meets_a_risky_one():
+    certain, growth = np.array([95, 105, 103]), np.array([0.05, -0.05, 0])
+    legs = [jt.BlackScholes(certain, 0, 0.05, 0.05 - growth), jt.BlackScholes(100, 0.3, 0.05, 0.06)]
+    got = jt.price(jt.Option(jt.Call(90, jt.Min()), 1, jt.American()), jt.Correlated(legs, 0.3))
+    assert_allclose(got, list(map(call_on_the_worst, certain, growth)), atol=5e-3)

@@ -77,19 +77,23 @@ def test_greeks_are_steady_and_agree_with_large_bumps():
 
 
 @pytest.mark.slow
-def test_protection_watched_always_is_a_down_and_in_put():
+@pytest.mark.parametrize("method", [None, jt.MonteCarlo()], ids=["grid", "sampled"])
+def test_protection_watched_always_is_a_down_and_in_put(method):
     market = jt.BlackScholes(100, 0.3, 0.03, 0.01)
     terms = {"autocall_level": np.inf, "protection_level": 0.7, "protection": "always"}
     put = jt.Option(jt.Put(100), 2, barriers=jt.Barrier("down-in", 70))
     want = 100 * np.exp(-0.06) - jt.price(put, market)
-    assert_allclose(jt.price(jt.Autocallable([1], 2, notional=100, **terms), market), want, 2e-4)
+    assert_allclose(
+        jt.price(jt.Autocallable([1], 2, notional=100, **terms), market, method), want, 2e-4
+    )
 
 
 @pytest.mark.slow
-def test_a_dividend_on_the_last_fixing_is_paid_before_every_check():
+@pytest.mark.parametrize("method", [None, jt.MonteCarlo()], ids=["grid", "sampled"])
+def test_a_dividend_on_the_last_fixing_is_paid_before_every_check(method):
     note = jt.Autocallable([1, 2], coupon=0.03, coupon_level=0.75, protection_level=0.65)
     market = jt.BlackScholes(100, 0.25, 0.03, dividends=jt.Dividends([[2], [2 - 1e-4]], 6))
-    assert_allclose(*jt.price(note, market), rtol=2e-4)
+    assert_allclose(*jt.price(note, market, method), rtol=2e-4)
 
 
 def test_trees_are_exact_for_a_note_and_sampling_agrees():

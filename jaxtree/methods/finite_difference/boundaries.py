@@ -1,0 +1,172 @@
+"""The second difference along an axis, and the continuous barriers that cut it short.
+
+A barrier may lie between two nodes. The node beyond it then holds the barrier's value, and the gap
+to it ends on the barrier (Shortley and Weller, 1938).
+
+In the place of the layer that waits for a continuous knock-in, the time steps carry the live layer
+less that one: the knock-out of in-out parity, which is 0 on the barrier.
+"""
+
+from typing import Literal, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxtree.contracts.option import Option
+from jaxtree.contracts.triggers import Trigger
+from jaxtree.core.numerics import divide, larger, smaller
+from jaxtree.core.smoothing import neighbours
+from jaxtree.markets.one_asset import PriceMap
+from jaxtree.methods import induction
+from jaxtree.methods.finite_difference.conditions import Values
+
+Layer = Literal["live", "waiting", "parity", "owed"]
+
+FAR = 1e30
+
+
+class Gaps(NamedTuple):
+    """From each node to the one before and the one after, along one axis; 0 where there is none."""
+
+    before: Array
+    after: Array
+
+    @classmethod
+    def of(cls, levels: Array, axis: int = 0) -> "Gaps":
+        return cls(*(jnp.abs(other - levels) for other in neighbours(levels, axis)))
+
+    def cut(self, inside: Array, axis: int) -> "Gaps":
+        """For nodes that lie so far `inside` a barrier. Those beyond it have no neighbours."""
+        least = jnp.finfo(inside.dtype).eps ** 0.5
+        gaps = (
+            jnp.where(other <= 0, smaller(gap, larger(least * gap, inside)), gap)
+            for gap, other in zip(self, neighbours(inside, axis), strict=True)
+        )
+        return Gaps(*(jnp.where(inside > 0, gap, 0.0) for gap in gaps))
+
+    @property
+    def central(self) -> Array:
+        """The weight of a central first difference. It is 0 at the ends, which so stay put."""
+        inner = (self.before > 0) & (self.after > 0)
+        return jnp.where(inner, divide(1.0, self.before + self.after), 0.0)
+
+    @property
+    def rates(self) -> tuple[Array, Array]:
+        """½ ∂²V/∂x² is the sum of these two times the change in V towards each neighbour."""
+        before, after = (self.central / jnp.where(gap > 0, gap, 1.0) for gap in self)
+        return before, after
+
+
+class Boundary(NamedTuple):
+    """One layer's mesh during a time step. The nodes that are `pinned` hold `value`."""
+
+    gaps: list[Gaps]
+    pinned: Array | None = None
+    value: Array | None = None
+
+    def imposed(self, values: Array) -> Array:
+        if self.pinned is None or self.value is None:
+            return values
+        return jnp.where(self.pinned, self.value, values)
+
+    def where_free(self, values: Array, otherwise: float) -> Array:
+        return values if self.pinned is None else jnp.where(self.pinned, otherwise, values)
+
+
+class Moment(NamedTuple):
+    """A time within an interval whose `middle` says what is watched, and what may be exercised.
+
+    `money` turns a payment now into the unit of the values.
+    """
+
+    option: Option
+    levels: list[Array]
+    maps: list[PriceMap]
+    money: Array
+    middle: Array
+
+    @property
+    def active(self) -> Array:
+        return self.middle > 0
+
+    @property
+    def prices(self) -> list[Array]:
+        return [own.prices(levels) for own, levels in zip(self.maps, self.levels, strict=True)]
+
+    @property
+    def exercisable(self) -> Array:
+        return self.active & self.option.exercise.open_at(self.middle)
+
+    def floor(self, boundary: Boundary, gaps: list[Gaps], guess: Array) -> Array | None:
+        """What an American's exercise pays. `guess` is near the values that the step will give."""
+        payoff = self.option.payoff
+        if not self.option.exercise.continuous or self.option.is_one_touch:
+            return None
+        floor = gain = self.money * payoff.gain(self.prices)
+        if payoff.threshold is None or (payoff.threshold.on and payoff.threshold.on.extremum):
+            for axis, own in enumerate(gaps):
+                floor = larger(floor, _beside_peaks(gain + 0 * guess, guess, own, axis))
+        return boundary.where_free(jnp.where(self.exercisable, floor, -FAR), -FAR)
+
+    def boundary(self, layer: Layer, gaps: list[Gaps]) -> Boundary:
+        effects = {"live": ("out", "touch"), "parity": ("out", "in")}.get(layer, ("out",))
+        triggers = [t for t in self.option.continuous_triggers if t.effect in effects]
+        if not triggers:
+            return Boundary(gaps)
+        insides, deepest, value = {}, jnp.asarray(FAR, self.money.dtype), 0 * self.money
+        for trigger in triggers:
+            for asset, level in (trigger.levels_by_asset(len(gaps)) or {}).items():
+                inside = trigger.side * (self.maps[asset].level(level) - self.levels[asset])
+                inside = jnp.where(self.active & trigger.open_at(self.middle), inside, FAR)
+                insides[asset] = smaller(insides[asset], inside) if asset in insides else inside
+                prices = [level if i == asset else own for i, own in enumerate(self.prices)]
+                value = jnp.where(inside <= deepest, self._on(trigger, layer, prices), value)
+                deepest = smaller(deepest, inside)
+        cut = [own.cut(insides[i], i) if i in insides else own for i, own in enumerate(gaps)]
+        return Boundary(cut, deepest <= 0, value)
+
+    def _on(self, trigger: Trigger, layer: Layer, prices: list[Array]) -> Array:
+        if layer == "owed" or trigger.effect == "in":
+            return 0 * self.money
+        cash = [trigger.cash]
+        (live,) = induction.just_before(self.option, trigger, cash, prices, self.exercisable)
+        own = {"live": live, "waiting": trigger.cash, "parity": live - trigger.cash}[layer]
+        return self.money * own
+
+
+def _beside_peaks(gain: Array, values: Array, gaps: Gaps, axis: int) -> Array:
+    """A floor for the two nodes beside a concave kink of the gain, as a call on the worst has.
+
+    The holder exercises on the kink, which the nodes would miss by a share of a cell. Each is worth
+    at least the line from its other neighbour's value to the gain on the kink.
+    """
+    floor = gain
+    for near, far in ((0, 1), (1, 0)):
+        own = divide(gain - neighbours(gain, axis)[near], gaps[near])
+        across = neighbours(own, axis)[far]
+        beyond = neighbours(across, axis)[far]
+        is_peak = smaller(own - across, across - beyond) > 1e-3 * (abs(own) + abs(beyond))
+        distance = gaps[far] * divide(across - beyond, jnp.where(is_peak, own - beyond, 0.0))
+        peak = gain + own * distance
+        share = divide(distance, gaps[near] + distance)
+        floor = larger(floor, peak + share * (neighbours(values, axis)[near] - peak))
+    return floor
+
+
+def waiting_layer(option: Option) -> Layer:
+    knocks_in = any(trigger.effect == "in" for trigger in option.continuous_triggers)
+    return "parity" if knocks_in else "waiting"
+
+
+def by_parity(option: Option, values: Values) -> Values:
+    """To the layers that the time steps carry, or back from them."""
+    if waiting_layer(option) == "waiting":
+        return values
+    live, waiting = values.layers
+    return values._replace(layers=[live, live - waiting])
+
+
+def layers_of(option: Option, values: Values) -> list[Layer]:
+    """What each leaf of the values is."""
+    names: list[Layer] = ["live"] if len(values.layers) == 1 else ["live", waiting_layer(option)]
+    return names if values.owed is None else [*names, "owed"]
