@@ -14,6 +14,7 @@ import jaxtree as jt
 sys.path.append(__file__.rpartition("benchmarks")[0] or ".")
 from benchmarks import plain_notes, references
 from tests import finite_differences
+from tests.note_convolution import note_profile
 
 SWEEPS = {}
 
@@ -226,17 +227,54 @@ def _(rng, count):
     )
 
 
-@sweep("autocallable on 3 assets", 5e-5, 1e-3)
-def _(rng, count, paths=2_000_000):
-    life, market, _ = several_assets(rng, count, 3)
-    alike = {"notional": 100, "reference": [100] * 3, "memory": True, "protection": "fixings"}
-    terms = {
+def note_terms(rng, life, assets):
+    """Those that the notes share, and their own."""
+    alike = {"notional": 100, "reference": [100] * assets, "memory": True}
+    return alike, {
         "fixings": np.sort(schedule(rng, life, 6)),
-        "autocall_level": rng.uniform(0.85, 1.1, (count, 6)),
-        "coupon": rng.uniform(0, 0.05, count),
-        "coupon_level": rng.uniform(0.6, 1, count),
-        "protection_level": rng.uniform(0.5, 0.85, count),
+        "autocall_level": rng.uniform(0.85, 1.1, (len(life), 6)),
+        "coupon": rng.uniform(0, 0.05, len(life)),
+        "coupon_level": rng.uniform(0.6, 1, len(life)),
+        "protection_level": rng.uniform(0.5, 0.85, len(life)),
     }
+
+
+def notes_on_one_asset(rng, count):
+    """With each one's true price, delta and gamma. The spots are anywhere among the levels."""
+    life, market = one_asset(rng, count)
+    alike, terms = note_terms(rng, life, 1)
+    terms |= {"maturity": life, "protection_times": schedule(rng, life, 12)}
+    numbers = (
+        rng.uniform(55, 115, count),
+        *map(np.array, (market.vol, market.rate, market.div_yield)),
+    )
+    true = [
+        note_profile(alike | {k: v[i] for k, v in terms.items()}, *(x[i] for x in numbers), 1e-4)
+        for i in range(count)
+    ]
+    return jt.Autocallable(**alike | terms), jt.BlackScholes(*numbers), np.transpose(true)
+
+
+@sweep("autocallable on 1 asset", 5e-5)
+def _(rng, count):
+    note, market, true = notes_on_one_asset(rng, count)
+    return note, market, true[0], 0
+
+
+@sweep("autocallable on 2 assets", 5e-5, 2e-4)
+def _(rng, count):
+    return simulated_notes(rng, count, 2)
+
+
+@sweep("autocallable on 3 assets", 5e-5, 1e-3)
+def _(rng, count):
+    return simulated_notes(rng, count, 3)
+
+
+def simulated_notes(rng, count, assets, paths=2_000_000):
+    life, market, _ = several_assets(rng, count, assets)
+    alike, terms = note_terms(rng, life, assets)
+    alike["protection"] = "fixings"
     true, doubt = np.zeros((2, count))
     for i in range(count):
         own, one = jax.tree.map(lambda array, i=i: array[i], (terms, market))

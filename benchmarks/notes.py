@@ -1,5 +1,8 @@
-"""Several assets with their own smiles: the example's autocallable, and two assets on a grid."""
+"""Notes on the grids; the example's autocallable on three smiles; two smiles on a grid."""
 
+import functools
+import itertools
+import sys
 import tomllib
 
 import jax
@@ -8,11 +11,38 @@ from harness import HERE, all_devices, describe_machine, race, seconds
 from plain_notes import euler, simulate
 
 import jaxtree as jt
+from benchmarks.accuracy import notes_on_one_asset
 
 EXAMPLES, NAMES = HERE.parent / "examples", ("index", "bank", "chips")
 TERMS = tomllib.loads((EXAMPLES / "autocallable.toml").read_text())
 TERMS = {key: value for key, value in TERMS.items() if key not in ("id", "kind", "asset")}
 PLAIN_PATHS, WEEKS = 200_000, 13
+
+
+def on_the_grids():
+    """Two years, quarterly, with the protection watched in three ways."""
+    terms = {"notional": 100, "coupon": 0.02, "coupon_level": 0.7, "protection_level": 0.6}
+    watches = {
+        "at maturity": {},
+        "always": {"protection": "always"},
+        "daily": {"protection_times": np.arange(1, 505) / 252},
+    }
+    markets = jt.BlackScholes(100, 0.25, 0.03), jt.MultiBlackScholes([100, 100], 0.25, 0.6, 0.03)
+    for market, (name, watch) in itertools.product(markets, watches.items()):
+        note = jt.Autocallable(np.arange(1, 9) / 4, memory=True, **terms | watch)
+        verbs = {verb: functools.partial(verb, note, market) for verb in (jt.price, jt.greeks)}
+        (price, *_), (greeks, compiling, _) = race(verbs, rounds=1).values()
+        print(
+            f"{market.assets} asset(s), {name:12}{price:7.3f} s; Greeks {greeks / price:4.1f} "
+            f"prices, compile {compiling:.0f} s",
+            flush=True,
+        )
+    note, market, true = notes_on_one_asset(np.random.default_rng(0), 60)
+    found = jt.greeks(note, market)
+    print(f"60 irregular notes: price within {abs(found.price - true[0]).max() / 100:.1e}")
+    for name, want, floor in (("delta", true[1], 1e-2), ("gamma", true[2], 1e-3)):
+        errors = abs(getattr(found, name) - want) / np.maximum(abs(want), floor)
+        print(f"  {name} within {errors.max():.2%} of itself or of {floor}")
 
 
 def speed(market):
@@ -87,6 +117,9 @@ def two_assets(fits):
 
 if __name__ == "__main__":
     describe_machine()
+    on_the_grids()
+    if sys.argv[1:] == ["grids"]:
+        sys.exit()
     fits = [jt.fit_surface(jt.read_chain(EXAMPLES / "market" / f"{name}.csv")) for name in NAMES]
     joined = jt.Correlated(fits, jt.read_history(EXAMPLES / "market" / "history.csv"))
     speed(joined)

@@ -19,7 +19,10 @@ def note_profile(terms, spot, vol, rate, div_yield, gap=2e-4):
     )
     watch = {"maturity": [life], "fixings": fixings, "always": []}
     watched = terms.get("protection_times", watch[terms.get("protection", "maturity")])
-    today, drift = np.log(spot / terms.get("reference", spot)), rate - div_yield - vol**2 / 2
+    today, drift = (
+        np.log(spot / np.squeeze(terms.get("reference", spot))),
+        rate - div_yield - vol**2 / 2,
+    )
     reach = 7 * vol * life**0.5 + abs(drift) * life + abs(today)
     x = gap * np.arange(-int(reach / gap), int(reach / gap) + 1)
 

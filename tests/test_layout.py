@@ -35,3 +35,12 @@ def test_imports_run_down_the_table_in_the_manual():
 
 def test_no_files_import_each_other():
     assert len(list(graphlib.TopologicalSorter(IMPORTS).static_order())) == len(FILES)
+
+
+def test_no_two_classes_share_a_name():
+    names = [n for p in FILES.values() for n in re.findall(r"^class _?(\w+)", p.read_text(), re.M)]
+    assert not {name for name in names if names.count(name) > 1}
+
+
+def test_the_top_of_the_package_stays_small():
+    assert len({name.split(".")[0] for name in FILES} - {"__init__", "__main__"}) <= 12

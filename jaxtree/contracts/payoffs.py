@@ -37,14 +37,17 @@ class Threshold(NamedTuple):
 
 
 class Payoff(Value):
-    """An amount of money for any prices."""
+    """An amount of money for any prices. A subclass gives `amount`, and perhaps `gain`.
+
+    `prices` has one array for each asset. Fields annotated `Float[Array, "*batch"]` take batches.
+    """
 
     @abc.abstractmethod
     def amount(self, prices: Prices) -> Array:
         """The payment, broadcast over the arrays in `prices` and the payoff's own batch."""
 
     def gain(self, prices: Prices) -> Array:
-        """What exercise is weighed by. It may be negative where `amount` is 0, to save a step."""
+        """What early exercise pays. It may be negative where `amount` is 0, to save a step."""
         return self.amount(prices)
 
     @property
@@ -158,7 +161,7 @@ class Vanilla(_Struck):
         return Threshold(self.strike, side, side, cash, False, self.on)
 
 
-class _Digital(_Struck):
+class _CashOrNothing(_Struck):
     cash: Float[Array, "*batch"]
 
     def __init__(self, strike: Numbers, cash: Numbers, on: Underlying | None) -> None:
@@ -175,7 +178,7 @@ class _Digital(_Struck):
         return assembled(Digital, strike=self.strike, on=self.on, cash=self.cash, is_call=right)
 
 
-class DigitalCall(_Digital):
+class DigitalCall(_CashOrNothing):
     """Pays `cash` if the level is at or above the strike. With American exercise, a one-touch."""
 
     def __init__(self, strike: Numbers, cash: Numbers = 1.0, on: Underlying | None = None) -> None:
@@ -189,7 +192,7 @@ class DigitalCall(_Digital):
         return Threshold(self.strike, 1.0, 0.0, self.cash, True, self.on)
 
 
-class DigitalPut(_Digital):
+class DigitalPut(_CashOrNothing):
     """Pays `cash` if the level is below the strike. With American exercise, a one-touch."""
 
     def __init__(self, strike: Numbers, cash: Numbers = 1.0, on: Underlying | None = None) -> None:
@@ -203,7 +206,7 @@ class DigitalPut(_Digital):
         return Threshold(self.strike, -1.0, 0.0, self.cash, True, self.on)
 
 
-class Digital(_Digital):
+class Digital(_CashOrNothing):
     """A digital call where `is_call` is 1 and a put elsewhere, for exercise at maturity alone."""
 
     is_call: Float[Array, "*batch"]

@@ -117,7 +117,7 @@ class Schedule(Value):
         return Terms(jnp.minimum(count, 1), coupon, *(divide(sums, count) for sums in others))
 
 
-class Verdict(NamedTuple):
+class Indicators(NamedTuple):
     """The weights with which a date pays its coupon, ends the contract, and does neither."""
 
     pays: Array
@@ -125,7 +125,7 @@ class Verdict(NamedTuple):
     neither: Array
 
     @classmethod
-    def of(cls, terms: Terms, pays: Array, ends: Array) -> "Verdict":
+    def of(cls, terms: Terms, pays: Array, ends: Array) -> "Indicators":
         """From the weights with which each level is reached. The higher implies the lower."""
         either = jnp.where(terms.coupon_level < terms.end_level, pays, ends)
         return cls(terms.due * pays, terms.due * ends, 1 - terms.due * either)

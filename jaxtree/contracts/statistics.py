@@ -2,7 +2,8 @@
 
 import abc
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from types import ModuleType
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -60,7 +61,7 @@ class Statistic(Path, Underlying):
             self.past_count = as_numbers("past_fixings", past.shape[-1])
 
     @abc.abstractmethod
-    def _summary(self, xp: Any, levels: Array) -> Array: ...
+    def _summary(self, xp: ModuleType, levels: Array) -> Array: ...
 
     @abc.abstractmethod
     def of_state(self, state: State, fixing: Fixing) -> Array:
@@ -180,7 +181,7 @@ class Average(Statistic):
     def of_state(self, state: State, fixing: Fixing) -> Array:
         return self._mean(state[0], fixing.so_far)
 
-    def _summary(self, xp: Any, levels: Array) -> Array:
+    def _summary(self, xp: ModuleType, levels: Array) -> Array:
         return xp.exp(xp.log(levels).mean(-1)) if self.geometric else levels.mean(-1)
 
     def _with_past(self, state: State, fixing: Fixing) -> Array:
@@ -219,7 +220,7 @@ class Extreme(Statistic):
             return None if self.floating else strike
         return self.past if self.floating else self.pick(self.past, strike)
 
-    def _summary(self, xp: Any, levels: Array) -> Array:
+    def _summary(self, xp: ModuleType, levels: Array) -> Array:
         return levels.max(-1) if self.side > 0 else levels.min(-1)
 
     def _with_past(self, state: State, fixing: Fixing) -> Array:

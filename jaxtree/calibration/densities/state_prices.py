@@ -99,7 +99,7 @@ def rubinstein_state_prices(
 
 
 def _fit(
-    model: Callable[..., quadratic.Program],
+    model: Callable[..., quadratic.QuadraticProgram],
     setting: str | bool,
     quotes: Quotes,
     scenarios: Scenarios,
@@ -124,7 +124,7 @@ def _fit(
 
 @program
 def _fit_batch(
-    model: Callable[..., quadratic.Program], setting: str | bool, inputs: _Inputs
+    model: Callable[..., quadratic.QuadraticProgram], setting: str | bool, inputs: _Inputs
 ) -> tuple[Array, Array]:
     def one(inputs: _Inputs) -> tuple[Array, Array]:
         _, scenarios, _, discount, _ = inputs
@@ -149,7 +149,7 @@ def _arbitrage_equations(scenarios: Scenarios, forward: Array) -> tuple[Array, A
 
 def _least_squares(
     weights: str, quotes: Quotes, scenarios: Scenarios, forward: Array, discount: Array, pull: Array
-) -> quadratic.Program:
+) -> quadratic.QuadraticProgram:
     payoffs, prior = discount * quotes.payoffs(scenarios.levels), scenarios.probs
     weight = quotes.used / (quotes.half_spread if weights == "spread" else quotes.mid)
 
@@ -161,7 +161,7 @@ def _least_squares(
     origin, nothing = jnp.zeros_like(prior), jnp.zeros(0)
     equations, targets = _arbitrage_equations(scenarios, forward)
     hessian, gradient = jax.hessian(loss)(origin), jax.grad(loss)(origin)
-    return quadratic.Program(
+    return quadratic.QuadraticProgram(
         hessian, gradient, equations, targets, payoffs[:0], nothing, nothing, jnp.zeros(())
     )
 
@@ -173,14 +173,14 @@ def _within_spreads(
     forward: Array,
     discount: Array,
     softness: Array,
-) -> quadratic.Program:
+) -> quadratic.QuadraticProgram:
     scale, rows = quotes.used / quotes.half_spread, 2 if exact_forward else 1
     ranges = discount * quotes.payoffs(scenarios.levels) * scale[:, None]
     # An unused quote has a row of zeros, between -1 and 1.
     low, high = scale * quotes.bid - (1 - quotes.used), scale * quotes.ask + (1 - quotes.used)
     equations, targets = _arbitrage_equations(scenarios, forward)
     identity, prior = jnp.eye(len(scenarios.probs)), scenarios.probs
-    return quadratic.Program(
+    return quadratic.QuadraticProgram(
         identity, -prior, equations[:rows], targets[:rows], ranges, low, high, softness
     )
 

@@ -33,7 +33,7 @@ from jaxtree.core.compilation.programs import in_stages, under_transformation
 from jaxtree.core.functions import NodeFunction
 from jaxtree.core.rules import Rule, enforce, on_host, rounding, whole_number
 from jaxtree.core.solvers import manifold
-from jaxtree.core.solvers.manifold import Root, Vector
+from jaxtree.core.solvers.manifold import Projection, Vector
 from jaxtree.core.threads import one_blas_thread
 from jaxtree.core.values import batch_shape, typed_key
 from jaxtree.markets.moments import Moments
@@ -198,7 +198,7 @@ class _FitBatch(NamedTuple):
     def shape(self) -> tuple[int, ...]:
         return np.broadcast_shapes(batch_shape(self.moments), self.keys.shape)
 
-    def each(self, function: Callable[..., _Rows], *rows: Vector | Root) -> _Rows:
+    def each(self, function: Callable[..., _Rows], *rows: Vector | Projection) -> _Rows:
         """`function(problem, key, *row)` for each fit, with the results in rows."""
         keys, settings = jnp.broadcast_to(self.keys, self.shape).ravel(), self.settings
         targets, _ = flatten((self.moments, jnp.zeros(self.shape)))
@@ -219,17 +219,17 @@ def _find_co_moments(batch: _FitBatch, copula: Copula | None) -> tuple[_FitBatch
     return (batch._replace(co_moments=found),)
 
 
-def _search(batch: _FitBatch) -> tuple[_FitBatch, tuple[Vector, Root]]:
+def _search(batch: _FitBatch) -> tuple[_FitBatch, tuple[Vector, Projection]]:
     """For each fit, its best start and the root that it leads to."""
 
-    def search(problem: MomentMatching, key: PRNGKeyArray) -> tuple[Vector, Root]:
+    def search(problem: MomentMatching, key: PRNGKeyArray) -> tuple[Vector, Projection]:
         origins = jax.vmap(problem.start)(jax.random.split(key, batch.settings.starts))
         found = jax.vmap(problem.search)(origins)
         losses = jax.vmap(lambda x: problem.soft_loss(problem.misses(x)))(found.x)
         ranks = jnp.where(found.is_exact, jnp.tanh(losses / 1e3) - 1, found.miss)  # exact first
         return jax.tree.map(lambda array: array[jnp.nanargmin(ranks)], (origins, found))
 
-    def follow(problem: MomentMatching, _: PRNGKeyArray) -> tuple[Vector, Root]:
+    def follow(problem: MomentMatching, _: PRNGKeyArray) -> tuple[Vector, Projection]:
         assert batch.settings.near is not None
         origin = problem.unknowns(jax.lax.stop_gradient(batch.settings.near))
         return origin, problem.polished(origin)
@@ -238,9 +238,9 @@ def _search(batch: _FitBatch) -> tuple[_FitBatch, tuple[Vector, Root]]:
     return batch, jax.lax.stop_gradient(batch).each(start)
 
 
-def _refine(batch: _FitBatch, found: tuple[Vector, Root]) -> tuple[Subtree, Array, Array]:
+def _refine(batch: _FitBatch, found: tuple[Vector, Projection]) -> tuple[Subtree, Array, Array]:
     def refine(
-        problem: MomentMatching, _: PRNGKeyArray, origin: Vector, root: Root
+        problem: MomentMatching, _: PRNGKeyArray, origin: Vector, root: Projection
     ) -> tuple[Subtree, Array, Array]:
         plain = problem.co_moments is None and problem.wishes is None
         anchor = manifold.Anchor(origin, 1.0 if plain else _ANCHOR)

@@ -14,7 +14,7 @@ from jaxtree.core.batches import flatten, map_numbers, promote
 from jaxtree.core.compilation.programs import program
 from jaxtree.core.rules import whole_number
 from jaxtree.core.solvers import manifold
-from jaxtree.core.solvers.manifold import Root, Vector
+from jaxtree.core.solvers.manifold import Projection, Vector
 from jaxtree.core.values import batch_shape
 from jaxtree.markets.scenario import ScenarioMarket
 from jaxtree.markets.subtree import Subtree
@@ -83,12 +83,12 @@ def _search(
     values = jnp.where(found.is_exact, jax.lax.map(value, found.x), jnp.nan)
     adam = optax.adam(optax.cosine_decay_schedule(0.2, steps, 0.02), b1=0.7)
 
-    def climb(start: tuple[Root, Array]) -> tuple[Array, Vector]:
+    def climb(start: tuple[Projection, Array]) -> tuple[Array, Vector]:
         root, sign = start
 
         def step(
-            state: tuple[Root, optax.OptState], _: None
-        ) -> tuple[tuple[Root, optax.OptState], tuple[Array, Vector]]:
+            state: tuple[Projection, optax.OptState], _: None
+        ) -> tuple[tuple[Projection, optax.OptState], tuple[Array, Vector]]:
             root, adam_state = state
             height, slope = jax.value_and_grad(lambda x: sign * value(x))(root.x)
             update, adam_state = adam.update(-manifold.along(problem, root.x, slope), adam_state)

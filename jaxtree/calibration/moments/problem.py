@@ -89,7 +89,7 @@ class MomentMatching(eqx.Module):
         """The sum of the squared misses of what should only be come near."""
         return (misses[self.equation_count :] ** 2).sum()
 
-    def search(self, x: Vector) -> manifold.Root:
+    def search(self, x: Vector) -> manifold.Projection:
         """From a start to a subtree that meets the target, if one is within reach."""
         import optax  # only tracing needs it, which a cached fit skips
 
@@ -111,7 +111,7 @@ class MomentMatching(eqx.Module):
         (x, _), _ = jax.lax.scan(step, (x, adam.init(x)), length=_ADAM_STEPS)
         return self.polished(x)
 
-    def polished(self, x: Vector) -> manifold.Root:
+    def polished(self, x: Vector) -> manifold.Projection:
         return manifold.project(self.equations, x, _POLISH_STEPS)
 
     @property

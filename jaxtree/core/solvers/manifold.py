@@ -44,7 +44,7 @@ class Anchor(NamedTuple):
     weight: float
 
 
-class Root(NamedTuple):
+class Projection(NamedTuple):
     """A point, and the norm of the equations' misses there."""
 
     x: Vector
@@ -77,7 +77,7 @@ class _Search(NamedTuple):
         return _Search(*best, self.move, damping, self.steps + 1)  # type: ignore[call-arg]
 
 
-def project(equations: Problem, x: Vector, max_steps: int) -> Root:
+def project(equations: Problem, x: Vector, max_steps: int) -> Projection:
     """A nearby root of `equations`, or the best point found, by damped Gauss-Newton steps."""
 
     def step(s: _Search) -> _Search:
@@ -92,7 +92,7 @@ def project(equations: Problem, x: Vector, max_steps: int) -> Root:
         return (s.merit > 8 * jnp.finfo(x.dtype).eps) & (s.steps <= max_steps) & (s.damping < 1e4)
 
     found = jax.lax.while_loop(unfinished, step, _Search.start(x, _shapes(equations, x), 0.1))
-    return Root(found.x, found.merit)
+    return Projection(found.x, found.merit)
 
 
 def along(equations: Problem, x: Vector, direction: Vector) -> Vector:
@@ -101,7 +101,7 @@ def along(equations: Problem, x: Vector, direction: Vector) -> Vector:
     return direction - matmul(_solve_gram(jacobian, matmul(jacobian, direction)), jacobian)
 
 
-def descend(problem: Problem, anchor: Anchor, root: Root, max_steps: int) -> Vector:
+def descend(problem: Problem, anchor: Anchor, root: Projection, max_steps: int) -> Vector:
     """A local minimum among the roots of the equations, from one such root.
 
     Each step is a damped Newton step along the roots' tangent space, projected back onto them.

@@ -3,6 +3,7 @@
 JAX's optimisation libraries have no solver for inequality constraints that reaches 1e-9.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +17,7 @@ _MOST_STEPS = 80
 """A guard against a program without a solution."""
 
 
-class Program(NamedTuple):
+class QuadraticProgram(NamedTuple):
     """Minimise ½ xᵀ hessian x + gradientᵀ x over x ≥ 0 with `equations @ x = targets`.
 
     Each element of `ranges @ x` should lie between `low` and `high`, and adds
@@ -42,7 +43,7 @@ class _Point(NamedTuple):
 
 
 @jax.custom_jvp
-def solve(program: Program, start: Array) -> Array:
+def solve(program: QuadraticProgram, start: Array) -> Array:
     """The minimiser, from a positive `start`. Its derivative is that of the KKT conditions."""
     return _solve(program, start).slacks[: len(start)]
 
@@ -56,7 +57,7 @@ def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return solve(program, start), move.slacks[:size]
 
 
-def _residuals(p: Program, point: _Point) -> tuple[Array, Array, Array]:
+def _residuals(p: QuadraticProgram, point: _Point) -> tuple[Array, Array, Array]:
     size = len(p.gradient)
     x, (over, under) = point.slacks[:size], jnp.split(point.duals[size:], 2)
     stationarity = matmul(p.hessian, x) + p.gradient + matmul(point.multipliers, p.equations)
@@ -66,7 +67,7 @@ def _residuals(p: Program, point: _Point) -> tuple[Array, Array, Array]:
     return stationarity, matmul(p.equations, x) - p.targets, point.slacks[size:] - room
 
 
-def _newton(p: Program, point: _Point) -> Any:
+def _newton(p: QuadraticProgram, point: _Point) -> Callable[..., _Point]:
     """A function from residuals to the step that cancels them, with one factorisation."""
     size = len(p.gradient)
     (x, room), (bound, duals) = (jnp.split(part, [size]) for part in point[:2])
@@ -78,15 +79,15 @@ def _newton(p: Program, point: _Point) -> Any:
 
     def step(residuals: tuple[Array, Array, Array], products: Array) -> _Point:
         stationarity, equations, ranges = residuals
-        push = stiffness * (ranges - products[size:] / duals)
-        over, under = jnp.split(push, 2)
+        penalty = stiffness * (ranges - products[size:] / duals)
+        over, under = jnp.split(penalty, 2)
         free = cho_solve(
             factor, -stationarity - products[:size] / x - matmul(over - under, p.ranges)
         )
         multipliers = jnp.linalg.solve(coupling, matmul(p.equations, free) + equations)
         dx = free - matmul(along, multipliers)
         level = matmul(p.ranges, dx)
-        d_duals = push + stiffness * jnp.concatenate([level, -level])
+        d_duals = penalty + stiffness * jnp.concatenate([level, -level])
         return _Point(
             jnp.concatenate([dx, -(products[size:] + room * d_duals) / duals]),
             jnp.concatenate([-(products[:size] + bound * dx) / x, d_duals]),
@@ -96,7 +97,7 @@ def _newton(p: Program, point: _Point) -> Any:
     return step
 
 
-def _solve(p: Program, start: Array) -> _Point:
+def _solve(p: QuadraticProgram, start: Array) -> _Point:
     def gap(point: _Point) -> Array:
         return (point.slacks * point.duals).mean()
 

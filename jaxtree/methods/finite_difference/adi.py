@@ -24,7 +24,7 @@ from jaxtree.core.numerics import divide, root
 from jaxtree.core.smoothing import neighbours
 from jaxtree.core.solvers import tridiagonal
 from jaxtree.core.solvers.tridiagonal import THETA, System
-from jaxtree.methods.finite_difference.assets import Coefficients
+from jaxtree.methods.finite_difference.assets import PDE
 from jaxtree.methods.finite_difference.boundaries import (
     FAR,
     Boundary,
@@ -69,7 +69,7 @@ class Direction(NamedTuple):
 
 
 class ADI(NamedTuple):
-    pde: Coefficients
+    pde: PDE
     correlation: Array
     steps: Array
     grading: Array

@@ -31,7 +31,7 @@ _CUTS = (0.25, 1.0, 4.0, 16.0)
 """With a strong drift, intervals also end at these multiples of the `drift_time`."""
 
 
-class Coefficients(eqx.Module):
+class PDE(eqx.Module):
     """The PDE over one interval. Values are in the money of its end.
 
     `variances` are those of each level over the whole of it. `at_end` is the `Moment` that it ends
@@ -58,7 +58,7 @@ class OnAssets(Rollback):
 
     @abc.abstractmethod
     def stepped(
-        self, values: Values, pde: Coefficients, interval: Interval, share: Array, reversible: bool
+        self, values: Values, pde: PDE, interval: Interval, share: Array, reversible: bool
     ) -> Values:
         """Through the time steps of an interval that is as hard as this `share` of a life."""
 
@@ -104,7 +104,7 @@ class OnAssets(Rollback):
             variances.append(net**2 * leg.local_variance(start, end.time, net))
         one = jnp.ones_like(start)
         at_end = Moment(option, self.levels, last, one, interval.middle)
-        pde = Coefficients(variances, at_end, first)
+        pde = PDE(variances, at_end, first)
 
         brief, life = self.brief, end.maturity
         share = divide(interval.length, jnp.where(brief < life, larger(brief, end.time), life))

@@ -21,7 +21,7 @@ from jaxtree.core.loops import as_one_kernel
 from jaxtree.core.numerics import divide
 from jaxtree.core.solvers import tridiagonal
 from jaxtree.core.solvers.tridiagonal import System
-from jaxtree.methods.finite_difference.assets import Coefficients
+from jaxtree.methods.finite_difference.assets import PDE
 from jaxtree.methods.finite_difference.boundaries import Gaps, layers_of
 from jaxtree.methods.finite_difference.conditions import Values
 from jaxtree.methods.finite_difference.dates import elapsed, march
@@ -36,13 +36,15 @@ class BDF2(eqx.Module):
     `both_ends` lets the holder exercise between two boundaries, and not only beyond one.
     """
 
-    pde: Coefficients
+    pde: PDE
     steps: Array
     most: int = eqx.field(static=True)
     both_ends: bool = eqx.field(static=True)
 
     def __call__(self, values: Values, reversible: bool) -> Values:
-        if has_functions(self.pde):  # which may call a library, or close over a tracer
+        option = self.pde.at_end.option
+        # A user's own code may call a library, or close over a tracer.
+        if has_functions(option) or (option.exercise.continuous and option.plain_threshold is None):
             return self.march(values, reversible)
         return (_differentiable_kernel if reversible else _kernel)(self, values)
 

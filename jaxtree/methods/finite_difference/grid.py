@@ -27,7 +27,7 @@ from jaxtree.markets.one_asset import OneAsset, PriceMap
 from jaxtree.methods.analytic.black import european
 from jaxtree.methods.finite_difference.assets import (
     ON_ASSETS,
-    Coefficients,
+    PDE,
     OnAssets,
     barrier_obstacle,
 )
@@ -132,7 +132,7 @@ class OneFactor(OnAssets):
     both_ends: bool = eqx.field(static=True)
 
     def stepped(
-        self, values: Values, pde: Coefficients, interval: Interval, share: Array, reversible: bool
+        self, values: Values, pde: PDE, interval: Interval, share: Array, reversible: bool
     ) -> Values:
         if self.option.continuous_triggers and self.legs[0].dates:
             values = self._cut_between_nodes(values, pde, interval)
@@ -164,7 +164,7 @@ class OneFactor(OnAssets):
         payout = interest - (end.log_scale - start.log_scale)
         return (threshold.side > 0) & (interest >= 0) & (payout <= 1e-6)
 
-    def _cut_between_nodes(self, values: Values, pde: Coefficients, interval: Interval) -> Values:
+    def _cut_between_nodes(self, values: Values, pde: PDE, interval: Interval) -> Values:
         """If the last interval has no variance, nothing smooths the payoff's jump on a barrier.
 
         So the last node inside must count for all the way to the barrier, and not for half a cell.

@@ -24,7 +24,7 @@ from jaxtree.markets.multi_black_scholes import MultiBlackScholes
 from jaxtree.methods.finite_difference.adi import ADI
 from jaxtree.methods.finite_difference.assets import (
     ON_ASSETS,
-    Coefficients,
+    PDE,
     OnAssets,
     barrier_obstacle,
 )
@@ -128,7 +128,7 @@ class TwoFactors(OnAssets):
         return dates
 
     def stepped(
-        self, values: Values, pde: Coefficients, interval: Interval, share: Array, reversible: bool
+        self, values: Values, pde: PDE, interval: Interval, share: Array, reversible: bool
     ) -> Values:
         """ADI needs no earlier step, so steps go on growing across a date that makes no kink."""
         near, far = root(interval.kink - interval.end.time), root(interval.kink - interval.start)

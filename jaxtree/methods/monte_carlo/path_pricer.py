@@ -9,7 +9,7 @@ from jaxtyping import Array, PyTree
 
 from jaxtree.contracts.option import Option
 from jaxtree.contracts.paths import Fixing, State
-from jaxtree.contracts.schedule import Terms, Verdict
+from jaxtree.contracts.schedule import Indicators, Terms
 from jaxtree.contracts.statistics import Extreme
 from jaxtree.core.batches import anywhere
 from jaxtree.core.numerics import entry, larger
@@ -180,7 +180,7 @@ class PathPricer(Simulation):
         terms = Terms(*(entry(array[0], stage) for array in by_stage))
         level, held = level_in(indicator.on, paths.prices), paths.live + paths.waiting
         reached = (indicator.weight(stage, level, x) for x in (terms.coupon_level, terms.end_level))
-        pays, ends, neither = Verdict.of(terms, *reached)
+        pays, ends, neither = Indicators.of(terms, *reached)
         due = paths.owed + held * terms.coupon
         paid = pays * due + ends * held * terms.end_amount
         live, waiting = paths.live * (1 - ends), paths.waiting * (1 - ends)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxtree.contracts.option import Option
 from jaxtree.contracts.paths import Fixing
-from jaxtree.contracts.schedule import Terms, Verdict
+from jaxtree.contracts.schedule import Indicators, Terms
 from jaxtree.contracts.triggers import Layers, Trigger
 from jaxtree.contracts.underlyings import Prices, level_of
 from jaxtree.core.numerics import divide, leeway
@@ -166,7 +166,7 @@ class Stages(Visitor):
         schedule, (unit, *layers) = self.option.schedule, layers
         assert schedule is not None
         level, levels = level_of(schedule.on, prices), (terms.coupon_level, terms.end_level)
-        pays, ends, neither = Verdict.of(terms, *(level >= x - leeway(x) for x in levels))
+        pays, ends, neither = Indicators.of(terms, *(level >= x - leeway(x) for x in levels))
         unit = pays + neither * jnp.where(terms.due > 0, schedule.memory, 1) * unit
         paid = terms.coupon * unit + ends * terms.end_amount
         return [unit, *(paid + (1 - ends) * layer for layer in layers)]
