@@ -81,7 +81,7 @@ class Grid(FiniteDifference[Diffusing]):
     def suited_to(cls, option: Option, market: Diffusing) -> Method:
         """The default settings. A jump, or a payoff of unknown shape, needs more than a kink."""
         dates = max((times.shape[-1] for times in option.dates), default=0)
-        if option.schedule is not None:
+        if option.schedule is not None and dates > _MANY_DATES:
             grid = cls(512, 64)
         elif option.jumps or option.plain_threshold is None:
             grid = cls(512 if dates <= 256 else 1024, 96)
