@@ -49,6 +49,11 @@ def xla_knows(flag):
     return done.returncode == 0
 
 
+def pytest_collection_modifyitems(items):
+    """The longest go first, so that no worker is left alone with one at the end."""
+    items.sort(key=lambda item: "heavy" not in item.keywords)
+
+
 @pytest.hookimpl(tryfirst=True)  # before the fixtures, which compile too
 def pytest_runtest_setup(item):
     """Most tests spend their time compiling, which takes a third as long unoptimised."""

@@ -16,6 +16,7 @@ import jaxtree as jt
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = sorted(set((ROOT / "examples").glob("*.py")) - {ROOT / "examples" / "published.py"})
+LONG = ("calibrate_moments", "hedge_rainbow", "million_options", "neural_local_vol")
 
 
 def run(code, *flags, folder=ROOT):
@@ -24,7 +25,13 @@ def run(code, *flags, folder=ROOT):
     subprocess.run(command, check=True, cwd=folder, env=os.environ | {"JAX_NUM_CPU_DEVICES": "3"})
 
 
-@pytest.mark.parametrize("example", EXAMPLES, ids=lambda example: example.name)
+@pytest.mark.parametrize(
+    "example",
+    [
+        pytest.param(e, id=e.name, marks=pytest.mark.heavy if e.stem in LONG else ())
+        for e in EXAMPLES
+    ],
+)
 def test_the_example_asserts_its_result(example):
     code = f"import runpy; runpy.run_path({str(example)!r}, run_name='__main__')"
     run(code, folder=example.parent)

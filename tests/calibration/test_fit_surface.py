@@ -98,6 +98,7 @@ def test_an_expiry_with_a_small_discount_factor():
     assert fit(shifted_lognormal(0, 0.2, 0.04, days=(365, 9125))).report.inside == 1
 
 
+@pytest.mark.slow
 @pytest.mark.heavy
 def test_terms_that_cannot_be_meant():
     for settings in ({"rate": np.nan}, {"div_yield": 5.0}, {"dividends": {"2026-03-01": 200}}):

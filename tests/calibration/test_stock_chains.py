@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 import jaxtree as jt
 from tests.made_up_chains import TODAY
 from tests.made_up_stocks import Stock, regular, with_a_split, with_stale_quotes
+from tests.marks import swept
 from tests.shared import DATA, needs_data
 
 pytestmark = [pytest.mark.heavy, pytest.mark.filterwarnings("error::RuntimeWarning")]
@@ -42,6 +43,7 @@ def has(notes, words):
     return any(words in note for note in notes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "stale"),
     [("american_no_spot", 0), ("american_stale_itm", 2), ("split_leftovers", 43)],
@@ -69,6 +71,7 @@ def test_one_expiry_of_them(name):
     assert found.report.in_sample.inside == 1 and found.report.in_sample.quotes >= 14
 
 
+@pytest.mark.slow
 def test_leftovers_that_outnumber_the_good_quotes():
     chain = jt.read_chain(FAULTS / "chain_split_overflow.csv", date="2025-03-03")
     for spot in (chain.spot, np.nan * chain.spot):
@@ -87,7 +90,7 @@ def test_an_adjusted_root_moves_no_price():
     assert jt.price(jt.Option(jt.Call(100), 0.3), found) == pytest.approx(6.92, abs=0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 @pytest.mark.parametrize(("ratio", "has_spot"), [(2, True), (10, False)])
 def test_stale_quotes_and_leftovers_move_nothing(ratio, has_spot):
     stock, rng = (
@@ -109,7 +112,10 @@ def test_stale_quotes_and_leftovers_move_nothing(ratio, has_spot):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("a_year", "yearly", "phase", "has_spot"),
-    [(4, 5.0, 0.55, True), (4, 6.0, 0.1, False), (12, 4.5, 0.4, True), (1, 4.0, 0.38, True)],
+    swept(
+        [(4, 5.0, 0.55, True), (4, 6.0, 0.1, False), (12, 4.5, 0.4, True), (1, 4.0, 0.38, True)],
+        but=[(4, 5.0, 0.55, True)],
+    ),
 )
 def test_dividends_are_found_as_they_are_paid(a_year, yearly, phase, has_spot):
     days = (4, 11, 18, *SHORT)
@@ -179,6 +185,7 @@ def test_what_wide_quotes_leave_open_stays_near_the_prior():
     assert not has(fit(frame, rate=0.045).report.notes, "determine the rate")
 
 
+@pytest.mark.slow
 def test_americans_taken_as_europeans_get_a_warning():
     chain = jt.read_chain(FAULTS / "chain_american_stale_itm.csv")
     with pytest.warns(jt.FitWarning) as caught:
@@ -222,7 +229,7 @@ PAYERS = {"SCHD": 4, "DPZ": 4, "MO": 4, "TLT": 12}
 
 @needs_data
 @pytest.mark.slow
-@pytest.mark.parametrize("name", CONVEX)
+@pytest.mark.parametrize("name", swept(CONVEX, but=["HEI", "TLT"]))
 def test_real_stock_chains(name):
     found = fit(DATA / "stocks" / f"{name}.json")
     report, last = found.report, found.report.listing.maturity[-1]

@@ -22,6 +22,7 @@ def test_one_asset(price_deals):
 
 @needs_data
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_several_assets(price_deals):
     def allowance(case):
         share = 3e-3 if len(case["spot"]) >= 4 else 5e-4
@@ -37,15 +38,33 @@ def test_asians(price_deals):
     assert_within(price_deals, cases, lambda case: 5e-5 * case["spot"][0])
 
 
+def group_of(case):
+    if len(case["spot"]) == 1:
+        return "one asset"
+    if not case["source"].startswith(("computed", "exact")):
+        return "published"
+    wide = case["id"].startswith("case-") and len(case["spot"]) >= 5
+    return "computed, five assets or more" if wide else "computed"
+
+
 @needs_data
 @pytest.mark.slow
-@pytest.mark.parametrize("several", [False, True])
-def test_path_payoffs_and_many_assets(price_deals, several):
+@pytest.mark.parametrize(
+    "group",
+    [
+        "one asset",
+        pytest.param("published", marks=pytest.mark.heavy),
+        pytest.param("computed", marks=pytest.mark.heavy),
+        pytest.param("computed, five assets or more", marks=[pytest.mark.heavy, pytest.mark.sweep]),
+    ],
+)
+def test_path_payoffs_and_many_assets(price_deals, group):
+    several = group != "one asset"
+
     def allowance(case):
         early = case.get("exercise", "european") != "european"
         return max(5e-5 * case["spot"][0], several * (3e-3 if early else 1e-3) * case["value"])
 
-    def keep(case):
-        return (len(case["spot"]) > 1) == several
-
-    assert_within(price_deals, references(keep, "cases.jsonl"), allowance)
+    assert_within(
+        price_deals, references(lambda case: group_of(case) == group, "cases.jsonl"), allowance
+    )

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 
 import jaxtree as jt
 from tests.kaut_wallace import random_subtree
+from tests.marks import swept
 
 STRIKES = np.linspace(90, 110, 7)
 PUTS = jt.Option(jt.Put(STRIKES), 1, jt.American())
@@ -55,11 +56,11 @@ CASES = {
         jt.MonteCarlo(2**12),
     ),
 }
-SLOW = ("monte carlo", "implied tree", "pair grid", "note", "path grid")
+SLOW = ("exercise boundary", "monte carlo", "implied tree", "pair grid", "note", "path grid")
 
 
 def cases(*names):
-    return [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in names]
+    return [pytest.param(name, marks=pytest.mark.slow if name in SLOW else ()) for name in names]
 
 
 def with_gradient(name, **settings):
@@ -80,7 +81,7 @@ def test_price_and_gradient_lower_for_accelerators(name):
 @pytest.mark.parametrize(
     "name",
     cases("binomial", "chunked lattice", "full tree", "monte carlo", "implied tree")
-    + cases("grid", "asian grid", "path grid", "pair grid"),
+    + swept(["grid", "asian grid", "path grid", "pair grid"], but=["grid"]),
 )
 def test_a_mesh_and_another_tile_give_the_same_price_and_gradient(name):
     market, mesh = CASES[name][1], jax.make_mesh((3,), ("x",))

@@ -52,6 +52,7 @@ CONTRACTS = {
     "lookback": jt.Option(jt.Put(103, jt.RunningMin([*DATES, 1])), 1),
     "autocallable": jt.Autocallable([*DATES, 1], coupon=0.02, protection_level=0.8),
 }
+SLOW_IN_CI = ("Bermudan", "barrier", "Asian", "autocallable")
 LETTERS = {"B": "BlackScholes", "L": "LocalVol", "M": "MultiBlackScholes", "S": "ScenarioMarket"}
 
 
@@ -68,8 +69,12 @@ def documented(contract):
     return {m: {LETTERS[k] for k in row[header.index(m)].split() if k in LETTERS} for m in METHODS}
 
 
-@pytest.mark.parametrize("slow", [False, pytest.param(True, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("contract", CONTRACTS)
+@pytest.mark.parametrize(
+    ("contract", "slow"),
+    [(contract, False) for contract in CONTRACTS]
+    + [pytest.param(contract, True, marks=pytest.mark.slow) for contract in SLOW_IN_CI]
+    + [pytest.param(c, True, marks=pytest.mark.sweep) for c in CONTRACTS if c not in SLOW_IN_CI],
+)
 def test_each_pair_is_priced_or_refused_as_the_manual_says(contract, slow):
     option, pairs = CONTRACTS[contract], documented(contract)
     prices = [jt.price(option, MARKETS["BlackScholes"])] if slow else []

@@ -1,10 +1,13 @@
 """Every default traces, with its gradient, whichever of its numbers have the batch's axis."""
 
+import itertools
+
 import jax
 import numpy as np
 import pytest
 
 import jaxtree as jt
+from tests.marks import swept
 
 DATES, MANY = [0.25, 0.5], np.array([95.0, 100, 105])
 
@@ -30,11 +33,13 @@ CONTRACTS = {
     "lookback": lambda k, on: jt.Option(jt.Put(k, jt.RunningMin(None, on)), 1),
     "note": lambda k, _: jt.Autocallable(DATES, coupon=k / 1e4, protection_level=0.7),
 }
+PAIRS = list(itertools.product(CONTRACTS, MARKETS))
+CROSS = [pair for pair in PAIRS if pair[0] == "digital, barrier on dates" or pair[1] == "smile"]
+"""Each contract and each market at least once."""
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("market", MARKETS)
-@pytest.mark.parametrize("contract", CONTRACTS)
+@pytest.mark.parametrize(("contract", "market"), swept(PAIRS, but=CROSS))
 def test_a_batch_of_contracts_or_of_markets(contract, market):
     def price(strike, spot):
         option = CONTRACTS[contract](strike, None if market in ONE_ASSET else jt.Min())

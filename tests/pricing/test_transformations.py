@@ -153,6 +153,7 @@ def test_constant_dividends_under_jit_and_the_true_gamma_by_differentiating_twic
 
 
 @pytest.mark.parametrize("shared", [False, True], ids=["alone", "mesh"])
+@pytest.mark.slow
 def test_sharded_arrays_and_a_mesh_that_is_set(shared):
     mesh, strikes = jax.make_mesh((3,), ("x",)), np.linspace(90, 110, 6)
     sharded = jax.device_put(strikes, NamedSharding(mesh, PartitionSpec("x")))

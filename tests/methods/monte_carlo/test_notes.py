@@ -31,6 +31,8 @@ VARIANTS = {
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
+@pytest.mark.heavy
+@pytest.mark.slow
 def test_a_note_beside_plain_simulation(variant):
     terms = NOTE | VARIANTS[variant]
     paid, *_ = simulate(terms, THREE, flat(THREE), 1_000_000)
@@ -51,6 +53,8 @@ def test_the_probabilities_and_the_fair_coupon():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
+@pytest.mark.sweep
 def test_greeks_are_steady_and_agree_with_large_bumps():
     terms = NOTE | {"fixings": np.arange(1, 9) / 4, "autocall_level": 1.0}
     note = jt.Autocallable(**terms | {"reference": None})  # Greeks must hold it fixed

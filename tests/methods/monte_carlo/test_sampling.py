@@ -90,7 +90,12 @@ def test_the_gradient_in_a_trees_probabilities_and_a_year_of_weeks():
     "contract",
     [
         lambda on: jt.Option(jt.DigitalCall(104, 100, on), 1),
-        lambda on: jt.Option(jt.Call(100, on), 1, barriers=jt.Barrier("down-out", 96, rebate=1)),
+        pytest.param(
+            lambda on: jt.Option(
+                jt.Call(100, on), 1, barriers=jt.Barrier("down-out", 96, rebate=1)
+            ),
+            marks=pytest.mark.heavy,
+        ),
         lambda on: jt.Option(
             jt.Put(100, on), 1, barriers=jt.Barrier("down-in", 85, times=[0.3, 0.6])
         ),
@@ -107,6 +112,7 @@ def test_the_greeks_of_jumps(contract):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_dividends_curves_a_window_and_a_key():
     market = jt.BlackScholes(
         100, jt.Curve([0.3, 1], [0.4, 0.2]), 0.05, 0, jt.Dividends([0, 0.5, 1], 2)
@@ -122,6 +128,7 @@ def test_dividends_curves_a_window_and_a_key():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_the_upper_bound_brackets_a_published_price():
     option = jt.Option(jt.Call(100, jt.Max()), 3, jt.Bermudan(np.arange(1, 10) / 3))
     market = jt.MultiBlackScholes([100, 100], 0.2, 0, 0.05, 0.1)
@@ -133,6 +140,7 @@ def test_the_upper_bound_brackets_a_published_price():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_digitals_on_an_extreme_and_on_a_skewed_level():
     market, highest = jt.BlackScholes(100, 0.3, 0.05), jt.RunningMax(past_fixings=[110])
     got = jt.price(jt.Option(jt.DigitalCall([111, 109], 100, highest), 1), market)
@@ -143,6 +151,7 @@ def test_digitals_on_an_extreme_and_on_a_skewed_level():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_touches_that_go_together():
     barrier, highest = jt.Barrier("up-out", 110), jt.Call(100, jt.RunningMax())
     european = jt.estimate(jt.Option(highest, 1, barriers=barrier), jt.BlackScholes(100, 0.3, 0.05))
@@ -160,6 +169,7 @@ def test_touches_that_go_together():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_exercise_just_before_a_fixing():
     average = jt.Average([0.1, 0.35, 0.62, 0.9], floating=True, past_fixings=[100])
     option, market = (
