@@ -24,9 +24,9 @@ from jaxtree.core.numerics import divide, root
 from jaxtree.core.smoothing import neighbours
 from jaxtree.core.solvers import tridiagonal
 from jaxtree.core.solvers.tridiagonal import THETA, System
-from jaxtree.methods.finite_difference.assets import PDE
 from jaxtree.methods.finite_difference.boundaries import (
     FAR,
+    PDE,
     Boundary,
     Gaps,
     layers_of,
@@ -78,7 +78,7 @@ class ADI(NamedTuple):
     def __call__(self, values: Values, reversible: bool) -> Values:
         """Steps go in groups, so that a gradient has fewer idle turns to skip."""
         group = round(self.counts.refinement)
-        gaps = [Gaps.of(levels, axis) for axis, levels in enumerate(self.pde.at_end.levels)]
+        gaps = [Gaps.of(levels, axis) for axis, levels in enumerate(self.pde.levels)]
 
         def steps(state: _State, groups: Array) -> _State:
             def step(state: _State, done: Array) -> tuple[_State, None]:
@@ -87,23 +87,23 @@ class ADI(NamedTuple):
             counts = group * groups + jnp.arange(group, dtype=groups.dtype)
             return jax.lax.scan(jax.checkpoint(step, prevent_cse=False), state, counts)[0]
 
-        american = self.pde.at_end.option.exercise.continuous
+        american = self.pde.option.exercise.continuous
         state = values, jnp.zeros_like(values.layers[0]) if american else None
         return march(steps, state, self.steps / group, self.counts.most // group, reversible)[0]
 
     def _step(self, gaps: list[Gaps], values: Values, trend: Plane | None, done: Array) -> _State:
         start, end = (elapsed(done + k, self.steps, self.grading) for k in (0, 1))
-        length, moment = end - start, self.pde.at((start + end) / 2)
+        length, now = end - start, self.pde._replace(elapsed=(start + end) / 2)
         layers, structure = jax.tree.flatten(values)
-        boundaries = [moment.boundary(layer, gaps) for layer in layers_of(moment.option, values)]
+        boundaries = [now.boundary(layer, gaps) for layer in layers_of(now.option, values)]
         step = functools.partial(self._hundsdorfer_verwer, length)
         if trend is None:
             return structure.unflatten(map(step, layers, boundaries)), None
 
-        floor = functools.partial(self.pde.at(end).floor, boundaries[0], gaps)
+        floor = functools.partial(self.pde._replace(elapsed=end).floor, boundaries[0], gaps)
         live = step(layers[0], boundaries[0], floor, layers[0] + length * trend)
         others = list(map(step, layers[1:], boundaries[1:]))
-        if waiting_layer(moment.option) == "parity":
+        if waiting_layer(now.option) == "parity":
             # What exercise adds to the live layer, the waiting one does not get.
             others[0] += boundaries[1].where_free(live - step(layers[0], boundaries[0]), 0.0)
         return structure.unflatten([live, *others]), divide(live - layers[0], length)
@@ -116,7 +116,7 @@ class ADI(NamedTuple):
         floor: Callable[[Plane], Plane | None] = lambda _: None,
         guess: Plane | None = None,
     ) -> Plane:
-        """A step of this share of the interval. See `Moment.floor` for the last two."""
+        """A step of this share of the interval. See `PDE.floor` for the last two."""
         pairs = enumerate(zip(boundary.gaps, self.pde.variances, strict=True))
         first, second = (Direction(i, gaps, length * variance) for i, (gaps, variance) in pairs)
 

@@ -17,7 +17,7 @@ from jaxtyping import Array
 from jaxtree.contracts.option import Option
 from jaxtree.core.numerics import divide, larger
 from jaxtree.markets.one_asset import PriceMap
-from jaxtree.methods.finite_difference.boundaries import Moment, by_parity
+from jaxtree.methods.finite_difference.boundaries import PDE, by_parity
 from jaxtree.methods.finite_difference.conditions import Observation, Values
 from jaxtree.methods.finite_difference.dates import Date, Interval, TimeSteps
 from jaxtree.methods.finite_difference.mesh import drift_time
@@ -29,25 +29,6 @@ ON_ASSETS = frozenset(Feature) - {Feature.PATH_PAYOFF}
 
 _CUTS = (0.25, 1.0, 4.0, 16.0)
 """With a strong drift, intervals also end at these multiples of the `drift_time`."""
-
-
-class PDE(eqx.Module):
-    """The PDE over one interval. Values are in the money of its end.
-
-    `variances` are those of each level over the whole of it. `at_end` is the `Moment` that it ends
-    with, and `first` has each asset's map at its start.
-    """
-
-    variances: list[Array]
-    at_end: Moment
-    first: list[PriceMap]
-
-    def at(self, elapsed: Array) -> Moment:
-        """Once this share of the interval is behind, from its end."""
-        last = self.at_end.maps
-        maps = [end.towards(start, elapsed) for end, start in zip(last, self.first, strict=True)]
-        money = jnp.exp(maps[0].log_discount - last[0].log_discount)
-        return self.at_end._replace(maps=maps, money=money)
 
 
 class OnAssets(Rollback):
@@ -78,12 +59,12 @@ class OnAssets(Rollback):
         return max(1, self.nodes // (128 if self.option.jumps and self.option.dates else 32))
 
     @property
-    def brief(self) -> Array:
+    def drift_time(self) -> Array:
         return functools.reduce(jnp.minimum, (drift_time(self.option, leg) for leg in self.legs))
 
     def own_dates(self) -> list[Array]:
-        brief = jnp.where(self.brief < self.option.maturity, self.brief, 0)
-        return [brief[:, None] * np.array(_CUTS, brief.dtype)]
+        time = jnp.where(self.drift_time < self.option.maturity, self.drift_time, 0)
+        return [time[:, None] * np.array(_CUTS, time.dtype)]
 
     def maps(self, time: Array, paid_before: Array) -> list[PriceMap]:
         return [leg.price_map(time, paid_before, self.option.maturity) for leg in self.legs]
@@ -102,12 +83,10 @@ class OnAssets(Rollback):
         for leg, own, levels in zip(self.legs, last, self.levels, strict=True):
             net = larger(0.0, levels - own.floor)
             variances.append(net**2 * leg.local_variance(start, end.time, net))
-        one = jnp.ones_like(start)
-        at_end = Moment(option, self.levels, last, one, interval.middle)
-        pde = PDE(variances, at_end, first)
+        pde = PDE(option, self.levels, variances, first, last, interval.middle, 0 * start)
 
-        brief, life = self.brief, end.maturity
-        share = divide(interval.length, jnp.where(brief < life, larger(brief, end.time), life))
+        scale, life = self.drift_time, end.maturity
+        share = divide(interval.length, jnp.where(scale < life, larger(scale, end.time), life))
         if option.jumps:  # little time is left to smooth what an early jump leaves in gamma
             share = larger(share, divide(interval.length, end.time) ** 2)
         values = self.stepped(by_parity(option, values), pde, interval, share, reversible)
@@ -117,14 +96,11 @@ class OnAssets(Rollback):
     def at_spots(self, values: Values) -> Values:
         """By a parabola along each axis, on the spot's own side of any boundary."""
         option, assets, today = self.option, len(self.legs), 0 * self.option.maturity
-        near = [
-            (own.shape[i] // 2 + self.stride * np.array(AROUND_SPOT))
-            for i, own in enumerate(self.levels)
-        ]
-        levels = [own.take(near[i], i) for i, own in enumerate(self.levels)]
-        values = jax.tree.map(lambda layer: layer[np.ix_(*near)], values)
-        maps = self.maps(today, Date(today, option.maturity, today == 0).after)
-        prices = [own.prices(level) for own, level in zip(maps, levels, strict=True)]
+        near = len(self.levels[0]) // 2 + self.stride * np.array(AROUND_SPOT)
+        levels = [own.take(near, i) for i, own in enumerate(self.levels)]
+        values = jax.tree.map(lambda layer: layer[np.ix_(*[near] * assets)], values)
+        date = Date(today, option.maturity, today == 0)
+        prices = dataclasses.replace(self, levels=levels).observe(date).after
         live = values.layers[0]
         regimes = [t.is_hit(prices) & t.watched_today for t in option.continuous_triggers]
         if option.exercise.continuous:
@@ -146,7 +122,7 @@ class OnAssets(Rollback):
 def barrier_obstacle(option: Option, assets: int) -> str | None:
     """A continuous barrier must bound each asset's own axis."""
     for trigger in option.continuous_triggers:
-        alone = isinstance(trigger.on, int) or assets == 1 or trigger.on.extremum == trigger.side
-        if not alone or not (isinstance(trigger.on, int) or trigger.on.extremum):
+        extrema = (-1, 1) if assets == 1 else (trigger.side,)
+        if not (isinstance(trigger.on, int) or trigger.on.extremum in extrema):
             return "a continuous barrier on a basket, or one that both assets must reach together"
     return None

@@ -21,8 +21,7 @@ from jaxtree.core.loops import as_one_kernel
 from jaxtree.core.numerics import divide
 from jaxtree.core.solvers import tridiagonal
 from jaxtree.core.solvers.tridiagonal import System
-from jaxtree.methods.finite_difference.assets import PDE
-from jaxtree.methods.finite_difference.boundaries import Gaps, layers_of
+from jaxtree.methods.finite_difference.boundaries import PDE, Gaps, layers_of
 from jaxtree.methods.finite_difference.conditions import Values
 from jaxtree.methods.finite_difference.dates import elapsed, march
 
@@ -42,14 +41,14 @@ class BDF2(eqx.Module):
     both_ends: bool = eqx.field(static=True)
 
     def __call__(self, values: Values, reversible: bool) -> Values:
-        option = self.pde.at_end.option
+        option = self.pde.option
         # A user's own code may call a library, or close over a tracer.
         if has_functions(option) or (option.exercise.continuous and option.plain_threshold is None):
             return self.march(values, reversible)
         return (_differentiable_kernel if reversible else _kernel)(self, values)
 
     def march(self, values: Values, reversible: bool) -> Values:
-        gaps = Gaps.of(self.pde.at_end.levels[0])
+        gaps = Gaps.of(self.pde.levels[0])
         step = functools.partial(self._step, gaps, gaps.rates)
         state = values, jax.tree.map(jnp.zeros_like, values)
         return march(step, state, self.steps, self.most, reversible)[0]
@@ -62,19 +61,19 @@ class BDF2(eqx.Module):
         length = jnp.where(self.steps > 0, end - start, 0.0)
         ratio = divide(length, start - earlier)
         weight, momentum = length * (1 + ratio) / (1 + 2 * ratio), ratio**2 / (1 + 2 * ratio)
-        moment, scale = self.pde.at(end), weight * self.pde.variances[0]
+        now, scale = self.pde._replace(elapsed=end), weight * self.pde.variances[0]
         rights, structure = jax.tree.flatten(jax.tree.map(lambda v, d: v + momentum * d, *state))
         guess = state[0].layers[0] + ratio * state[1].layers[0]
 
         solved = []
-        for layer, right in zip(layers_of(moment.option, state[0]), rights, strict=True):
-            if layer == "parity" and moment.option.exercise.continuous:
+        for layer, right in zip(layers_of(now.option, state[0]), rights, strict=True):
+            if layer == "parity" and now.option.exercise.continuous:
                 # What exercise adds to the live layer, the waiting one does not get.
-                (free,) = moment.boundary("waiting", [gaps]).gaps
+                (free,) = now.boundary("waiting", [gaps]).gaps
                 right += System(*free.rates, right).scaled(scale).left(solved[0]) - rights[0]
-            boundary = moment.boundary(layer, [gaps])
+            boundary = now.boundary(layer, [gaps])
             own = rates if boundary.pinned is None else boundary.gaps[0].rates
-            floor = moment.floor(boundary, [gaps], guess) if layer == "live" else None
+            floor = now.floor(boundary, [gaps], guess) if layer == "live" else None
             system = System(*own, boundary.imposed(right))
             solved.append(tridiagonal.solve(system, scale, floor, self.both_ends))
         values = structure.unflatten(solved)
@@ -84,16 +83,13 @@ class BDF2(eqx.Module):
 def _kernel(scheme: BDF2, values: Values) -> Values:
     """The levels and the steps are packed apart, so that they get no derivatives."""
 
-    def run(fixed: tuple[list[Array], Array], moving: tuple[BDF2, Values]) -> Values:
-        return _with(moving[0], *fixed).march(moving[1], False)
+    def run(fixed: tuple[list[Array], Array], moving: tuple[PDE, Values]) -> Values:
+        (levels, steps), (pde, values) = fixed, moving
+        own = dataclasses.replace(scheme, pde=pde._replace(levels=levels), steps=steps)
+        return own.march(values, False)
 
-    fixed = jax.lax.stop_gradient((scheme.pde.at_end.levels, scheme.steps))
-    return as_one_kernel(run, fixed, (_with(scheme, [], None), values))
-
-
-def _with(scheme: BDF2, levels: list[Array], steps: Array | None) -> BDF2:
-    pde = dataclasses.replace(scheme.pde, at_end=scheme.pde.at_end._replace(levels=levels))
-    return dataclasses.replace(scheme, pde=pde, steps=steps)
+    fixed = jax.lax.stop_gradient((scheme.pde.levels, scheme.steps))
+    return as_one_kernel(run, fixed, (scheme.pde._replace(levels=[]), values))
 
 
 _differentiable_kernel = jax.custom_jvp(_kernel)

@@ -73,21 +73,30 @@ class Boundary(NamedTuple):
         return values if self.pinned is None else jnp.where(self.pinned, otherwise, values)
 
 
-class Moment(NamedTuple):
-    """A time within an interval whose `middle` says what is watched, and what may be exercised.
+class PDE(NamedTuple):
+    """The PDE over one interval, when the share `elapsed` of it is behind, from its end.
 
-    `money` turns a payment now into the unit of the values.
+    `variances` are those of each asset's level over the whole of it, and `first` and `last` are its
+    maps at the two ends. The `middle` says what is watched, and whether one may exercise.
     """
 
     option: Option
     levels: list[Array]
-    maps: list[PriceMap]
-    money: Array
+    variances: list[Array]
+    first: list[PriceMap]
+    last: list[PriceMap]
     middle: Array
+    elapsed: Array
 
     @property
-    def active(self) -> Array:
-        return self.middle > 0
+    def maps(self) -> list[PriceMap]:
+        pairs = zip(self.last, self.first, strict=True)
+        return [end.towards(start, self.elapsed) for end, start in pairs]
+
+    @property
+    def money(self) -> Array:
+        """What a payment now is worth at the interval's end, in whose money the values are."""
+        return jnp.exp(self.elapsed * (self.first[0].log_discount - self.last[0].log_discount))
 
     @property
     def prices(self) -> list[Array]:
@@ -95,7 +104,7 @@ class Moment(NamedTuple):
 
     @property
     def exercisable(self) -> Array:
-        return self.active & self.option.exercise.open_at(self.middle)
+        return (self.middle > 0) & self.option.exercise.open_at(self.middle)
 
     def floor(self, boundary: Boundary, gaps: list[Gaps], guess: Array) -> Array | None:
         """What an American's exercise pays. `guess` is near the values that the step will give."""
@@ -103,7 +112,7 @@ class Moment(NamedTuple):
         if not self.option.exercise.continuous or self.option.is_one_touch:
             return None
         floor = gain = self.money * payoff.gain(self.prices)
-        if payoff.threshold is None or (payoff.threshold.on and payoff.threshold.on.extremum):
+        if payoff.threshold is None or getattr(payoff.threshold.on, "extremum", 0):
             for axis, own in enumerate(gaps):
                 floor = larger(floor, _beside_peaks(gain + 0 * guess, guess, own, axis))
         return boundary.where_free(jnp.where(self.exercisable, floor, -FAR), -FAR)
@@ -113,11 +122,11 @@ class Moment(NamedTuple):
         triggers = [t for t in self.option.continuous_triggers if t.effect in effects]
         if not triggers:
             return Boundary(gaps)
-        insides, deepest, value = {}, jnp.asarray(FAR, self.money.dtype), 0 * self.money
+        insides, deepest, value = {}, jnp.asarray(FAR, self.middle.dtype), 0 * self.middle
         for trigger in triggers:
             for asset, level in (trigger.levels_by_asset(len(gaps)) or {}).items():
                 inside = trigger.side * (self.maps[asset].level(level) - self.levels[asset])
-                inside = jnp.where(self.active & trigger.open_at(self.middle), inside, FAR)
+                inside = jnp.where((self.middle > 0) & trigger.open_at(self.middle), inside, FAR)
                 insides[asset] = smaller(insides[asset], inside) if asset in insides else inside
                 prices = [level if i == asset else own for i, own in enumerate(self.prices)]
                 value = jnp.where(inside <= deepest, self._on(trigger, layer, prices), value)
@@ -127,7 +136,7 @@ class Moment(NamedTuple):
 
     def _on(self, trigger: Trigger, layer: Layer, prices: list[Array]) -> Array:
         if layer == "owed" or trigger.effect == "in":
-            return 0 * self.money
+            return 0 * self.middle
         cash = [trigger.cash]
         (live,) = induction.just_before(self.option, trigger, cash, prices, self.exercisable)
         own = {"live": live, "waiting": trigger.cash, "parity": live - trigger.cash}[layer]

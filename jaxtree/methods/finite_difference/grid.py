@@ -23,16 +23,15 @@ from jaxtree.core.rules import whole_number
 from jaxtree.core.values import updated
 from jaxtree.markets.diffusing import Diffusing
 from jaxtree.markets.market import Market
-from jaxtree.markets.one_asset import OneAsset, PriceMap
+from jaxtree.markets.one_asset import PriceMap
 from jaxtree.methods.analytic.black import european
 from jaxtree.methods.finite_difference.assets import (
     ON_ASSETS,
-    PDE,
     OnAssets,
     barrier_obstacle,
 )
 from jaxtree.methods.finite_difference.bdf2 import BDF2
-from jaxtree.methods.finite_difference.boundaries import by_parity
+from jaxtree.methods.finite_difference.boundaries import PDE, by_parity
 from jaxtree.methods.finite_difference.conditions import Values
 from jaxtree.methods.finite_difference.dates import Interval, TimeSteps
 from jaxtree.methods.finite_difference.mesh import meshes
@@ -136,18 +135,17 @@ class OneFactor(OnAssets):
     ) -> Values:
         if self.option.continuous_triggers and self.legs[0].dates:
             values = self._cut_between_nodes(values, pde, interval)
-        share = jnp.where(self._is_smooth(pde.first[0], pde.at_end.maps[0]), share / 4, share)
-        return BDF2(pde, self.steps.over(share), self.steps.most, self.both_ends)(
-            values, reversible
-        )
+        share = jnp.where(self._is_smooth(pde.first[0], pde.last[0]), share / 4, share)
+        scheme = BDF2(pde, self.steps.over(share), self.steps.most, self.both_ends)
+        return scheme(values, reversible)
 
     def least(self, value: Array) -> Array:
         """Early exercise is worth no less than none."""
         option, leg = self.option, updated(self.legs[0], spot=self.spots[0])
-        plain = option.plain_threshold is not None and not option.barriers and not option.schedule
-        if not (plain and leg.lognormal and option.exercise.early) or option.is_one_touch:
+        is_plain = not option.barriers and option.schedule is None and not option.is_one_touch
+        has_formula = is_plain and leg.lognormal and option.exercise.early
+        if not has_formula or option.plain_threshold is None:
             return value
-        assert option.plain_threshold is not None
         return larger(european(option.plain_threshold, leg, option.maturity), value)
 
     def _is_smooth(self, start: PriceMap, end: PriceMap) -> Array | bool:
@@ -174,8 +172,8 @@ class OneFactor(OnAssets):
             return values  # exercise on the barrier leaves no jump
         is_still = (end.time == end.maturity) & (pde.variances[0] == 0).all(0)
         is_still &= self.legs[0].variance(start) > 0
-        drift = jnp.where(is_still, pde.at_end.maps[0].log_scale - pde.first[0].log_scale, 0.0)
-        layers, (prices,) = by_parity(option, values).layers, pde.at_end.prices
+        drift = jnp.where(is_still, pde.last[0].log_scale - pde.first[0].log_scale, 0.0)
+        layers, (prices,) = by_parity(option, values).layers, pde.prices
         for trigger in option.continuous_triggers:
             (level,) = (trigger.levels_by_asset(1) or {}).values()
             inside, hit = trigger.side * (level - prices), 0.0
@@ -206,7 +204,7 @@ def _is_hard(option: Option, market: Diffusing) -> Array:
 
     With no variance at all, as every implied volatility first asks, nothing moves between nodes.
     """
-    leg: OneAsset = market.each_asset[0]
+    (leg,) = market.each_asset
     variance, carry = leg.variance(option.maturity), leg.carry(option.maturity)
     hard = (variance > 1) | (carry**2 > variance / 2)
     interest = -leg.log_discount(option.maturity)

@@ -96,9 +96,8 @@ class FiniteDifference(Method[D]):
             limit = limit.with_live(problem.least(limit.layers[0]))
             price, *prices = _today(option, market, [limit, fine, *coarse])
             # Extrapolation must not take a price below zero.
-            is_positive = (prices[0] >= 0) | (
-                option.payoff.threshold is not None and not option.jumps
-            )
+            is_vanilla = option.payoff.threshold is not None and not option.jumps
+            is_positive = (prices[0] >= 0) | is_vanilla
             price -= jax.lax.stop_gradient(jnp.where(is_positive & (price < 0), price, 0.0))
             return Estimate(price, second_order_error(prices, self.doubt(market)))
 

@@ -24,10 +24,10 @@ from jaxtree.markets.multi_black_scholes import MultiBlackScholes
 from jaxtree.methods.finite_difference.adi import ADI
 from jaxtree.methods.finite_difference.assets import (
     ON_ASSETS,
-    PDE,
     OnAssets,
     barrier_obstacle,
 )
+from jaxtree.methods.finite_difference.boundaries import PDE
 from jaxtree.methods.finite_difference.conditions import Values
 from jaxtree.methods.finite_difference.dates import Interval, TimeSteps
 from jaxtree.methods.finite_difference.mesh import barrier_distance, meshes
