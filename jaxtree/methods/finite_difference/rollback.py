@@ -1,8 +1,10 @@
 """Backward induction from each date of the contract or the market to the one before."""
 
 import abc
+import dataclasses
 from typing import Self, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -56,7 +58,9 @@ class Rollback(Discretisation):
 
     def solve(self, halvings: int, reversible: bool) -> Values:
         coarse = self.coarsened(halvings)
-        return coarse.at_spots(coarse._roll_back(reversible))
+        # Staged without the spots, so that delta and gamma do not trace through it again.
+        roll_back = eqx.filter_jit(Rollback._roll_back)
+        return coarse.at_spots(roll_back(dataclasses.replace(coarse, spots=[]), reversible))
 
     def _roll_back(self, reversible: bool) -> Values:
         option = self.option
