@@ -10,6 +10,7 @@ from jaxtree.contracts.payoffs import FunctionPayoff, Payoff, Threshold
 from jaxtree.contracts.schedule import Schedule
 from jaxtree.contracts.statistics import Statistic
 from jaxtree.contracts.triggers import Trigger
+from jaxtree.contracts.underlyings import Prices
 from jaxtree.core.rules import Rule, rounding, warn_of_unit
 from jaxtree.core.types import Numbers
 from jaxtree.core.values import Value, as_numbers, updated
@@ -65,6 +66,12 @@ class Option(Value):
     def struck(self, spots: Array) -> "Option":
         """With whatever it takes from today's spots filled in, and fixed."""
         return self
+
+    def gain(self, prices: Prices) -> Array:
+        """What early exercise pays. A holder who owes coupons may give up an option for nothing."""
+        if self.schedule is not None and self.payoff.threshold is not None:
+            return self.payoff.amount(prices)
+        return self.payoff.gain(prices)
 
     @property
     def barrier_dates(self) -> list[Array]:

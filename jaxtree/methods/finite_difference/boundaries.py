@@ -111,7 +111,7 @@ class PDE(NamedTuple):
         payoff = self.option.payoff
         if not self.option.exercise.continuous or self.option.is_one_touch:
             return None
-        floor = gain = self.money * payoff.gain(self.prices)
+        floor = gain = self.money * self.option.gain(self.prices)
         if payoff.threshold is None or getattr(payoff.threshold.on, "extremum", 0):
             for axis, own in enumerate(gaps):
                 floor = larger(floor, _beside_peaks(gain + 0 * guess, guess, own, axis))

@@ -164,14 +164,16 @@ def _exercise_rights(
 
 def _exercised(option: Option, held: Array, prices: Prices, seen: Observation) -> Array:
     """The better of holding and exercise."""
-    payoff, threshold = option.payoff, option.payoff.threshold
+    threshold = option.payoff.threshold
     if not seen.axes:
-        return larger(payoff.gain(prices), held)
+        return larger(option.gain(prices), held)
     if threshold is not None and threshold.jumps:
         beyond = threshold.side * (threshold.level(prices) - threshold.strike)
         weight = smoothing.step(beyond, seen.cell(beyond))
-        return held + weight * (larger(threshold.cash, held) - held)
-    excess = payoff.gain(prices) - held
+        inside = larger(threshold.cash, held)
+        outside = held if option.schedule is None else larger(0.0, held)
+        return outside + weight * (inside - outside)
+    excess = option.gain(prices) - held
     return held + smoothing.averaged_positive_part(excess, seen.cell(excess))
 
 

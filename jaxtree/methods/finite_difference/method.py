@@ -141,9 +141,9 @@ def _today(option: Option, market: Diffusing, results: list[Values]) -> list[Arr
         values = jax.tree.structure(expired).unflatten(leaves)
         values = jax.tree.map(lambda a, b: jnp.where(option.maturity > 0, a, b), values, expired)
         if option.exercise.continuous and not option.is_one_touch:
-            held, gain = values.layers[0], option.payoff.gain(seen.after)
+            held, gain = values.layers[0], option.gain(seen.after)
             rounding = 64 * jnp.finfo(held.dtype).eps * (seen.legs[0].spot + abs(gain))
-            taken = option.exercise.allowed_today & (gain > 0) & (held <= gain + rounding)
+            taken = option.exercise.allowed_today & (held <= gain + rounding * (gain > 0))
             values = values.with_live(jnp.where(taken, gain, held))
         values = conditions.on_date(option, values, seen)
         if option.schedule is None or values.owed is None:

@@ -10,7 +10,6 @@ import jaxtree as jt
 from benchmarks.plain_notes import flat, simulate
 from tests.note_convolution import note_profile
 
-pytestmark = pytest.mark.heavy
 QUARTERS, MONTHS, MINUTE = np.arange(1, 9) / 4, np.arange(3, 13) / 12, 1 / 365 / 24 / 60
 PHOENIX = {
     "fixings": QUARTERS,
@@ -131,6 +130,7 @@ def test_a_note_in_float32_under_jit_vmap_and_grad(float32):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_a_note_on_two_assets():
     market = jt.MultiBlackScholes([100, 50], [0.3, 0.25], 0.6, 0.03, [0.02, 0])
     terms = TOMORROW | MEETING | {"reference": [100, 49], "protection_level": 0.7}
@@ -179,6 +179,12 @@ def test_a_convertible_bond(american):
     bond = jt.Option(Convertible(), 2, exercise, schedule=schedule)
     want = [convertible_by_tree(american, level) for (level,) in levels]
     assert_allclose(jt.price(bond, jt.BlackScholes(100, 0.3, 0.04, 0.06)), want, atol=5e-3)
+
+
+def test_the_holder_of_an_instalment_option_may_walk_away():
+    put = jt.Option(jt.Put(100), 1, jt.American(), schedule=jt.Schedule([0.25, 0.5, 0.75], -2))
+    found = jt.price(put, jt.BlackScholes([100, 110, 130], 0.2, 0.03))
+    assert_allclose(found, [3.9885, 1.0501, 0.0246], atol=1e-3)  # by a plain trinomial tree
 
 
 def test_what_cannot_go_with_early_exercise():
