@@ -14,7 +14,7 @@ import optax
 
 import jaxtree as jt
 
-PERIODS, BRANCHES, STARTS, STEPS, LIFE, RATE = 5, 16, 4, 600, 0.5, 0.04
+PERIODS, BRANCHES, STARTS, STEPS, LIFE, RATE = 4, 16, 4, 600, 0.5, 0.04
 TOLERANCE = 0.03
 strikes = np.linspace(75, 125, 7)[:, None]
 options = [
