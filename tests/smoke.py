@@ -18,6 +18,7 @@ ONE = jt.BlackScholes(100, 0.2, 0.05)
 FLAT_SMILE = jt.LocalVol(100, [0.5, 1], [70, 130], np.full((2, 2), 0.2), 0.05)
 CALL, CALL_PRICE = jt.Option(jt.Call(100), 1), 10.450584
 PUT, PUT_PRICE, PUT_DELTA = jt.Option(jt.Put(100), 1, jt.American()), 6.09037, -0.41106
+MONTHS = np.arange(3, 13) / 12
 TREE = jt.ScenarioMarket(100, jt.Subtree([-0.1, 0.1], [0.5, 0.5]), 4)
 PATHS = 100 * np.cumprod(list(itertools.product([0.9, 1.1], repeat=4)), axis=1)
 
@@ -27,6 +28,21 @@ CASES = {
     "exercise boundary": (PUT, ONE, PUT_PRICE, 2e-5),
     "implied tree": (CALL, FLAT_SMILE, CALL_PRICE, 2e-4),
     "grid": (PUT, FLAT_SMILE, PUT_PRICE, 2e-4),
+    "snowball": (
+        jt.Autocallable(
+            MONTHS,
+            notional=100,
+            autocall_level=1.03,
+            coupon_level=1.03,
+            coupons=0.2 * MONTHS,
+            protection_level=0.8,
+            protection_times=np.arange(1, 253) / 252,
+            bonus_coupon=0.2,
+        ),
+        jt.BlackScholes(100, 0.22, 0.03, 0.05),
+        98.296,
+        5e-5,
+    ),
     "asian grid": (  # Linetsky (2004)
         jt.Option(jt.Call(2, jt.Average()), 1),
         jt.BlackScholes(2, 0.5, 0.05),
