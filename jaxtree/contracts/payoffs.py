@@ -39,7 +39,7 @@ class Threshold(NamedTuple):
 class Payoff(Value):
     """An amount of money for any prices. A subclass gives `amount`, and perhaps `gain`.
 
-    `prices` has one array for each asset. Fields annotated `Float[Array, "*batch"]` take batches.
+    `prices` has one array for each asset. A field annotated `float` takes a number or a batch.
     """
 
     @abc.abstractmethod

@@ -3,6 +3,7 @@
 import dataclasses
 import datetime
 import functools
+import inspect
 import reprlib
 import typing
 from collections.abc import Iterator
@@ -12,7 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from jaxtree.core.host import broadcast, on_device
 from jaxtree.core.printing import shown
@@ -80,6 +81,17 @@ class Value(eqx.Module):
 
     # Equinox's own makes a module of each bound method, which doubles the time of a short call.
     __getattribute__ = object.__getattribute__
+
+    def __init_subclass__(cls, **settings: object) -> None:
+        """A field that is annotated `float` takes a number, or a batch of them."""
+        super().__init_subclass__(**settings)
+        fields = inspect.get_annotations(cls)
+        for name, kind in fields.items():
+            default = vars(cls).get(name, dataclasses.MISSING)
+            if kind in (float, "float") and not isinstance(default, dataclasses.Field):
+                convert = functools.partial(as_numbers, name)
+                setattr(cls, name, eqx.field(converter=convert, default=default))
+                cls.__annotations__[name] = Float[Array, "*batch"]
 
     def __repr__(self) -> str:
         return shown(self)

@@ -75,7 +75,7 @@ class Diffusion(SmileMarket):
     _elapsed: Float[Array, "*batch"] | None = eqx.field(default=None, init=False)
 
     def __init_subclass__(cls, **settings: Any) -> None:
-        """Gives each `float` field the annotation by which the batching code knows a number."""
+        """Lets an array field take a list, and refuses a name that the market needs."""
         super().__init_subclass__(**settings)
         fields = inspect.get_annotations(cls, eval_str=True)
         for name, kind in fields.items():
@@ -85,8 +85,6 @@ class Diffusion(SmileMarket):
             default = vars(cls).get(name, dataclasses.MISSING)
             if isinstance(default, dataclasses.Field):
                 continue
-            if kind is float:
-                kind = fields[name] = Float[Array, "*batch"]
             if kind is Array or hasattr(kind, "dim_str"):
                 setattr(cls, name, _number(name, default=default))
         cls.__annotations__ = fields

@@ -145,10 +145,12 @@ def test_a_note_on_two_assets():
 
 
 class Convertible(jt.Payoff):
-    """One share at any time, or 100 at maturity."""
+    """One share at any time, or the face at maturity."""
+
+    face: float = 100
 
     def amount(self, prices):
-        return jnp.maximum(100.0, prices[0])
+        return jnp.maximum(self.face, prices[0])
 
     def gain(self, prices):
         return prices[0]
@@ -179,6 +181,16 @@ def test_a_convertible_bond(american):
     bond = jt.Option(Convertible(), 2, exercise, schedule=schedule)
     want = [convertible_by_tree(american, level) for (level,) in levels]
     assert_allclose(jt.price(bond, jt.BlackScholes(100, 0.3, 0.04, 0.06)), want, atol=5e-3)
+
+
+def test_a_payoffs_own_numbers_follow_their_options_through_a_batch():
+    faces, lives = np.array([80.0, 100, 120]), np.array([2, 0.5, 1])
+    coupons, market = (
+        jt.Schedule(lives[:, None] * [[1, 2], [1, 1.9], [1, 2]] / 2),
+        jt.BlackScholes(100, 0.3, 0.04),
+    )
+    found = jt.price(jt.Option(Convertible(faces), lives, schedule=coupons), market)
+    assert_allclose(found, 100 + jt.price(jt.Option(jt.Put(faces), lives), market), atol=1e-3)
 
 
 def test_the_holder_of_an_instalment_option_may_walk_away():
