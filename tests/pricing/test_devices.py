@@ -90,6 +90,7 @@ def test_a_mesh_and_another_tile_give_the_same_price_and_gradient(name):
         assert_allclose(a, b, rtol=1e-12, atol=1e-12)
 
 
+THREE = jt.MultiBlackScholes([100] * 3, 0.2, 0.5, 0.05)
 DEFAULTS = {
     "closed-form": (lambda k: jt.Option(jt.Put(k), 1), ONE),
     "exercise-boundary": (lambda k: jt.Option(jt.Put(k), 1, jt.American()), ONE),
@@ -101,7 +102,7 @@ DEFAULTS = {
     "pair-grid": (lambda k: jt.Option(jt.Put(k, jt.Min()), 1), jt.Correlated([SMILE, ONE], 0.3)),
     "count-lattice": (lambda k: jt.Option(jt.Put(k), 1), TREE),
     "full-tree": (lambda k: jt.Option(jt.Put(k, jt.Average()), 1), TREE),
-    "monte-carlo": (lambda k: jt.Autocallable([0.5, 1], coupon=k / 1e4), TWO),
+    "monte-carlo": (lambda k: jt.Autocallable([0.5, 1], coupon=k / 1e4), THREE),
 }
 
 

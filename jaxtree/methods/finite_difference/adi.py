@@ -5,8 +5,11 @@ With A the diffusion operator times the step, and A₁ and A₂ its parts along 
     (I - θA₁)(I - θA₂) P = A Vₖ,
     (I - θA₁)(I - θA₂) C = A (Vₖ + P/2) - P,        Vₖ₊₁ = Vₖ + P + C,
 
-so the mixed derivative is explicit, and each solve is tridiagonal with the other axis as lanes. An
-American's floor holds within each solve, as in Brennan and Schwartz (1977).
+so the mixed derivative is explicit, and each solve is tridiagonal with the other axis as lanes.
+
+An American's floor enters by a Lagrange multiplier (Ikonen and Toivanen, 2004). That cannot follow
+exercise along a line, as on the peak of a call on the worst, so there the floor holds within each
+solve. Beside a barrier, this would in turn clip the scheme's oscillations on one side only.
 
 Central differences alone would leak across the diagonal at a high correlation. A product of second
 differences, which vanishes with the gaps, takes that back: at 1, like nodes move together.
@@ -20,7 +23,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxtree.core.numerics import divide, root
+from jaxtree.core.numerics import divide, larger, root
 from jaxtree.core.smoothing import neighbours
 from jaxtree.core.solvers import tridiagonal
 from jaxtree.core.solvers.tridiagonal import THETA, System
@@ -30,6 +33,7 @@ from jaxtree.methods.finite_difference.boundaries import (
     Boundary,
     Gaps,
     layers_of,
+    may_peak,
     waiting_layer,
 )
 from jaxtree.methods.finite_difference.conditions import Values
@@ -37,7 +41,8 @@ from jaxtree.methods.finite_difference.dates import TimeSteps, elapsed, march
 
 Plane = Float[Array, "first second"]
 _State = tuple[Values, Plane | None]
-"""The values, and for an American how fast the live layer changed in the last step."""
+"""The values, and for an American a rate in the last step: the Lagrange multiplier, or if the floor
+holds within the solves, that at which the live layer changed."""
 
 
 class Direction(NamedTuple):
@@ -91,32 +96,41 @@ class ADI(NamedTuple):
         state = values, jnp.zeros_like(values.layers[0]) if american else None
         return march(steps, state, self.steps / group, self.counts.most // group, reversible)[0]
 
-    def _step(self, gaps: list[Gaps], values: Values, trend: Plane | None, done: Array) -> _State:
+    def _step(self, gaps: list[Gaps], values: Values, rate: Plane | None, done: Array) -> _State:
         start, end = (elapsed(done + k, self.steps, self.grading) for k in (0, 1))
         length, now = end - start, self.pde._replace(elapsed=(start + end) / 2)
         layers, structure = jax.tree.flatten(values)
         boundaries = [now.boundary(layer, gaps) for layer in layers_of(now.option, values)]
         step = functools.partial(self._hundsdorfer_verwer, length)
-        if trend is None:
+        if rate is None:
             return structure.unflatten(map(step, layers, boundaries)), None
 
         floor = functools.partial(self.pde._replace(elapsed=end).floor, boundaries[0], gaps)
-        live = step(layers[0], boundaries[0], floor, layers[0] + length * trend)
+        if may_peak(now.option) and not now.option.jumps:
+            live = step(layers[0], boundaries[0], 0.0, floor, layers[0] + length * rate)
+            return Values([live]), divide(live - layers[0], length)
+
+        source = boundaries[0].where_free(length * rate, 0.0)
+        held = step(layers[0], boundaries[0], source)
+        live = larger(floor(held), held - source)
         others = list(map(step, layers[1:], boundaries[1:]))
         if waiting_layer(now.option) == "parity":
             # What exercise adds to the live layer, the waiting one does not get.
-            others[0] += boundaries[1].where_free(live - step(layers[0], boundaries[0]), 0.0)
-        return structure.unflatten([live, *others]), divide(live - layers[0], length)
+            others = [
+                step(layers[1], boundaries[1], source) + boundaries[1].where_free(live - held, 0)
+            ]
+        return structure.unflatten([live, *others]), divide(live - held + source, length)
 
     def _hundsdorfer_verwer(
         self,
         length: Array,
         values: Plane,
         boundary: Boundary,
-        floor: Callable[[Plane], Plane | None] = lambda _: None,
+        source: Plane | float = 0.0,
+        floor: Callable[[Plane], Plane] | None = None,
         guess: Plane | None = None,
     ) -> Plane:
-        """A step of this share of the interval. See `PDE.floor` for the last two."""
+        """A step of this share of the interval. It adds `source`; for the rest, see `PDE.floor`."""
         pairs = enumerate(zip(boundary.gaps, self.pde.variances, strict=True))
         first, second = (Direction(i, gaps, length * variance) for i, (gaps, variance) in pairs)
 
@@ -124,14 +138,15 @@ class ADI(NamedTuple):
             own = first.variance * first.second_difference(v)
             own += second.variance * second.second_difference(v)
             mixed = second.slope(first.slope(v)) + self.correlation * second.bend(first.bend(v))
-            return boundary.where_free(own + self.correlation * mixed, 0.0)
+            return boundary.where_free(own + self.correlation * mixed + source, 0.0)
 
         def implicit(right: Plane, so_far: Plane, guess: Plane) -> Plane:
-            if (lowest := floor(guess)) is None:
+            if floor is None:
                 return second.solved(first.solved(right, None), None)
-            # With no variance the first solve would only clip what the second must spread.
-            halfway = jnp.where(first.variance > 0, lowest - so_far, -FAR)
-            return second.solved(first.solved(right, halfway), lowest - so_far)
+            # With no variance, the first solve would only clip what the second must spread.
+            least = floor(guess) - so_far
+            halfway = jnp.where(first.variance > 0, least, -FAR)
+            return second.solved(first.solved(right, halfway), least)
 
         values = boundary.imposed(values)
         step = implicit(change(values), values, values if guess is None else guess)

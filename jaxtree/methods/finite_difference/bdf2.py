@@ -64,6 +64,7 @@ class BDF2(eqx.Module):
         now, scale = self.pde._replace(elapsed=end), weight * self.pde.variances[0]
         rights, structure = jax.tree.flatten(jax.tree.map(lambda v, d: v + momentum * d, *state))
         guess = state[0].layers[0] + ratio * state[1].layers[0]
+        is_american = now.option.exercise.continuous and not now.option.is_one_touch
 
         solved = []
         for layer, right in zip(layers_of(now.option, state[0]), rights, strict=True):
@@ -73,7 +74,7 @@ class BDF2(eqx.Module):
                 right += System(*free.rates, right).scaled(scale).left(solved[0]) - rights[0]
             boundary = now.boundary(layer, [gaps])
             own = rates if boundary.pinned is None else boundary.gaps[0].rates
-            floor = now.floor(boundary, [gaps], guess) if layer == "live" else None
+            floor = now.floor(boundary, [gaps], guess) if layer == "live" and is_american else None
             system = System(*own, boundary.imposed(right))
             solved.append(tridiagonal.solve(system, scale, floor, self.both_ends))
         values = structure.unflatten(solved)

@@ -106,13 +106,10 @@ class PDE(NamedTuple):
     def exercisable(self) -> Array:
         return (self.middle > 0) & self.option.exercise.open_at(self.middle)
 
-    def floor(self, boundary: Boundary, gaps: list[Gaps], guess: Array) -> Array | None:
+    def floor(self, boundary: Boundary, gaps: list[Gaps], guess: Array) -> Array:
         """What an American's exercise pays. `guess` is near the values that the step will give."""
-        payoff = self.option.payoff
-        if not self.option.exercise.continuous or self.option.is_one_touch:
-            return None
         floor = gain = self.money * self.option.gain(self.prices)
-        if payoff.threshold is None or getattr(payoff.threshold.on, "extremum", 0):
+        if may_peak(self.option):
             for axis, own in enumerate(gaps):
                 floor = larger(floor, _beside_peaks(gain + 0 * guess, guess, own, axis))
         return boundary.where_free(jnp.where(self.exercisable, floor, -FAR), -FAR)
@@ -141,6 +138,12 @@ class PDE(NamedTuple):
         (live,) = induction.just_before(self.option, trigger, cash, prices, self.exercisable)
         own = {"live": live, "waiting": trigger.cash, "parity": live - trigger.cash}[layer]
         return self.money * own
+
+
+def may_peak(option: Option) -> bool:
+    """Whether the gain may have a concave kink: it is on the best or the worst, or is unknown."""
+    threshold = option.payoff.threshold
+    return threshold is None or (threshold.on is not None and threshold.on.extremum != 0)
 
 
 def _beside_peaks(gain: Array, values: Array, gaps: Gaps, axis: int) -> Array:

@@ -155,6 +155,7 @@ def _spaced(places: Array, reach: Array, spot: Cluster, others: list[Cluster]) -
         return own + sum(c.weight * jnp.arcsinh((x - c.centre) / c.width) for c in others)
 
     middle = u(0 * span)
+    span = jnp.broadcast_to(span, middle.shape)
     up, down = u(span) - middle, middle - u(-span)
     # The two sides differ in length. A smooth stretch gives each half the nodes.
     knots = jnp.linspace(-1, 1, _KNOTS + 1, dtype=span.dtype)[:, None]

@@ -74,7 +74,7 @@ class PairGrid(FiniteDifference[Diffusing]):
     def suited_to(cls, option: Option) -> "PairGrid":
         """The default settings. A note's levels lie along the axes, and need fewer nodes."""
         if option.schedule is None:
-            return cls(224, 64) if option.exercise.continuous else cls()
+            return cls()
         return cls(160, 40) if counted(*option.dates) <= 128 else cls(128, 24)
 
     @staticmethod

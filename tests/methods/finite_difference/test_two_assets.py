@@ -122,3 +122,12 @@ def test_an_american_that_is_exercised_where_a_certain_price_meets_a_risky_one()
     legs = [jt.BlackScholes(certain, 0, 0.05, 0.05 - growth), jt.BlackScholes(100, 0.3, 0.05, 0.06)]
     got = jt.price(jt.Option(jt.Call(90, jt.Min()), 1, jt.American()), jt.Correlated(legs, 0.3))
     assert_allclose(got, list(map(call_on_the_worst, certain, growth)), atol=5e-3)
+
+
+@pytest.mark.slow
+def test_an_american_that_is_exercised_just_before_a_near_barrier():
+    put = jt.Option(
+        jt.Put(100, jt.Basket([0.5, 0.5])), 2, jt.American(), jt.Barrier("down-out", 95, 1)
+    )
+    market = jt.Correlated([jt.BlackScholes(100, 0.4, 0, 0.05)] * 2, 0.5)
+    assert jt.price(put, market) == pytest.approx(4.454, abs=5e-3)  # by a plain tree
