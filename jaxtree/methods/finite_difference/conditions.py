@@ -84,7 +84,7 @@ def at_maturity(option: Option, seen: Observation) -> Values:
         amount = _exercised(option, jnp.zeros_like(prices[0]), prices, seen)
     layers = jnp.broadcast_arrays(*prices, *induction.at_maturity(option, amount))[len(prices) :]
     remembers = option.schedule is not None and not option.exercise.early
-    return Values(layers, jnp.zeros_like(layers[0]) if remembers else None)
+    return Values(list(layers), jnp.zeros_like(layers[0]) if remembers else None)
 
 
 def on_date(
