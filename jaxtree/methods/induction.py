@@ -23,7 +23,7 @@ def just_before(
     """The layers as the trigger is about to be hit. One can exercise just before a knock-out."""
     live, *rest = trigger.outcome(layers)
     if trigger.effect == "out" and exercisable is not False and not option.is_one_touch:
-        live = jnp.where(exercisable, larger(option.payoff.gain(prices), live), live)
+        live = jnp.where(exercisable, larger(option.gain(prices), live), live)
     return [live, *rest]
 
 
@@ -50,7 +50,7 @@ def settle(
     at each node, if it is not simply hit or not.
     """
     if exercisable is not False and not option.is_one_touch:
-        best = larger(option.payoff.gain(prices) if gain is None else gain, layers[0])
+        best = larger(option.gain(prices) if gain is None else gain, layers[0])
         layers = [
             best if exercisable is True else jnp.where(exercisable, best, layers[0]),
             *layers[1:],

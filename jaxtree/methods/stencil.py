@@ -49,6 +49,6 @@ def parabola_through(moves: Array, values: Array, across: Array) -> tuple[Array,
 
 def is_exercised(option: Option, prices: Prices, values: Array) -> Array:
     """Whether these values of today are just what exercise pays, and exercise is allowed."""
-    amounts = option.payoff.gain(prices)
+    amounts = option.gain(prices)
     rounding = 64 * jnp.finfo(values.dtype).eps * (prices[0] + abs(amounts))
     return option.exercise.allowed_today & (amounts > 0) & (jnp.abs(values - amounts) <= rounding)

@@ -15,10 +15,6 @@ SAME_TIME = 1e-6
 """Times closer than this share of the life are one time."""
 
 
-def fixing_dates(option: Option) -> Array | None:
-    return None if option.payoff.path is None else option.payoff.path.dates
-
-
 class Timeline(NamedTuple):
     """Stage 0 is today, and stage `last` the maturity. Those after it are padding."""
 

@@ -113,12 +113,12 @@ class ADI(NamedTuple):
         source = boundaries[0].where_free(length * rate, 0.0)
         held = step(layers[0], boundaries[0], source)
         live = larger(floor(held), held - source)
-        others = list(map(step, layers[1:], boundaries[1:]))
         if waiting_layer(now.option) == "parity":
             # What exercise adds to the live layer, the waiting one does not get.
-            others = [
-                step(layers[1], boundaries[1], source) + boundaries[1].where_free(live - held, 0)
-            ]
+            added = boundaries[1].where_free(live - held, 0)
+            others = [step(layers[1], boundaries[1], source) + added]
+        else:
+            others = map(step, layers[1:], boundaries[1:])
         return structure.unflatten([live, *others]), divide(live - held + source, length)
 
     def _hundsdorfer_verwer(

@@ -25,11 +25,7 @@ from jaxtree.markets.diffusing import Diffusing
 from jaxtree.markets.market import Market
 from jaxtree.markets.one_asset import PriceMap
 from jaxtree.methods.analytic.black import european
-from jaxtree.methods.finite_difference.assets import (
-    ON_ASSETS,
-    OnAssets,
-    barrier_obstacle,
-)
+from jaxtree.methods.finite_difference.assets import ON_ASSETS, OnAssets, barrier_obstacle
 from jaxtree.methods.finite_difference.bdf2 import BDF2
 from jaxtree.methods.finite_difference.boundaries import PDE, by_parity
 from jaxtree.methods.finite_difference.conditions import Values

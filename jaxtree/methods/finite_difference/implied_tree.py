@@ -85,11 +85,9 @@ class ImpliedTree(Method[LocalVol]):
         return _value(option, market, 1)
 
     def estimate(self, option: Option, market: LocalVol, runner: Runner) -> Estimate:
-        """An error of second order is a third of the change from half the nodes and steps."""
-        price, coarse = (
-            _value(option, market, 1),
-            _value(*jax.lax.stop_gradient((option, market)), 2),
-        )
+        """The whole change from half the nodes and steps, since kinks make the order irregular."""
+        price = _value(option, market, 1)
+        coarse = _value(*jax.lax.stop_gradient((option, market)), 2)
         return Estimate(price, jnp.abs(price - coarse))
 
 

@@ -30,6 +30,7 @@ from jaxtree.methods.finite_difference import conditions
 from jaxtree.methods.finite_difference.conditions import Observation, Values
 from jaxtree.methods.finite_difference.dates import Date
 from jaxtree.methods.method import Estimate, Method, check_size
+from jaxtree.methods.stencil import is_exercised
 
 D = TypeVar("D", bound=Diffusing)
 
@@ -142,8 +143,8 @@ def _today(option: Option, market: Diffusing, results: list[Values]) -> list[Arr
         values = jax.tree.map(lambda a, b: jnp.where(option.maturity > 0, a, b), values, expired)
         if option.exercise.continuous and not option.is_one_touch:
             held, gain = values.layers[0], option.gain(seen.after)
-            rounding = 64 * jnp.finfo(held.dtype).eps * (seen.legs[0].spot + abs(gain))
-            taken = option.exercise.allowed_today & (held <= gain + rounding * (gain > 0))
+            taken = option.exercise.allowed_today & (held <= gain)
+            taken |= is_exercised(option, seen.after, held)
             values = values.with_live(jnp.where(taken, gain, held))
         values = conditions.on_date(option, values, seen)
         if option.schedule is None or values.owed is None:

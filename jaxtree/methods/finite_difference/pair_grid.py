@@ -22,11 +22,7 @@ from jaxtree.markets.diffusing import Diffusing
 from jaxtree.markets.market import Market
 from jaxtree.markets.multi_black_scholes import MultiBlackScholes
 from jaxtree.methods.finite_difference.adi import ADI
-from jaxtree.methods.finite_difference.assets import (
-    ON_ASSETS,
-    OnAssets,
-    barrier_obstacle,
-)
+from jaxtree.methods.finite_difference.assets import ON_ASSETS, OnAssets, barrier_obstacle
 from jaxtree.methods.finite_difference.boundaries import PDE
 from jaxtree.methods.finite_difference.conditions import Values
 from jaxtree.methods.finite_difference.dates import Interval, TimeSteps

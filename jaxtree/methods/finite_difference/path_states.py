@@ -15,6 +15,7 @@ from jaxtree.core.batches import anywhere
 from jaxtree.core.numerics import divide
 from jaxtree.core.solvers.interpolation import POINTS, cubic_at, polynomial_at
 from jaxtree.core.values import updated
+from jaxtree.methods.finite_difference.boundaries import FAR
 from jaxtree.methods.finite_difference.conditions import Observation, Values
 from jaxtree.methods.finite_difference.dates import Date, Interval, TimeSteps
 from jaxtree.methods.finite_difference.method import observed_today
@@ -173,5 +174,5 @@ class WithPath(Rollback):
         return [jnp.broadcast_to(view, (len(prices), len(prices[:: self.stride])))]
 
     def _floor(self, middle: Array, so_far: Array | float, time: Array) -> Lines:
-        gain = self.option.payoff.gain(self._view(time, so_far))
-        return jnp.where(self.option.exercise.open_at(middle), gain, -1e30)
+        gain = self.option.gain(self._view(time, so_far))
+        return jnp.where(self.option.exercise.open_at(middle), gain, -FAR)

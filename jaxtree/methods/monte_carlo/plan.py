@@ -12,7 +12,6 @@ from jaxtree.markets.market import Market
 from jaxtree.markets.scenario import ScenarioMarket
 from jaxtree.methods.monte_carlo import sobol
 from jaxtree.methods.monte_carlo.paths import needs_policy, triggers
-from jaxtree.methods.timeline import fixing_dates
 
 SCRAMBLINGS = 16
 """Independent ones, whose spread gives the error. More would leave each fewer points to be even."""
@@ -73,7 +72,7 @@ class SamplingPlan:
     @staticmethod
     def dates(option: Option, market: Market) -> list[Array]:
         of_market = market.path_dates if isinstance(market, Diffusing) else []
-        return [d for d in (fixing_dates(option), *option.dates, *of_market) if d is not None]
+        return [*option.fixing_dates, *option.dates, *of_market]
 
     @property
     def paths(self) -> int:

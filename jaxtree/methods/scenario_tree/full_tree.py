@@ -32,7 +32,6 @@ from jaxtree.methods.scenario_tree.method import ScenarioMethod, stages_of
 from jaxtree.methods.scenario_tree.moves import Moves
 from jaxtree.methods.scenario_tree.stages import date_rules
 from jaxtree.methods.scenario_tree.traversal import Traversal, usual_lanes
-from jaxtree.methods.timeline import fixing_dates
 from jaxtree.methods.tuning import Size, Tuning, count, is_quick
 
 
@@ -142,8 +141,8 @@ class FullTree(ScenarioMethod[ScenarioMarket | Lognormal]):
         value, check = (
             m.value(option, market, runner.part(i, 2)) for i, m in enumerate((self, other))
         )
-        error, dates = jnp.abs(value - check), fixing_dates(option)
-        if shape.interpolates and dates is not None and dates.shape[-1] >= shape.periods:
+        error = jnp.abs(value - check)
+        if shape.interpolates and any(t.shape[-1] >= shape.periods for t in option.fixing_dates):
             error += jnp.abs(value) / (2 * shape.periods**2)
         return Estimate(value, error)
 

@@ -17,7 +17,6 @@ from jaxtree.core.rules import Rule
 from jaxtree.methods import induction
 from jaxtree.methods.scenario_tree.moves import Node
 from jaxtree.methods.scenario_tree.traversal import Visitor
-from jaxtree.methods.timeline import fixing_dates
 
 ON_STAGE = 1e-4
 """How near to a stage, in average periods, a date must be to count as on it."""
@@ -32,7 +31,7 @@ def even_times(maturity: Array, periods: int) -> ByStage:
 def dated(option: Option) -> dict[str, Array]:
     """The dates that must lie on stages, by what they are."""
     schedule, exercise = option.schedule, option.exercise
-    dates = {"fixing time": fixing_dates(option)}
+    dates: dict[str, Array | None] = {"fixing time": times for times in option.fixing_dates}
     dates["exercise time"] = None if exercise.continuous else exercise.dates
     dates |= {f"a time of barrier {i}": barrier.times for i, barrier in enumerate(option.barriers)}
     dates["a date of the schedule"] = None if schedule is None else schedule.times
