@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxtree.core.numerics import divide, larger, root, smaller, total
+from jaxtree.core.numerics import divide, larger, root, total
 
 
 def positive_part(gain: Array, slope: Array) -> Array:
@@ -28,14 +28,10 @@ def _hat(gain: Array, slope: Array) -> Array:
 
 def step(beyond: Array, spacing: Array) -> Array:
     """`beyond >= 0` as a weight, for nodes that lie `spacing` apart."""
-
-    def hat_integral(u: Array) -> Array:
-        u = smaller(1.0, larger(-1.0, u))
-        return 0.5 + u - u * jnp.abs(u) / 2
-
     u = divide(beyond, spacing)
-    weight = (14 * hat_integral(u) - hat_integral(u - 1) - hat_integral(u + 1)) / 12
-    return jnp.where(spacing > 0, weight, beyond >= 0)
+    cells = jnp.where(u >= 0, u, -u)
+    tail = (16 * larger(0.0, 1 - cells) ** 2 - larger(0.0, 2 - cells) ** 2) / 24
+    return jnp.where(spacing > 0, jnp.where(u >= 0, 1 - tail, tail), beyond >= 0)
 
 
 def step_density(u: Array) -> Array:

@@ -170,6 +170,17 @@ def _several_assets(
         values, error = method.estimate(*moved) if with_error else (method.value(*moved), None)
         return values.sum(), (values, error)
 
+    def with_gamma(shifts: Shifts) -> tuple[Array, tuple[Array, Array | None, Array]]:
+        """In forward mode, which repeats none of the work that does not move with the spots."""
+
+        def moved(by: Array) -> tuple[Array, tuple[Array, Array | None]]:
+            _, found = estimate(shifts._replace(spot=shifts.spot + by))
+            return found[0], found
+
+        hessian = jax.jacfwd(jax.jacfwd(moved, has_aux=True), has_aux=True)
+        gamma, (values, error) = hessian(jnp.zeros(assets, zero.spot.dtype))
+        return values.sum(), (values, error, jnp.moveaxis(gamma, 0, 1))
+
     def deltas(spot_shift: Array) -> Array:
         return jax.grad(lambda spot: value(zero._replace(spot=spot), lighter)[0])(spot_shift)
 
@@ -177,8 +188,7 @@ def _several_assets(
     how, error = method.differentiation(option, market), None
     lighter = method if how.for_gamma is None else how.for_gamma
     if (bump := gamma_step(how, market)) is None:
-        first, (price, error) = jax.grad(estimate, has_aux=True)(zero)
-        gamma = jax.vmap(lambda d: jax.jvp(deltas, (zero.spot,), (d,))[1])(each_asset)
+        first, (price, error, gamma) = jax.grad(with_gamma, has_aux=True)(zero)
     elif lighter is not method:
         first, (price, error) = jax.grad(estimate, has_aux=True)(zero)
         moves = jnp.concatenate([each_asset * bump, -each_asset * bump])

@@ -16,7 +16,7 @@ differences, which vanishes with the gaps, takes that back: at 1, like nodes mov
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import jax
@@ -74,13 +74,16 @@ class Direction(NamedTuple):
 
 
 class ADI(NamedTuple):
+    """If it is `reversible`, layers and stages go in loops, so that a gradient compiles sooner."""
+
     pde: PDE
     correlation: Array
     steps: Array
     grading: Array
     counts: TimeSteps
+    reversible: bool
 
-    def __call__(self, values: Values, reversible: bool) -> Values:
+    def __call__(self, values: Values) -> Values:
         """Steps go in groups, so that a gradient has fewer idle turns to skip."""
         group = round(self.counts.refinement)
         gaps = [Gaps.of(levels, axis) for axis, levels in enumerate(self.pde.levels)]
@@ -90,11 +93,12 @@ class ADI(NamedTuple):
                 return self._step(gaps, *state, done), None
 
             counts = group * groups + jnp.arange(group, dtype=groups.dtype)
-            return jax.lax.scan(jax.checkpoint(step, prevent_cse=False), state, counts)[0]
+            return jax.lax.scan(step, state, counts)[0]
 
         american = self.pde.option.exercise.continuous
         state = values, jnp.zeros_like(values.layers[0]) if american else None
-        return march(steps, state, self.steps / group, self.counts.most // group, reversible)[0]
+        groups, most = self.steps / group, self.counts.most // group
+        return march(steps, state, groups, most, self.reversible)[0]
 
     def _step(self, gaps: list[Gaps], values: Values, rate: Plane | None, done: Array) -> _State:
         start, end = (elapsed(done + k, self.steps, self.grading) for k in (0, 1))
@@ -103,7 +107,7 @@ class ADI(NamedTuple):
         boundaries = [now.boundary(layer, gaps) for layer in layers_of(now.option, values)]
         step = functools.partial(self._hundsdorfer_verwer, length)
         if rate is None:
-            return structure.unflatten(map(step, layers, boundaries)), None
+            return structure.unflatten(self._each_layer(step, layers, boundaries)), None
 
         floor = functools.partial(self.pde._replace(elapsed=end).floor, boundaries[0], gaps)
         if may_peak(now.option) and not now.option.jumps:
@@ -120,6 +124,15 @@ class ADI(NamedTuple):
         else:
             others = map(step, layers[1:], boundaries[1:])
         return structure.unflatten([live, *others]), divide(live - held + source, length)
+
+    def _each_layer(
+        self, step: Callable[..., Plane], layers: list[Plane], boundaries: list[Boundary]
+    ) -> Iterable[Plane]:
+        pairs = list(zip(layers, boundaries, strict=True))
+        if not self.reversible or len(set(map(jax.tree.structure, pairs))) > 1:
+            return map(step, layers, boundaries)
+        stacked = jax.tree.map(lambda *own: jnp.stack(jnp.broadcast_arrays(*own)), *pairs)
+        return jax.lax.map(lambda pair: step(*pair), stacked)
 
     def _hundsdorfer_verwer(
         self,
@@ -140,15 +153,17 @@ class ADI(NamedTuple):
             mixed = second.slope(first.slope(v)) + self.correlation * second.bend(first.bend(v))
             return boundary.where_free(own + self.correlation * mixed + source, 0.0)
 
-        def implicit(right: Plane, so_far: Plane, guess: Plane) -> Plane:
-            if floor is None:
-                return second.solved(first.solved(right, None), None)
-            # With no variance, the first solve would only clip what the second must spread.
-            least = floor(guess) - so_far
-            halfway = jnp.where(first.variance > 0, least, -FAR)
-            return second.solved(first.solved(right, halfway), least)
+        def stage(state: tuple[Plane, Plane], _: None) -> tuple[tuple[Plane, Plane], None]:
+            """It adds P to a step of 0, and then C to a step of P."""
+            step, guess = state
+            right, least, halfway = change(values + step / 2) - step, None, None
+            if floor is not None:
+                # With no variance, the first solve would only clip what the second must spread.
+                least = floor(guess) - (values + step)
+                halfway = jnp.where(first.variance > 0, least, -FAR)
+            step += second.solved(first.solved(right, halfway), least)
+            return (step, values + step), None
 
         values = boundary.imposed(values)
-        step = implicit(change(values), values, values if guess is None else guess)
-        predicted = values + step
-        return predicted + implicit(change(values + step / 2) - step, predicted, predicted)
+        start = jnp.zeros_like(values), values if guess is None else guess
+        return jax.lax.scan(stage, start, length=2, unroll=not self.reversible)[0][1]

@@ -111,10 +111,9 @@ def on_date(
         for t in option.continuous_triggers
         if any(leg.dividends is not None for leg in seen.legs)
     ]
-    jumps = [seen.jump_at(trigger, watched) for trigger, _ in dated]
-    jumps += [seen.jump_at(trigger, seen.after) for trigger, _ in crossed]
+    levels = [(t, watched) for t, _ in dated] + [(t, seen.after) for t, _ in crossed]
     if schedule is not None and terms is not None:
-        jumps += [seen.jump_at(trigger, seen.after) for trigger in schedule.triggers(terms)]
+        levels += [(t, seen.after) for t in schedule.triggers(terms)]
 
     def exercised(values: Values, allowed: Array | None, prices: Prices) -> Values:
         if allowed is None:
@@ -134,7 +133,10 @@ def on_date(
         return found
 
     after_exercise = exercised(values, last, seen.after)
-    values = across_jumps(given, jumps)
+    if seen.axes:
+        values = across_jumps(given, [seen.jump_at(*level) for level in levels])
+    else:
+        values = given([trigger.is_hit(prices) for trigger, prices in levels])
     for trigger in option.continuous_triggers:  # not averaged, since the next steps stop on them
         hit = trigger.is_hit(seen.before) & trigger.open_at(date.time) & date.active
         values = _checked(option, trigger, values, hit)

@@ -17,7 +17,7 @@ from jaxtyping import Array
 from jaxtree.contracts.triggers import Trigger
 from jaxtree.contracts.underlyings import Prices
 from jaxtree.core import smoothing
-from jaxtree.core.numerics import larger, leeway, total
+from jaxtree.core.numerics import computed_once, larger, leeway, total
 
 Tree = TypeVar("Tree")
 
@@ -38,8 +38,9 @@ class Jump(NamedTuple):
 
         def step(watched: Array, level: Array) -> tuple[Array, Array]:
             above = watched - level + trigger.side * leeway(level)
-            cell = smoothing.steepest_change(watched, range(len(spread)), spread)
-            return above / larger(1e-20, cell), smoothing.step(above, cell)
+            fixed = jax.lax.stop_gradient(watched)
+            cell = computed_once(smoothing.steepest_change(fixed, range(len(spread)), spread))
+            return above / larger(1e-20, cell), computed_once(smoothing.step(above, cell))
 
         if (levels := trigger.levels_by_asset(len(prices))) is None:
             return cls(*step(trigger.level_of(prices), trigger.level), trigger.side)

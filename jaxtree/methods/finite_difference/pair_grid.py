@@ -130,4 +130,4 @@ class TwoFactors(OnAssets):
         near, far = root(interval.kink - interval.end.time), root(interval.kink - interval.start)
         grading = jax.lax.stop_gradient(divide(far - near, far + near))
         steps = self.steps.over(share * grading)
-        return ADI(pde, self.correlation, steps, grading, self.steps)(values, reversible)
+        return ADI(pde, self.correlation, steps, grading, self.steps, reversible)(values)
