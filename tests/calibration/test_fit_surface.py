@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxtree as jt
 from tests.made_up_chains import FUND_DIVIDENDS, TODAY, index_fund, shifted_lognormal
+from tests.marks import swept
 from tests.shared import DATA, needs_data
 
 QUOTES = shifted_lognormal()
@@ -140,7 +141,7 @@ def test_the_vega_map_is_that_of_refitting(known, command, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("given", [False, True])
+@pytest.mark.parametrize("given", swept([False, True], but=[True]))
 @pytest.mark.heavy
 def test_an_american_index_fund(given):
     frame = index_fund((4, 11, 25, 46, 74, 85, 130, 165, 256, 438), 30)
@@ -170,7 +171,7 @@ def test_every_second_strike_prices_the_others():
 
 
 @needs_data
-@pytest.mark.slow
+@pytest.mark.sweep
 @pytest.mark.heavy
 def test_the_real_american_chain_and_its_first_dividend():
     found = fit(next((DATA / "chains").glob("optionsdx*")))

@@ -147,7 +147,7 @@ def test_fifty_assets():
     assert_matches(jt.match_scenarios(target, 10_000, key=KEY), target)
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_the_range_is_wider_than_that_of_200_random_fits():
     target, option = published.month().per_period(4), jt.Option(jt.Call(100, jt.Min()), 1 / 12)
     pool = jt.fit_pool(target, 6, 200, key=jax.random.key(1))

@@ -229,7 +229,7 @@ PAYERS = {"SCHD": 4, "DPZ": 4, "MO": 4, "TLT": 12}
 
 @needs_data
 @pytest.mark.slow
-@pytest.mark.parametrize("name", swept(CONVEX, but=["HEI", "TLT"]))
+@pytest.mark.parametrize("name", swept(CONVEX, but=["HEI"]))
 def test_real_stock_chains(name):
     found = fit(DATA / "stocks" / f"{name}.json")
     report, last = found.report, found.report.listing.maturity[-1]
@@ -243,6 +243,19 @@ def test_real_stock_chains(name):
     assert_allclose(np.diff(days), period, atol=10)
     assert days[0] < period + 10 and days[-1] > 365 * last - period - 10
     assert amounts.max() < 1.25 * amounts.min()
+
+
+@needs_data
+@pytest.mark.slow
+def test_a_monthly_payers_first_months(tmp_path):
+    saved = json.loads((DATA / "stocks" / "TLT.json").read_text())
+    saved["quotes"] = [quote for quote in saved["quotes"] if quote["expiration"] < "2026-12-20"]
+    (path := tmp_path / "TLT.json").write_text(json.dumps(saved))
+    found = fit(path)
+    days, amounts = dividends_of(found)
+    assert (found.report.exercise, found.report.warnings) == ("american", ())
+    assert_allclose(np.diff(days), 365 / 12, atol=10)
+    assert len(days) >= 4 and amounts.max() < 1.25 * amounts.min()
 
 
 @needs_data

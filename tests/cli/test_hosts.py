@@ -63,7 +63,10 @@ def two_processes(tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "records",
-    [[*PUTS, DEAL | {"method": "full-tree", "periods": 8}], GRIDS_AND_PATHS],
+    [
+        [*PUTS, DEAL | {"method": "full-tree", "periods": 8}],
+        pytest.param(GRIDS_AND_PATHS, marks=pytest.mark.sweep),
+    ],
     ids=["trees", "grids and paths"],
 )
 def test_two_processes_give_the_prices_of_one(two_processes, price_deals, records):

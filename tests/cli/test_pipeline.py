@@ -19,7 +19,7 @@ def test_a_deal_of_a_chain_and_a_history(command):
 
 
 @needs_data
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_a_european_near_the_money_lands_close_to_its_quote(price_deals):
     files = sorted(
         p

@@ -41,10 +41,7 @@ def test_asians(price_deals):
 def group_of(case):
     if len(case["spot"]) == 1:
         return "one asset"
-    if not case["source"].startswith(("computed", "exact")):
-        return "published"
-    wide = case["id"].startswith("case-") and len(case["spot"]) >= 5
-    return "computed, five assets or more" if wide else "computed"
+    return "computed" if case["source"].startswith(("computed", "exact")) else "published"
 
 
 @needs_data
@@ -54,8 +51,7 @@ def group_of(case):
     [
         "one asset",
         pytest.param("published", marks=pytest.mark.heavy),
-        pytest.param("computed", marks=pytest.mark.heavy),
-        pytest.param("computed, five assets or more", marks=[pytest.mark.heavy, pytest.mark.sweep]),
+        pytest.param("computed", marks=[pytest.mark.heavy, pytest.mark.sweep]),
     ],
 )
 def test_path_payoffs_and_many_assets(price_deals, group):

@@ -77,11 +77,17 @@ def test_price_and_gradient_lower_for_accelerators(name):
     assert all("HIGHEST" in line for line in re.findall(r"stablehlo\.dot_general.*", text))
 
 
+ON_A_MESH = [
+    name
+    for name in CASES
+    if name not in ("closed form", "exercise boundary", "lattice", "count lattice", "note")
+]
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
-    cases("binomial", "chunked lattice", "full tree", "monte carlo", "implied tree")
-    + swept(["grid", "asian grid", "path grid", "pair grid"], but=["grid"]),
+    swept(ON_A_MESH, but=["chunked lattice", "full tree", "monte carlo", "implied tree"]),
 )
 def test_a_mesh_and_another_tile_give_the_same_price_and_gradient(name):
     market, mesh = CASES[name][1], jax.make_mesh((3,), ("x",))

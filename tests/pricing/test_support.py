@@ -52,7 +52,6 @@ CONTRACTS = {
     "lookback": jt.Option(jt.Put(103, jt.RunningMin([*DATES, 1])), 1),
     "autocallable": jt.Autocallable([*DATES, 1], coupon=0.02, protection_level=0.8),
 }
-SLOW_IN_CI = ("Bermudan", "barrier", "Asian", "autocallable")
 LETTERS = {"B": "BlackScholes", "L": "LocalVol", "M": "MultiBlackScholes", "S": "ScenarioMarket"}
 
 
@@ -72,8 +71,7 @@ def documented(contract):
 @pytest.mark.parametrize(
     ("contract", "slow"),
     [(contract, False) for contract in CONTRACTS]
-    + [pytest.param(contract, True, marks=pytest.mark.slow) for contract in SLOW_IN_CI]
-    + [pytest.param(c, True, marks=pytest.mark.sweep) for c in CONTRACTS if c not in SLOW_IN_CI],
+    + [pytest.param(contract, True, marks=pytest.mark.sweep) for contract in CONTRACTS],
 )
 def test_each_pair_is_priced_or_refused_as_the_manual_says(contract, slow):
     option, pairs = CONTRACTS[contract], documented(contract)

@@ -31,7 +31,7 @@ def even_times(maturity: Array, periods: int) -> ByStage:
 def dated(option: Option) -> dict[str, Array]:
     """The dates that must lie on stages, by what they are."""
     schedule, exercise = option.schedule, option.exercise
-    dates: dict[str, Array | None] = {"fixing time": times for times in option.fixing_dates}
+    dates = {"fixing time": next(iter(option.fixing_dates), None)}
     dates["exercise time"] = None if exercise.continuous else exercise.dates
     dates |= {f"a time of barrier {i}": barrier.times for i, barrier in enumerate(option.barriers)}
     dates["a date of the schedule"] = None if schedule is None else schedule.times

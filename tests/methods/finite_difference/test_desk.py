@@ -33,7 +33,7 @@ def shares_right(desk, nodes):
     }
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 @pytest.mark.heavy
 def test_the_desk_book_near_ex_dates_too():
     desk = random_desk(20, seed=3)

@@ -93,7 +93,8 @@ def test_the_two_grids_agree_with_curves_and_dividends(model):
 def test_greeks_are_the_slopes_of_the_price():
     def price(spot=100.0, vol=0.3, rate=0.06, elapsed=0.0):
         option = jt.Option(jt.Call(101, jt.Average(DATES - elapsed)), 1 - elapsed, jt.American())
-        return option, jt.BlackScholes(spot, vol, rate, dividends=jt.Dividends([0.4 - elapsed], 2))
+        paid = jt.Dividends([0.4 - elapsed], 2)
+        return option, jt.BlackScholes(spot, vol, rate, dividends=paid), SMALL
 
     def slope(name, at, by):
         return np.subtract(*(jt.price(*price(**{name: at + h})) for h in (by, -by))) / (2 * by)

@@ -112,7 +112,7 @@ def test_barrier_dates_minutes_apart(times):
     assert found == pytest.approx(100 * (np.exp(-0.03) - note), abs=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_a_note_in_float32_under_jit_vmap_and_grad(float32):
     note, spots = jt.Autocallable(**TOMORROW), jnp.array([70.5, 100.0])
 

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import jaxtree as jt
 from tests.made_up_chains import shifted_lognormal
+from tests.marks import swept
 
 pytestmark = pytest.mark.heavy
 FIRST, SECOND = jt.BlackScholes(100, 0.3, 0.05, 0.02), jt.BlackScholes(95, 0.2, 0.05, 0.06)
@@ -55,7 +56,7 @@ CONTRACTS = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", CONTRACTS)
+@pytest.mark.parametrize("name", swept(CONTRACTS, but=["American", "American knock-out"]))
 def test_a_contract_on_one_of_them_has_that_assets_own_price(name):
     paying = jt.BlackScholes(95, jt.Curve([0.4, 1], [0.3, 0.2]), 0.05, 0, jt.Dividends([0.45], [3]))
     got = jt.price(CONTRACTS[name](jt.Basket([0, 1]), 1), jt.Correlated([FIRST, paying], 0.6))
@@ -63,7 +64,7 @@ def test_a_contract_on_one_of_them_has_that_assets_own_price(name):
     assert_allclose(got, want, rtol=5e-4, atol=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_barriers_on_the_worst_and_on_a_basket_beside_sampling():
     market = jt.Correlated([FIRST, SECOND], 0.5)
     worst = jt.Barrier("down-in", 75, on=jt.Min())

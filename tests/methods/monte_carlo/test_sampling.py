@@ -143,7 +143,7 @@ def test_the_upper_bound_brackets_a_published_price():
 @pytest.mark.heavy
 def test_digitals_on_an_extreme_and_on_a_skewed_level():
     market, highest = jt.BlackScholes(100, 0.3, 0.05), jt.RunningMax(past_fixings=[110])
-    got = jt.price(jt.Option(jt.DigitalCall([111, 109], 100, highest), 1), market)
+    got = jt.price(jt.Option(jt.DigitalCall([111, 109], 100, highest), 1), market, SMALL)
     assert_allclose(got, [69.644, 95.123], rtol=1e-3)  # by reflection
     wild = jt.BlackScholes(100, 1.2, 0.05)
     got = jt.price(jt.Option(jt.DigitalCall(100, 100, jt.Average([3.0])), 3), wild)
