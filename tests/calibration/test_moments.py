@@ -59,7 +59,7 @@ def test_equal_probabilities_with_the_fewest_branches_that_work():
     assert_allclose(tree.probs, 1 / 30)
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_ten_assets():
     rng = np.random.default_rng(0)
     skew, corr = rng.uniform(-1.5, 1, 10), np.corrcoef(rng.normal(size=(10, 14)))
@@ -139,7 +139,7 @@ def test_ten_thousand_scenarios_give_the_papers_european_prices():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_fifty_assets():
     rng = np.random.default_rng(0)
     corr = 0.3 + 0.7 * np.corrcoef(rng.normal(size=(50, 150)))

@@ -21,6 +21,7 @@ DEAL = {
 }
 
 
+@pytest.mark.slow
 def test_the_demo(command, tmp_path):
     methods = "--method", "full-tree", "--method", "count-lattice"
     code, out, _ = command("price", EXAMPLES / "rainbow.toml", "--json", *methods)

@@ -54,7 +54,7 @@ def test_gamma_by_two_derivatives_in_float32(float32):
     assert_allclose(jax.grad(jax.grad(value))(100.0), want.gamma, rtol=0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     "contract",
     [

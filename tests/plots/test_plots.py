@@ -76,6 +76,7 @@ def test_a_note():
         jt.plots.note(jt.Option(jt.Call(100), 1), MARKET)
 
 
+@pytest.mark.slow
 def test_the_command_draws_a_note(command, tmp_path):
     deal, picture = tmp_path / "note.json", tmp_path / "note.svg"
     terms = {"id": "$_$", "kind": "autocallable", "fixings": [0.5, 1], "spot": 100}

@@ -120,7 +120,7 @@ def loop_lengths(jaxpr):
             yield from loop_lengths(inner)
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", DEFAULTS)
 def test_no_loop_of_a_default_grows_with_an_accelerators_tile(name):
     contract, market = DEFAULTS[name]

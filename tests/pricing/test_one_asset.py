@@ -64,6 +64,7 @@ def test_greeks(method, true_greeks):
         assert share_right(getattr(got, name), true_greeks, name) >= 0.95, name
 
 
+@pytest.mark.slow
 def test_grad_of_the_default_price(true_greeks):
     option, market = book()
     slope = jax.grad(lambda market: jt.price(option, market).sum())(market)

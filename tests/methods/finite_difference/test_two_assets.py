@@ -16,6 +16,7 @@ PAIR = jt.Correlated([FIRST, SECOND], CORR)
 LOGNORMAL = jt.MultiBlackScholes([100, 95], [0.3, 0.2], CORR, 0.05, [0.02, 0.06])
 
 
+@pytest.mark.slow
 def test_europeans_against_stulz():
     option = jt.Option(jt.Vanilla(100, [[True], [False]], jt.Min()), 1.3)
     found, want = jt.estimate(option, PAIR), jt.price(option, LOGNORMAL)

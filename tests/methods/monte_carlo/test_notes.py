@@ -110,7 +110,7 @@ def test_trees_are_exact_for_a_note_and_sampling_agrees():
     assert abs(found.price - exact) < found.error < 0.1
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_smiles_beside_small_steps_and_each_assets_own_prices():
     levels = np.geomspace(20, 300, 30)
     skews = [(0.2 * (levels / 100) ** -power).clip(0.08, 0.8) for power in (2, 1.2)]
