@@ -77,18 +77,12 @@ def test_price_and_gradient_lower_for_accelerators(name):
     assert all("HIGHEST" in line for line in re.findall(r"stablehlo\.dot_general.*", text))
 
 
-ON_A_MESH = [
-    name
-    for name in CASES
-    if name not in ("closed form", "exercise boundary", "lattice", "count lattice", "note")
-]
+ON_A_MESH = ["chunked lattice", "full tree", "monte carlo", "implied tree"]
+ON_A_MESH_IN_THE_SWEEP = ["binomial", "grid", "asian grid", "path grid", "pair grid"]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name",
-    swept(ON_A_MESH, but=["chunked lattice", "full tree", "monte carlo", "implied tree"]),
-)
+@pytest.mark.parametrize("name", swept(ON_A_MESH + ON_A_MESH_IN_THE_SWEEP, but=ON_A_MESH))
 def test_a_mesh_and_another_tile_give_the_same_price_and_gradient(name):
     market, mesh = CASES[name][1], jax.make_mesh((3,), ("x",))
     got, want = with_gradient(name, mesh=mesh, tile=2)(market), with_gradient(name)(market)

@@ -146,9 +146,9 @@ def _portfolio(option: Option, market: OneAsset) -> _Portfolio:
     if path.floating:
         times = jnp.concatenate([times, maturity + 0 * times[:1]])
         weights, known = jnp.concatenate([-weights, jnp.ones_like(weights[:1])]), -known
-    frame = market.ex_dividend_map(times, maturity)
-    bought = weights * jnp.exp(frame.log_scale)
-    cash = known - payoff.strike + (bought * (frame.floor - frame.offset)).sum(0)
+    price_map = market.ex_dividend_map(times, maturity)
+    bought = weights * jnp.exp(price_map.log_scale)
+    cash = known - payoff.strike + (bought * (price_map.floor - price_map.offset)).sum(0)
     accrued = market.variance(times)
     variances = jnp.diff(accrued, axis=0, prepend=jnp.zeros_like(accrued[:1]))
     escrow = market.price_map(maturity, 0.0, maturity).floor

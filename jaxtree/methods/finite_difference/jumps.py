@@ -38,7 +38,7 @@ class Jump(NamedTuple):
 
         def step(watched: Array, level: Array) -> tuple[Array, Array]:
             above = watched - level + trigger.side * leeway(level)
-            fixed = jax.lax.stop_gradient(watched)
+            fixed = jax.lax.stop_gradient(watched)  # a cell's width is the mesh's, and no input
             cell = computed_once(smoothing.steepest_change(fixed, range(len(spread)), spread))
             return above / larger(1e-20, cell), computed_once(smoothing.step(above, cell))
 
