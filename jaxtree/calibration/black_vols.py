@@ -1,6 +1,7 @@
 """Black volatilities, of quotes and of markets."""
 
 import math
+from typing import Any
 
 import numpy as np
 from jaxtyping import Array
@@ -8,9 +9,11 @@ from jaxtyping import Array
 from jaxtree.calibration.chains.quotes import Quotes
 from jaxtree.contracts.option import Option
 from jaxtree.contracts.payoffs import Vanilla
-from jaxtree.core.host import on_device
+from jaxtree.core.host import namespace, on_device
+from jaxtree.core.precision import computing_with
 from jaxtree.core.rules import on_host
 from jaxtree.core.types import Numbers
+from jaxtree.core.values import as_numbers
 from jaxtree.markets.black_scholes import BlackScholes
 from jaxtree.markets.one_asset import OneAsset
 from jaxtree.methods.finite_difference.implied_tree import LEVELS, MIDDLE
@@ -33,8 +36,8 @@ def black_vols(
 
 def black_market(market: OneAsset, maturity: Numbers) -> BlackScholes:
     """The lognormal one with the same forward and discount factor at `maturity`, for inverting."""
-    known, life = on_host(market), np.asarray(maturity, float)
-    rate = -known.log_discount(life) / np.maximum(life, 1e-12)
+    xp, (known, life) = computing_with(market, as_numbers("maturity", maturity))
+    rate = -known.log_discount(life) / xp.maximum(life, 1e-12)
     return BlackScholes(known.forward_price(life), 0.0, rate, rate)
 
 
@@ -43,17 +46,30 @@ def model_vols(market: OneAsset, strike: Numbers, maturity: Numbers) -> Array:
 
     On a smile it is NaN where the grid does not resolve the price, whose tails it then overstates.
     """
-    black, strike = black_market(market, maturity), np.asarray(strike, float)
-    forward = np.asarray(black.spot)
-    option = Option(Vanilla(strike, is_call := strike >= forward), maturity)
+    black = black_market(market, maturity)
+    numbers = as_numbers("strike", strike), as_numbers("maturity", maturity), black.spot
+    xp, (strike, life, forward) = computing_with(*numbers)
+    option = Option(Vanilla(strike, is_call := strike >= forward), life)
     prices = price(option, market)
     vols = implied_vol(prices, option, black).vol
     if not market.has_smile:
         return vols
+    fixed = on_host((strike, life, forward, prices, vols, market))
+    resolved = _is_resolved(is_call, *fixed)
+    return (
+        on_device(np.where(resolved, vols, np.nan))
+        if xp is np
+        else xp.where(resolved, vols, np.nan)
+    )
+
+
+def _is_resolved(
+    is_call: Any, strike: Any, life: Any, forward: Any, prices: Any, vols: Any, market: OneAsset
+) -> Any:
+    xp, logs = namespace(prices), np.log(LEVELS[MIDDLE:])
     with np.errstate(divide="ignore", invalid="ignore"):
-        distance = abs(np.log(strike / forward))
-        near = distance <= _MOST_DEVIATIONS * np.asarray(vols) * np.sqrt(np.asarray(maturity))
-    gaps = np.interp(distance, np.log(LEVELS[MIDDLE:-1]), np.diff(np.log(LEVELS[MIDDLE:])))
-    outer = Option(Vanilla(strike * np.exp(np.where(is_call, gaps, -gaps)), is_call), maturity)
-    gentle = np.asarray(price(outer, market)) >= _LEAST_KEPT * np.asarray(prices)
-    return on_device(np.where(near & gentle, vols, np.nan))
+        distance = abs(xp.log(strike / forward))
+        near = distance <= _MOST_DEVIATIONS * vols * xp.sqrt(life)
+    gaps = xp.interp(distance, logs[:-1], np.diff(logs))
+    outer = Option(Vanilla(strike * xp.exp(xp.where(is_call, gaps, -gaps)), is_call), life)
+    return near & (xp.asarray(price(outer, market)) >= _LEAST_KEPT * prices)

@@ -4,13 +4,14 @@ import abc
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxtree.contracts.underlyings import Prices, Underlying
 from jaxtree.core.functions import NodeFunction, at_each_node
 from jaxtree.core.types import Numbers
-from jaxtree.core.values import Value
+from jaxtree.core.values import Value, updated
 
 State = list[Array]
 
@@ -75,6 +76,17 @@ class PathState(Path, Underlying):
         level: Callable[[Array, Array], Numbers],
     ) -> None:
         self.functions = NodeFunction(start), NodeFunction(update), NodeFunction(level)
+
+    def recorded(self, prices: jax.ShapeDtypeStruct, periods: int) -> "PathState":
+        start, update, level = self.functions
+        state = jax.eval_shape(lambda own: jnp.asarray(start(own), own.dtype).ravel(), prices)
+        time = jax.ShapeDtypeStruct((), prices.dtype)
+        functions = (
+            start.recorded_for((prices,)),
+            update.recorded_for((state, prices, time)),
+            level.recorded_for((state, prices)),
+        )
+        return updated(self, functions=functions)
 
     def level(self, prices: Prices) -> Array:
         return prices[0]

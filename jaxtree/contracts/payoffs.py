@@ -4,6 +4,7 @@ import abc
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -15,7 +16,7 @@ from jaxtree.core.host import unless_traced
 from jaxtree.core.numerics import larger, leeway
 from jaxtree.core.rules import Rule
 from jaxtree.core.types import Numbers
-from jaxtree.core.values import Value, as_numbers, assembled
+from jaxtree.core.values import Value, as_numbers, assembled, updated
 
 
 class Threshold(NamedTuple):
@@ -231,6 +232,9 @@ class FunctionPayoff(Payoff):
 
     def __init__(self, function: Callable[[Array], Array]) -> None:
         self.function = NodeFunction(function)
+
+    def recorded(self, prices: jax.ShapeDtypeStruct, periods: int) -> "FunctionPayoff":
+        return updated(self, function=self.function.recorded_for((prices,)))
 
     def amount(self, prices: Prices) -> Array:
         def at_node(prices: Array) -> Array:

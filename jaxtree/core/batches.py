@@ -19,9 +19,6 @@ from jaxtree.core.values import batch_shape, labelled_leaves
 
 Tree = TypeVar("Tree")
 
-_TURNS = 16
-"""The parts of a tile in `replace_where`: one hard option costs a sixteenth of a hard tile."""
-
 
 def map_numbers(function: Callable[[Array, int], ArrayLike], tree: Tree) -> Tree:
     """Apply `function(array, rank)` to every array that can have batch axes."""
@@ -126,38 +123,6 @@ def each_element(function: Callable[[Tree], PyTree], tree: Tree) -> PyTree:
         lambda index: function(map_numbers(lambda a, _: a[index % len(a)], whole)), jnp.arange(size)
     )
     return jax.tree.map(lambda array: array.reshape(shape + array.shape[1:]), results)
-
-
-def replace_where(
-    needed: Array, function: Callable[..., Tree], results: Tree, *tile: PyTree
-) -> Tree:
-    """`results`, with those of `function` in their place for the options that need it.
-
-    These are gathered, and solved together in as many of `_TURNS` equal parts as they fill.
-    """
-    size = length(tile)
-    turns, width = (_TURNS, -(-size // _TURNS)) if size > 1 else (1, 1)
-    needed = jnp.broadcast_to(needed, (size,))
-    results = jax.tree.map(lambda array: jnp.broadcast_to(array, (size,)), results)
-
-    def replaced(results: Tree, tile: PyTree) -> Tree:
-        ranks = jnp.cumsum(needed) - 1
-        order = jnp.argsort(~needed, stable=True)
-
-        def part(first: Array) -> Tree:
-            def solved() -> Tree:  # the last that needs it pads the part
-                chosen = order[jnp.minimum(first + jnp.arange(width), jnp.maximum(ranks[-1], 0))]
-                found = function(*take(tile, chosen))
-                return jax.tree.map(lambda array: jnp.broadcast_to(array, (width,)), found)
-
-            idle = jax.tree.map(lambda array: jnp.zeros(width, array.dtype), results)
-            return jax.lax.cond(anywhere(first <= ranks[-1]), solved, lambda: idle)
-
-        # Without the checkpoint, a gradient would fill room for the function in every tile.
-        found = jax.lax.map(jax.checkpoint(part, prevent_cse=False), width * jnp.arange(turns))
-        return jax.tree.map(lambda a, old: jnp.where(needed, a.ravel()[ranks], old), found, results)
-
-    return jax.lax.cond(anywhere(needed), replaced, lambda results, _: results, results, tile)
 
 
 @jax.custom_batching.custom_vmap

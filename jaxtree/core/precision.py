@@ -2,15 +2,17 @@
 
 import functools
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from types import ModuleType
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import DTypeLike, PyTree
 
+from jaxtree.core.compilation.programs import under_transformation
 from jaxtree.core.host import on_device
-from jaxtree.core.rules import is_traced
+from jaxtree.core.rules import is_traced, on_host
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -33,6 +35,26 @@ def in_float64(function: Callable[P, R]) -> Callable[P, R]:
             return result if enabled else _cast(result, jnp.float32)
 
     return wrapper
+
+
+def in_float64_unless_traced(function: Callable[P, R]) -> Callable[P, R]:
+    """For what float32 can do, if less well. A transformation keeps JAX's setting."""
+    plain = in_float64(function)
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
+        return (function if under_transformation() else plain)(*args, **kwargs)
+
+    return wrapper
+
+
+def computing_with(*values: PyTree) -> tuple[ModuleType, Any]:
+    """`jax.numpy` and the values under a transformation. Else NumPy, which compiles nothing."""
+    return (
+        (jnp, jax.tree.map(jnp.asarray, values))
+        if under_transformation()
+        else (np, on_host(values))
+    )
 
 
 def _cast(tree: PyTree, dtype: DTypeLike) -> PyTree:

@@ -6,7 +6,7 @@ import functools
 import inspect
 import reprlib
 import typing
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -104,6 +104,10 @@ class Value(eqx.Module):
         """An equivalent value that more batches have the kind and shape of; see `standard_form`."""
         return self
 
+    def recorded(self, prices: jax.ShapeDtypeStruct, periods: int) -> "Value":
+        """With its user's functions `Recorded`, for a node's prices in a tree of so many periods."""
+        return self
+
     def __check_init__(self) -> None:
         batch_shape(self)
         enforce(_own_rules(on_host(self)))
@@ -144,18 +148,23 @@ def all_rules(tree: PyTree) -> Iterator[Rule]:
         yield from _own_rules(tree)
 
 
-def standard_form(tree: PyTree, pad: bool) -> PyTree:
-    """Values of NumPy arrays in the form that compiles least often. `pad` lengthens their lists."""
+def rebuilt(tree: PyTree, change: Callable[[Value], Value]) -> PyTree:
+    """With each value changed, innermost first."""
     if isinstance(tree, tuple):
-        return tuple(standard_form(item, pad) for item in tree)
+        return tuple(rebuilt(item, change) for item in tree)
     if not isinstance(tree, Value):
         return tree
     inner = {
-        name: standard_form(getattr(tree, name), pad)
+        name: rebuilt(getattr(tree, name), change)
         for name in ranks(type(tree))
         if isinstance(getattr(tree, name), Value | tuple)
     }
-    return (updated(tree, **inner) if inner else tree).standard(pad)
+    return change(updated(tree, **inner) if inner else tree)
+
+
+def standard_form(tree: PyTree, pad: bool) -> PyTree:
+    """Values of NumPy arrays in the form that compiles least often. `pad` lengthens their lists."""
+    return rebuilt(tree, lambda value: value.standard(pad))
 
 
 def assembled(kind: type[V], /, **fields: object) -> V:

@@ -4,13 +4,14 @@ import abc
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxtree.core.functions import NodeFunction, at_each_node
 from jaxtree.core.rules import Rule
 from jaxtree.core.types import Numbers
-from jaxtree.core.values import Value, as_numbers
+from jaxtree.core.values import Value, as_numbers, updated
 
 
 class Past(NamedTuple):
@@ -29,6 +30,11 @@ class Past(NamedTuple):
     last_mean: Any
     last_std: Any
     last_score: Any
+
+    @classmethod
+    def outlines(cls, prices: jax.ShapeDtypeStruct, periods: int) -> list["Past"]:
+        """The shapes that a rule is given at each stage."""
+        return [cls(stage, prices, prices, prices, prices, prices) for stage in range(periods)]
 
 
 PerAsset = Sequence[Array]
@@ -129,6 +135,10 @@ class Conditional(Dependence):
 
     def __init__(self, function: Callable[[Past, Array, Array], tuple[Numbers, Numbers]]) -> None:
         self.function = NodeFunction(function)
+
+    def recorded(self, prices: jax.ShapeDtypeStruct, periods: int) -> "Conditional":
+        calls = ((past, prices, prices) for past in Past.outlines(prices, periods))
+        return updated(self, function=self.function.recorded_for(*calls))
 
     def conditional(self, past: Past, mean: PerAsset, std: PerAsset) -> tuple[PerAsset, PerAsset]:
         def at_node(mean: Array, std: Array, *known: Array) -> tuple[list[Array], ...]:

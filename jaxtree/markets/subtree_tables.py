@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 from jaxtree.core.functions import NodeFunction, at_each_node
 from jaxtree.core.hashing import scramble
 from jaxtree.core.types import Numbers
-from jaxtree.core.values import as_numbers
+from jaxtree.core.values import as_numbers, updated
 from jaxtree.markets.dependence import Past
 from jaxtree.markets.subtree import Branches, Subtree
 
@@ -72,6 +72,10 @@ class SubtreeGrid(SubtreeTable):
         super().__init__(subtrees)
         self.axes = {name: as_numbers(name, points, 1) for name, points in axes.items()}
         self.names, self.rule = tuple(axes), NodeFunction(rule)
+
+    def recorded(self, prices: jax.ShapeDtypeStruct, periods: int) -> "SubtreeGrid":
+        calls = ((past,) for past in Past.outlines(prices, periods))
+        return updated(self, rule=self.rule.recorded_for(*calls))
 
     def choose(self, past: Past, tag: UInt32[Array, "*nodes"]) -> Array:
         def at_node(*known: Array) -> Any:

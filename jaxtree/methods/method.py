@@ -77,8 +77,18 @@ class Theta(enum.Enum):
     """From vega and the rhos, where the life matters only times the variance and the rates."""
 
 
+class Second(enum.Enum):
+    """How second derivatives of the price are found."""
+
+    AUTODIFF = enum.auto()
+    """By differentiating twice, which is right only if the value is smooth in everything."""
+    BUMP = enum.auto()
+    """As differences of first ones. Without a `spot_bump`, the value is still smooth in the spot."""
+    NONE = enum.auto()
+
+
 class Differentiation(NamedTuple):
-    """How `greeks` treats a method. By default it differentiates `value`, and twice for gamma."""
+    """How a method's derivatives are taken. By default they are all those of `value`."""
 
     theta: Theta = Theta.SHIFT
     spot_bump: Float[Array, "#options assets"] | None = None
@@ -89,6 +99,7 @@ class Differentiation(NamedTuple):
     """`spot_greeks(option, market, runner, with_error)`, if it has its own delta and gamma."""
     in_turn: bool = False
     """Whether to take derivatives one by one, since `vmap` would turn updates into scatters."""
+    second: Second = Second.AUTODIFF
 
 
 class Method(eqx.Module, Generic[M]):

@@ -3,14 +3,15 @@
 import abc
 import functools
 from collections.abc import Callable, Iterator
-from typing import TypeVar
+from typing import Any
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from jaxtree.contracts.option import Option
-from jaxtree.core.batches import replace_where
 from jaxtree.core.rules import Rule, is_traced, on_host
 from jaxtree.core.slices import Runner
 from jaxtree.markets.diffusing import Diffusing
@@ -26,37 +27,28 @@ from jaxtree.methods.method import (
 )
 from jaxtree.methods.tuning import Size, Tuning
 
-Result = TypeVar("Result")
 Case = tuple[Array, Method]
-"""A mask of the options of a tile, and the method that they need."""
-Route = tuple[Method, np.ndarray]
+"""A mask of the options of a batch, and their method."""
 
 
 class Routed(Method[M]):
-    """Solves a whole tile by its `usual` method, and then gathers the options that need another.
-
-    A plain call knows its numbers, and sends each option straight to its own method.
-    """
+    """Sends most options to its `usual` method, and the others to ones that cost more."""
 
     usual: eqx.AbstractVar[Method]
 
     @abc.abstractmethod
     def exceptions(self, option: Option, market: M) -> list[Case]:
-        """A later one overrules an earlier one."""
+        """For NumPy or JAX arrays. No option is in two of them."""
 
     @abc.abstractmethod
     def narrowed(self, option: Option, market: M) -> Method:
         """A method that compiles sooner and gives the same results, by the untraced numbers."""
 
-    @abc.abstractmethod
-    def routes(self, option: Option, market: M, options: int) -> list[Route]:
-        """For a batch of NumPy arrays: each method, with the indices of its own options."""
-
     def value(self, option: Option, market: M, runner: Runner) -> Array:
-        return self.by_cases(lambda method, *tile: method.value(*tile, runner), option, market)
+        return self._selected(lambda method: method.value(option, market, runner), option, market)
 
     def estimate(self, option: Option, market: M, runner: Runner) -> Estimate:
-        return self.by_cases(lambda method, *tile: method.estimate(*tile, runner), option, market)
+        return self._selected(lambda m: m.estimate(option, market, runner), option, market)
 
     def size(self, option: Option, market: M) -> Size:
         return self.usual.size(option, market)
@@ -64,13 +56,27 @@ class Routed(Method[M]):
     def differentiation(self, option: Option, market: M) -> Differentiation:
         return self.usual.differentiation(option, market)
 
-    def by_cases(self, verb: Callable[..., Result], option: Option, market: M) -> Result:
-        """`verb(method, option, market)`, with each option's own method."""
-        exceptions = self.exceptions(option, market)
-        results = verb(self.usual, option, market)
-        for mask, method in exceptions:
-            results = replace_where(mask, functools.partial(verb, method), results, option, market)
+    def _selected(self, verb: Callable[[Method], Any], option: Option, market: M) -> Any:
+        """Only for a method that wraps this one. The verbs run each of the `cases` by itself."""
+        results = verb(self.usual)
+        for mask, method in self.exceptions(option, market):
+            results = jax.tree.map(functools.partial(jnp.where, mask), verb(method), results)
         return results
+
+
+def cases(method: Method, option: Option, market: Market) -> list[Case]:
+    """The methods that a batch comes down to, with the usual one first. Each option has one."""
+    rest: Any = np.ones(1, bool)
+    if not isinstance(method, Routed):
+        return [(rest, method)]
+    exceptions = method.exceptions(option, market)
+    for mask, _ in exceptions:
+        rest = rest & ~mask
+    return [
+        (mask & own, simplest)
+        for mask, simpler in [(rest, method.usual), *exceptions]
+        for own, simplest in cases(simpler, option, market)
+    ]
 
 
 class Refined(Routed[Diffusing]):
@@ -102,10 +108,6 @@ class Refined(Routed[Diffusing]):
 
     def exceptions(self, option: Option, market: Diffusing) -> list[Case]:
         return [(self.is_hard(option, market), self.fine)]
-
-    def routes(self, option: Option, market: Diffusing, options: int) -> list[Route]:
-        hard = np.broadcast_to(self.is_hard(option, market), options)
-        return [(self.usual, np.flatnonzero(~hard)), (self.fine, np.flatnonzero(hard))]
 
     def narrowed(self, option: Option, market: Diffusing) -> Method:
         hard = self.is_hard(*on_host((option, market)))

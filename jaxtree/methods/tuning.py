@@ -4,8 +4,6 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
-
 from jaxtree.core.memory import device_memory
 
 MOST_NODES = 2e12
@@ -35,8 +33,10 @@ class Tuning(NamedTuple):
     """How many options to value at once; None is as many as their memory lets fit the cache."""
     free_lanes: int = 1
     """A tile of so many options takes about as long as one, so none is compiled shorter."""
-    order: Callable[..., np.ndarray] | None = None
-    """`order(option, market, options)` sorts a NumPy batch, so that like options share a tile."""
+    sort_keys: Callable[..., list] | None = None
+    """`sort_keys(option, market)` for `lexsort`, in NumPy or JAX: like options then share a tile."""
+    forward_inputs: int = 1
+    """Up to so many numbers of an option, derivatives are carried forward and need no tape."""
     shares: tuple[str, ...] = ()
     """Fields that a tile holds once if the batch does, since much work depends on them alone."""
     pads_dates: bool = True

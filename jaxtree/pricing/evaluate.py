@@ -6,13 +6,14 @@ from typing import Any
 from jaxtree.contracts.option import Option
 from jaxtree.core.batches import promote
 from jaxtree.core.compilation.programs import under_transformation
+from jaxtree.core.functions import with_functions_recorded
 from jaxtree.core.slices import Runner
 from jaxtree.core.values import batch_shape
 from jaxtree.markets.market import Fit, Market, as_market
 from jaxtree.methods.method import Kernel, Method, admit
 from jaxtree.pricing.defaults import default_method
 from jaxtree.pricing.plain import PlainBatch
-from jaxtree.pricing.traced import run_traced
+from jaxtree.pricing.traced.run import run_traced
 
 
 def evaluate(
@@ -29,11 +30,16 @@ def evaluate(
     market = as_market(market)
     method = admitted(method, option, market, *extras)
     struck = option if option.schedule is None else option.struck(market.spots)
-    inputs = struck, market.until(option.maturity), *extras
+    inputs = recorded((struck, market.until(option.maturity), *extras), market)
     if under_transformation():
         return run_traced(kernel, method, runner, promote(inputs))
     batch = PlainBatch(method, runner, inputs)
     return batch.shaped(batch.run(kernel))
+
+
+def recorded(inputs: tuple, market: Market) -> tuple:
+    """The inputs, with the user's functions in them as they are now."""
+    return with_functions_recorded(inputs, market.assets, getattr(market, "periods", 0))
 
 
 def admitted(method: Method | None, option: Option, market: Market, *extras: Any) -> Method:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxtree.contracts.payoffs import FunctionPayoff
+from jaxtree.core.functions import with_functions_recorded
 from jaxtree.core.numerics import capped_exp, root
 from jaxtree.core.rules import Rule, enforce, on_host, rounding, whole_number
 from jaxtree.core.slices import Runner
@@ -52,7 +53,8 @@ def expectation(
     nodes = (whole_number("steps", steps) + 1) ** len(mean)
     if not force and not fits(size := Size(nodes, 0, f"{count(nodes)} nodes")):
         raise too_large(size, "use fewer steps")
-    value = _expectation(FunctionPayoff(function), mean, cov, int(steps), lognormal)
+    payoff, *_ = with_functions_recorded((FunctionPayoff(function), mean, cov), len(mean))
+    value = _expectation(payoff, mean, cov, int(steps), lognormal)
     return jnp.where(least >= -slack, value, jnp.nan)
 
 

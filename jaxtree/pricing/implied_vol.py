@@ -1,5 +1,6 @@
 """The verb `implied_vol`."""
 
+import functools
 from typing import NamedTuple, Self
 
 import jax
@@ -9,21 +10,26 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
 from jaxtree.contracts.option import Option
-from jaxtree.core.batches import length, promote, take
+from jaxtree.contracts.payoffs import Call
+from jaxtree.core.batches import flatten, length, promote, take
 from jaxtree.core.compilation.programs import under_transformation
 from jaxtree.core.host import namespace
-from jaxtree.core.rules import satisfied
+from jaxtree.core.numerics import divide
 from jaxtree.core.slices import Progress, Runner
 from jaxtree.core.solvers.roots import implicit_root
 from jaxtree.core.types import Numbers
-from jaxtree.core.values import as_numbers, updated
+from jaxtree.core.values import as_numbers, batch_shape, updated
 from jaxtree.markets.black_scholes import BlackScholes
+from jaxtree.markets.diffusing import Diffusing
+from jaxtree.markets.local_vol import LocalVol
+from jaxtree.markets.market import Fit, Market, as_market
+from jaxtree.markets.scenario import ScenarioMarket
 from jaxtree.methods.analytic.closed_form import ClosedForm
 from jaxtree.methods.method import Method
 from jaxtree.pricing import plain
-from jaxtree.pricing.evaluate import admitted
-from jaxtree.pricing.price import price_tile
-from jaxtree.pricing.traced import run_traced
+from jaxtree.pricing.evaluate import admitted, recorded
+from jaxtree.pricing.price import price, price_tile
+from jaxtree.pricing.traced.run import is_valid, run_traced, traced
 from jaxtree.pricing.vol_search import (
     FirstGuess,
     SearchResult,
@@ -69,7 +75,7 @@ class ImpliedVol(_Outcome):
 def implied_vol(
     quote: Numbers,
     option: Option,
-    market: BlackScholes,
+    market: Market | Fit,
     method: Method | None = None,
     *,
     mesh: Mesh | None = None,
@@ -78,23 +84,43 @@ def implied_vol(
 ) -> ImpliedVol:
     """The flat volatility at which `price(option, market, method)` equals `quote`.
 
-    The market's own volatility plays no part. A quote without a solution gets a status and does
-    not stop the batch. Derivatives come from the implicit function theorem.
+    Any market of one asset will do, or a fit: it gives the spot, the rates and the dividends, and
+    its own volatility plays no part. A quote without a solution gets a status and does not stop
+    the batch. Derivatives come from the implicit function theorem.
 
     Args:
         quote: prices, which broadcast with the batch axes of `option` and `market`.
     """
     if isinstance(quote, Option):
         raise TypeError("quote is an Option: call implied_vol(quote, option, market)")
-    if not isinstance(market, BlackScholes):
-        raise TypeError(f"market is a {type(market).__name__}: implied_vol needs a BlackScholes")
-    inputs = option, updated(market, vol=as_numbers("vol", 0.0)), as_numbers("quote", quote)
+    flat = _without_volatility(as_market(market), option)
+    inputs = option, flat, as_numbers("quote", quote)
     method, runner = admitted(method, *inputs), Runner(mesh, progress, tile)
+    inputs = recorded(inputs, flat)
     if under_transformation():
-        return run_traced(_invert_tile, method, runner, promote(inputs))
+        return traced(_invert_traced, method, runner, promote(inputs))
     batch = plain.PlainBatch(method, runner, inputs)
     with np.errstate(all="ignore"):
         return batch.shaped(_invert_on_host(batch))
+
+
+def _without_volatility(market: Market, option: Option) -> BlackScholes:
+    """The `BlackScholes` market with this one's forwards and discount factors."""
+    if market.assets != 1:
+        raise TypeError(f"the market has {market.assets} assets: implied_vol needs one")
+    if isinstance(market, ScenarioMarket):
+        life, spot = option.maturity, market.spot[..., 0]
+        prepaid = price(Option(Call(0), life), market)
+        return BlackScholes(spot, 0.0, market.rate, divide(jnp.log(spot / prepaid), life))
+    if not isinstance(market, Diffusing):
+        raise TypeError(f"market is a {type(market).__name__}: implied_vol cannot tell its carry")
+    (asset,) = market.each_asset
+    if isinstance(asset, BlackScholes):
+        return updated(asset, vol=as_numbers("vol", 0.0))
+    dividends = asset.dividends
+    if isinstance(asset, LocalVol) and dividends is not None and dividends.model == "spot":
+        dividends = updated(dividends, model="escrowed")
+    return BlackScholes(asset.spot, 0.0, asset.rate, asset.payout, dividends)
 
 
 def _invert_on_host(batch: plain.PlainBatch) -> ImpliedVol:
@@ -130,27 +156,32 @@ def _start_tile(
     return first_guess(option, market, quote)
 
 
-def _invert_tile(
-    method: Method, runner: Runner, option: Option, market: BlackScholes, given: Array
-) -> ImpliedVol:
-    size = length((option, market, given))
-    quote = jnp.broadcast_to(jnp.where(jnp.isfinite(given), given, 0.0), (size,))
+@functools.partial(jax.jit, static_argnums=1)
+def _invert_traced(method: Method, runner: Runner, inputs: tuple) -> tuple[ImpliedVol, Array]:
+    """The same rounds. An option that is solved gets a volatility of NaN, and so costs nothing."""
+    shape, size = batch_shape(inputs), length(inputs)
+    option, market, given = flatten(inputs)
+    quote = jnp.broadcast_to(jnp.where(jnp.isfinite(given), given, 0.0), size)
     fixed = jax.lax.stop_gradient((option, market, quote))
 
-    def attempt(vol: Array) -> tuple[Array, Array]:
-        tile = fixed[0], updated(fixed[1], vol=vol)
-        return method.value(*tile, Runner(reversible=False)), satisfied(method.rules(*tile))
+    def value(option: Option, market: BlackScholes, vol: Array) -> Array:
+        return run_traced(price_tile, method, runner, (option, updated(market, vol=vol)))
 
-    def excess(vol: Array) -> Array:
-        return method.value(option, updated(market, vol=vol), runner) - quote
+    def attempt(vol: Array) -> tuple[Array, Array]:
+        prices = value(*fixed[:2], vol)
+        return prices, ~jnp.isnan(prices)
 
     search = VolSearch(attempt, fixed[1].spot, fixed[2], method.tuning(option, market).noise)
     found = search.rising(first_guess(*fixed)) if rises_with_vol(option) else search.surveyed()
-    result = _result(found, given)
-    solved = result.status == Status.SOLVED
-    return _result(
-        found._replace(vol=implicit_root(excess, jnp.where(solved, found.vol, 0.3))), given
-    )
+    usable = is_valid(method, option, market)
+    solved = usable & (found.status == Status.SOLVED)
+
+    def excess(vol: Array) -> Array:
+        return jnp.where(solved, value(option, market, vol) - quote, vol)
+
+    vol = implicit_root(excess, jnp.where(solved, found.vol, 0.3))
+    result = _result(found._replace(vol=vol), jnp.where(usable, given, jnp.nan))
+    return jax.tree.map(lambda array: array.reshape(shape), result), usable.all()
 
 
 def _result(found: SearchResult, quote: Array) -> ImpliedVol:

@@ -26,7 +26,7 @@ from jaxtree.core.threads import Turns, cores, side_by_side
 from jaxtree.core.values import all_rules, batch_shape, labelled_leaves, standard_form
 from jaxtree.markets.market import Market
 from jaxtree.methods.method import Kernel, Method, options_in_cache
-from jaxtree.methods.refined import Route, Routed
+from jaxtree.methods.refined import cases
 from jaxtree.methods.tuning import Size, Tuning
 
 _SLAB_OPTIONS, _SLAB_TILES = 2**15, 64
@@ -87,21 +87,18 @@ def attempt(kernel: Kernel, method: Method, runner: Runner, whole: tuple) -> tup
     return jax.tree.map(lambda *arrays: np.concatenate(arrays)[order], *parts)
 
 
-def _routes(method: Method, batch: tuple[Option, Market], options: int) -> list[Route]:
-    """The simplest method for each option, and the best order of its options."""
-    if not isinstance(method, Routed):
-        order = method.tuning(*batch).order
-        return [(method, np.arange(options) if order is None else order(*batch, options))]
+def _routes(
+    method: Method, batch: tuple[Option, Market], options: int
+) -> list[tuple[Method, np.ndarray]]:
+    """Each method that the batch needs, with its own options in their best order."""
     found = []
-    for simpler, chosen in method.routes(*batch, options):
-        if simpler is method:  # it keeps those that its rules will refuse
-            found.append((method, chosen))
-        elif len(chosen) == options:
-            return _routes(simpler, batch, options)
-        elif len(chosen):
-            own = _routes(simpler, take(batch, chosen), len(chosen))
-            found += [(simplest, chosen[order]) for simplest, order in own]
-    return [route for route in found if len(route[1])]
+    for mask, simplest in cases(method, *batch):
+        chosen = np.flatnonzero(np.broadcast_to(mask, options))
+        if len(chosen) > 1 and (sort_keys := simplest.tuning(*batch).sort_keys) is not None:
+            keys = [np.broadcast_to(key, options)[chosen] for key in sort_keys(*batch)]
+            chosen = chosen[np.lexsort(keys)]
+        found.append((simplest, chosen))
+    return [route for route in found if len(route[1])] or found[:1]
 
 
 class _SlabLayout(NamedTuple):

@@ -17,7 +17,7 @@ from jaxtree.markets.scenario import ScenarioMarket
 from jaxtree.markets.subtree import Subtree
 from jaxtree.markets.subtree_tables import SubtreeTable
 
-_DATES = ("maturity", "start", "end", "times", "fixings")
+DATES = ("maturity", "start", "end", "times", "fixings")
 
 
 def shifted_one_asset(
@@ -29,7 +29,7 @@ def shifted_one_asset(
     elapsed: Array | None = None,
 ) -> tuple[Option, OneAsset]:
     if elapsed is not None:
-        option = map_named(lambda date: date - elapsed, _DATES, option)
+        option = map_named(lambda date: date - elapsed, DATES, option)
     return option, _moved(market, vol, rate, div_yield, elapsed)
 
 
@@ -67,7 +67,7 @@ def shifted(option: Option, market: Market, by: Shifts) -> tuple[Option, Market]
     else:
         names = [name for name in by._fields if name != "elapsed"]
         moved = {name: getattr(market, name) + getattr(by, name) for name in names}
-    return map_named(age, _DATES, option), updated(market, **moved)
+    return map_named(age, DATES, option), updated(market, **moved)
 
 
 def _shifted_scenarios(option: Option, market: ScenarioMarket, by: Shifts) -> tuple[Option, Market]:
@@ -89,7 +89,7 @@ def _shifted_scenarios(option: Option, market: ScenarioMarket, by: Shifts) -> tu
     laws = market.subtree
     laws = tuple(map(moved, laws)) if isinstance(laws, tuple) else moved(laws)
     sooner = map_named(
-        lambda dates: dates * jnp.expand_dims(left, range(1, dates.ndim)), _DATES, option
+        lambda dates: dates * jnp.expand_dims(left, range(1, dates.ndim)), DATES, option
     )
     return sooner, updated(
         market, spot=market.spot + by.spot, subtree=laws, rate=market.rate + by.rate

@@ -1,7 +1,5 @@
 """Delta and gamma of any method on one asset."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -11,15 +9,11 @@ from jaxtree.core.batches import common_dtype, map_named
 from jaxtree.core.slices import Runner
 from jaxtree.markets.market import Market
 from jaxtree.methods.method import Differentiation, Method, SpotGreeks
-from jaxtree.methods.refined import Routed
 
 
 def spot_greeks(
     method: Method, option: Option, market: Market, runner: Runner, with_error: bool
 ) -> SpotGreeks:
-    if isinstance(method, Routed):
-        verb = functools.partial(spot_greeks, runner=runner, with_error=with_error)
-        return method.by_cases(verb, option, market)
     own = method.differentiation(option, market).spot_greeks
     if own is None:
         return differentiated(method, option, market, runner, with_error)

@@ -35,7 +35,7 @@ from jaxtree.core.rules import Rule, enforce, on_host, rounding, whole_number
 from jaxtree.core.solvers import manifold
 from jaxtree.core.solvers.manifold import Projection, Vector
 from jaxtree.core.threads import one_blas_thread
-from jaxtree.core.values import batch_shape, typed_key
+from jaxtree.core.values import assembled, batch_shape, typed_key
 from jaxtree.markets.moments import Moments
 from jaxtree.markets.subtree import Subtree
 
@@ -115,7 +115,7 @@ def fit_subtree(
         _check_start(near, key, (branches, moments.assets))
         key = jax.random.key(0)  # nothing draws from it
     traced = under_transformation()
-    wished = None if wishes is None else NodeFunction(wishes)
+    wished = None if wishes is None else _recorded(wishes, moments, branches)
     settings = _FitOptions(branches, bool(equal_probs), starts, traced, wished, near)
     subtree, error, matched = _fit_batch(_FitBatch(settings, moments, typed_key(key)), copula)
     advice = "add branches, " + ("free the probabilities, " if equal_probs else "")
@@ -125,6 +125,13 @@ def fit_subtree(
     )
     enforce([Rule("the moment error of the best fit", error, matched, remedy)])
     return subtree
+
+
+def _recorded(wishes: Callable[[Subtree], Array], moments: Moments, branches: int) -> NodeFunction:
+    shapes = {"returns": (branches, moments.assets), "probs": (branches,)}
+    arrays = {name: jax.ShapeDtypeStruct(own, moments.std.dtype) for name, own in shapes.items()}
+    subtree = assembled(Subtree, **arrays, compounding=moments.compounding)
+    return NodeFunction(wishes).recorded_for((subtree,))
 
 
 def usual_branches(assets: int) -> int:

@@ -19,6 +19,7 @@ from jaxtree.core.values import batch_shape
 from jaxtree.markets.scenario import ScenarioMarket
 from jaxtree.markets.subtree import Subtree
 from jaxtree.methods.method import Method
+from jaxtree.pricing.evaluate import recorded
 from jaxtree.pricing.price import price
 
 _CLIMBERS = 4
@@ -57,6 +58,7 @@ def price_range(
     if any(size != 1 for size in batch_shape((option, market))):
         raise ValueError("price_range takes one option and one market, not a batch")
     price(option, market, method)  # raises for what cannot be priced
+    option, market = recorded((option, market), market)
     option, market = map_numbers(lambda array, _: array[0], flatten(promote((option, market))))
     starts, steps = whole_number("starts", starts, _CLIMBERS), whole_number("steps", steps)
     return _search(method, starts, steps, *jax.lax.stop_gradient((option, market)), key)

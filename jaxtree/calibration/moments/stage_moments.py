@@ -14,6 +14,7 @@ from jaxtyping import Array
 
 from jaxtree.core.batches import flatten, promote, with_node_axes
 from jaxtree.core.compilation.programs import program
+from jaxtree.core.functions import with_functions_recorded
 from jaxtree.core.host import broadcast
 from jaxtree.core.numerics import divide, root
 from jaxtree.core.rules import Rule, enforce, on_host
@@ -61,14 +62,14 @@ def correct(
     Args:
         mean, std: shape (periods, assets), or less; None keeps those of each period's subtree.
     """
-    market, shape = _checked(market, force), (market.periods, market.assets)
+    checked, shape = _checked(market, force), (market.periods, market.assets)
     targets = [
         None if value is None else broadcast(as_numbers(name, value), shape)
         for name, value in (("mean", mean), ("std", std))
     ]
     if (spread := targets[1]) is not None:
         enforce([Rule("std", spread, on_host(spread) > 0, "give a positive standard deviation")])
-    correction = _correction(Runner(mesh), market, *targets)
+    correction = _correction(Runner(mesh), checked, *targets)
     return dataclasses.replace(market, dependence=(*market.dependence, correction))
 
 
@@ -78,7 +79,7 @@ def _checked(market: ScenarioMarket, force: bool) -> ScenarioMarket:
     leaves = math.prod(subtree.branches for subtree in market.subtrees)
     if not force and not fits(size := Size(leaves, 0, f"{count(leaves)} leaves")):
         raise too_large(size, "use fewer periods or branches")
-    return promote(market)
+    return with_functions_recorded(promote(market), market.assets, market.periods)
 
 
 class _Powers(Visitor):

@@ -25,8 +25,9 @@ from jaxtree.calibration.surface.bootstrap import Targets, bootstrap, refitted
 from jaxtree.calibration.surface.report import SurfaceReport
 from jaxtree.contracts.option import Option
 from jaxtree.contracts.payoffs import DigitalCall
-from jaxtree.core.precision import in_float64
-from jaxtree.core.rules import on_host
+from jaxtree.core.numerics import divide, root
+from jaxtree.core.precision import computing_with, in_float64, in_float64_unless_traced
+from jaxtree.core.rules import is_traced
 from jaxtree.core.threads import one_blas_thread
 from jaxtree.core.types import Numbers
 from jaxtree.core.values import as_numbers
@@ -38,8 +39,24 @@ _POOR_FIT = 0.85
 """With a smaller share of the quotes inside their spreads, some input is likely wrong."""
 
 
+class _Same:
+    """Equal only if it holds the very same report, so that one can be static under `jit`."""
+
+    def __init__(self, report: SurfaceReport) -> None:
+        self.report = report
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and other.report is self.report
+
+    def __hash__(self) -> int:
+        return id(self.report)
+
+
 class SurfaceFit(NamedTuple):
-    """What a whole chain implies. The verbs and `Correlated` take it in place of its `market`."""
+    """What a whole chain implies. The verbs and `Correlated` take it in place of its `market`.
+
+    It is a pytree of the market's numbers, and its functions trace and differentiate.
+    """
 
     market: LocalVol
     date: datetime.date
@@ -52,26 +69,31 @@ class SurfaceFit(NamedTuple):
             f"quotes at {len(listing.maturities)} maturities, {self.report.inside:.1%} inside>"
         )
 
-    def forward(self, maturity: Numbers) -> np.ndarray:
+    def forward(self, maturity: Numbers) -> np.ndarray | Array:
+        if is_traced((self.market, maturity)):
+            return self.market.forward_price(as_numbers("maturity", maturity))
         return Carry.of(self.market).forward(maturity)
 
-    def discount(self, maturity: Numbers) -> np.ndarray:
+    def discount(self, maturity: Numbers) -> np.ndarray | Array:
+        if is_traced((self.market, maturity)):
+            return jnp.exp(self.market.log_discount(as_numbers("maturity", maturity)))
         return Carry.of(self.market).discount(maturity)
 
-    @in_float64
+    @in_float64_unless_traced
     def implied_vol(self, strike: Numbers, maturity: Numbers) -> Array:
         """Black's volatility of a European option; `maturity` is in years. They broadcast."""
         return model_vols(self.market, strike, maturity)
 
-    @in_float64
+    @in_float64_unless_traced
     def density(self, level: Numbers, maturity: Numbers) -> Array:
         """The risk-neutral density of the price at `maturity` (Breeden-Litzenberger)."""
-        level, life = np.broadcast_arrays(np.asarray(level, float), np.asarray(maturity, float))
-        width = level * np.sqrt(on_host(self.market).variance(life)) / 50
-        edges = np.maximum([level - width, level + width], 0)
-        below, above = np.asarray(price(Option(DigitalCall(edges), life), self.market))
-        density = (below - above) / np.maximum(2 * width * self.discount(life), 1e-300)
-        return jax.device_put(np.maximum(density, 0))
+        numbers = as_numbers("level", level), as_numbers("maturity", maturity)
+        xp, (market, level, life) = computing_with(self.market, *numbers)
+        width = level * root(market.variance(life)) / 50
+        edges = xp.maximum(xp.stack([level - width, level + width]), 0)
+        below, above = xp.asarray(price(Option(DigitalCall(edges), life), self.market))
+        density = divide(below - above, 2 * width * xp.exp(market.log_discount(life)))
+        return jax.device_put(xp.maximum(density, 0))
 
     @in_float64
     def market_for(self, mids: Float[Array, " quotes"]) -> LocalVol:
@@ -82,6 +104,13 @@ class SurfaceFit(NamedTuple):
         if (mids := as_numbers("mids", mids, 1)).shape != self.report.model.shape:
             raise ValueError(f"mids has shape {mids.shape}: give {len(self.report.model)} prices")
         return refitted(self.market, self.report.listing, self.report.targets, jnp.asarray(mids))
+
+
+jax.tree_util.register_pytree_with_keys(
+    SurfaceFit,
+    lambda fit: ([(jax.tree_util.GetAttrKey("market"), fit.market)], (fit.date, _Same(fit.report))),
+    lambda fixed, children: SurfaceFit(*children, fixed[0], fixed[1].report),
+)
 
 
 @in_float64

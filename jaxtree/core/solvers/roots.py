@@ -46,14 +46,14 @@ def bracketed_secant(
     Optimistix offers open and bracketed solvers, but not the pair. The ends are never evaluated, so
     without a root `x` runs into one. See `implicit_root` for derivatives.
 
-    With NumPy arrays the loop runs on the host, and gives `function` NaN for finished elements.
+    `function` gets NaN for finished elements. With NumPy arrays the loop runs on the host.
     """
 
     xp = namespace(bracket, guess)
 
     def step(s: _State) -> _State:
         x = s.root.x
-        value = function(x if xp is jnp else xp.where(s.done, np.nan, x))
+        value = function(xp.where(s.done, np.nan, x))
         secant = divide(value - s.root.value, x - s.previous)
         slope = xp.where(s.steps == 0, s.root.slope, secant)
         low, high = xp.where(value < 0, x, s.low), xp.where(value < 0, s.high, x)

@@ -27,7 +27,7 @@ from jaxtree.methods.analytic.as_put import AsPut, best_on_the_forward
 from jaxtree.methods.analytic.black import european
 from jaxtree.methods.analytic.fixed_point import Depths, Resolution
 from jaxtree.methods.method import Differentiation, Estimate, Method, Theta
-from jaxtree.methods.refined import Case, Route, Routed
+from jaxtree.methods.refined import Case, Routed
 from jaxtree.methods.tuning import Size, TooLargeError, Tuning, fits
 
 FINE = Resolution(nodes=24, quadrature=40, iterations=40, points=256)
@@ -42,6 +42,10 @@ class _FixedPointSolver(Method[BlackScholes]):
 
     def check(self, option: Option, market: Market) -> None:
         ExerciseBoundary().check(option, market)
+
+    def rules(self, option: Option, market: BlackScholes) -> Iterator[Rule]:
+        remedy = "with this yield there are two boundaries; pass method=None, or a fallback"
+        yield Rule("rate", market.rate, ~AsPut.of(option, market).needs_a_tree, remedy)
 
     def size(self, option: Option, market: BlackScholes) -> Size:
         nodes, quadrature, iterations, _ = self.resolution
@@ -150,21 +154,10 @@ class ExerciseBoundary(Routed[BlackScholes]):
 
     def rules(self, option: Option, market: BlackScholes) -> Iterator[Rule]:
         if self.fallback is None:
-            terms = AsPut.of(option, market)
-            remedy = "with this yield there are two boundaries; pass method=None, or a fallback"
-            yield Rule("rate", market.rate, ~terms.two_boundaries, remedy)
+            yield from self.usual.rules(option, market)
 
     def tuning(self, option: Option, market: BlackScholes) -> Tuning:
         return Tuning(refinement="method grid with more steps")
-
-    def routes(self, option: Option, market: BlackScholes, options: int) -> list[Route]:
-        """Without a fallback it keeps those with two boundaries, for its `rules` to refuse."""
-        terms = AsPut.of(option, market)
-        two = terms.two_boundaries if self.fallback is None else terms.needs_a_tree
-        methods = self.usual, self._fine, self.fallback or self
-        masks = ~(terms.stiff | two), terms.stiff, two
-        indices = (np.flatnonzero(np.broadcast_to(mask, options)) for mask in masks)
-        return list(zip(methods, indices, strict=True))
 
     def narrowed(self, option: Option, market: BlackScholes) -> Method:
         """Two boundaries take both a negative rate and a negative yield."""

@@ -10,6 +10,7 @@ back on a window of nodes (`rollback.py`), past its dates (`events.py`) and alon
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar
 
@@ -37,6 +38,7 @@ from jaxtree.methods.method import (
     Differentiation,
     Estimate,
     Method,
+    Second,
     SpotGreeks,
     Theta,
     check_size,
@@ -133,7 +135,10 @@ class Binomial(Method[BlackScholes]):
         """Shifting a barrier's dates moves them among the stages, which is noisy."""
         dated = any(barrier.times is not None for barrier in option.barriers)
         theta = Theta.EQUATION if dated else Theta.SHIFT
-        return Differentiation(theta, spot_greeks=self._spot_greeks, in_turn=True)
+        # A move of whole nodes leaves the kinks where they were among them.
+        spacing = 2 / self.steps**0.5
+        bump = spacing * math.ceil(0.1 / spacing) * root(market.variances(option.maturity))
+        return Differentiation(theta, bump, None, self._spot_greeks, True, Second.BUMP)
 
     def _spot_greeks(
         self, option: Option, market: BlackScholes, runner: Runner, with_error: bool

@@ -10,13 +10,12 @@ from typing import ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from jaxtree.contracts.option import Option
 from jaxtree.core import smoothing
 from jaxtree.core.batches import length
-from jaxtree.core.host import counted
+from jaxtree.core.host import counted, namespace
 from jaxtree.core.memory import working_bytes
 from jaxtree.core.numerics import divide, larger
 from jaxtree.core.rules import whole_number
@@ -33,7 +32,7 @@ from jaxtree.methods.finite_difference.dates import Interval, TimeSteps
 from jaxtree.methods.finite_difference.mesh import meshes
 from jaxtree.methods.finite_difference.method import FiniteDifference
 from jaxtree.methods.finite_difference.rollback import held_fixed
-from jaxtree.methods.method import Differentiation, Method, Theta
+from jaxtree.methods.method import Differentiation, Method, Second, Theta
 from jaxtree.methods.refined import Refined
 from jaxtree.methods.tuning import Size, Tuning, count
 
@@ -103,10 +102,11 @@ class Grid(FiniteDifference[Diffusing]):
         """A solve goes row by row, and a short row costs nearly as much as a longer one."""
         tile = working_bytes(2**20) // self.size(option, market).memory
         free_lanes = 32 if counted(*option.dates) <= _MANY_DATES else 1
-        return Tuning(max(48 if market.has_smile else 16, tile), free_lanes, _by_dates, noise=5e-8)
+        tile = max(48 if market.has_smile else 16, tile)
+        return Tuning(tile, free_lanes, _by_dates, forward_inputs=3, noise=5e-8)
 
     def differentiation(self, option: Option, market: Diffusing) -> Differentiation:
-        return Differentiation(Theta.EQUATION)
+        return Differentiation(Theta.EQUATION, second=Second.BUMP)
 
     def discretise(self, option: Option, market: Diffusing) -> "OneFactor":
         (leg,) = market.each_asset
@@ -183,16 +183,15 @@ class OneFactor(OnAssets):
         return by_parity(option, values._replace(layers=layers))
 
 
-def _by_dates(option: Option, market: Diffusing, options: int) -> np.ndarray:
+def _by_dates(option: Option, market: Diffusing) -> list[Array | float]:
     """A tile takes as long as its longest option, so those with as many dates go together."""
-    maturity = np.broadcast_to(option.maturity, options)
-    intervals, last = np.zeros(len(maturity), int), np.zeros_like(maturity)
+    xp, maturity = namespace(option, market), option.maturity
+    intervals, last = 0, 0 * maturity
     for times in (*option.dates, *market.each_asset[0].dates):
-        due = (times < maturity[:, None]) & (np.diff(times, prepend=0) != 0)
-        intervals, last = intervals + due.sum(1), np.maximum(last, (due * times).max(1, initial=0))
+        due = (times < maturity[:, None]) & (xp.diff(times, prepend=0) != 0)
+        intervals, last = intervals + due.sum(1), xp.maximum(last, (due * times).max(1, initial=0))
     threshold = option.plain_threshold
-    side = np.broadcast_to(0 if threshold is None else threshold.side, options)
-    return np.lexsort((last / np.maximum(maturity, 1e-30), intervals, side))
+    return [divide(last, maturity), intervals, 0 if threshold is None else threshold.side]
 
 
 def _is_hard(option: Option, market: Diffusing) -> Array:

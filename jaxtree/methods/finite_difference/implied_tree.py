@@ -25,7 +25,7 @@ from jaxtree.methods.finite_difference.conditions import Observation, at_maturit
 from jaxtree.methods.finite_difference.dates import Date
 from jaxtree.methods.finite_difference.dupire import Line, stepped
 from jaxtree.methods.finite_difference.rollback import held_fixed
-from jaxtree.methods.method import Differentiation, Estimate, Method, Theta
+from jaxtree.methods.method import Differentiation, Estimate, Method, Second, Theta
 from jaxtree.methods.tuning import Size, Tuning, count
 
 _INTERVALS, _CORE, _REACH = 576, 0.002, 9.0
@@ -72,14 +72,14 @@ class ImpliedTree(Method[LocalVol]):
     def tuning(self, option: Option, market: LocalVol) -> Tuning:
         known = option.payoff.threshold is not None  # else each node is sampled many times
         tile = working_bytes(2**20) // (2**12 if known else 2**17)
-        return Tuning(tile, free_lanes=16, order=self._order)
+        return Tuning(tile, free_lanes=16, sort_keys=self._sort_keys)
 
-    def _order(self, option: Option, market: LocalVol, options: int) -> np.ndarray:
+    def _sort_keys(self, option: Option, market: LocalVol) -> list[Array]:
         """A tile goes as far as its longest option, so like maturities go together."""
-        return np.argsort(np.broadcast_to(option.maturity, options), kind="stable")
+        return [option.maturity]
 
     def differentiation(self, option: Option, market: LocalVol) -> Differentiation:
-        return Differentiation(Theta.EQUATION)
+        return Differentiation(Theta.EQUATION, second=Second.BUMP)
 
     def value(self, option: Option, market: LocalVol, runner: Runner) -> Array:
         return _value(option, market, 1)

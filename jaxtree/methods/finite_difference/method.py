@@ -29,7 +29,7 @@ from jaxtree.methods.extrapolation import second_order_error, second_order_limit
 from jaxtree.methods.finite_difference import conditions
 from jaxtree.methods.finite_difference.conditions import Observation, Values
 from jaxtree.methods.finite_difference.dates import Date
-from jaxtree.methods.method import Estimate, Method, check_size
+from jaxtree.methods.method import Differentiation, Estimate, Method, Second, check_size
 from jaxtree.methods.stencil import is_exercised
 
 D = TypeVar("D", bound=Diffusing)
@@ -77,6 +77,9 @@ class FiniteDifference(Method[D]):
 
     def rules(self, option: Option, market: D) -> Iterator[Rule]:
         return market.dividend_rules(option.maturity)
+
+    def differentiation(self, option: Option, market: D) -> Differentiation:
+        return Differentiation(second=Second.BUMP)
 
     def value(self, option: Option, market: D, runner: Runner) -> Array:
         return self._on_grids(2, option, market, runner).price

@@ -37,6 +37,7 @@ from jaxtree.methods.method import (
     Estimate,
     Feature,
     Method,
+    Second,
     options_in_cache,
     traced_once,
 )
@@ -217,7 +218,8 @@ class Lattice(Method[MultiBlackScholes]):
         # A move of whole nodes leaves the kinks where they were among them.
         spacing = 0.1 if self.smooth else 2 / math.sqrt(self._plans(market)[0].steps)
         deviations = min(0.3, spacing * math.ceil(0.1 / spacing))
-        return Differentiation(spot_bump=deviations * market.vol * root(option.maturity[..., None]))
+        bump = deviations * market.vol * root(option.maturity[..., None])
+        return Differentiation(spot_bump=bump, second=Second.BUMP)
 
     @property
     def _lattices(self) -> int:

@@ -36,7 +36,7 @@ from jaxtree.markets.diffusing import Diffusing
 from jaxtree.markets.market import Market
 from jaxtree.markets.scenario import ScenarioMarket
 from jaxtree.methods import induction
-from jaxtree.methods.method import Differentiation, Estimate, Feature, Method, check_size
+from jaxtree.methods.method import Differentiation, Estimate, Feature, Method, Second, check_size
 from jaxtree.methods.monte_carlo import duality, longstaff_schwartz
 from jaxtree.methods.monte_carlo.construction import MOST_COMPONENTS, PathConstruction
 from jaxtree.methods.monte_carlo.indicators import date_spacing_rules
@@ -166,7 +166,10 @@ class MonteCarlo(Method[Diffusing | ScenarioMarket]):
         bumps = (4 if option.schedule is None else 2) * market.assets
         paths = max(2**14, self._plan(option, market).paths // bumps)
         lighter = dataclasses.replace(self, paths=min(paths, self.paths or paths))
-        return Differentiation(spot_bump=self._spot_bump(option, market), for_gamma=lighter)
+        second = Second.NONE if needs_policy(option) else Second.BUMP
+        return Differentiation(
+            spot_bump=self._spot_bump(option, market), for_gamma=lighter, second=second
+        )
 
     def _spot_bump(self, option: Option, market: Market) -> Array:
         threshold = option.payoff.threshold

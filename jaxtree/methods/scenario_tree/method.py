@@ -12,7 +12,7 @@ from jaxtree.core.rules import Rule
 from jaxtree.markets.diffusing import Diffusing
 from jaxtree.markets.market import Market
 from jaxtree.markets.scenario import ScenarioMarket
-from jaxtree.methods.method import Differentiation, Feature, M, Method
+from jaxtree.methods.method import Differentiation, Feature, M, Method, Second
 from jaxtree.methods.scenario_tree.stages import Stages, date_rules, even_times
 from jaxtree.methods.tuning import Tuning
 
@@ -29,7 +29,9 @@ class ScenarioMethod(Method[M]):
         return Tuning(shares=("returns", "probs"))
 
     def differentiation(self, option: Option, market: Market) -> Differentiation:
-        return Differentiation(spot_bump=scenario_spot_bump(self, option, market))
+        return Differentiation(
+            spot_bump=scenario_spot_bump(self, option, market), second=Second.BUMP
+        )
 
 
 def scenario_spot_bump(method: Method, option: Option, market: Market) -> Array:

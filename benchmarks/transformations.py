@@ -1,0 +1,61 @@
+"""American puts under jit, vmap and grad, in CPU time and in plain prices of the same options."""
+
+import sys
+import time
+
+import jax
+import numpy as np
+from boxes import draw, value
+from harness import describe_machine, seconds
+
+ROUNDS = 3
+EACH_WITH_GRADIENT = jax.jit(jax.vmap(jax.value_and_grad(value)))
+
+
+def cpu_seconds(contestants):
+    """The best of a few turns, after one that compiles."""
+    best = dict.fromkeys(contestants, np.inf)
+    for _ in range(1 + ROUNDS):
+        for name, function in contestants.items():
+            start = time.process_time()
+            jax.block_until_ready(function())
+            best[name] = min(best[name], time.process_time() - start)
+    return best
+
+
+def table(dividends, count):
+    print(f"{dividends} cash dividends")
+    many = draw("ordinary", 100_000, dividends)
+    compiling, compiled = seconds(lambda: EACH_WITH_GRADIENT.lower(many).compile())
+    scratch = compiled.memory_analysis().temp_size_in_bytes
+    print(f"  100,000 with gradients: {scratch / 1e6:.0f} MB of scratch, {compiling:.0f} s to compile")
+
+    book, wide = (draw(box, count, dividends) for box in ("ordinary", "wide"))
+    jitted, of_sum = jax.jit(value), jax.jit(jax.grad(lambda inputs: value(inputs).sum()))
+    times = cpu_seconds(
+        {
+            "plain": lambda: value(book),
+            "jit": lambda: jitted(book),
+            "jit(grad) of the sum": lambda: of_sum(book),
+            "jit(vmap(value_and_grad))": lambda: EACH_WITH_GRADIENT(book),
+            "plain, in the wide box": lambda: value(wide),
+            "with gradients, in the wide box": lambda: EACH_WITH_GRADIENT(wide),
+        }
+    )
+    for name, own in times.items():
+        print(f"  {name:32}{own / times['plain']:6.1f}{own / count * 1e6:9.1f} µs", flush=True)
+
+
+def a_million():
+    inputs = draw("wide", 10**6)
+    compiling, compiled = seconds(lambda: EACH_WITH_GRADIENT.lower(inputs).compile())
+    running, (prices, slopes) = seconds(lambda: compiled(inputs))
+    assert all(np.isfinite(array).all() for array in (prices, *slopes.values()))
+    print(f"a million from the wide box, with gradients: {running:.0f} s, and {compiling:.0f} to compile")
+
+
+if __name__ == "__main__":
+    describe_machine()
+    parts = {"0": lambda: table(0, 2**15), "4": lambda: table(4, 2**11), "million": a_million}
+    for name in sys.argv[1:] or parts:
+        parts[name]()

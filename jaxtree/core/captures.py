@@ -1,0 +1,89 @@
+"""What a user's function captures, as numbers of its own.
+
+JAX knows a function by its identity, so a program that was compiled for one would keep the strike
+that it then closed over. The verbs trace it again at each call, which takes about a millisecond.
+"""
+
+import dataclasses
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+from jaxtyping import Array, PyTree, PyTreeDef
+
+
+@dataclasses.dataclass(frozen=True)
+class _Trace:
+    """The function's operations for one kind of arguments. Two are equal if they read alike."""
+
+    arguments: Hashable
+    text: str
+    results: PyTreeDef  # type: ignore[valid-type]
+    jaxpr: core.Jaxpr = dataclasses.field(compare=False)
+
+
+class Recorded(eqx.Module):
+    """A function as it is now, for arguments like these, in which `ShapeDtypeStruct`s are traced.
+
+    The `source` tells apart two that read alike but have different derivatives.
+    """
+
+    captured: list[list[Array]]
+    traces: tuple[_Trace, ...] = eqx.field(static=True)
+    source: Hashable = eqx.field(static=True)
+
+    def __init__(
+        self, function: Callable[..., PyTree], source: Hashable, calls: Iterable[tuple]
+    ) -> None:
+        found = [_traced(function, arguments) for arguments in calls]
+        self.traces, self.captured = tuple(t for t, _ in found), [own for _, own in found]
+        self.source = source
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        index = [trace.arguments for trace in self.traces].index(_kind(arguments))
+        trace, arrays = self.traces[index], filter(_is_shaped, jax.tree.leaves(arguments))
+        arrays = (
+            jnp.asarray(a, v.aval.dtype) for a, v in zip(arrays, trace.jaxpr.invars, strict=True)
+        )  # type: ignore[attr-defined]
+        return trace.results.unflatten(
+            jax.core.eval_jaxpr(trace.jaxpr, self.captured[index], *arrays)
+        )
+
+
+def _is_shaped(leaf: Any) -> bool:
+    return hasattr(leaf, "shape")
+
+
+def _kind(arguments: tuple) -> Hashable:
+    leaves, structure = jax.tree.flatten(arguments)
+    return structure, tuple(leaf.shape if _is_shaped(leaf) else leaf for leaf in leaves)
+
+
+def _traced(function: Callable[..., PyTree], arguments: tuple) -> tuple[_Trace, list[Array]]:
+    shaped, fixed = eqx.partition(arguments, _is_shaped)
+    closed, results = jax.make_jaxpr(
+        lambda own: function(*eqx.combine(own, fixed)), return_shape=True
+    )(shaped)
+    jaxpr, numbers = _without_literals(closed.jaxpr)
+    trace = _Trace(_kind(arguments), str(jaxpr), jax.tree.structure(results), jaxpr)
+    captured = [c if isinstance(c, jax.Array) else np.asarray(c) for c in closed.consts]
+    return trace, [*captured, *numbers]  # type: ignore[return-value]
+
+
+def _without_literals(jaxpr: core.Jaxpr) -> tuple[core.Jaxpr, list[np.ndarray]]:
+    """Its real numbers become constants, so that another strike compiles nothing."""
+    variables, numbers = [], []
+
+    def lifted(atom: Any) -> Any:
+        if not isinstance(atom, core.Literal) or not jnp.issubdtype(atom.aval.dtype, jnp.floating):  # type: ignore[attr-defined]
+            return atom
+        variables.append(core.Var(atom.aval))
+        numbers.append(np.asarray(atom.val, atom.aval.dtype))  # type: ignore[attr-defined]
+        return variables[-1]
+
+    equations = [own.replace(invars=list(map(lifted, own.invars))) for own in jaxpr.eqns]
+    return jaxpr.replace(constvars=[*jaxpr.constvars, *variables], eqns=equations), numbers
