@@ -12,6 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import eval_jaxpr
 from jax.extend import core
 from jaxtyping import Array, PyTree, PyTreeDef
 
@@ -46,12 +47,9 @@ class Recorded(eqx.Module):
     def __call__(self, *arguments: PyTree) -> PyTree:
         index = [trace.arguments for trace in self.traces].index(_kind(arguments))
         trace, arrays = self.traces[index], filter(_is_shaped, jax.tree.leaves(arguments))
-        arrays = (
-            jnp.asarray(a, v.aval.dtype) for a, v in zip(arrays, trace.jaxpr.invars, strict=True)
-        )  # type: ignore[attr-defined]
-        return trace.results.unflatten(
-            jax.core.eval_jaxpr(trace.jaxpr, self.captured[index], *arrays)
-        )
+        variables: list[Any] = trace.jaxpr.invars
+        arrays = (jnp.asarray(a, v.aval.dtype) for a, v in zip(arrays, variables, strict=True))
+        return trace.results.unflatten(eval_jaxpr(trace.jaxpr, self.captured[index], *arrays))
 
 
 def _is_shaped(leaf: Any) -> bool:

@@ -3,14 +3,15 @@
 import functools
 import math
 import operator
-from collections.abc import Iterable
-from typing import cast
+from collections.abc import Iterable, Sequence
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import ShapedArray
 from jax.custom_derivatives import SymbolicZero
+from jax.interpreters import ad
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxtree.core.host import namespace
@@ -54,6 +55,15 @@ def dense(tangent: Array | SymbolicZero) -> Array | np.ndarray:
         return tangent
     shaped = cast(ShapedArray, tangent.aval)
     return (np if shaped.dtype == jax.dtypes.float0 else jnp).zeros(shaped.shape, shaped.dtype)
+
+
+def is_moved(tangent: Any) -> bool:
+    """In a primitive's rule: whether this tangent or cotangent may be other than 0."""
+    return not isinstance(tangent, ad.Zero) and tangent.dtype != jax.dtypes.float0
+
+
+def replaced(arrays: Sequence[Array], others: dict[int, Array]) -> list[Array]:
+    return [others.get(i, array) for i, array in enumerate(arrays)]
 
 
 def power_below(number: int) -> int:

@@ -105,7 +105,7 @@ class Value(eqx.Module):
         return self
 
     def recorded(self, prices: jax.ShapeDtypeStruct, periods: int) -> "Value":
-        """With its user's functions `Recorded`, for a node's prices in a tree of so many periods."""
+        """With the user's functions `Recorded`, for a node's prices in a tree of these periods."""
         return self
 
     def __check_init__(self) -> None:

@@ -83,8 +83,9 @@ class Second(enum.Enum):
     AUTODIFF = enum.auto()
     """By differentiating twice, which is right only if the value is smooth in everything."""
     BUMP = enum.auto()
-    """As differences of first ones. Without a `spot_bump`, the value is still smooth in the spot."""
+    """As differences of first ones, but for the spot if there is no `spot_bump`."""
     NONE = enum.auto()
+    """Not at all: asking for one raises."""
 
 
 class Differentiation(NamedTuple):
@@ -100,6 +101,8 @@ class Differentiation(NamedTuple):
     in_turn: bool = False
     """Whether to take derivatives one by one, since `vmap` would turn updates into scatters."""
     second: Second = Second.AUTODIFF
+    for_bumps: "Method | None" = None
+    """A finer method, if this one's first derivatives are too rough for their differences."""
 
 
 class Method(eqx.Module, Generic[M]):

@@ -34,7 +34,7 @@ class Tuning(NamedTuple):
     free_lanes: int = 1
     """A tile of so many options takes about as long as one, so none is compiled shorter."""
     sort_keys: Callable[..., list] | None = None
-    """`sort_keys(option, market)` for `lexsort`, in NumPy or JAX: like options then share a tile."""
+    """`sort_keys(option, market)` for `lexsort`, in NumPy or JAX, so like options share a tile."""
     forward_inputs: int = 1
     """Up to so many numbers of an option, derivatives are carried forward and need no tape."""
     shares: tuple[str, ...] = ()

@@ -43,21 +43,25 @@ class System(NamedTuple):
     def transposed(self) -> "System":
         before = jnp.concatenate([jnp.zeros_like(self.after[:1]), self.after[:-1]])
         after = jnp.concatenate([self.before[1:], jnp.zeros_like(self.before[:1])])
-        keep = self._keep + (self.before - before) + (self.after - after)
+        keep = self.keep_or_one + (self.before - before) + (self.after - after)
         return System(before, after, self.right, keep)
 
     def left(self, values: Array) -> Array:
         below, above = neighbours(values, 0)
-        return self._keep * values + self.before * (values - below) + self.after * (values - above)
+        return (
+            self.keep_or_one * values
+            + self.before * (values - below)
+            + self.after * (values - above)
+        )
 
     @property
-    def _keep(self) -> Array | int:
+    def keep_or_one(self) -> Array | int:
         return 1 if self.keep is None else self.keep
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
+@jax.custom_jvp
 def solve(
-    system: System, scale: Array, floor: Array | None = None, both_ends: bool = False
+    system: System, scale: Array, floor: Array | None = None, both_ends: Array | None = None
 ) -> Array:
     """The values, by Thomas's algorithm in a form that never subtracts, and so suits float32.
 
@@ -68,17 +72,21 @@ def solve(
     """
     system = system.scaled(scale)
     values = _solve(system, floor)
-    if both_ends and floor is not None:
-        values = larger(_solve(system.flipped(), floor[::-1])[::-1], values)
-    return values
+    if both_ends is None or floor is None:
+        return values
+
+    def from_the_other_end() -> Array:
+        return larger(_solve(system.flipped(), floor[::-1])[::-1], values)
+
+    return jax.lax.cond(both_ends, from_the_other_end, lambda: values)
 
 
 @functools.partial(solve.defjvp, symbolic_zeros=True)
-def _(both_ends: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """Nodes on the floor follow it, and the others their own equations."""
-    (system, scale, floor), values = primals, solve(*primals, both_ends)
+    (system, scale, floor, _), values = primals, solve(*primals)
     only_scaled = all(isinstance(t, SymbolicZero) for t in tangents[0][:2]) and system.keep is None
-    change, scale_change, floor_change = jax.tree.map(dense, tangents)
+    change, scale_change, floor_change = jax.tree.map(dense, tangents[:3])
 
     def residual(system: System, scale: Array) -> Array:
         return system.right - system.scaled(scale).left(values)
@@ -89,10 +97,10 @@ def _(both_ends: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
         _, right = jax.jvp(residual, (system, scale), (change, scale_change))
     system = system.scaled(scale)
     if floor is not None:
-        free = values > floor
-        keep = None if system.keep is None else jnp.where(free, system.keep, 1.0)
+        free, pull = _beside_floor(system, values, floor)
+        keep = free * system.keep_or_one + pull
         system = System(free * system.before, free * system.after, system.right, keep)
-        right = jnp.where(free, right, floor_change)
+        right = free * right + pull * floor_change
     transposed = system.transposed()
     return values, jax.lax.custom_linear_solve(
         system.left,
@@ -100,6 +108,21 @@ def _(both_ends: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
         solve=lambda _, right: _solve(system._replace(right=right), None),
         transpose_solve=lambda _, right: _solve(transposed._replace(right=right), None),
     )
+
+
+def _beside_floor(system: System, values: Array, floor: Array) -> tuple[Array, Array]:
+    """The weights of a node's own equation and of its floor, in a derivative of the values.
+
+    By smooth pasting, a derivative meets that of the floor on the exercise boundary. Taking that
+    to lie on a node would leave an error of first order, which jumps as the boundary passes one.
+    The values leave the floor as a parabola, which tells how many cells away it really is.
+    """
+    coupling = (system.before + system.after) / 2
+    excess = coupling * (values - floor) - (system.left(values) - system.right)
+    shortfall = system.keep_or_one * floor - system.right
+    cells = jnp.clip(0.5 + divide(excess, shortfall), 0, 1)
+    cells = jnp.where(shortfall > 0, cells, (excess > 0) | (coupling == 0))
+    return cells, jnp.where(cells > 0, (1 - cells) * coupling, 1.0)
 
 
 def in_two_stages(solved: Callable[[Array, float, float], Array], values: Array) -> Array:
@@ -127,7 +150,7 @@ def _eliminated(system: System) -> tuple[Array, Array]:
 
     def eliminate(state: tuple[Array, Array], row: System) -> tuple[tuple[Array, Array], tuple]:
         loose, known = state  # the node before is worth known + (1 - loose) × this one
-        kept = row._keep + row.before * loose
+        kept = row.keep_or_one + row.before * loose
         inverse = 1 / (kept + row.after)
         known = (row.right + row.before * known) * inverse
         return (kept * inverse, known), (row.after * inverse, known)

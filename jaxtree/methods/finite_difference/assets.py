@@ -1,6 +1,10 @@
 """A mesh whose factors are the levels of assets: (nodes, options), or (first, second) for a pair.
 
 No dividend moves a level, so nothing is ever interpolated but the values at the spots.
+
+A dividend does raise the floor, where the variance ends. Values bend ever more sharply towards
+that, so a derivative at fixed nodes would depend on where it falls between two. In a derivative
+the nodes therefore move with the floor, and a dividend changes each value by its slope.
 """
 
 import abc
@@ -16,8 +20,9 @@ from jaxtyping import Array
 
 from jaxtree.contracts.option import Option
 from jaxtree.core.numerics import divide, larger
+from jaxtree.core.smoothing import neighbours
 from jaxtree.markets.one_asset import PriceMap
-from jaxtree.methods.finite_difference.boundaries import PDE, by_parity
+from jaxtree.methods.finite_difference.boundaries import PDE, Gaps, by_parity, layers_of
 from jaxtree.methods.finite_difference.conditions import Observation, Values
 from jaxtree.methods.finite_difference.dates import Date, Interval, TimeSteps
 from jaxtree.methods.finite_difference.mesh import drift_time
@@ -66,32 +71,57 @@ class OnAssets(Rollback):
         time = jnp.where(self.drift_time < self.option.maturity, self.drift_time, 0)
         return [time[:, None] * np.array(_CUTS, time.dtype)]
 
-    def maps(self, time: Array, paid_before: Array) -> list[PriceMap]:
-        return [leg.price_map(time, paid_before, self.option.maturity) for leg in self.legs]
+    def floors(self, paid_before: Array) -> list[Array]:
+        maturity = self.option.maturity
+        return [leg.price_map(0 * maturity, paid_before, maturity).floor for leg in self.legs]
+
+    def maps(self, time: Array, paid_before: Array, date: Date) -> list[PriceMap]:
+        """For the nodes just before `date`, which in a derivative move with their floor."""
+        maps = [leg.price_map(time, paid_before, self.option.maturity) for leg in self.legs]
+        return [
+            own if leg.dividends is None else _following(own, floor)
+            for leg, own, floor in zip(self.legs, maps, self.floors(date.before), strict=True)
+        ]
 
     def observe(self, date: Date) -> Observation:
         before, after = (
-            [m.prices(own) for m, own in zip(self.maps(date.time, paid), self.levels, strict=True)]
+            list(map(PriceMap.prices, self.maps(date.time, paid, date), self.levels))
             for paid in (date.before, date.after)
         )
         return Observation(date, self.legs, before, after, tuple(range(len(self.legs))))
 
     def diffuse(self, values: Values, interval: Interval, reversible: bool) -> Values:
         option, (start, end, _) = self.option, interval
-        first, last = self.maps(start, end.before), self.maps(end.time, end.before)
-        variances = []
+        first, last = (self.maps(time, end.before, end) for time in (start, end.time))
+        meshes, variances = [], []
         for leg, own, levels in zip(self.legs, last, self.levels, strict=True):
-            net = larger(0.0, levels - own.floor)
+            meshes.append(larger(own.floor, levels))  # so that it ends on a price of 0
+            net = meshes[-1] - own.floor
             variances.append(net**2 * leg.local_variance(start, end.time, net))
-        pde = PDE(option, self.levels, variances, first, last, interval.middle, 0 * start)
+        pde = PDE(option, meshes, variances, first, last, interval.middle, 0 * start)
 
         scale, life = self.drift_time, end.maturity
         share = divide(interval.length, jnp.where(scale < life, larger(scale, end.time), life))
         if option.jumps:  # little time is left to smooth what an early jump leaves in gamma
             share = larger(share, divide(interval.length, end.time) ** 2)
-        values = self.stepped(by_parity(option, values), pde, interval, share, reversible)
-        discount = jnp.exp(last[0].log_discount - first[0].log_discount)
-        return jax.tree.map(lambda layer: discount * layer, by_parity(option, values))
+        values = jax.tree.map(lambda layer: pde.money * layer, by_parity(option, values))
+        values = self.stepped(values, pde, interval, share, reversible)
+        return by_parity(option, self._on_earlier_nodes(values, pde, interval))
+
+    def _on_earlier_nodes(self, values: Values, pde: PDE, interval: Interval) -> Values:
+        """In a derivative, those have moved by less: before a dividend, the floor is lower."""
+        earlier = self.floors(interval.end._replace(time=interval.start).before)
+        layers, structure = jax.tree.flatten(values)
+        gaps = [Gaps.of(levels, axis) for axis, levels in enumerate(self.levels)]
+        for axis, floor in enumerate(self.floors(interval.end.before)):
+            if self.legs[axis].dividends is None:
+                continue
+            move = jnp.where(interval.start > 0, earlier[axis], 0.0) - floor
+            move *= (interval.length > 0) * jnp.sign(_across(self.levels[axis], axis))
+            for i, layer in enumerate(layers_of(self.option, values)):
+                own = pde._replace(elapsed=1 + pde.elapsed).boundary(layer, gaps).gaps[axis]
+                layers[i] = _shifted(layers[i], own.central * _across(layers[i], axis), move)
+        return structure.unflatten(layers)
 
     def at_spots(self, values: Values) -> Values:
         """By a parabola along each axis, on the spot's own side of any boundary."""
@@ -117,6 +147,27 @@ class OnAssets(Rollback):
             return layer
 
         return jax.tree.map(at_spot, values)
+
+
+def _following(prices: PriceMap, floor: Array) -> PriceMap:
+    offset = prices.offset - (floor - jax.lax.stop_gradient(floor))
+    return prices._replace(offset=offset, floor=jax.lax.stop_gradient(prices.floor))
+
+
+def _across(values: Array, axis: int) -> Array:
+    below, above = neighbours(values, axis)
+    return above - below
+
+
+@jax.custom_jvp
+def _shifted(values: Array, slope: Array, move: Array) -> Array:
+    """The values, at nodes that lie as far off as `move` has changed."""
+    return values
+
+
+@_shifted.defjvp
+def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    return primals[0], tangents[0] + primals[1] * tangents[2]
 
 
 def barrier_obstacle(option: Option, assets: int) -> str | None:

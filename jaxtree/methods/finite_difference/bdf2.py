@@ -8,7 +8,6 @@ a tridiagonal system, with an American's floor as in Brennan and Schwartz (1977)
 Crank-Nicolson, it damps what a kink or a moving boundary stirs up, so gamma needs no further care.
 """
 
-import dataclasses
 import functools
 
 import equinox as eqx
@@ -38,20 +37,22 @@ class BDF2(eqx.Module):
     pde: PDE
     steps: Array
     most: int = eqx.field(static=True)
-    both_ends: bool = eqx.field(static=True)
+    both_ends: Array | None
 
     def __call__(self, values: Values, reversible: bool) -> Values:
         option = self.pde.option
         # A user's own code may call a library, or close over a tracer.
-        if has_functions(option) or (option.exercise.continuous and option.plain_threshold is None):
-            return self.march(values, reversible)
-        return (_differentiable_kernel if reversible else _kernel)(self, values)
+        is_foreign = option.exercise.continuous and option.plain_threshold is None
+        is_foreign |= has_functions(option)
+        if reversible or is_foreign:
+            return self.march(values, reversible, one_kernel=not is_foreign)
+        return _kernel(self, values)
 
-    def march(self, values: Values, reversible: bool) -> Values:
+    def march(self, values: Values, reversible: bool, one_kernel: bool = False) -> Values:
         gaps = Gaps.of(self.pde.levels[0])
         step = functools.partial(self._step, gaps, gaps.rates)
         state = values, jax.tree.map(jnp.zeros_like, values)
-        return march(step, state, self.steps, self.most, reversible)[0]
+        return march(step, state, self.steps, self.most, reversible, one_kernel)[0]
 
     def _step(
         self, gaps: Gaps, rates: tuple[Array, Array], state: tuple[Values, Values], done: Array
@@ -61,7 +62,9 @@ class BDF2(eqx.Module):
         length = jnp.where(self.steps > 0, end - start, 0.0)
         ratio = divide(length, start - earlier)
         weight, momentum = length * (1 + ratio) / (1 + 2 * ratio), ratio**2 / (1 + 2 * ratio)
-        now, scale = self.pde._replace(elapsed=end), weight * self.pde.variances[0]
+        # While others finish, nothing may touch an option, or its derivatives would feel them.
+        now = self.pde._replace(elapsed=end, middle=jnp.where(length > 0, self.pde.middle, 0.0))
+        scale = weight * self.pde.variances[0]
         rights, structure = jax.tree.flatten(jax.tree.map(lambda v, d: v + momentum * d, *state))
         guess = state[0].layers[0] + ratio * state[1].layers[0]
         is_american = now.option.exercise.continuous and not now.option.is_one_touch
@@ -84,18 +87,10 @@ class BDF2(eqx.Module):
 def _kernel(scheme: BDF2, values: Values) -> Values:
     """The levels and the steps are packed apart, so that they get no derivatives."""
 
-    def run(fixed: tuple[list[Array], Array], moving: tuple[PDE, Values]) -> Values:
-        (levels, steps), (pde, values) = fixed, moving
-        own = dataclasses.replace(scheme, pde=pde._replace(levels=levels), steps=steps)
+    def run(fixed: tuple, moving: tuple[PDE, Values]) -> Values:
+        (levels, steps, both_ends), (pde, values) = fixed, moving
+        own = BDF2(pde._replace(levels=levels), steps, scheme.most, both_ends)
         return own.march(values, False)
 
-    fixed = jax.lax.stop_gradient((scheme.pde.levels, scheme.steps))
+    fixed = jax.lax.stop_gradient((scheme.pde.levels, scheme.steps, scheme.both_ends))
     return as_one_kernel(run, fixed, (scheme.pde._replace(levels=[]), values))
-
-
-_differentiable_kernel = jax.custom_jvp(_kernel)
-
-
-@_differentiable_kernel.defjvp
-def _(primals: tuple[BDF2, Values], tangents: tuple[BDF2, Values]) -> tuple[Values, Values]:
-    return jax.jvp(lambda scheme, values: scheme.march(values, True), primals, tangents)

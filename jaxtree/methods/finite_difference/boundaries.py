@@ -95,8 +95,10 @@ class PDE(NamedTuple):
 
     @property
     def money(self) -> Array:
-        """What a payment now is worth at the interval's end, in whose money the values are."""
-        return jnp.exp(self.elapsed * (self.first[0].log_discount - self.last[0].log_discount))
+        """What a payment now is worth at the interval's start, in whose money values are."""
+        return jnp.exp(
+            (self.elapsed - 1) * (self.first[0].log_discount - self.last[0].log_discount)
+        )
 
     @property
     def prices(self) -> list[Array]:

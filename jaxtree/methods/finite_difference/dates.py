@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxtree.core.loops import repeat_while
+from jaxtree.core.adjoint import repeat_while
 from jaxtree.core.numerics import computed_once, root
 
 State = TypeVar("State")
@@ -89,12 +89,19 @@ def elapsed(done: Array, steps: Array, grading: Array | float) -> Array:
 
 
 def march(
-    step: Callable[[State, Array], State], state: State, steps: Array, most: int, reversible: bool
+    step: Callable[[State, Array], State],
+    state: State,
+    steps: Array,
+    most: int,
+    reversible: bool,
+    one_kernel: bool = False,
 ) -> State:
     """`step(state, done)`, until every option has done its `steps`."""
 
     def counted(both: tuple[State, Array]) -> tuple[State, Array]:
-        return step(*both), both[1] + 1
+        return step(both[0], jax.lax.stop_gradient(both[1])), both[1] + 1
 
     start = state, jnp.zeros((), steps.dtype)
-    return repeat_while(lambda both: both[1] < steps, counted, start, most, reversible)[0]
+    return repeat_while(lambda both: both[1] < steps, counted, start, most, reversible, one_kernel)[
+        0
+    ]

@@ -5,9 +5,11 @@
 for the discounted value V and the asset's level x. Steps are those of `bdf2.py`.
 """
 
+import dataclasses
+import functools
+import operator
 from typing import ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -19,10 +21,12 @@ from jaxtree.core.host import counted, namespace
 from jaxtree.core.memory import working_bytes
 from jaxtree.core.numerics import divide, larger
 from jaxtree.core.rules import whole_number
+from jaxtree.core.sealed import keeps_sealed
 from jaxtree.core.values import updated
+from jaxtree.markets.curves import Curve
 from jaxtree.markets.diffusing import Diffusing
 from jaxtree.markets.market import Market
-from jaxtree.markets.one_asset import PriceMap
+from jaxtree.markets.one_asset import OneAsset, PriceMap
 from jaxtree.methods.analytic.black import european
 from jaxtree.methods.finite_difference.assets import ON_ASSETS, OnAssets, barrier_obstacle
 from jaxtree.methods.finite_difference.bdf2 import BDF2
@@ -75,15 +79,18 @@ class Grid(FiniteDifference[Diffusing]):
     def suited_to(cls, option: Option, market: Diffusing) -> Method:
         """The default settings. A jump, or a payoff of unknown shape, needs more than a kink."""
         dates = max((times.shape[-1] for times in option.dates), default=0)
+        fine = cls(1024, 256)
         if option.schedule is not None and dates > _MANY_DATES:
             grid = cls(512, 64)
         elif option.jumps or option.plain_threshold is None:
             grid = cls(512 if dates <= 256 else 1024, 96)
         elif market.has_smile:
             grid = cls(256, 32)
+        elif option.exercise.continuous:
+            grid, fine = cls(), cls(512, 96)
         else:
-            grid = cls() if option.exercise.continuous else cls(256, 96)
-        return grid if market.has_smile else Refined(grid, cls(1024, 256), _is_hard)
+            grid, fine = cls(256, 96), cls(768, 128)
+        return grid if market.has_smile else Refined(grid, fine, _is_hard)
 
     @staticmethod
     def obstacle(option: Option, market: Market) -> str | None:
@@ -106,7 +113,9 @@ class Grid(FiniteDifference[Diffusing]):
         return Tuning(tile, free_lanes, _by_dates, forward_inputs=3, noise=5e-8)
 
     def differentiation(self, option: Option, market: Diffusing) -> Differentiation:
-        return Differentiation(Theta.EQUATION, second=Second.BUMP)
+        is_rough = option.exercise.continuous and self.nodes < _FINE_NODES
+        finer = Grid(2 * self.nodes, 2 * self.steps, force=self.force) if is_rough else None
+        return Differentiation(Theta.EQUATION, second=Second.BUMP, for_bumps=finer)
 
     def discretise(self, option: Option, market: Diffusing) -> "OneFactor":
         (leg,) = market.each_asset
@@ -119,12 +128,37 @@ class Grid(FiniteDifference[Diffusing]):
             [jnp.broadcast_to(levels, (self.nodes + 1, length((option, market))))],
             TimeSteps(quarter, max(min(2, quarter), quarter // 6), 4),
             self.nodes,
-            self.nodes >= _FINE_NODES or option.plain_threshold is None or option.jumps,
+            self._two_boundaries(option, leg),
         )
+
+    def _two_boundaries(self, option: Option, market: OneAsset) -> Array | None:
+        """Whether the tile may have them. A plain option needs a negative yield for that."""
+        if option.plain_threshold is None or option.jumps:
+            return jnp.array(True)
+        if self.nodes < _FINE_NODES:
+            return None
+        payout = market.payout.values if isinstance(market.payout, Curve) else market.payout
+        return jnp.any(payout < 0)
 
 
 class OneFactor(OnAssets):
-    both_ends: bool = eqx.field(static=True)
+    both_ends: Array | None
+    share_of_steps: Array | None = None
+
+    def fine_and_coarse(self, reversible: bool) -> list[Values]:
+        """A gradient compiles once for both, if the coarse mesh repeats its ends to be as long."""
+        if not reversible:
+            return super().fine_and_coarse(reversible)
+        (fine,), ends = self.levels, (self.nodes // 4, self.nodes // 4)
+        levels = jnp.stack([fine, jnp.pad(fine[::2], (ends, (0, 0)), "edge")])
+
+        @functools.partial(jax.checkpoint, policy=keeps_sealed, prevent_cse=False)
+        def solved(grid: tuple[Array, Array]) -> Values:
+            own = dataclasses.replace(self, levels=[grid[0]], share_of_steps=grid[1])
+            return own.solve(0, reversible)
+
+        both = jax.lax.map(solved, (levels, jnp.array([1, 0.5], fine.dtype)))
+        return [jax.tree.map(operator.itemgetter(n), both) for n in (0, 1)]
 
     def stepped(
         self, values: Values, pde: PDE, interval: Interval, share: Array, reversible: bool
@@ -132,8 +166,8 @@ class OneFactor(OnAssets):
         if self.option.continuous_triggers and self.legs[0].dates:
             values = self._cut_between_nodes(values, pde, interval)
         share = jnp.where(self._is_smooth(pde.first[0], pde.last[0]), share / 4, share)
-        scheme = BDF2(pde, self.steps.over(share), self.steps.most, self.both_ends)
-        return scheme(values, reversible)
+        steps = self.steps.over(share) * (1 if self.share_of_steps is None else self.share_of_steps)
+        return BDF2(pde, steps, self.steps.most, self.both_ends)(values, reversible)
 
     def least(self, value: Array) -> Array:
         """Early exercise is worth no less than none."""
@@ -179,6 +213,7 @@ class OneFactor(OnAssets):
             # The interval before stops moves on the barrier itself, unless the drift is away.
             away = larger(0.0, trigger.side * drift) * level
             share = jax.lax.stop_gradient(divide(away, away + jnp.abs(inside)))
+            trigger = trigger._replace(cash=pde.money * trigger.cash)
             layers = trigger.apply(layers, hit * share * trigger.open_at(option.maturity))
         return by_parity(option, values._replace(layers=layers))
 

@@ -29,6 +29,10 @@ Nodes = Float[Array, "nodes options"]
 REACH = 5.0
 """Standard deviations on each side of the spot."""
 
+_FARTHEST = 16.0
+"""A martingale grows by a factor of exp(x) with a chance of exp(-x) at most, whatever its variance.
+So a payoff that is linear far out needs no node beyond this log."""
+
 _CORE_BY_DATE, _CORE_BY_BARRIER, _LEAST_CORE = 4.0, 2.0, 0.01
 """The core is at most these multiples of the deviation up to the first date, and of the distance to
 a barrier; but no less than the last share of the life's deviation. They were found by a sweep."""
@@ -62,6 +66,8 @@ def meshes(option: Option, legs: list[OneAsset], core: float, intervals: int) ->
     side = 1 if threshold is None else threshold.side
     places = side * jnp.asarray(np.linspace(-1, 1, intervals + 1)[:, None], maturity.dtype)
     least, farthest = representable(maturity.dtype)
+    if option.payoff.threshold is not None:
+        farthest = min(farthest, _FARTHEST)
 
     def levels(asset: int, leg: OneAsset, deviation: Array) -> Nodes:
         reach = jnp.clip(leg.reach(maturity, REACH), REACH * least, farthest)

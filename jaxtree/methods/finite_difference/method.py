@@ -44,6 +44,9 @@ class Discretisation(eqx.Module):
     def solve(self, halvings: int, reversible: bool) -> Values:
         """The values at the spots just after today, with the nodes and steps halved so often."""
 
+    def fine_and_coarse(self, reversible: bool) -> list[Values]:
+        return [self.solve(halvings, reversible) for halvings in (0, 1)]
+
     def least(self, value: Array) -> Array:
         """The value, or a lower bound on it that is known exactly and is higher."""
         return value
@@ -92,10 +95,9 @@ class FiniteDifference(Method[D]):
 
         def estimate(option: Option, market: D) -> Estimate:
             problem = _discretised(self, option, market)
-            fine, *coarse = (
-                _solved(problem if n < 2 else jax.lax.stop_gradient(problem), n, runner.reversible)
-                for n in range(grids)
-            )
+            fine, *coarse = _fine_and_coarse(problem, runner.reversible)
+            if grids == 3:
+                coarse.append(_solved(jax.lax.stop_gradient(problem), 2, False))
             limit = jax.tree.map(second_order_limit, fine, coarse[0])
             limit = limit.with_live(problem.least(limit.layers[0]))
             price, *prices = _today(option, market, [limit, fine, *coarse])
@@ -112,6 +114,7 @@ class FiniteDifference(Method[D]):
 
 # Price, estimate and Greeks share these traces.
 _discretised = eqx.filter_jit(lambda method, option, market: method.discretise(option, market))
+_fine_and_coarse = eqx.filter_jit(lambda problem, reversible: problem.fine_and_coarse(reversible))
 _solved = eqx.filter_jit(lambda problem, halvings, reversible: problem.solve(halvings, reversible))
 
 

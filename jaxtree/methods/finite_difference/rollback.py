@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxtree.contracts.option import Option
+from jaxtree.core.adjoint import repeat_while
 from jaxtree.core.batches import length
-from jaxtree.core.loops import repeat_while
 from jaxtree.core.values import updated
 from jaxtree.markets.one_asset import OneAsset
 from jaxtree.methods.finite_difference import conditions
