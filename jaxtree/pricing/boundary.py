@@ -8,13 +8,16 @@ from jaxtree.contracts.option import Option
 from jaxtree.core.numerics import divide, larger
 from jaxtree.core.slices import Runner
 from jaxtree.core.types import Numbers
-from jaxtree.core.values import Value, as_numbers
+from jaxtree.core.values import Value, as_numbers, updated
 from jaxtree.markets.black_scholes import BlackScholes
 from jaxtree.methods.analytic import fixed_point
 from jaxtree.methods.analytic.as_put import AsPut
-from jaxtree.methods.analytic.exercise_boundary import FINE, ExerciseBoundary
+from jaxtree.methods.analytic.exercise_boundary import ExerciseBoundary
+from jaxtree.methods.analytic.fixed_point import Resolution
 from jaxtree.methods.method import Method
 from jaxtree.pricing.evaluate import evaluate
+
+_FINE = Resolution(nodes=24, quadrature=40, iterations=12, points=0)
 
 
 class _BoundaryDates(Value):
@@ -41,9 +44,11 @@ def _levels(
     """The critical spot at each date, of shape (options, dates)."""
     threshold = option.plain_threshold
     assert threshold is not None
-    terms = AsPut.of(option, market)
-    put, depths = terms.solve(FINE, True)
-    remaining = jnp.clip(1 - divide(dates.times.T, option.maturity), 0, 1)
+    life = option.maturity * AsPut.of(option, market).share_that_counts
+    terms = AsPut.of(updated(option, maturity=life), market)
+    put, depths = terms.solve(_FINE, stiff=True)
+    remaining = jnp.clip(divide(option.maturity - dates.times.T, life), 0, 1)
+    remaining = jnp.where(life > 0, remaining, 1.0)
     ratio = jnp.exp(put.log_limit - fixed_point.depth_at(depths, remaining))
     interest, dividends, _ = terms.put
     on_the_forward = jnp.where(dividends > interest, larger(0.0, divide(interest, dividends)), 1.0)

@@ -2,18 +2,22 @@
 
 from typing import NamedTuple, cast
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxtree.contracts.option import Option
 from jaxtree.core.host import namespace
-from jaxtree.core.numerics import divide, root
+from jaxtree.core.numerics import divide, larger, root
 from jaxtree.markets.black_scholes import BlackScholes
 from jaxtree.methods.analytic import fixed_point
 from jaxtree.methods.analytic.fixed_point import Resolution, ScaledPut
 
 _CERTAIN = 1e-4
 """Volatility over drift, per life, below which the price follows its forward."""
+
+_PERPETUAL = 20.0
+"""A put is within exp(-x) of the perpetual one, where x is its life times its rate of decay."""
 
 
 class AsPut(NamedTuple):
@@ -62,6 +66,14 @@ class AsPut(NamedTuple):
         strong = (drift > deviation) | (drift < -2 * deviation)
         long = (interest > 0.4) | (abs(dividends) > 0.4) | (deviation > 2)
         return self.has_boundary & (strong | long)
+
+    @property
+    def share_that_counts(self) -> Array:
+        """Of the life. By then the drift or the discount has left no chance of a later exercise."""
+        interest, dividends, deviation = self.put
+        drift = larger(0.0, divide(interest - dividends, deviation) - deviation / 2)
+        decay = jnp.where(self.has_boundary, interest + drift**2 / 2, 0.0)
+        return jax.lax.stop_gradient(_PERPETUAL / larger(_PERPETUAL, decay))
 
     def solve(
         self, resolution: Resolution, stiff: bool, start: Array | None = None

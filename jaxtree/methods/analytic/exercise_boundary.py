@@ -20,18 +20,19 @@ from jaxtree.contracts.option import Option
 from jaxtree.core.numerics import divide, larger
 from jaxtree.core.rules import Rule, is_traced, on_host, whole_number
 from jaxtree.core.slices import Runner
+from jaxtree.core.values import updated
 from jaxtree.markets.black_scholes import BlackScholes
 from jaxtree.markets.market import Market
 from jaxtree.methods.analytic import fixed_point
 from jaxtree.methods.analytic.as_put import AsPut, best_on_the_forward
 from jaxtree.methods.analytic.black import european
 from jaxtree.methods.analytic.fixed_point import Depths, Resolution
-from jaxtree.methods.method import Differentiation, Estimate, Method, Theta
+from jaxtree.methods.method import Differentiation, Estimate, Method, Theta, options_in_cache
 from jaxtree.methods.refined import Case, Routed
 from jaxtree.methods.tuning import Size, TooLargeError, Tuning, fits
 
-FINE = Resolution(nodes=24, quadrature=40, iterations=40, points=256)
-"""For steep boundaries. Their iteration is the slow and steady one, and so takes many turns."""
+_STEEP = Resolution(nodes=16, quadrature=16, iterations=6, points=128)
+"""The least for a steep boundary."""
 
 
 class _FixedPointSolver(Method[BlackScholes]):
@@ -53,8 +54,12 @@ class _FixedPointSolver(Method[BlackScholes]):
         return Size(100 * nodes * quadrature * iterations, memory, f"{nodes} nodes")
 
     def tuning(self, option: Option, market: BlackScholes) -> Tuning:
-        """The older emitters run short sums three times as fast, and long ones half as fast."""
-        return Tuning(thorough=self.resolution.quadrature > 8)
+        """The older emitters run short sums faster, and long ones half as fast.
+
+        With tiles as wide as the usual solver's, XLA compiles much of the two only once.
+        """
+        tile = options_in_cache(self.size(option, market)) * (4 if self.stiff else 1)
+        return Tuning(tile, thorough=self.resolution.quadrature > 8)
 
     def differentiation(self, option: Option, market: BlackScholes) -> Differentiation:
         return Differentiation(Theta.SCALING)
@@ -63,9 +68,9 @@ class _FixedPointSolver(Method[BlackScholes]):
         return self._solved(option, market, None)[0]
 
     def estimate(self, option: Option, market: BlackScholes, runner: Runner) -> Estimate:
-        """The check refines the boundary that was found, in one step if that converges fast."""
+        """The check refines the boundary that was found, in a step or two."""
         finer = Resolution(*(3 * n // 2 + 1 for n in self.resolution))
-        finer = finer if self.stiff else finer._replace(iterations=1)
+        finer = finer._replace(iterations=2 if self.stiff else 1)
         value, depths = self._solved(option, market, None)
         check, _ = _FixedPointSolver(finer, self.stiff)._solved(
             *jax.lax.stop_gradient((option, market, depths))
@@ -76,6 +81,9 @@ class _FixedPointSolver(Method[BlackScholes]):
     def _solved(
         self, option: Option, market: BlackScholes, start: Depths | None
     ) -> tuple[Array, Depths]:
+        if self.stiff:
+            share = AsPut.of(option, market).share_that_counts
+            option = updated(option, maturity=share * option.maturity)
         assert option.plain_threshold is not None
         terms = AsPut.of(option, market)
         put, depths = terms.solve(self.resolution, self.stiff, start)
@@ -175,4 +183,6 @@ class ExerciseBoundary(Routed[BlackScholes]):
 
     @property
     def _fine(self) -> _FixedPointSolver:
-        return _FixedPointSolver(Resolution(*map(max, self.resolution, FINE)), stiff=True)
+        nodes, quadrature, iterations, points = self.resolution
+        doubled = 2 * nodes, 2 * quadrature, iterations, 2 * points
+        return _FixedPointSolver(Resolution(*map(max, doubled, _STEEP)), stiff=True)

@@ -6,7 +6,7 @@ the interpolation between them are constants. The last axis of every array runs 
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev, legendre
 
-from jaxtree.core.numerics import computed_once, divide, larger, matmul, normal_cdf, root, total
+from jaxtree.core.numerics import computed_once, divide, larger, matmul, root, total
 from jaxtree.methods.analytic.quick_normal import cdf, pdf
 
 _PARABOLA = 0.41
@@ -49,7 +49,7 @@ class ScaledPut(NamedTuple):
 
     def scores(self, log_ratio: Array, time: Array) -> tuple[Array, Array]:
         """Black and Scholes's d₂ and d₁ for a log of spot over strike."""
-        root_time = time**0.5
+        root_time = jnp.sqrt(time)
         d2 = (log_ratio * (1 / root_time) + (self.interest - self.dividends) * root_time) * (
             1 / self.deviation
         ) - self.deviation / 2 * root_time
@@ -88,52 +88,108 @@ def depth_at(depths: Depths, remaining: Array) -> Array:
     return root(first - x * second)
 
 
+def _interpolation(nodes: int, remaining: np.ndarray) -> Float[np.ndarray, "*times nodes"]:
+    return chebyshev.chebvander(2 * np.sqrt(remaining) - 1, nodes) @ _nodes(nodes)[1]
+
+
 def _depth_at_fixed(depths: Depths, remaining: np.ndarray) -> Array:
     """`depth_at` for times that all options share: one matrix product."""
-    basis = chebyshev.chebvander(2 * np.sqrt(remaining.ravel()) - 1, len(depths))
-    squares = matmul(jnp.asarray(basis @ _nodes(len(depths))[1], depths.dtype), depths**2)
-    return root(squares).reshape(*remaining.shape, -1)
+    weights = jnp.asarray(_interpolation(len(depths), remaining.ravel()), depths.dtype)
+    return root(matmul(weights, depths**2)).reshape(*remaining.shape, -1)
 
 
+@jax.custom_jvp
 def _sum(terms: Array) -> Array:
-    """Unrolled at least in part, so that it fuses with the terms and they are never stored."""
-    if len(terms) <= 16:
+    """A short one is unrolled, so that it fuses with the terms and they are never stored."""
+    if len(terms) <= 8:
         return computed_once(total(terms))
-    if len(terms) > 64 or len(terms) % 4:
+    if len(terms) > 128 or len(terms) % 4:
         return terms.sum(0)
-    return _sum(computed_once(total(jnp.split(terms, 4))))
+    return _sum(total(jnp.split(computed_once(terms), 4)))
 
 
+_sum.defjvps(lambda change, *_: change.sum(0))  # whose transpose is a mere broadcast
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
 def boundary(
     put: ScaledPut, resolution: Resolution, stiff: bool, start: Depths | None = None
 ) -> Depths:
-    """The fixed point, with its derivative by the implicit function theorem.
+    """The fixed point of `_improvement`. `start` is a boundary on other nodes, to refine."""
+    times = _nodes(resolution.nodes)[0] ** 2
+    improved = _improvement(put, resolution, stiff)
+    # System A falls short without a drift, and overshoots with a strong one.
+    drift = larger(0.0, (put.interest - put.dividends) / put.deviation)
+    brake = 0 if stiff else _BRAKE * drift**2 * times[:, None].astype(drift.dtype)
+    share = _STRIDE / (1 + brake)
+    guess = _first_guess(put, times) if start is None else _depth_at_fixed(start, times)
+
+    def iterate(_: int, depths: Depths) -> Depths:
+        earlier = _depth_at_fixed(depths, _earlier_times(resolution))
+        return depths + share * (improved(depths, earlier) - depths)
+
+    return jax.lax.fori_loop(0, resolution.iterations, iterate, guess)
+
+
+@boundary.defjvp
+def _(resolution: Resolution, stiff: bool, primals: Any, tangents: Any) -> tuple[Depths, Depths]:
+    """By the implicit function theorem.
+
+    With its own copy of the put and of the earlier depths, each node's equation stands alone. So
+    one reverse pass differentiates them all.
+    """
+    (put, start), nodes = primals, resolution.nodes
+    depths = boundary(put, resolution, stiff, start)
+    remaining = _earlier_times(resolution)
+    earlier = _depth_at_fixed(depths, remaining)
+
+    def residuals(put: ScaledPut, depths: Depths, earlier: Array) -> Array:
+        return (depths - _improvement(put, resolution, stiff)(depths, earlier)).sum()
+
+    copies = ScaledPut(*(jnp.broadcast_to(own, depths.shape) for own in put))
+    in_put, in_own, in_earlier = jax.grad(residuals, (0, 1, 2))(copies, depths, earlier)
+    basis = jnp.asarray(_interpolation(nodes, remaining)[..., None], depths.dtype)
+    jacobian = depths * total(basis * computed_once(divide(in_earlier, earlier))[:, :, None])
+    jacobian += np.eye(nodes, dtype=depths.dtype)[..., None] * in_own
+    slopes = _eliminated(jnp.concatenate([computed_once(jacobian), jnp.stack(in_put, 1)], 1))
+    return depths, -total(slopes[:, nodes + i] * change for i, change in enumerate(tangents[0]))
+
+
+def _earlier_times(resolution: Resolution) -> Float[np.ndarray, "quadrature nodes"]:
+    """The times to maturity at the points of each node's integral."""
+    return np.outer(1 - _rule(resolution.quadrature)[0], _nodes(resolution.nodes)[0] ** 2)
+
+
+def _improvement(
+    put: ScaledPut, resolution: Resolution, stiff: bool
+) -> Callable[[Depths, Array], Depths]:
+    """A step towards the boundary.
 
     The paper's system A, from smooth pasting, converges in a few steps unless the drift is strong.
-    Its system B, from value matching, is slower but steady, and serves `stiff` options.
-    `start` is a boundary on other nodes, to refine.
+    Its system B, from value matching, is steady but slow. Both have the same fixed point, and so
+    has any sum of them. `stiff` options add B with a weight of drift over variance, at which its
+    shortfall cancels the overshoot of A, and a few steps do at any drift.
     """
     dtype = put.deviation.dtype
     times, (shares, weights) = _nodes(resolution.nodes)[0] ** 2, _rule(resolution.quadrature)
-    remaining = np.outer(1 - shares, times)
     time, lags, weights = (
         jnp.asarray(array[..., None], dtype)
         for array in (times, np.outer(shares, times), np.outer(weights, times))
     )
     limit = put.log_limit
+    weight = jax.lax.stop_gradient(larger(0.0, put.interest - put.dividends) / put.deviation**2)
     final = [jnp.exp(-rate * time) for rate in put[:2]]
     running = [rate * weights * jnp.exp(-rate * lags) for rate in put[:2]]
 
     def terms(log_ratio: Array, time: Array) -> tuple[Array, Array]:
         d2, d1 = put.scores(log_ratio, time)
-        if stiff:
-            return normal_cdf(d2), normal_cdf(d1)
         scale = 1 / put.deviation * time**-0.5
-        return scale * pdf(d2), scale * pdf(d1) + cdf(d1)
+        top, bottom = scale * pdf(d2), scale * pdf(d1) + cdf(d1)
+        return (top + weight * cdf(d2), bottom + weight * cdf(d1)) if stiff else (top, bottom)
 
-    def improved(depths: Depths) -> Depths:
+    def improved(depths: Depths, earlier: Array) -> Depths:
         outright = terms(limit - depths, time)
-        lagged = terms(_depth_at_fixed(depths, remaining) - depths, lags)
+        lagged = terms(earlier - depths, lags)
         top, bottom = (
             larger(jnp.finfo(dtype).tiny ** 0.4, f * one + _sum(r * many))
             for f, one, r, many in zip(final, outright, running, lagged, strict=True)
@@ -143,17 +199,7 @@ def boundary(
         old = bottom * jnp.exp(limit - depths)
         return larger(0.0, depths - 2 * (top - old) / (top + old))
 
-    def iterate(_: object, depths: Depths) -> Depths:
-        # System A falls short without a drift, and overshoots with a strong one.
-        drift = larger(0.0, (put.interest - put.dividends) / put.deviation) * time**0.5
-        share = 1 if stiff else _STRIDE / (1 + _BRAKE * drift**2)
-        return jax.lax.fori_loop(
-            0, resolution.iterations, lambda _, d: d + share * (improved(d) - d), depths
-        )
-
-    fixed, start = jax.lax.stop_gradient((put, start))
-    guess = _first_guess(fixed, times) if start is None else _depth_at_fixed(start, times)
-    return jax.lax.custom_root(lambda d: d - improved(d), guess, iterate, _solve_each_option)
+    return improved
 
 
 def _first_guess(given: ScaledPut, times: np.ndarray) -> Depths:
@@ -172,20 +218,15 @@ def _first_guess(given: ScaledPut, times: np.ndarray) -> Depths:
     return depths.astype(given.deviation.dtype)
 
 
-def _solve_each_option(linear: Callable[[Depths], Depths], right: Depths) -> Depths:
-    """Options do not interact, so one pass for each node gives all their Jacobians."""
-    size = len(right)
-    identity = jnp.eye(size, dtype=right.dtype)[..., None] + jnp.zeros(right.shape, right.dtype)
+def _eliminated(matrix: Float[Array, "rows columns options"]) -> Array:
+    """By Gauss and Jordan, with the options as lanes. A contraction leaves no pivot near zero."""
 
-    # Gauss-Jordan with the options as lanes. A contraction leaves no pivot near zero.
     def eliminate(matrix: Array, k: Array) -> tuple[Array, None]:
         row = matrix[k] / matrix[k, k]
-        is_pivot = jnp.arange(size)[:, None, None] == k
+        is_pivot = jnp.arange(len(matrix))[:, None, None] == k
         return jnp.where(is_pivot, row, matrix - matrix[:, k, None] * row), None
 
-    jacobian = jnp.swapaxes(jax.vmap(linear)(identity), 0, 1)
-    matrix, _ = jax.lax.scan(eliminate, jnp.concatenate([jacobian, identity], 1), jnp.arange(size))
-    return (matrix[:, size:] * right).sum(1)
+    return jax.lax.scan(eliminate, matrix, jnp.arange(len(matrix)))[0]
 
 
 def premium(put: ScaledPut, depths: Depths, log_spot: Array, points: int, stiff: bool) -> Array:

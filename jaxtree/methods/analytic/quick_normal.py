@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array
 from numpy.polynomial import chebyshev
 
-from jaxtree.core.numerics import normal_pdf, smaller
+from jaxtree.core.numerics import computed_once, normal_pdf, smaller
 
 _MOST_SQUARE, _SQUARINGS = 100.0, 6
 """The density is taken as flat beyond ten deviations, and as the 64th power of a polynomial."""
@@ -36,8 +36,15 @@ def cdf(x: Array) -> Array:
     return jnp.where(x < 0, tail, 1 - tail)
 
 
-pdf.defjvps(lambda dx, value, x: -x * value * dx)
-cdf.defjvps(lambda dx, _, x: pdf(x) * dx)
+@pdf.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = computed_once(pdf(*primals))
+    return value, -primals[0] * value * tangents[0]
+
+
+@cdf.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return computed_once(cdf(*primals)), computed_once(pdf(*primals)) * tangents[0]
 
 
 def _polynomial(function: Callable, degree: int, t: Array) -> Array:
