@@ -40,7 +40,7 @@ def american_floating_lookback_put(spot, maturity, vol, rate, div_yield):
     return np.polyfit(counts**-0.5, [on_a_tree(steps) for steps in counts], 2)[-1]
 
 
-def bermudan_asian(is_call, strike, times, spot, vol, rate, points=2001):
+def bermudan_asian(is_call, strike, times, spot, vol, rate, points=2001, early=True):
     """Three fixings with exercise on each: by Black's formula for the last, and else by sums."""
     side, z = 1 if is_call else -1, np.linspace(-7, 7, points)
     weights, steps = stats.norm.pdf(z) / stats.norm.pdf(z).sum(), np.diff(times, prepend=0)
@@ -51,6 +51,41 @@ def bermudan_asian(is_call, strike, times, spot, vol, rate, points=2001):
     deviation = vol * steps[2] ** 0.5
     d1 = np.log(forward / np.maximum(needed, 1e-300)) / deviation + deviation / 2
     last = forward * stats.norm.cdf(side * d1) - needed * stats.norm.cdf(side * (d1 - deviation))
+    if not early:
+        return discounts.prod() * side * weights @ last @ weights / 3
     values = np.maximum(discounts[2] * side * last / 3, side * ((first + second) / 2 - strike))
     values = np.maximum(discounts[1] * values @ weights, side * (first[:, 0] - strike))
     return discounts[0] * values @ weights
+
+
+def put_on_the_least(strike, maturity, spots, vols, corr, rate, div_yield):
+    """Given their one common factor, the prices are independent. The put sums P(least < level)."""
+    factor, weights = np.polynomial.hermite_e.hermegauss(80)
+    shares, widths = np.polynomial.legendre.leggauss(200)
+    levels, deviations = strike * (shares + 1) / 2, np.asarray(vols) * maturity**0.5
+    means = np.log(spots) + (rate - div_yield) * maturity - deviations**2 / 2
+    scores = (means - np.log(levels)[:, None]) / deviations + corr**0.5 * factor[:, None, None]
+    all_above = weights @ stats.norm.cdf(scores / (1 - corr) ** 0.5).prod(-1) / weights.sum()
+    return np.exp(-rate * maturity) * strike / 2 * widths @ (1 - all_above)
+
+
+def call_with_a_dividend(spot, strike, maturity, vol, rate, time, amount):
+    """European: Black and Scholes's price, summed over the log of what the dividend leaves."""
+    mean, before = np.log(spot) + (rate - vol**2 / 2) * time, vol * time**0.5
+    after, cost = vol * (maturity - time) ** 0.5, strike * np.exp(-rate * (maturity - time))
+    logs = np.linspace(-30, mean + before**2 + 9 * before, 40_001)
+    left, d1 = np.exp(logs), (logs - np.log(cost)) / after + after / 2
+    calls = left * stats.norm.cdf(d1) - cost * stats.norm.cdf(d1 - after)
+    density = stats.norm.pdf(np.log(left + amount), mean, before) * left / (left + amount)
+    return np.exp(-rate * time) * np.trapezoid(calls * density, logs)
+
+
+def american_put_on_a_subtree(spot, strike, discount, growth, probs, periods):
+    """Three branches, with a node for each count of the first two."""
+    values = None
+    for period in range(periods, -1, -1):
+        i, j = np.ogrid[: period + 1, : period + 1]
+        gain = strike - spot * growth[0] ** i * growth[1] ** j * growth[2] ** (period - i - j)
+        later = [] if values is None else [values[1:, :-1], values[:-1, 1:], values[:-1, :-1]]
+        values = np.maximum(gain, discount * sum(p * v for p, v in zip(probs, later, strict=False)))
+    return values[0, 0]

@@ -28,7 +28,9 @@ def table(dividends, count):
     many = draw("ordinary", 100_000, dividends)
     compiling, compiled = seconds(lambda: EACH_WITH_GRADIENT.lower(many).compile())
     scratch = compiled.memory_analysis().temp_size_in_bytes
-    print(f"  100,000 with gradients: {scratch / 1e6:.0f} MB of scratch, {compiling:.0f} s to compile")
+    print(
+        f"  100,000 with gradients: {scratch / 1e6:.0f} MB of scratch, {compiling:.0f} s to compile"
+    )
 
     book, wide = (draw(box, count, dividends) for box in ("ordinary", "wide"))
     jitted, of_sum = jax.jit(value), jax.jit(jax.grad(lambda inputs: value(inputs).sum()))
@@ -51,7 +53,7 @@ def a_million():
     compiling, compiled = seconds(lambda: EACH_WITH_GRADIENT.lower(inputs).compile())
     running, (prices, slopes) = seconds(lambda: compiled(inputs))
     assert all(np.isfinite(array).all() for array in (prices, *slopes.values()))
-    print(f"a million from the wide box, with gradients: {running:.0f} s, and {compiling:.0f} to compile")
+    print(f"a million wide ones with gradients: {running:.0f} s, {compiling:.0f} s to compile")
 
 
 if __name__ == "__main__":

@@ -80,14 +80,14 @@ def test_a_program_whose_machine_code_was_evicted_is_compiled_again(cache):
 
 
 def test_a_users_own_code_is_compiled_again_only_if_it_lowers_differently(cache):
-    def price(factor):
-        option = jt.Option(lambda prices: factor * prices[0], 1)
+    def price(factor, of=lambda price: price):
+        option = jt.Option(lambda prices: factor * of(prices[0]), 1)
         return fresh_run(lambda: jt.price(option, MARKET, jt.Binomial(4)))[0]
 
     assert price(2) == pytest.approx(200)
     entries = set(cache.iterdir())
-    assert price(2) == pytest.approx(200) and set(cache.iterdir()) == entries
-    assert price(3) == pytest.approx(300) and set(cache.iterdir()) > entries
+    assert price(3) == pytest.approx(300) and set(cache.iterdir()) == entries
+    assert price(3, abs) == pytest.approx(300) and set(cache.iterdir()) > entries
 
 
 def test_programs_that_share_machine_code_keep_their_own_arguments_and_results(cache):

@@ -58,13 +58,17 @@ def test_a_bad_traced_element_is_nan_alone_and_spares_shared_gradients():
 def test_new_numbers_do_not_trace_again():
     traces = []
 
+    class Counting(jt.FullTree):
+        def value(self, *arguments):
+            traces.append(None)
+            return super().value(*arguments)
+
     def payoff(prices):
-        traces.append(None)
         return prices[0]
 
     counts = []
     for spot in (100.0, 101, np.float64(102), [103.0], jnp.asarray(104.0)):
-        jt.price(jt.Option(payoff, 1), jt.ScenarioMarket(spot, TREE, 2))
+        jt.price(jt.Option(payoff, 1), jt.ScenarioMarket(spot, TREE, 2), Counting())
         counts.append(len(traces))
     assert counts[0] > 0 and counts == counts[:1] * 5
 

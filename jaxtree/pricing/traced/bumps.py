@@ -16,7 +16,7 @@ from jaxtree.markets.diffusing import Diffusing
 from jaxtree.markets.market import Market
 from jaxtree.methods.method import Differentiation
 from jaxtree.pricing.shifts import DATES
-from jaxtree.pricing.traced.task import Leaf
+from jaxtree.pricing.traced.task import Direction, Leaf
 
 _SHARE = 0.05
 """Of a volatility, of the time between two dates, or of any number that has no rule of its own."""
@@ -31,7 +31,7 @@ _LEAST_RATE = 0.002
 def step_along(
     leaves: Sequence[Leaf],
     inputs: list[Array],
-    direction: dict[int, Array],
+    direction: Direction,
     how: Differentiation,
     option: Option,
     market: Market,

@@ -15,12 +15,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxtree.core.numerics import computed_once, replaced
 from jaxtree.core.slices import Runner
-from jaxtree.methods.method import Method, Second
+from jaxtree.methods.method import Differentiation, Method, Second
+from jaxtree.methods.tuning import Tuning
 from jaxtree.pricing.traced.bumps import step_along
-from jaxtree.pricing.traced.task import Leaf, Operands, Places, Task
+from jaxtree.pricing.traced.task import Direction, Leaf, Operands, Task
 
-SLOPES = frozenset({"delta", "gamma", "theta", "vega", "rho", "corr", "div_rho"})
+GREEKS = frozenset({"delta", "gamma", "theta", "vega", "rho", "corr", "div_rho"})
 """The results that are derivatives themselves."""
 
 OfInputs = Callable[[list[Array]], list[Array]]
@@ -31,70 +33,76 @@ def on_tile(
 ) -> list[Array]:
     """The task's outputs. The operand `valid` tells the real options from the padding."""
     at = task.parsed(operands)
-    _, option, market, *_ = task.structure.unflatten(at.inputs)
-    numbers = sum(math.prod(task.inputs[i].shape) for i in task.gradient)
-    is_forward = len(task.results) == 1 and not task.summed and not task.results[0].shape
-    is_forward &= numbers <= method.tuning(option, market).forward_inputs
-    runner = dataclasses.replace(runner, reversible=bool(task.gradient) and not is_forward)
-
-    def results(inputs: list[Array]) -> list[Array]:
-        found = jax.tree.leaves(task.kernel(method, runner, *task.structure.unflatten(inputs)[1:]))
-        return [jnp.broadcast_to(array, (width, *array.shape[1:])) for array in found]
-
-    def reals(inputs: list[Array]) -> list[Array]:
-        return _among(results(inputs), task.reals)
-
     if task.order == 0:
-        return results(at.inputs)
-    function, directions = reals, list(zip(task.directions, at.directions, strict=True))
-    if task.gradient:
-        function = functools.partial(_forwards if is_forward else _backwards, task, at, results)
-    elif not any(leaf.name in SLOPES for leaf in task.results):
-        function = _differentiated(function, *directions.pop(0))
+        return _results(task, method, runner, width, False, at.inputs)
+    _, option, market, *_ = task.structure.unflatten(at.inputs)
+    how, directions = method.differentiation(option, market), task.by_place(at.directions)
+    has_greeks = any(leaf.name in GREEKS for leaf in task.results)
+    first = None if task.gradient or has_greeks else directions.pop(0)
 
-    names = {task.results[i].name for i in task.weighted or task.reals} & SLOPES
-    if not directions and not names:
-        return function(at.inputs)
-    how = method.differentiation(option, market)
-    if how.second is Second.AUTODIFF:
-        for direction in directions:
-            function = _differentiated(function, *direction)
-        return function(at.inputs)
+    def derivative(method: Method) -> OfInputs:
+        """The task's gradient, or that along its first direction, unless Greeks are one already."""
+        is_forward = not task.gradient or _has_few_inputs(task, method.tuning(option, market))
+        results = functools.partial(_results, task, method, runner, width, not is_forward)
+        if task.gradient:
+            return functools.partial(_forwards if is_forward else _backwards, task, at, results)
 
-    if task.gradient and how.spot_bump is None:  # a stencil has given them, and not a derivative
-        moves_spot = any(task.inputs[i].name == "spot" for i in task.gradient)
-        names -= {"delta"} if moves_spot else {"delta", "gamma"}
-    if not directions and not names:
-        return function(at.inputs)
-    if remedy := _obstacle(task, how.second, bool(names)):
+        def reals(inputs: list[Array]) -> list[Array]:
+            return _among(results(inputs), task.reals)
+
+        return reals if first is None else _differentiated(reals, first)
+
+    of_greeks = _needs_bumps(task, how)
+    if how.second is Second.AUTODIFF or not (directions or of_greeks):
+        return functools.reduce(_differentiated, directions, derivative(method))(at.inputs)
+    if remedy := _obstacle(task, how.second, of_greeks):
         if is_usual:
             raise ValueError(f"{type(method).__name__} cannot give {remedy}")
         # Whether any option needs this method is not known yet.
-        return [jnp.full((width,) * o.batched + o.shape, jnp.nan, o.dtype) for o in task.outputs]
+        return [jnp.full(own.shape_for(width), jnp.nan, own.dtype) for own in task.outputs]
 
-    ((places, tangents),) = directions
-    is_smooth = [
-        not names and how.spot_bump is None and task.inputs[i].name == "spot" for i in places
-    ]
-    exact, bumped = (
-        {i: t for i, t, smooth in zip(places, tangents, is_smooth, strict=True) if smooth == wanted}
-        for wanted in (True, False)
-    )
+    (direction,) = directions
+    is_smooth = not of_greeks and how.spot_bump is None
+    exact = {i: t for i, t in direction.items() if is_smooth and task.inputs[i].name == "spot"}
+    bumped = {i: t for i, t in direction.items() if i not in exact}
     if not bumped:
-        return _differentiated(function, places, tangents)(at.inputs)
+        return _differentiated(derivative(method), exact)(at.inputs)
     step = step_along(task.inputs, at.inputs, bumped, how, option, market, bool(task.summed))
-    return _bumped(function, at.inputs, task, bumped, exact, step)
+    return _bumped(derivative(how.for_bumps or method), at.inputs, task, bumped, exact, step)
 
 
-def _obstacle(task: Task, second: Second, of_slopes: bool) -> str | None:
+def _results(
+    task: Task, method: Method, runner: Runner, width: int, reversible: bool, inputs: list[Array]
+) -> list[Array]:
+    runner = dataclasses.replace(runner, reversible=reversible)
+    found = jax.tree.leaves(task.kernel(method, runner, *task.structure.unflatten(inputs)[1:]))
+    return [jnp.broadcast_to(array, (width, *array.shape[1:])) for array in found]
+
+
+def _has_few_inputs(task: Task, tuning: Tuning) -> bool:
+    is_price = len(task.results) == 1 and not task.results[0].shape
+    numbers = sum(math.prod(task.inputs[i].shape) for i in task.gradient)
+    return is_price and not task.summed and numbers <= tuning.forward_inputs
+
+
+def _needs_bumps(task: Task, how: Differentiation) -> bool:
+    """Whether any result that counts is a derivative itself."""
+    names = {task.results[i].name for i in task.weighted or task.reals} & GREEKS
+    if task.gradient and how.spot_bump is None:  # a stencil has given them, and not a derivative
+        moves_spot = any(task.inputs[i].name == "spot" for i in task.gradient)
+        names -= {"delta"} if moves_spot else {"delta", "gamma"}
+    return bool(names)
+
+
+def _obstacle(task: Task, second: Second, of_greeks: bool) -> str | None:
     if second is Second.NONE:
         return (
             "a second derivative through a sampled exercise policy: take gamma from `greeks`, or a "
             "difference of gradients over a wide step, with one key"
         )
-    if task.order + of_slopes > 2:
+    if task.order + of_greeks > 2:
         return "a third derivative: take a difference of second ones, over a wide step"
-    if of_slopes and task.gradient:
+    if of_greeks and task.gradient:
         return (
             "a Greek's gradient in an array that the batch shares: use jax.jvp, or differentiate "
             "the gradient of `price`"
@@ -106,21 +114,14 @@ def _among(arrays: Sequence[Array], places: Sequence[int]) -> list[Array]:
     return [arrays[i] for i in places]
 
 
-def _replaced(arrays: list[Array], places: Sequence[int], new: Sequence[Array]) -> list[Array]:
-    others = dict(zip(places, new, strict=True))
-    return [others.get(i, array) for i, array in enumerate(arrays)]
+def _jvp(function: OfInputs, inputs: list[Array], direction: Direction) -> tuple[list, list]:
+    pairs = {i: jnp.broadcast_arrays(inputs[i], tangent) for i, tangent in direction.items()}
+    at, along = ({i: pair[k] for i, pair in pairs.items()} for k in (0, 1))
+    return jax.jvp(lambda own: function(replaced(inputs, own)), (at,), (along,))
 
 
-def _jvp(
-    function: OfInputs, inputs: list[Array], places: Sequence[int], tangents: Sequence[Array]
-) -> tuple[list[Array], list[Array]]:
-    pairs = [jnp.broadcast_arrays(inputs[i], t) for i, t in zip(places, tangents, strict=True)]
-    at, along = ([pair[k] for pair in pairs] for k in (0, 1))
-    return jax.jvp(lambda own: function(_replaced(inputs, places, own)), (at,), (along,))
-
-
-def _differentiated(function: OfInputs, places: Places, tangents: list[Array]) -> OfInputs:
-    return lambda inputs: _jvp(function, inputs, places, tangents)[1]
+def _differentiated(function: OfInputs, direction: Direction) -> OfInputs:
+    return lambda inputs: _jvp(function, inputs, direction)[1]
 
 
 def _each_its_own(task: Task, inputs: list[Array], width: int) -> list[Array]:
@@ -140,10 +141,13 @@ def _by_option(values: Array, like: Array | Leaf) -> Array:
 
 def _backwards(task: Task, at: Operands, results: OfInputs, inputs: list[Array]) -> list[Array]:
     def weighted(own: list[Array]) -> list[Array]:
-        return _among(results(_replaced(inputs, task.gradient, own)), task.weighted)
+        return _among(
+            results(replaced(inputs, dict(zip(task.gradient, own, strict=True)))), task.weighted
+        )
 
     found, pull_back = jax.vjp(weighted, _each_its_own(task, inputs, len(at.valid)))
-    (gradient,) = pull_back([jnp.where(_by_option(at.valid, w), w, 0.0) for w in at.weights])
+    weights = [computed_once(jnp.where(_by_option(at.valid, w), w, 0.0)) for w in at.weights]
+    (gradient,) = pull_back(weights)
     gradient = [
         slope.sum(0) if i in task.summed and task.inputs[i].batched else slope
         for i, slope in zip(task.gradient, gradient, strict=True)
@@ -156,7 +160,7 @@ def _forwards(task: Task, at: Operands, results: OfInputs, inputs: list[Array]) 
 
     def moved(by: list[Array]) -> tuple[Array, Array]:
         own = [inputs[i] + shift for i, shift in zip(task.gradient, by, strict=True)]
-        (price,) = results(_replaced(inputs, task.gradient, own))
+        (price,) = results(replaced(inputs, dict(zip(task.gradient, own, strict=True))))
         return price * at.weights[0], price
 
     zeros = [jnp.zeros(task.inputs[i].shape, task.inputs[i].dtype) for i in task.gradient]
@@ -172,8 +176,8 @@ def _bumped(
     function: OfInputs,
     inputs: list[Array],
     task: Task,
-    bumped: dict[int, Array],
-    exact: dict[int, Array],
+    bumped: Direction,
+    exact: Direction,
     step: Array,
 ) -> list[Array]:
     """The central difference along `bumped`, plus the mean derivative along `exact`."""
@@ -183,7 +187,7 @@ def _bumped(
         for i, tangent in bumped.items():
             own = _by_option(step, task.inputs[i]) if task.inputs[i].batched else step[0]
             moved[i] = inputs[i] + sign * own * tangent
-        values, slopes = _jvp(function, moved, list(exact), list(exact.values()))
+        values, slopes = _jvp(function, moved, exact)
         steps = [_by_option(step, leaf) if leaf.batched else step[0] for leaf in task.outputs]
         return [sign * v / h + s for v, h, s in zip(values, steps, slopes, strict=True)]
 

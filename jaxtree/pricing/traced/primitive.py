@@ -7,12 +7,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import ShapedArray
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
+from jax.sharding import PartitionSpec
 from jaxtyping import Array
 
-from jaxtree.core.numerics import total
-from jaxtree.pricing.traced.derivatives import SLOPES
+from jaxtree.core.numerics import is_moved, total
+from jaxtree.pricing.traced.derivatives import GREEKS
 from jaxtree.pricing.traced.task import Operands, Places, Task
 from jaxtree.pricing.traced.tiles import in_tiles
 
@@ -25,7 +27,15 @@ _batch.multiple_results = True
 
 def bind(task: Task, operands: Operands[Array]) -> list[Array]:
     """The task's `outputs`. Those of an option that is not valid are 0."""
-    return _batch.bind(*operands.flat(), task=task)
+    return _batch.bind(*_varying_alike(operands.flat()), task=task)
+
+
+def _varying_alike(arrays: list[Array]) -> list[Array]:
+    """In a user's `shard_map`, the outputs vary over every axis that any operand does."""
+    axes = [jax.typeof(array).manual_axis_type.varying for array in arrays]
+    missing = [tuple(frozenset().union(*axes) - own) for own in axes]
+    pairs = zip(arrays, missing, strict=True)
+    return [jax.lax.pcast(array, own, to="varying") if own else array for array, own in pairs]
 
 
 def _body(*operands: Array, task: Task) -> list[Array]:
@@ -34,10 +44,17 @@ def _body(*operands: Array, task: Task) -> list[Array]:
 
 
 def _shapes(valid: Any, *_: Any, task: Task) -> list[Any]:
+    mesh, axes = valid.sharding.update(spec=PartitionSpec()), valid.manual_axis_type
     return [
-        jax.core.ShapedArray(valid.shape * leaf.batched + leaf.shape, leaf.dtype)
-        for leaf in task.outputs
+        ShapedArray(own.shape_for(valid.size), own.dtype, sharding=mesh, manual_axis_type=axes)
+        for own in task.outputs
     ]
+
+
+def _lowered(context: mlir.LoweringRuleContext, *operands: Any, task: Task) -> Any:
+    """The body runs on one device's part, and need not know how that varies."""
+    plain = [ShapedArray(own.shape, own.dtype) for own in context.avals_in]  # type: ignore[attr-defined]
+    return mlir.lower_fun(_body)(context.replace(avals_in=plain), *operands, task=task)
 
 
 def _vmap(
@@ -82,7 +99,7 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, task: Task) -> tu
         # With each option's Jacobian at hand, there is no tape, and more directions are free.
         if len(task.results) == 1 and not task.results[0].shape:
             return _by_gradient(task, at, moved, change.inputs)
-        if any(leaf.name in SLOPES for leaf in task.results):
+        if any(leaf.name in GREEKS for leaf in task.results):
             return _by_columns(task, at, moved, change.inputs)
 
     outputs, plain = bind(task, at), task.but(keeps_results=False)
@@ -148,7 +165,8 @@ def _by_columns(task: Task, at: Operands, moved: Places, changes: list) -> tuple
 
 def _transpose(cotangents: Sequence[Any], *operands: Any, task: Task) -> list[Array | None]:
     """The direction that it is linear in becomes the gradient, and the gradient a direction."""
-    at, answer = task.parsed(operands), task.parsed([None] * len(operands))
+    nothing: list[Array | None] = [None] * len(operands)
+    at, answer = task.parsed(operands), task.parsed(nothing)
     if not (given := _nonzero(cotangents)):
         return answer.flat()
     known = [(p, d) for p, d in zip(task.directions, at.directions, strict=True) if not _unknown(d)]
@@ -175,7 +193,7 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, task: Task) -> list[Ar
     summed = tuple(
         i
         for i, own in zip(places, direction, strict=True)
-        if _stays_shared(task, at, i) and _shape(own)[: task.inputs[i].batched] in ((), (1,))
+        if _stays_shared(task, at, i) and _shape(own) == task.inputs[i].shape_for(1)
     )
     found = bind(task_of_known.but(gradient=places, summed=summed, weighted=weighted), at_known)
     found = [
@@ -193,11 +211,7 @@ def _stays_shared(task: Task, at: Operands, i: int) -> bool:
 
 
 def _nonzero(tangents: Sequence[Any]) -> Places:
-    return tuple(
-        i
-        for i, tangent in enumerate(tangents)
-        if not isinstance(tangent, ad.Zero) and tangent.dtype != jax.dtypes.float0
-    )
+    return tuple(i for i, tangent in enumerate(tangents) if is_moved(tangent))
 
 
 def _dense(tangents: Sequence[Any]) -> list[Array]:
@@ -231,7 +245,7 @@ def _summed_like(cotangent: Array, operand: Any) -> Array | None:
 
 _batch.def_impl(_body)
 _batch.def_abstract_eval(_shapes)
-mlir.register_lowering(_batch, mlir.lower_fun(_body))
+mlir.register_lowering(_batch, _lowered)
 batching.primitive_batchers[_batch] = _vmap
 ad.primitive_jvps[_batch] = _jvp
 ad.primitive_transposes[_batch] = _transpose

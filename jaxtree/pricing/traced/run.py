@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import PartitionSpec
+from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from jaxtree.contracts.option import Option
@@ -61,6 +61,8 @@ def _on_automatic_axes(function: Callable[[tuple], Any], inputs: tuple) -> Any:
 def _evaluate(kernel: Kernel, method: Method, runner: Runner, inputs: tuple) -> tuple[Any, Array]:
     shape, whole = batch_shape(inputs), flatten(inputs)
     valid = jnp.broadcast_to(is_valid(method, *whole[:2]), length(whole))
+    if (mesh := runner.automatic_mesh) is not None:  # `jit` does not look inside the primitive
+        valid = jax.lax.with_sharding_constraint(valid, NamedSharding(mesh, PartitionSpec()))
     leaves, structure = jax.tree.flatten((method, *whole))
     results, tree = _results(kernel, whole)
     x64 = jax.config.read("jax_enable_x64")
@@ -102,10 +104,10 @@ def _name(path: tuple) -> str:
     return getattr(path[-1], "name", "") if path else ""
 
 
-class _Outline(Method):
+class _Placeholder(Method):
     """It gives a kernel's results their shapes, without the time that tracing a real one takes."""
 
-    name: ClassVar[str] = "outline"
+    name: ClassVar[str] = "placeholder"
 
     def check(self, option: Option, market: Market) -> None: ...
 
@@ -116,7 +118,7 @@ class _Outline(Method):
 def _results(kernel: Kernel, whole: tuple) -> tuple[tuple[Leaf, ...], Any]:
     def of_one_option() -> Any:
         one = map_numbers(lambda array, _: jnp.ones((1, *array.shape[1:]), array.dtype), whole)
-        return kernel(_Outline(), Runner(), *one)
+        return kernel(_Placeholder(), Runner(), *one)
 
     found, tree = jax.tree.flatten_with_path(jax.eval_shape(of_one_option))
     return tuple(Leaf(_name(path), array.shape[1:], array.dtype) for path, array in found), tree

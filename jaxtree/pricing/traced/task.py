@@ -14,7 +14,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTreeDef
+from jaxtyping import Array, PyTreeDef
 
 from jaxtree.core.slices import Runner
 from jaxtree.methods.method import Kernel
@@ -23,6 +23,9 @@ T = TypeVar("T")
 
 Places = tuple[int, ...]
 """Indices among the leaves of the inputs, or of the results."""
+
+Direction = dict[int, Array]
+"""The tangent of each input that moves, by its place."""
 
 
 class Leaf(NamedTuple):
@@ -37,6 +40,9 @@ class Leaf(NamedTuple):
     dtype: np.dtype
     batched: bool = True
     costly: bool = False
+
+    def shape_for(self, options: int) -> tuple[int, ...]:
+        return (options, *self.shape) if self.batched else self.shape
 
 
 class Operands(NamedTuple, Generic[T]):
@@ -53,7 +59,7 @@ class Operands(NamedTuple, Generic[T]):
 
 @dataclasses.dataclass(frozen=True)
 class Task:
-    """`structure` is that of the method and the kernel's other arguments, whose leaves are `inputs`.
+    """`inputs` are the leaves of the method and the kernel's arguments, in this `structure`.
 
     Attributes:
         directions: the inputs that each direction moves.
@@ -104,6 +110,10 @@ class Task:
             return [self.results[i] for i in self.reals] if self.directions else list(self.results)
         gradient = [self.inputs[i]._replace(batched=i not in self.summed) for i in self.gradient]
         return [*self.results, *gradient] if self.keeps_results else gradient
+
+    def by_place(self, directions: list[list[Array]]) -> list[Direction]:
+        pairs = zip(self.directions, directions, strict=True)
+        return [dict(zip(places, tangents, strict=True)) for places, tangents in pairs]
 
     def parsed(self, operands: Sequence[T]) -> Operands[T]:
         rest = iter(operands)

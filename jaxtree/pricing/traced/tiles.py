@@ -5,6 +5,7 @@ So each method runs over just as many tiles as its own options fill, and memory 
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +22,7 @@ from jaxtree.pricing.traced.task import Task
 def in_tiles(task: Task, operands: list[Array]) -> list[Array]:
     at = task.parsed(operands)
     method, option, market, *_ = task.structure.unflatten(at.inputs)
-    outputs = [jnp.zeros(at.valid.shape * o.batched + o.shape, o.dtype) for o in task.outputs]
+    outputs = [jnp.zeros(o.shape_for(len(at.valid)), o.dtype) for o in task.outputs]
     if not len(at.valid):
         return outputs
     wanted = at.valid
@@ -61,7 +62,7 @@ def _by_method(
     if (mesh := outer.automatic_mesh) is None:
         return loop(0, operands, order, wanted.sum())
 
-    def on_one_device(*shared: Array) -> list[Array]:
+    def on_one_device(*shared: Any) -> list[Array]:
         return jax.lax.psum(loop(jax.lax.axis_index(mesh.axis_names), *shared), mesh.axis_names)
 
     whole = PartitionSpec()
@@ -80,7 +81,7 @@ def _loop(
     order: Array,
     count: Array,
 ) -> list[Array]:
-    """Devices take the tiles of the first `count` options in turn. The last option pads its tile."""
+    """Devices take the tiles of the first `count` options in turn. The last one pads its tile."""
     size = len(order)
 
     def add_tile(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
@@ -100,6 +101,6 @@ def _loop(
         ]
         return first + width * devices, outputs
 
-    zeros = [jnp.zeros((size,) * leaf.batched + leaf.shape, leaf.dtype) for leaf in task.outputs]
+    zeros = [jnp.zeros(leaf.shape_for(size), leaf.dtype) for leaf in task.outputs]
     start = jnp.asarray(width * device, count.dtype), zeros
     return jax.lax.while_loop(lambda state: state[0] < count, add_tile, start)[1]
