@@ -2,7 +2,7 @@
 
 Each input has a unit over which a price bends: a deviation for a price or a forward, and else about
 half its own size. In those units, an error counts as a share of the option's largest derivative of
-that order. The second ones are those in each input, and along a random mix of them all.
+that order, or of 0.1 if it is all but worthless. The second ones are those in each input, and along a random mix of them all.
 
 Name some sweeps to run only those. tests/pricing/test_derivatives.py runs a few cases of each.
 """
@@ -202,7 +202,7 @@ PROBS = np.array([0.2, 0.45, 0.35])
 
 
 def growth(x, periods, xp=jnp):
-    moves = xp.exp(np.array([-1.71, 0.03, 0.94]) * x.vol * (x.maturity / periods) ** 0.5)
+    moves = xp.exp(np.array([-1.6, 0.018, 1.018]) * x.vol * (x.maturity / periods) ** 0.5)
     return moves / (PROBS * moves).sum() * xp.exp((x.rate - x.div_yield) * x.maturity / periods)
 
 
@@ -347,7 +347,7 @@ def measure(name, count, seed=0, precisions=(64, 32)):
     for bits in precisions:
         with jax.enable_x64(bits == 64):
             found.append(jax.device_get(by_jax(sweep, *drawn)))
-    return abs(np.array(found) - true) / abs(true).max(-1, keepdims=True)
+    return abs(np.array(found) - true) / abs(true).max(-1, keepdims=True, initial=0.1)
 
 
 if __name__ == "__main__":

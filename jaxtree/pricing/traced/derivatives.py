@@ -36,7 +36,7 @@ def on_tile(
     if task.order == 0:
         return _results(task, method, runner, width, False, at.inputs)
     _, option, market, *_ = task.structure.unflatten(at.inputs)
-    how, directions = method.differentiation(option, market), task.by_place(at.directions)
+    directions = task.by_place(at.directions)
     has_greeks = any(leaf.name in GREEKS for leaf in task.results)
     first = None if task.gradient or has_greeks else directions.pop(0)
 
@@ -52,6 +52,9 @@ def on_tile(
 
         return reals if first is None else _differentiated(reals, first)
 
+    if not (directions or has_greeks):
+        return derivative(method)(at.inputs)
+    how = method.differentiation(option, market)
     of_greeks = _needs_bumps(task, how)
     if how.second is Second.AUTODIFF or not (directions or of_greeks):
         return functools.reduce(_differentiated, directions, derivative(method))(at.inputs)
