@@ -28,7 +28,7 @@ from jaxtree.methods.finite_difference.dates import Date, Interval, TimeSteps
 from jaxtree.methods.finite_difference.mesh import drift_time
 from jaxtree.methods.finite_difference.rollback import Rollback
 from jaxtree.methods.method import Feature
-from jaxtree.methods.stencil import AROUND_SPOT, across_boundaries, is_exercised, parabola_through
+from jaxtree.methods.stencil import across_boundaries, at_middle, is_exercised
 
 ON_ASSETS = frozenset(Feature) - {Feature.PATH_PAYOFF}
 
@@ -52,16 +52,6 @@ class OnAssets(Rollback):
         every = slice(None, None, 2**halvings)
         levels = [own[(slice(None),) * axis + (every,)] for axis, own in enumerate(self.levels)]
         return dataclasses.replace(self, levels=levels, steps=self.steps.coarsened(halvings))
-
-    @property
-    def stride(self) -> int:
-        """How many nodes apart gamma is read. In float32, neighbours differ by little but rounding.
-
-        A jump on a near date bends the values within fewer nodes.
-        """
-        if self.spots[0].dtype == jnp.float64:
-            return 1
-        return max(1, self.nodes // (128 if self.option.jumps and self.option.dates else 32))
 
     @property
     def drift_time(self) -> Array:
@@ -126,7 +116,9 @@ class OnAssets(Rollback):
     def at_spots(self, values: Values) -> Values:
         """By a parabola along each axis, on the spot's own side of any boundary."""
         option, assets, today = self.option, len(self.legs), 0 * self.option.maturity
-        near = len(self.levels[0]) // 2 + self.stride * np.array(AROUND_SPOT)
+        middle = len(self.levels[0]) // 2
+        reach = 2 if today.dtype == jnp.float64 else max(2, middle // 2)
+        near = middle + np.arange(-reach, reach + 1)
         levels = [own.take(near, i) for i, own in enumerate(self.levels)]
         values = jax.tree.map(lambda layer: layer[np.ix_(*[near] * assets)], values)
         date = Date(today, option.maturity, today == 0)
@@ -135,15 +127,15 @@ class OnAssets(Rollback):
         regimes = [t.is_hit(prices) & t.watched_today for t in option.continuous_triggers]
         if option.exercise.continuous:
             regimes.append(is_exercised(option, prices, live))
-        across = across_boundaries(regimes, live.shape, (2,) * assets)
+        across = across_boundaries(regimes, live.shape, (reach,) * assets)
 
         def at_spot(layer: Array) -> Array:
             for i, (leg, spot) in enumerate(zip(self.legs, self.spots, strict=True)):
-                own = across if assets == 1 else jnp.take(across, 2, 1 - i)[:, None]
+                own = across if assets == 1 else jnp.take(across, reach, 1 - i)[:, None]
                 moves = jnp.moveaxis(levels[i], i, 0) - leg.spot
-                value, slope, curvature = parabola_through(moves, layer.reshape(5, -1), own)
-                move = spot - leg.spot  # 0, but it carries the derivatives
-                layer = value + move * (slope + move * curvature / 2)
+                lines = layer.reshape(len(near), -1)
+                through_spots = lines if i == assets - 1 else lines[:, reach, None]
+                layer = at_middle(spot - leg.spot, moves, lines, through_spots, own)
             return layer
 
         return jax.tree.map(at_spot, values)
