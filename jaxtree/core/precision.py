@@ -1,4 +1,4 @@
-"""Running in float64 what float32 cannot do, whatever JAX's setting."""
+"""Running in float64 what float32 cannot do, and on the host what cannot be traced."""
 
 import functools
 from collections.abc import Callable
@@ -8,6 +8,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import eval_context
 from jaxtyping import DTypeLike, PyTree
 
 from jaxtree.core.compilation.programs import under_transformation
@@ -46,6 +47,29 @@ def in_float64_unless_traced(function: Callable[P, R]) -> Callable[P, R]:
         return (function if under_transformation() else plain)(*args, **kwargs)
 
     return wrapper
+
+
+def untraced(remedy: str = "") -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """For what runs on the host. It refuses traced arguments, and takes others even under `jit`."""
+
+    def decorate(function: Callable[P, R]) -> Callable[P, R]:
+        @functools.wraps(function)
+        def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
+            refuse_traced(function.__qualname__, (args, kwargs), remedy)
+            with eval_context():
+                return function(*args, **kwargs)
+
+        return wrapper
+
+    return decorate
+
+
+def refuse_traced(name: str, numbers: PyTree, remedy: str = "") -> None:
+    if is_traced(numbers):
+        also = f"; {remedy}" if remedy else ""
+        raise ValueError(
+            f"{name} cannot take traced numbers: call it outside jit, vmap and grad{also}"
+        )
 
 
 def computing_with(*values: PyTree) -> tuple[ModuleType, Any]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxtree.calibration.black_vols import black_vols
 from jaxtree.calibration.densities.fit import ChainFit
-from jaxtree.core.precision import in_float64
+from jaxtree.core.precision import in_float64, untraced
 from jaxtree.core.rules import on_host
 from jaxtree.plots.figures import new_figure
 
@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@untraced()
 @in_float64
 def chain_fit(fit: ChainFit, *, title: str | None = None) -> "Figure":
     """The smile among the quotes, the risk-neutral density and the state prices of `fit_chain`."""

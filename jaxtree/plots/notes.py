@@ -8,7 +8,7 @@ import numpy as np
 from jaxtree.calibration.black_vols import model_vols
 from jaxtree.contracts.autocallable import Autocallable
 from jaxtree.core.batches import map_named
-from jaxtree.core.precision import in_float64
+from jaxtree.core.precision import in_float64, untraced
 from jaxtree.core.rules import on_host
 from jaxtree.core.values import batch_shape
 from jaxtree.markets.market import Fit, Market, as_market
@@ -30,6 +30,7 @@ _PATHS = 2**15
 """Enough for a line."""
 
 
+@untraced()
 def note(
     note: Autocallable,
     market: Market | Fit,

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxtree.core.precision import untraced
 from jaxtree.core.types import Numbers
 from jaxtree.plots.figures import new_figure
 
@@ -12,6 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@untraced()
 def convergence(
     steps: Sequence[int],
     prices: Mapping[str, Numbers],

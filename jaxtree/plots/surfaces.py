@@ -8,7 +8,7 @@ from jaxtree.calibration.black_vols import black_market
 from jaxtree.calibration.surface.fit import SurfaceFit
 from jaxtree.contracts.option import Option
 from jaxtree.contracts.payoffs import Vanilla
-from jaxtree.core.precision import in_float64
+from jaxtree.core.precision import in_float64, untraced
 from jaxtree.core.rules import on_host
 from jaxtree.markets.local_vol import LocalVol
 from jaxtree.plots.figures import new_figure
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 _SMILES = 6
 
 
+@untraced()
 @in_float64
 def surface_fit(fit: SurfaceFit, *, title: str | None = None) -> "Figure":
     """The smiles among the quotes, Dupire's local volatility, the term structure and the densities.

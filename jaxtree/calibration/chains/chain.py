@@ -16,7 +16,8 @@ from jaxtree.calibration.chains.roots import WEEKLY_ROOTS
 from jaxtree.calibration.chains.rows import OptionRows
 from jaxtree.calibration.chains.settlement import Series, seconds_after, seconds_of, time_of
 from jaxtree.calibration.chains.venues import US, venue_in
-from jaxtree.core.precision import in_float64
+from jaxtree.calibration.fits import IN_THE_QUOTES
+from jaxtree.core.precision import in_float64, refuse_traced, untraced
 from jaxtree.core.times_of_day import SECONDS_IN_A_YEAR, from_iso, on_the_clock_of
 from jaxtree.core.values import assembled
 
@@ -73,6 +74,7 @@ class Chain(OptionRows):
     adjusted: "Chain | None" = None
 
     def __post_init__(self) -> None:
+        refuse_traced("Chain", vars(self), IN_THE_QUOTES)
         for name in ("clock", "close", "zone", "lead"):
             column = np.asarray(getattr(self, name))
             if column.shape != np.shape(self.strike):
@@ -181,6 +183,7 @@ class Chain(OptionRows):
         note = f"of {len(days)} dates, took the first, {days[0]} (--date)"
         return dataclasses.replace(chain.only(date=days[0]), notes=(*chain.notes, note))
 
+    @untraced()
     @in_float64
     def select(
         self,

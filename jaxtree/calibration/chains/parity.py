@@ -18,6 +18,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtree.calibration.chains.quotes import Quotes
+from jaxtree.calibration.fits import IN_THE_QUOTES
+from jaxtree.core.precision import untraced
 from jaxtree.core.rules import on_host
 
 _LOWEST_RATE, _HIGHEST_RATE = -0.02, 0.25
@@ -52,6 +54,7 @@ class Parity(NamedTuple):
     warnings: tuple[str, ...]
 
 
+@untraced(IN_THE_QUOTES)
 def fit_parity(
     quotes: Quotes,
     maturity: float,

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtree.core.host import broadcast
+from jaxtree.core.precision import untraced
 from jaxtree.core.rules import Rule
 from jaxtree.core.types import Numbers
 from jaxtree.core.values import Value, as_numbers
@@ -89,6 +90,7 @@ class Statistics(NamedTuple):
     inside: float
 
     @classmethod
+    @untraced()
     def of(cls, model: Numbers, bid: Numbers, ask: Numbers) -> "Statistics":
         model, bid, ask = (np.asarray(array, float) for array in (model, bid, ask))
         if not len(model):

@@ -15,19 +15,21 @@ from jaxtree.calibration.black import black_deviations
 from jaxtree.calibration.chains.listing import Listing
 from jaxtree.calibration.chains.parity import Parity, fit_parity
 from jaxtree.calibration.chains.quotes import Quotes
+from jaxtree.calibration.fits import IN_THE_QUOTES
 from jaxtree.calibration.forwards.american import american_carry, with_a_yield
 from jaxtree.calibration.forwards.carry import USUAL_RATE, Carry, curve_of
 from jaxtree.calibration.forwards.flat import flat_americans, flat_europeans
 from jaxtree.calibration.forwards.pairs import FLAT, fit_pairs
 from jaxtree.calibration.forwards.regression import Prior
 from jaxtree.calibration.forwards.schedules import ExpiryCalendar
-from jaxtree.core.precision import in_float64
+from jaxtree.core.precision import in_float64, untraced
 from jaxtree.core.rules import on_host
 
 _ROUNDS = 4
 """Premiums out of the money are small, so a few turns settle the volatilities."""
 
 
+@untraced(IN_THE_QUOTES)
 @in_float64
 def to_european(
     quotes: Quotes, maturity: float, spot: float, *, rate: float | None = None

@@ -24,9 +24,10 @@ from jaxtree.calibration.densities.mixture import MixtureDensity
 from jaxtree.calibration.densities.scenarios import Scenarios, cover_strikes, stratify
 from jaxtree.calibration.densities.shimko import ShimkoDensity
 from jaxtree.calibration.densities.state_prices import fit_state_prices
+from jaxtree.calibration.fits import IN_THE_QUOTES, register_fit
 from jaxtree.calibration.forwards.fit import Forwards, fit_forwards
 from jaxtree.calibration.notes import warn_of, warnings_among
-from jaxtree.core.precision import in_float64
+from jaxtree.core.precision import in_float64, untraced
 from jaxtree.core.rules import on_host, one_of, whole_number
 from jaxtree.core.threads import one_blas_thread
 from jaxtree.core.types import Numbers
@@ -66,7 +67,7 @@ class Report(NamedTuple):
 
 
 class ChainFit(NamedTuple):
-    """What one expiry implies.
+    """What one expiry implies. It is a pytree of its market, density, moments and quotes.
 
     Attributes:
         market: one period, for options that mature at `maturity`, in years.
@@ -99,6 +100,10 @@ class ChainFit(NamedTuple):
         return self.parity.discount
 
 
+register_fit(ChainFit, "market", "density", "moments", "quotes", "european")
+
+
+@untraced(IN_THE_QUOTES)
 @in_float64
 @one_blas_thread
 def fit_chain(
@@ -178,7 +183,7 @@ def fit_chain(
         dropped=chosen.dropped | ({_STALE_REASON: int(stale.sum())} if stale.any() else {}),
         notes=(*chosen.notes, *notes),
     )
-    warn_of(report.notes, stacklevel=4)
+    warn_of(report.notes, stacklevel=5)
     is_american = forwards.exercise == "american"
     spot = float(forwards.carry.spot) if is_american else chosen.spot or discount * forward
     market = ScenarioMarket(spot, Subtree(levels / spot - 1, prices / discount), 1, parity.rate)

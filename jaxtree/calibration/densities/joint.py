@@ -16,9 +16,10 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxtree.calibration.densities.fit import ChainFit
+from jaxtree.calibration.fits import IN_THE_QUOTES
 from jaxtree.calibration.moments.fit import SearchSettings, fit_subtree, usual_branches
 from jaxtree.core.numerics import einsum, matmul
-from jaxtree.core.precision import in_float64
+from jaxtree.core.precision import in_float64, refuse_traced
 from jaxtree.core.types import Numbers
 from jaxtree.markets.moments import Moments
 from jaxtree.markets.scenario import ScenarioMarket
@@ -99,6 +100,8 @@ def fit_market(
         settings: go to `fit_subtree`.
     """
     chains = [law for law in laws if isinstance(law, ChainFit)]
+    remedy = "only Moments, corr, spot and rate may be traced"
+    refuse_traced("fit_market", (chains, maturity), f"{remedy}; {IN_THE_QUOTES}")
     if not maturity > 0:
         raise ValueError(f"maturity is {maturity}: give years, above 0")
     if corr is None and len(laws) > 1:

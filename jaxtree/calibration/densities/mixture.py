@@ -24,11 +24,12 @@ from jaxtyping import Array, Float
 
 from jaxtree.calibration.chains.quotes import Quotes
 from jaxtree.calibration.densities.density import Density, Shape, shape_of
+from jaxtree.calibration.fits import IN_THE_QUOTES
 from jaxtree.contracts.payoffs import Threshold
 from jaxtree.core.compilation.programs import program
 from jaxtree.core.host import on_device
 from jaxtree.core.numerics import matmul, normal_cdf, normal_pdf, normal_rule
-from jaxtree.core.precision import in_float64
+from jaxtree.core.precision import in_float64, untraced
 from jaxtree.core.rules import on_host
 from jaxtree.core.types import Numbers
 from jaxtree.core.values import as_numbers
@@ -63,6 +64,7 @@ class MixtureDensity(Density):
     strikes: tuple[Array, Array]
 
     @staticmethod
+    @untraced(IN_THE_QUOTES)
     @in_float64
     def fit(
         quotes: Quotes, forward: float, discount: float, *, smoothing: float = 1.0

@@ -17,8 +17,8 @@ from jaxtyping import Array, Float
 from jaxtree.calibration.densities.density import Density, quantiles
 from jaxtree.core.compilation.programs import program
 from jaxtree.core.numerics import divide, log_binomials
-from jaxtree.core.precision import in_float64
-from jaxtree.core.rules import Rule, whole_number
+from jaxtree.core.precision import in_float64, untraced
+from jaxtree.core.rules import Rule, is_traced, whole_number
 from jaxtree.core.types import Numbers
 from jaxtree.core.values import Value, as_numbers
 
@@ -45,6 +45,7 @@ def stratify(density: Density, scenarios: int) -> Scenarios:
     return Scenarios(levels, np.full(count, 1 / count))
 
 
+@untraced("stratify can be traced")
 @in_float64
 def cover_strikes(density: Density, scenarios: int, strikes: Numbers) -> Scenarios:
     """Scenarios at interval means, with the intervals cut at the strikes, however far out.
@@ -80,8 +81,9 @@ def binomial_scenarios(forward: float, deviation: float, scenarios: int) -> Scen
     steps = whole_number("scenarios", scenarios, 2) - 1
     ups, jump = np.arange(steps + 1), deviation / steps**0.5
     log_weights = log_binomials(steps) - jump * ups  # the odds of a move up are exp(-jump)
-    weights = np.exp(log_weights - log_weights.max())
-    return Scenarios(forward * np.exp(jump * (2 * ups - steps)), weights / weights.sum())
+    xp = jnp if is_traced(deviation) else np
+    weights = xp.exp(log_weights - log_weights.max())
+    return Scenarios(forward * xp.exp(jump * (2 * ups - steps)), weights / weights.sum())
 
 
 @program

@@ -22,8 +22,9 @@ from jaxtyping import Array
 
 from jaxtree.calibration.chains.quotes import Quotes
 from jaxtree.calibration.densities.density import Density, Normal, Shape, gauss_legendre, shape_of
+from jaxtree.calibration.fits import IN_THE_QUOTES
 from jaxtree.contracts.payoffs import Threshold
-from jaxtree.core.precision import in_float64
+from jaxtree.core.precision import in_float64, untraced
 from jaxtree.core.rules import on_host
 from jaxtree.core.types import Numbers
 from jaxtree.core.values import as_numbers
@@ -88,6 +89,7 @@ class ShimkoDensity(Density):
     upper: _Tail
 
     @staticmethod
+    @untraced(IN_THE_QUOTES)
     @in_float64
     def fit(quotes: Quotes, forward: float, discount: float) -> "ShimkoDensity":
         """Fit the smile to the mid prices by least squares.

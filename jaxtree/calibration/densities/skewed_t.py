@@ -19,7 +19,7 @@ from jaxtyping import Array
 from scipy.optimize import least_squares
 
 from jaxtree.calibration.densities.density import Density, Shape, location_and_scale
-from jaxtree.core.precision import in_float64
+from jaxtree.core.precision import in_float64, untraced
 from jaxtree.core.rules import Rule, enforce, on_host
 from jaxtree.core.types import Numbers
 from jaxtree.core.values import as_numbers
@@ -100,6 +100,7 @@ class SkewedT(_TwoPiece):
 
     @staticmethod
     @in_float64
+    @untraced()
     def fit(moments: Moments, spot: float | None = None) -> "SkewedT":
         """The law of one asset's return, or with a `spot` that of its price.
 
@@ -120,6 +121,7 @@ class SkewedGeneralisedT(_TwoPiece):
 
     @staticmethod
     @in_float64
+    @untraced()
     def fit(moments: Moments, spot: float | None = None) -> "SkewedGeneralisedT":
         """As `SkewedT.fit`. Of the laws that match, this is the one with `k` nearest to 2."""
         mode, _, k, n, lam = _fit(moments, spot, lambda free: 2 * math.exp(free))

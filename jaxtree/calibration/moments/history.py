@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxtree.core.precision import untraced
 from jaxtree.core.rules import one_of
 from jaxtree.markets.moments import COMPOUNDINGS, Moments
 
@@ -37,6 +38,7 @@ class History:
         prices = np.hstack([self.prices[mine], other.prices[theirs]])
         return History(dates, prices, self.names + other.names)
 
+    @untraced()
     def returns(self, horizon: float, compounding: str = "discrete") -> tuple[np.ndarray, float]:
         """Returns over spans that do not overlap, and the span in years, near to `horizon`.
 
@@ -57,10 +59,12 @@ class History:
         discrete = one_of("compounding", compounding, COMPOUNDINGS) == "discrete"
         return np.expm1(logs) if discrete else logs, float(stride * step)
 
+    @untraced()
     def correlation(self, horizon: float = 1 / 52) -> np.ndarray:
         """Of the log returns. Over a week, the hours at which exchanges close matter little."""
         return np.atleast_2d(np.corrcoef(self.returns(horizon, "continuous")[0].T))
 
+    @untraced()
     def moments(
         self, horizon: float, *, smooth: bool = False, compounding: str = "discrete"
     ) -> Moments:

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 from jaxtree.calibration.black_vols import model_vols
 from jaxtree.calibration.chains.chain import Chain, Day
 from jaxtree.calibration.chains.quotes import Statistics
+from jaxtree.calibration.fits import IN_THE_QUOTES, register_fit
 from jaxtree.calibration.forwards.carry import Carry
 from jaxtree.calibration.forwards.dividends import Payments
 from jaxtree.calibration.forwards.fit import Forwards, european_carry, fit_forwards
@@ -24,9 +25,9 @@ from jaxtree.calibration.surface.american import SmileFit, fit_american, prices_
 from jaxtree.calibration.surface.bootstrap import Targets, bootstrap, refitted
 from jaxtree.calibration.surface.report import SurfaceReport
 from jaxtree.contracts.option import Option
-from jaxtree.contracts.payoffs import DigitalCall
+from jaxtree.contracts.payoffs import DigitalCall, Put
 from jaxtree.core.numerics import divide, root
-from jaxtree.core.precision import computing_with, in_float64, in_float64_unless_traced
+from jaxtree.core.precision import computing_with, in_float64, in_float64_unless_traced, untraced
 from jaxtree.core.rules import is_traced
 from jaxtree.core.threads import one_blas_thread
 from jaxtree.core.types import Numbers
@@ -37,19 +38,6 @@ from jaxtree.pricing.price import price
 
 _POOR_FIT = 0.85
 """With a smaller share of the quotes inside their spreads, some input is likely wrong."""
-
-
-class _Same:
-    """Equal only if it holds the very same report, so that one can be static under `jit`."""
-
-    def __init__(self, report: SurfaceReport) -> None:
-        self.report = report
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Same) and other.report is self.report
-
-    def __hash__(self) -> int:
-        return id(self.report)
 
 
 class SurfaceFit(NamedTuple):
@@ -88,11 +76,20 @@ class SurfaceFit(NamedTuple):
     def density(self, level: Numbers, maturity: Numbers) -> Array:
         """The risk-neutral density of the price at `maturity` (Breeden-Litzenberger)."""
         numbers = as_numbers("level", level), as_numbers("maturity", maturity)
-        xp, (market, level, life) = computing_with(self.market, *numbers)
-        width = level * root(market.variance(life)) / 50
-        edges = xp.maximum(xp.stack([level - width, level + width]), 0)
+        xp, (market, at, life) = computing_with(self.market, *numbers)
+        deviation, discount = at * root(market.variance(life)), xp.exp(market.log_discount(life))
+        width = deviation / 50
+        edges = xp.maximum(xp.stack([at - width, at + width]), 0)
         below, above = xp.asarray(price(Option(DigitalCall(edges), life), self.market))
-        density = divide(below - above, 2 * width * xp.exp(market.log_discount(life)))
+        density = divide(below - above, 2 * width * discount)
+        if is_traced(density):  # so narrow a spread has the derivatives of the nodes within it
+            width = jax.lax.stop_gradient(jnp.minimum(deviation / 8, at / 2))
+            strikes = jnp.stack([at - width, at + 0 * width, at + width])
+            low, middle, high = price(Option(Put(strikes), life), self.market)
+            butterfly = divide(low - 2 * middle + high, width**2 * discount)
+            density = jax.lax.stop_gradient(density) + (
+                butterfly - jax.lax.stop_gradient(butterfly)
+            )
         return jax.device_put(xp.maximum(density, 0))
 
     @in_float64
@@ -101,18 +98,17 @@ class SurfaceFit(NamedTuple):
 
         The spreads, the forwards and discount factors, and which quotes are stale stay as they are.
         """
+        if is_traced(self):
+            raise ValueError("the fit is traced: for market_for, close over it and pass the mids")
         if (mids := as_numbers("mids", mids, 1)).shape != self.report.model.shape:
             raise ValueError(f"mids has shape {mids.shape}: give {len(self.report.model)} prices")
         return refitted(self.market, self.report.listing, self.report.targets, jnp.asarray(mids))
 
 
-jax.tree_util.register_pytree_with_keys(
-    SurfaceFit,
-    lambda fit: ([(jax.tree_util.GetAttrKey("market"), fit.market)], (fit.date, _Same(fit.report))),
-    lambda fixed, children: SurfaceFit(*children, fixed[0], fixed[1].report),
-)
+register_fit(SurfaceFit, "market")
 
 
+@untraced(IN_THE_QUOTES)
 @in_float64
 @one_blas_thread
 def fit_surface(
@@ -148,7 +144,7 @@ def fit_surface(
     )
     found = (fit_american if forwards.exercise == "american" else _fit_european)(forwards)
     report = _report(found, forwards._replace(solution=found.solution))
-    warn_of(report.notes, stacklevel=4)
+    warn_of(report.notes, stacklevel=5)
     return SurfaceFit(found.market, forwards.day.date, report)
 
 

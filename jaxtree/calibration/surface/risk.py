@@ -12,7 +12,7 @@ from jaxtyping import Array
 from jaxtree.calibration.surface.fit import SurfaceFit
 from jaxtree.contracts.option import Option
 from jaxtree.core.numerics import normal_pdf
-from jaxtree.core.precision import in_float64
+from jaxtree.core.precision import in_float64, untraced
 from jaxtree.core.threads import one_blas_thread
 from jaxtree.core.types import Numbers
 from jaxtree.markets.correlated import Correlated
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+@untraced("or differentiate price(option, fit.market_for(mids))")
 @in_float64
 @one_blas_thread
 def vega_map(

@@ -19,6 +19,8 @@ import numpy as np
 
 from jaxtree.calibration.chains.chain import Chain, Day
 from jaxtree.calibration.chains.settlement import seconds_after
+from jaxtree.calibration.fits import IN_THE_QUOTES
+from jaxtree.core.precision import untraced
 from jaxtree.core.times_of_day import from_iso, has_time, with_time
 from jaxtree.io.files import FileError
 from jaxtree.io.market_data import chain_checks as checks
@@ -35,6 +37,7 @@ _MOST_BYTES = 64 * 2**20
 """A full day of SPX quotes is about 5 MB."""
 
 
+@untraced(IN_THE_QUOTES)
 def read_chain(
     paths: Sources,
     *,

@@ -12,6 +12,7 @@ from jaxtree.calibration.chains.listing import Listing
 from jaxtree.calibration.surface.bootstrap import Targets
 from jaxtree.calibration.surface.fit import SurfaceFit
 from jaxtree.calibration.surface.report import SurfaceReport
+from jaxtree.core.precision import untraced
 from jaxtree.core.rules import on_host, one_of
 from jaxtree.io.json_text import Json
 from jaxtree.io.market_data.saved_fits import Format
@@ -25,6 +26,7 @@ _TABLES = ("spot", "times", "levels", "vols", "vol_shift", "level_scale")
 _KINDS = {"expiry": "datetime64[D]", "root": str, "is_call": bool, "used": bool}
 
 
+@untraced()
 def save_surface(path: str | os.PathLike, fit: SurfaceFit) -> None:
     """Write the market and its quotes as JSON, for `load_surface` or a deal's `surface`."""
     if not isinstance(fit, SurfaceFit):

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxtree.core.precision import untraced
 from jaxtree.io.market_data.saved_fits import Format
 from jaxtree.markets.scenario import ScenarioMarket
 from jaxtree.markets.subtree import Subtree
@@ -17,6 +18,7 @@ if TYPE_CHECKING:  # loading a tree needs none of the fitting
 _FORMAT = Format("jaxtree-tree", 1, "a tree saved by `jaxtree imply`")
 
 
+@untraced()
 def save_tree(path: str | os.PathLike, fit: "ChainFit") -> None:
     """Write the fit's scenarios and state prices as JSON, for `load_tree` or a deal's `tree`."""
     content = {

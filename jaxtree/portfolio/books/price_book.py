@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from jax.sharding import Mesh
 
+from jaxtree.core.precision import untraced
 from jaxtree.core.rules import one_of, whole_number
 from jaxtree.core.slices import Progress, Runner
 from jaxtree.io.deals.build_method import METHODS
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
     import polars as pl
 
 
+@untraced("price and greeks trace, on a batch")
 def price_book(
     book: "str | os.PathLike | pd.DataFrame | pl.DataFrame",
     *,
@@ -104,7 +106,7 @@ def price_book(
     except (FileError, AmbiguityError) as error:
         raise type(error)(in_python(str(error))) from None
     for note in notes + results.notes:
-        warnings.warn(in_python(note), stacklevel=2)
+        warnings.warn(in_python(note), stacklevel=3)
     return _frame(book, loaded, results)
 
 
