@@ -43,6 +43,9 @@ _STEPS = 500
 """The most that the descent towards the co-moments takes; it ends once it has settled."""
 _ANCHOR = 1e-5
 """The weight of the distance to the start, beside the co-moments: enough to make the fit unique."""
+_ANCHOR_OF_ONE = 0.1
+"""The same for one asset, `near` another fit. With less, branches race and swap as the moments
+move, and prices ripple so much that a calibration stalls. It would bend a pair's copula."""
 
 _GAUSSIAN = GaussianCopula()
 _MOST_UNKNOWNS = 2500
@@ -250,7 +253,9 @@ def _refine(batch: _FitBatch, found: tuple[Vector, Projection]) -> tuple[Subtree
         problem: MomentMatching, _: PRNGKeyArray, origin: Vector, root: Projection
     ) -> tuple[Subtree, Array, Array]:
         plain = problem.co_moments is None and problem.wishes is None
-        anchor = manifold.Anchor(origin, 1.0 if plain else _ANCHOR)
+        is_held = batch.settings.near is not None and problem.wishes is None
+        weight = _ANCHOR_OF_ONE if is_held and problem.target.assets == 1 else _ANCHOR
+        anchor = manifold.Anchor(origin, 1.0 if plain else weight)
         x = manifold.descend(jax.lax.stop_gradient(problem), anchor, root, _STEPS)
         if batch.settings.differentiable:
             x = manifold.with_implicit_derivative(problem, anchor, x)
