@@ -46,6 +46,12 @@ def change(values: Array, axis: int = 0) -> Array:
     return jnp.abs(above - below) / 2
 
 
+def lesser_change(values: Array, axis: int) -> Array:
+    """`change` towards the neighbour that differs less, so that a jump does not count."""
+    below, above = neighbours(values, axis)
+    return jnp.minimum(jnp.abs(values - below), jnp.abs(above - values))
+
+
 def steepest_change(values: Array, axes: Iterable[int], along: Sequence[Array] = ()) -> Array:
     """`change` in the steepest direction. `along` may say of each axis whether it counts."""
     changes = [change(values, axis) for axis in axes]

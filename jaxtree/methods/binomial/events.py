@@ -18,6 +18,7 @@ from jaxtree.core.solvers.interpolation import cubic_at
 from jaxtree.markets.black_scholes import BlackScholes
 from jaxtree.methods.binomial.barriers import distance
 from jaxtree.methods.binomial.tree import BinomialTree, NodeRow
+from jaxtree.methods.payoff_jumps import Cells, Payment
 
 _EXERCISE, _DIVIDEND, NOTHING = -1, -2, -3
 
@@ -113,9 +114,16 @@ def _exercise(tree: BinomialTree, event: Event, held: Array, row: NodeRow, ladde
         strike = Trigger("touch", int(threshold.side), 0, threshold.strike, threshold.cash, None)
         taken = threshold.cash if option.is_one_touch else larger(threshold.cash, held)
         return held + _hit(tree, event, strike, row, ladder) * (taken - held)
-    gain = option.payoff.gain([tree.prices(row, ladder)]) - held
-    slope = smoothing.change(gain) * (tree.smooth & (event.time > 0))
-    return held + smoothing.positive_part(gain, slope)
+    payment, prices = Payment(option.payoff, early=True), [tree.prices(row, ladder)]
+    is_spread = event.time > 0
+    change = smoothing.lesser_change if payment.may_jump(prices) else smoothing.change
+    slope = change(payment(prices) - held, 0) * (tree.smooth & is_spread)
+    return payment.smoothed(
+        prices,
+        Cells([jnp.where(is_spread, tree.spacing * row.centre * ladder, 0.0)]),
+        lambda gain: held + smoothing.positive_part(gain - held, slope),
+        only_slopes=not tree.smooth,
+    )
 
 
 def _drop(tree: BinomialTree, layers: Layers, log_returns: Array, ratio: Array) -> Layers:

@@ -11,6 +11,7 @@ from jaxtree.methods import induction
 from jaxtree.methods.analytic.black import black
 from jaxtree.methods.binomial.barriers import distance
 from jaxtree.methods.binomial.tree import BinomialTree, NodeRow
+from jaxtree.methods.payoff_jumps import Cells, Payment
 
 _POINTS, _REACH = 80, 5.5
 """Points, and standard deviations each way, of the integral over the smoothed last steps."""
@@ -22,7 +23,9 @@ def last_values(tree: BinomialTree, row: NodeRow, ladder: Array) -> Layers:
     if tree.smooth:
         layers = _over_last_step(tree, row, ladder)
     else:
-        layers = induction.at_maturity(option, option.payoff.amount([prices]))
+        cells = Cells([tree.spacing * row.centre * ladder])
+        amount = Payment(option.payoff).smoothed([prices], cells, only_slopes=True)
+        layers = induction.at_maturity(option, amount)
     exercisable = option.exercise.open_at(tree.time(tree.top))
     return tree.settle(layers, prices, exercisable)
 
@@ -46,7 +49,8 @@ def _over_last_step(tree: BinomialTree, row: NodeRow, ladder: Array) -> Layers:
         z += strike - cell * jnp.round(strike / cell)
     weights = jax.nn.softmax(-(z**2) / 2, axis=0)
     final = forward * jnp.exp(deviation * z - variance / 2)
-    layers = induction.at_maturity(option, option.payoff.amount([final]))
+    amount = Payment(option.payoff).smoothed([final], Cells([cell * deviation * final]))
+    layers = induction.at_maturity(option, amount)
     for trigger in (trigger for trigger in triggers if trigger.continuous):
         before = jnp.maximum(distance(trigger, row.centre * ladder, row.escrow), 0)
         after = smoothing.positive_part(distance(trigger, final, 0.0), cell * deviation)

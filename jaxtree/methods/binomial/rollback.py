@@ -23,6 +23,7 @@ from jaxtree.methods.binomial import barriers, events
 from jaxtree.methods.binomial.events import Event
 from jaxtree.methods.binomial.expiry import last_values
 from jaxtree.methods.binomial.tree import BinomialTree, NodeRow
+from jaxtree.methods.payoff_jumps import Payment
 from jaxtree.methods.stencil import AROUND_SPOT
 
 Window = tuple[Layers, Array, Array]
@@ -34,9 +35,12 @@ def needs_rollback(option: Option, market: BlackScholes) -> bool:
 
 
 def root_values(tree: BinomialTree) -> Float[Array, "options 5"]:
-    if needs_rollback(tree.option, tree.market):
-        return _roll_back(tree)
-    return tree.each(_sum_over_last_stage)
+    if not needs_rollback(tree.option, tree.market):
+        return tree.each(_sum_over_last_stage)
+    values, gains = _roll_back(tree), Payment(tree.option.payoff, early=True)
+    if not tree.option.exercise.continuous:
+        return values
+    return gains.unless_it_jumps(values, [tree.market.spot], "of an American tree", "use a Grid")
 
 
 def _sum_over_last_stage(tree: BinomialTree) -> Array:

@@ -22,11 +22,12 @@ from jaxtree.contracts.schedule import Schedule, Terms
 from jaxtree.contracts.triggers import Layers, Trigger
 from jaxtree.contracts.underlyings import Prices
 from jaxtree.core import smoothing
-from jaxtree.core.numerics import larger
+from jaxtree.core.numerics import larger, root, total
 from jaxtree.markets.one_asset import OneAsset
 from jaxtree.methods import induction
 from jaxtree.methods.finite_difference.dates import Date
 from jaxtree.methods.finite_difference.jumps import Jump, across_jumps
+from jaxtree.methods.payoff_jumps import Cells, Payment
 
 _SAMPLES = {1: 256, 2: 8}
 """For one asset and for two: the points along each axis at which a payoff is sampled by a node."""
@@ -175,7 +176,14 @@ def _exercised(option: Option, held: Array, prices: Prices, seen: Observation) -
         inside = larger(threshold.cash, held)
         outside = held if option.schedule is None else larger(0.0, held)
         return outside + weight * (inside - outside)
-    excess = option.gain(prices) - held
+    excess, payment = option.gain(prices) - held, Payment(option.payoff, early=True)
+    if payment.may_jump(prices):
+        slope = root(total(smoothing.lesser_change(excess, axis) ** 2 for axis in seen.axes))
+        return payment.smoothed(
+            prices,
+            Cells([seen.cell(own) for own in prices]),
+            lambda gain: held + smoothing.averaged_positive_part(gain - held, slope),
+        )
     return held + smoothing.averaged_positive_part(excess, seen.cell(excess))
 
 
@@ -215,7 +223,7 @@ def _sampled_payoff(option: Option, seen: Observation) -> Array:
 
     def amount(points: Prices) -> Array:
         if threshold is None:
-            return option.payoff.amount(points)
+            return Payment(option.payoff).smoothed(points, Cells(cells))
         beyond = threshold.side * (threshold.level(points) - threshold.strike)
         spacing = seen.cell(threshold.level(prices)) * 2 / count
         if threshold.jumps:

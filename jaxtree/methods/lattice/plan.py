@@ -17,6 +17,7 @@ from jaxtree.methods.lattice import european, smoothing
 from jaxtree.methods.lattice.axes import Axis, BinomialAxis, NormalAxis
 from jaxtree.methods.lattice.grids import Coupled, Decoupled, Loadings
 from jaxtree.methods.lattice.rollback import acts_at_every_step, roll_back, stop_dates
+from jaxtree.methods.payoff_jumps import Cells, Payment
 from jaxtree.methods.tuning import Size, count
 
 DECOUPLED = ("decoupled", "kyng")
@@ -129,10 +130,15 @@ class LatticePlan:
         strides = grid.loadings * jnp.minimum(grid.spacings, 0.12) if self.smooth else None
 
         def payoff(data: tuple, rows: Array, columns: Array) -> Array:
-            payoff, base, strides = data
+            payoff, base, strides, spread = data
             rows, columns = base[:, None, None] * capped_exp(rows), capped_exp(columns)
             prices = [row * column for row, column in zip(rows, columns, strict=True)]
+            if payoff.threshold is None:
+                return Payment(payoff).smoothed(
+                    prices, Cells(prices, spread), only_slopes=not self.smooth
+                )
             return smoothing.amount(payoff, prices, strides)
 
-        data = option.payoff, grid.spot * jnp.exp(grid.carry - convexity), strides
+        spread = smoothing.spread(grid.loadings * jnp.minimum(grid.spacings, 0.12))
+        data = option.payoff, grid.spot * jnp.exp(grid.carry - convexity), strides, spread
         return european.sum_over_nodes(payoff, data, grid.loadings, laws, runner, self.chunk)

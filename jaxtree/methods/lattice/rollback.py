@@ -10,11 +10,12 @@ from jaxtree.contracts.option import Option
 from jaxtree.contracts.triggers import Layers, Trigger
 from jaxtree.contracts.underlyings import Prices
 from jaxtree.core.batches import anywhere
-from jaxtree.core.numerics import divide
+from jaxtree.core.numerics import divide, larger
 from jaxtree.markets.multi_black_scholes import MultiBlackScholes
 from jaxtree.methods import induction
 from jaxtree.methods.lattice import smoothing
 from jaxtree.methods.lattice.grids import Decoupled, Nodes
+from jaxtree.methods.payoff_jumps import Cells, Payment
 from jaxtree.methods.timeline import SAME_TIME
 
 
@@ -45,15 +46,37 @@ def roll_back(
     if smooth and isinstance(grid, Decoupled):
         strides = grid.loadings * grid.spacings
     step_deviation = market.vol * jnp.sqrt(jnp.maximum(option.maturity, 1e-30) / steps)
+    gains = Payment(option.payoff, early=True)
+    one_step = step_deviation[:, None] * market.corr * step_deviation
+    spread = 4 * one_step if strides is None else smoothing.spread(strides)
 
-    def settle(layers: Layers, stop: _TimeSlice, prices: Prices) -> Layers:
+    def paid(prices: Prices, early: bool, held: Array | None = None) -> Array:
+        """What the payoff gives. A user's jumps are spread after the choice against `held`."""
+        if option.payoff.threshold is not None:
+            return smoothing.amount(option.payoff, prices, strides)
+        return Payment(option.payoff, early).smoothed(
+            prices,
+            Cells(prices, spread),
+            lambda gain: gain if held is None else larger(gain, held),
+            only_slopes=strides is None,
+        )
+
+    def settle(layers: Layers, stop: _TimeSlice, prices: Prices, expires: bool = False) -> Layers:
         def weight(trigger: Trigger) -> Array:
             assert strides is not None
             return smoothing.hit(trigger, prices, strides, step_deviation)
 
         flags = iter(stop.watched)
         exercisable = stop.exercisable if option.exercise.early else False
-        gain = smoothing.amount(option.payoff, prices, strides)
+        if not gains.may_jump(prices):
+            gain = paid(prices, True)
+        elif option.exercise.continuous:  # spread at every step, a jump would move
+            gain = gains(prices)
+        elif expires or exercisable is False:
+            gain = paid(prices, True)
+        else:
+            gain = paid(prices, True, layers[0])
+            layers = [jnp.where(exercisable, gain, layers[0]), *layers[1:]]
         hit = None if strides is None else weight
         return induction.settle(
             option, layers, prices, exercisable, lambda _: next(flags), gain, hit
@@ -78,14 +101,18 @@ def roll_back(
 
     first, last = pick(0), pick(-1)
     prices = grid.prices(last.clock)
-    layers = induction.at_maturity(option, smoothing.amount(option.payoff, prices, strides))
-    layers = settle(layers, last, prices)
+    layers = induction.at_maturity(option, paid(prices, False))
+    layers = settle(layers, last, prices, expires=True)
     pairs = pick(slice(None, -1)), pick(slice(1, None))
     layers, _ = jax.lax.scan(jax.checkpoint(back, prevent_cse=False), layers, pairs, reverse=True)
 
     now = jax.tree.map(jnp.zeros_like, first.clock)
     held = [discount(0.0, first.time) * grid.expect_at_root(v, now, first.clock) for v in layers]
-    return _today(option, held, list(market.spot))
+    value = _today(option, held, list(market.spot))
+    if not option.exercise.continuous:
+        return value
+    remedy = "use a Bermudan, or bump the price"
+    return gains.unless_it_jumps(value, prices, "of an American on a lattice", remedy)
 
 
 def _stops(option: Option, grid: Nodes, steps: int) -> _TimeSlice:

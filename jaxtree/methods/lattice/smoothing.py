@@ -8,7 +8,7 @@ from jaxtree.contracts.payoffs import Payoff
 from jaxtree.contracts.triggers import Trigger
 from jaxtree.contracts.underlyings import Prices
 from jaxtree.core import smoothing
-from jaxtree.core.numerics import divide, root, total
+from jaxtree.core.numerics import divide, matmul, root, total
 
 _OVERSHOOT = 0.5825971579390107
 """-ζ(½)/√(2π): how far a normal walk overshoots a level, in deviations of one step."""
@@ -30,6 +30,11 @@ def amount(payoff: Payoff, prices: Prices, strides: Strides | None) -> Array:
     spacing = jax.lax.stop_gradient(root(total(change**2 for change in changes)))
     soft = threshold.cash * smoothing.step(threshold.side * (level - threshold.strike), 2 * spacing)
     return jnp.where(spacing > 0, soft, payoff.amount(prices))
+
+
+def spread(strides: Strides) -> Float[Array, "assets assets"]:
+    """The covariance of the log prices over which a user's jump is spread, as a digital's is."""
+    return 4 * matmul(strides, strides.T)
 
 
 def hit(trigger: Trigger, prices: Prices, strides: Strides, step_deviation: Array) -> Array:

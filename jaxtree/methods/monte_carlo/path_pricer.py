@@ -11,8 +11,9 @@ from jaxtree.contracts.option import Option
 from jaxtree.contracts.paths import Fixing, State
 from jaxtree.contracts.schedule import Indicators, Terms
 from jaxtree.contracts.statistics import Extreme
+from jaxtree.contracts.underlyings import Prices
 from jaxtree.core.batches import anywhere
-from jaxtree.core.numerics import entry, larger
+from jaxtree.core.numerics import entry, larger, matmul
 from jaxtree.methods import induction
 from jaxtree.methods.monte_carlo.barriers import BarrierCheck, KnockIn
 from jaxtree.methods.monte_carlo.bridge import BrownianBridge, level_in, local_spread, soft_step
@@ -20,10 +21,14 @@ from jaxtree.methods.monte_carlo.construction import Shocks
 from jaxtree.methods.monte_carlo.indicators import SmoothIndicator, joint_weight
 from jaxtree.methods.monte_carlo.paths import Paths, Simulation, needs_policy, triggers
 from jaxtree.methods.monte_carlo.samplers import DiffusionSampler, Sample, Sampler
+from jaxtree.methods.payoff_jumps import Cells, Payment
 from jaxtree.methods.timeline import Timeline
 
 Decide = Callable[[Array, Paths], Array]
 """Whether each policy exercises each path at a stage."""
+
+_USERS_SOFTNESS = 0.1
+"""Half of `SOFTNESS`, since nothing is known of what lies beside a user's jump."""
 
 
 class PathPricer(Simulation):
@@ -123,12 +128,29 @@ class PathPricer(Simulation):
             is_touch = self.option.exercise.continuous  # whose trigger has paid already
             soft = 0.0 if is_touch else threshold.cash * soft_step(beyond, spread)
             amount = jnp.where(spread > 1e-5 * jnp.abs(beyond).max(), soft, amount)
+        elif threshold is None and self.sampler.continuous:
+            amount = self._users_amount(view)
         amounts = induction.at_maturity(self.option, amount)
         if needs_policy(self.option):  # just before a dividend, exercise may pay more
             best = jnp.where(self.exercisable[last], larger(paths.gain / discount, amount), amount)
             amounts = [best, *amounts[1:]]
         due = sum(w * a for w, a in zip((paths.live, paths.waiting), amounts, strict=False))
         return paths._replace(paid=paths.paid + discount * due)
+
+    def _users_amount(self, view: Prices) -> Array:
+        """With its jumps spread over a share of the deviation of the lanes."""
+        option, payment = self.option, Payment(self.option.payoff)
+        if option.exercise.early or option.payoff.path is not None:
+            where = "of sampled exercise" if option.exercise.early else "on a sampled path"
+            amount, remedy = payment(view), "bump the price, with one key"
+            for own in (payment, payment._replace(early=option.exercise.early)):
+                amount = own.unless_it_jumps(amount, view, where, remedy)
+            return amount
+        prices = jnp.stack(view)
+        logs = jnp.log(larger(prices.mean(1, keepdims=True) / 50 + 1e-30, prices))  # of ruin too
+        logs -= logs.mean(1, keepdims=True)
+        covariance = _USERS_SOFTNESS**2 * matmul(logs, logs.T) / logs.shape[1]
+        return payment.smoothed(view, Cells(view, covariance))
 
     def _path_after(self, stage: Array, paths: Paths, step: Sample, shock: Array) -> State:
         path, fixing, state = self.option.payoff.path, self.fixing(stage), paths.path
