@@ -23,6 +23,7 @@ from jaxtree.core.solvers.tridiagonal import System
 from jaxtree.methods.finite_difference.boundaries import PDE, Gaps, layers_of
 from jaxtree.methods.finite_difference.conditions import Values
 from jaxtree.methods.finite_difference.dates import elapsed, march
+from jaxtree.methods.payoff_jumps import Payment
 
 _GRADING = 0.75
 """See `elapsed`. Found by a sweep."""
@@ -79,6 +80,10 @@ class BDF2(eqx.Module):
             own = rates if boundary.pinned is None else boundary.gaps[0].rates
             floor = now.floor(boundary, [gaps], guess) if layer == "live" and is_american else None
             system = System(*own, boundary.imposed(right))
+            if floor is not None and Payment(now.option.payoff, True).may_jump(now.prices):
+                for _ in range(2):  # beside a jump, the floor needs a closer guess
+                    guess = tridiagonal.solve(system, scale, floor, self.both_ends)
+                    floor = now.floor(boundary, [gaps], guess)
             solved.append(tridiagonal.solve(system, scale, floor, self.both_ends))
         values = structure.unflatten(solved)
         return values, jax.tree.map(jnp.subtract, values, state[0])

@@ -15,10 +15,11 @@ from jaxtyping import Array
 from jaxtree.contracts.option import Option
 from jaxtree.contracts.triggers import Trigger
 from jaxtree.core.numerics import divide, larger, smaller
-from jaxtree.core.smoothing import neighbours
+from jaxtree.core.smoothing import change, neighbours
 from jaxtree.markets.one_asset import PriceMap
 from jaxtree.methods import induction
 from jaxtree.methods.finite_difference.conditions import Values
+from jaxtree.methods.payoff_jumps import Cells, NearestJump, Payment
 
 Layer = Literal["live", "waiting", "parity", "owed"]
 
@@ -114,7 +115,34 @@ class PDE(NamedTuple):
         if may_peak(self.option):
             for axis, own in enumerate(gaps):
                 floor = larger(floor, _beside_peaks(gain + 0 * guess, guess, own, axis))
+            floor = self._beside_jumps(floor, guess, boundary.gaps)
         return boundary.where_free(jnp.where(self.exercisable, floor, -FAR), -FAR)
+
+    def _beside_jumps(self, floor: Array, values: Array, axes: list[Gaps]) -> Array:
+        """The holder exercises on a jump of a user's gain, as on a barrier between two nodes.
+
+        So a node beside it is worth at least its top, less the way there on the parabola through
+        the `values` on its own side.
+        """
+        gains = Payment(self.option.payoff, early=True)
+        if len(axes) > 1:
+            remedy = "use a Bermudan, or bump the price"
+            return gains.unless_it_jumps(floor, self.prices, "of an American on two assets", remedy)
+        (gaps,), slopes, bends = axes, [], []
+        for side, gap in enumerate(gaps):  # Newton's divided differences
+            slopes.append(divide(values - neighbours(values, 0)[side], gap))
+            next_slope, next_gap = (neighbours(own, 0)[side] for own in (slopes[-1], gap))
+            bends.append(divide(slopes[-1] - next_slope, gap + next_gap))
+
+        def raised(floor: Array, jump: NearestJump) -> Array:
+            move = self.maps[0].level(jump.prices[0]) - self.levels[0]
+            pairs = gaps[::-1], gaps, slopes, bends
+            towards, away, slope, bend = (jnp.where(move > 0, *pair) for pair in pairs)
+            rise = abs(move) * larger(0.0, slope + bend * (away + abs(move)))
+            least = self.money * larger(jump.above, jump.below) - rise
+            return jnp.where(jump.near & (abs(move) < towards), larger(floor, least), floor)
+
+        return gains.over_jumps(raised, floor, self.prices, Cells([change(self.prices[0])]))
 
     def boundary(self, layer: Layer, gaps: list[Gaps]) -> Boundary:
         effects = {"live": ("out", "touch"), "parity": ("out", "in")}.get(layer, ("out",))
