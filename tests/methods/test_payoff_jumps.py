@@ -147,17 +147,19 @@ def test_early_exercise_has_the_derivatives_of_a_digital_call(name):
         (lambda s: jnp.floor(s[0] / 10), jt.European(), jt.Binomial(8), "uses `floor`"),
         (lambda s: s[0] > 105, jt.American(), jt.Binomial(8), "use a Grid"),
         (lambda s: s[0] > 105, jt.American(), jt.Lattice(8), "use a Bermudan"),
+        (lambda s: s[0] > 105, jt.American(), jt.PairGrid(32, 4), "use a Bermudan"),
         (lambda s: s[0] > 105, jt.Bermudan([0.5]), jt.MonteCarlo(256), "bump the price"),
     ],
 )
 def test_a_derivative_that_would_miss_a_jump_raises(payoff, exercise, method, words):
-    kind = jt.MultiBlackScholes if isinstance(method, jt.Lattice) else jt.BlackScholes
-
     def price(rate):
-        return jt.price(jt.Option(payoff, 1.0, exercise), kind([100.0], 0.2, rate=rate), method)
+        market = jt.BlackScholes(100, 0.2, rate)
+        if isinstance(method, jt.Lattice | jt.PairGrid):
+            market = jt.MultiBlackScholes([100, 100], 0.2, 0.3, rate)
+        return jt.price(jt.Option(payoff, 1.0, exercise), market, method)
 
     with pytest.raises(ValueError, match=words):
-        jax.grad(lambda rate: price(rate).sum())(0.03)
+        jax.grad(price)(0.03)
 
 
 @pytest.mark.parametrize(
@@ -228,7 +230,8 @@ def test_greeks_beside_a_barrier_and_dividends(x64):
     level, life, *rest = numbers(6, 1)
     market = jt.BlackScholes(*rest, jt.Dividends([0.1, 0.6], [1.5, 2]))
     barrier = jt.Barrier("up-out", 1.3 * level)
-    right = jt.greeks(jt.Option(jt.DigitalCall(level, 10), life, barriers=barrier), market)
+    digital = jt.Option(jt.DigitalCall(level, 10), life, barriers=barrier)
+    right = jt.greeks(digital, market, jt.Grid(2048, 192))
     with jax.enable_x64(x64):
         market = jt.BlackScholes(*rest, jt.Dividends([0.1, 0.6], [1.5, 2]))
         barrier = jt.Barrier("up-out", 1.3 * level)
