@@ -25,7 +25,7 @@ _CONTINUOUS = {"nan_to_num", "isinf", "hypot", "leaky_relu", "elu", "selu", "cel
 """Functions of JAX that compare, but do not jump."""
 
 
-class Switches(NamedTuple):
+class SwitchTrace(NamedTuple):
     """A function's value, and for each switch its left side less its right, and which is above.
 
     `hidden` says what else may make it jump, if anything does.
@@ -39,14 +39,14 @@ class Switches(NamedTuple):
 
 def switches(
     function: Callable[[list[Array]], Array], x: list[Array], sides: Sequence[Array] = ()
-) -> Switches:
+) -> SwitchTrace:
     """A switch acts as if its gap had the sign of its entry in `sides`, unless that is 0."""
     run = _Run(sides)
-    (result,) = run.through(jax.make_jaxpr(function)(x), [_Number(e, _Moves.FREELY) for e in x])
-    return Switches(result.value, run.gaps, run.above, run.hidden)
+    (result,) = run.through(jax.make_jaxpr(function)(x), [_Number(e, _Motion.FREELY) for e in x])
+    return SwitchTrace(result.value, run.gaps, run.above, run.hidden)
 
 
-class _Moves(enum.IntEnum):
+class _Motion(enum.IntEnum):
     """How a number moves with the argument. A gap that may rest at 0 shows no distance."""
 
     NEVER = 0
@@ -57,7 +57,7 @@ class _Moves(enum.IntEnum):
 
 class _Number(NamedTuple):
     value: Any
-    moves: _Moves = _Moves.NEVER
+    moves: _Motion = _Motion.NEVER
     signed: Any = None
     """What it is the absolute value of."""
 
@@ -93,11 +93,11 @@ class _Run:
             index, *rest = operands
             branches = (self.through(branch, rest) for branch in params["branches"])
             return [_selected(index, cases) for cases in zip(*branches, strict=True)]
-        if is_real and name in (*_ORDERS, "sign") and moves < _Moves.MAY_REST:
-            return [_Number(self._switched(primitive, *operands), _Moves.MAY_REST)]
+        if is_real and name in (*_ORDERS, "sign") and moves < _Motion.MAY_REST:
+            return [_Number(self._switched(primitive, *operands), _Motion.MAY_REST)]
 
         if is_real and name in (*_ORDERS, "sign", "eq", "ne"):
-            if moves is _Moves.MAY_REST and len(set(map(id, operands))) == len(equation.invars):
+            if moves is _Motion.MAY_REST and len(set(map(id, operands))) == len(equation.invars):
                 self.hidden = "compares a number that it has clipped or chosen"
         elif is_real and (step := _step_in(equation)):
             self.hidden = f"uses `{step}`" + ("" if step == name else f" inside a `{name}`")
@@ -143,14 +143,14 @@ def _selected(index: _Number, cases: Sequence[_Number]) -> _Number:
     return _Number(value, _moves("select_n", [index, *cases]))
 
 
-def _moves(name: str, operands: Sequence[_Number]) -> _Moves:
+def _moves(name: str, operands: Sequence[_Number]) -> _Motion:
     if not any(each := [operand.moves for operand in operands]):
-        return _Moves.NEVER
+        return _Motion.NEVER
     if name in _CHOICES:
         cases = each[1:] if name == "select_n" else each
-        return max(_Moves.AS_AN_EXTREME, *cases) if all(cases) else _Moves.MAY_REST
-    may_cancel = max(each) is _Moves.AS_AN_EXTREME and sum(map(bool, each)) > 1
-    return _Moves.MAY_REST if may_cancel else max(each)
+        return max(_Motion.AS_AN_EXTREME, *cases) if all(cases) else _Motion.MAY_REST
+    may_cancel = max(each) is _Motion.AS_AN_EXTREME and sum(map(bool, each)) > 1
+    return _Motion.MAY_REST if may_cancel else max(each)
 
 
 def _is_continuous(equation: core.JaxprEqn) -> bool:

@@ -22,7 +22,7 @@ from jaxtree.contracts.underlyings import Prices
 from jaxtree.core import smoothing
 from jaxtree.core.batches import map_numbers
 from jaxtree.core.numerics import divide, larger, root, total
-from jaxtree.core.switches import Switches, switches
+from jaxtree.core.switches import SwitchTrace, switches
 from jaxtree.core.values import batch_shape, labelled_leaves
 
 Tree = TypeVar("Tree")
@@ -34,7 +34,7 @@ _SAME_PLACE = 0.01
 """Comparisons that turn within so many cells of each other make one jump."""
 
 
-class Cells(NamedTuple):
+class JumpWidth(NamedTuple):
     """A jump is spread as far as prices move with this `covariance`, in units of `sizes`."""
 
     sizes: Prices
@@ -72,7 +72,7 @@ class Payment(NamedTuple):
     def smoothed(
         self,
         prices: Prices,
-        cells: Cells,
+        cells: JumpWidth,
         value_of: Callable[[Array], Array] = lambda paid: paid,
         only_slopes: bool = False,
     ) -> Array:
@@ -92,7 +92,7 @@ class Payment(NamedTuple):
         add: Callable[[Array, NearestJump], Array],
         start: Array,
         prices: Prices,
-        cells: Cells,
+        cells: JumpWidth,
     ) -> Array:
         """`start`, with `add` applied for each comparison."""
         count, hidden = self._outline(prices)
@@ -129,7 +129,7 @@ class Payment(NamedTuple):
         """The number of its comparisons, and what else may make it jump."""
         if self.payoff.threshold is not None:
             return 0, None
-        found: list[Switches] = []
+        found: list[SwitchTrace] = []
 
         def trace() -> None:
             one = map_numbers(lambda a, rank: jnp.ones(_own_shape(a, rank), a.dtype), self.payoff)
@@ -139,11 +139,11 @@ class Payment(NamedTuple):
         jax.eval_shape(trace)
         return len(found[0].gaps), found[0].hidden
 
-    def _nodes(self, prices: Prices, cells: Cells) -> tuple[int, ...]:
+    def _nodes(self, prices: Prices, cells: JumpWidth) -> tuple[int, ...]:
         shapes = map(jnp.shape, (*prices, *cells.sizes))
         return jnp.broadcast_shapes(batch_shape(self.payoff), *shapes)
 
-    def _nearest(self, index: Array, prices: Prices, cells: Cells) -> NearestJump:
+    def _nearest(self, index: Array, prices: Prices, cells: JumpWidth) -> NearestJump:
         shape, (sizes, covariance) = self._nodes(prices, cells), jax.lax.stop_gradient(cells)
 
         def at_node(payoff: Payoff, prices: list[Array], sizes: list[Array]) -> NearestJump:

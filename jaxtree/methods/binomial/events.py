@@ -18,7 +18,7 @@ from jaxtree.core.solvers.interpolation import cubic_at
 from jaxtree.markets.black_scholes import BlackScholes
 from jaxtree.methods.binomial.barriers import distance
 from jaxtree.methods.binomial.tree import BinomialTree, NodeRow
-from jaxtree.methods.payoff_jumps import Cells, Payment
+from jaxtree.methods.payoff_jumps import JumpWidth, Payment
 
 _EXERCISE, _DIVIDEND, NOTHING = -1, -2, -3
 
@@ -120,7 +120,7 @@ def _exercise(tree: BinomialTree, event: Event, held: Array, row: NodeRow, ladde
     slope = change(payment(prices) - held, 0) * (tree.smooth & is_spread)
     return payment.smoothed(
         prices,
-        Cells([jnp.where(is_spread, tree.spacing * row.centre * ladder, 0.0)]),
+        JumpWidth([jnp.where(is_spread, tree.spacing * row.centre * ladder, 0.0)]),
         lambda gain: held + smoothing.positive_part(gain - held, slope),
         only_slopes=not tree.smooth,
     )

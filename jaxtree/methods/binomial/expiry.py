@@ -11,7 +11,7 @@ from jaxtree.methods import induction
 from jaxtree.methods.analytic.black import black
 from jaxtree.methods.binomial.barriers import distance
 from jaxtree.methods.binomial.tree import BinomialTree, NodeRow
-from jaxtree.methods.payoff_jumps import Cells, Payment
+from jaxtree.methods.payoff_jumps import JumpWidth, Payment
 
 _POINTS, _REACH = 80, 5.5
 """Points, and standard deviations each way, of the integral over the smoothed last steps."""
@@ -23,7 +23,7 @@ def last_values(tree: BinomialTree, row: NodeRow, ladder: Array) -> Layers:
     if tree.smooth:
         layers = _over_last_step(tree, row, ladder)
     else:
-        cells = Cells([tree.spacing * row.centre * ladder])
+        cells = JumpWidth([tree.spacing * row.centre * ladder])
         amount = Payment(option.payoff).smoothed([prices], cells, only_slopes=True)
         layers = induction.at_maturity(option, amount)
     exercisable = option.exercise.open_at(tree.time(tree.top))
@@ -49,7 +49,7 @@ def _over_last_step(tree: BinomialTree, row: NodeRow, ladder: Array) -> Layers:
         z += strike - cell * jnp.round(strike / cell)
     weights = jax.nn.softmax(-(z**2) / 2, axis=0)
     final = forward * jnp.exp(deviation * z - variance / 2)
-    amount = Payment(option.payoff).smoothed([final], Cells([cell * deviation * final]))
+    amount = Payment(option.payoff).smoothed([final], JumpWidth([cell * deviation * final]))
     layers = induction.at_maturity(option, amount)
     for trigger in (trigger for trigger in triggers if trigger.continuous):
         before = jnp.maximum(distance(trigger, row.centre * ladder, row.escrow), 0)

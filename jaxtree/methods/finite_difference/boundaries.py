@@ -19,7 +19,7 @@ from jaxtree.core.smoothing import change, neighbours
 from jaxtree.markets.one_asset import PriceMap
 from jaxtree.methods import induction
 from jaxtree.methods.finite_difference.conditions import Values
-from jaxtree.methods.payoff_jumps import Cells, NearestJump, Payment
+from jaxtree.methods.payoff_jumps import JumpWidth, NearestJump, Payment
 
 Layer = Literal["live", "waiting", "parity", "owed"]
 
@@ -142,7 +142,7 @@ class PDE(NamedTuple):
             least = self.money * larger(jump.above, jump.below) - rise
             return jnp.where(jump.near & (abs(move) < towards), larger(floor, least), floor)
 
-        return gains.over_jumps(raised, floor, self.prices, Cells([change(self.prices[0])]))
+        return gains.over_jumps(raised, floor, self.prices, JumpWidth([change(self.prices[0])]))
 
     def boundary(self, layer: Layer, gaps: list[Gaps]) -> Boundary:
         effects = {"live": ("out", "touch"), "parity": ("out", "in")}.get(layer, ("out",))

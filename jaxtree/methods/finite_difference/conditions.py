@@ -27,7 +27,7 @@ from jaxtree.markets.one_asset import OneAsset
 from jaxtree.methods import induction
 from jaxtree.methods.finite_difference.dates import Date
 from jaxtree.methods.finite_difference.jumps import Jump, across_jumps
-from jaxtree.methods.payoff_jumps import Cells, Payment
+from jaxtree.methods.payoff_jumps import JumpWidth, Payment
 
 _SAMPLES = {1: 256, 2: 8}
 """For one asset and for two: the points along each axis at which a payoff is sampled by a node."""
@@ -181,7 +181,7 @@ def _exercised(option: Option, held: Array, prices: Prices, seen: Observation) -
         slope = root(total(smoothing.lesser_change(excess, axis) ** 2 for axis in seen.axes))
         return payment.smoothed(
             prices,
-            Cells([seen.cell(own) for own in prices]),
+            JumpWidth([seen.cell(own) for own in prices]),
             lambda gain: held + smoothing.averaged_positive_part(gain - held, slope),
         )
     return held + smoothing.averaged_positive_part(excess, seen.cell(excess))
@@ -223,7 +223,7 @@ def _sampled_payoff(option: Option, seen: Observation) -> Array:
 
     def amount(points: Prices) -> Array:
         if threshold is None:
-            return Payment(option.payoff).smoothed(points, Cells(cells))
+            return Payment(option.payoff).smoothed(points, JumpWidth(cells))
         beyond = threshold.side * (threshold.level(points) - threshold.strike)
         spacing = seen.cell(threshold.level(prices)) * 2 / count
         if threshold.jumps:

@@ -17,7 +17,7 @@ from jaxtree.methods.lattice import european, smoothing
 from jaxtree.methods.lattice.axes import Axis, BinomialAxis, NormalAxis
 from jaxtree.methods.lattice.grids import Coupled, Decoupled, Loadings
 from jaxtree.methods.lattice.rollback import acts_at_every_step, roll_back, stop_dates
-from jaxtree.methods.payoff_jumps import Cells, Payment
+from jaxtree.methods.payoff_jumps import JumpWidth, Payment
 from jaxtree.methods.tuning import Size, count
 
 DECOUPLED = ("decoupled", "kyng")
@@ -135,7 +135,7 @@ class LatticePlan:
             prices = [row * column for row, column in zip(rows, columns, strict=True)]
             if payoff.threshold is None:
                 return Payment(payoff).smoothed(
-                    prices, Cells(prices, spread), only_slopes=not self.smooth
+                    prices, JumpWidth(prices, spread), only_slopes=not self.smooth
                 )
             return smoothing.amount(payoff, prices, strides)
 

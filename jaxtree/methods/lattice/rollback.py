@@ -15,7 +15,7 @@ from jaxtree.markets.multi_black_scholes import MultiBlackScholes
 from jaxtree.methods import induction
 from jaxtree.methods.lattice import smoothing
 from jaxtree.methods.lattice.grids import Decoupled, Nodes
-from jaxtree.methods.payoff_jumps import Cells, Payment
+from jaxtree.methods.payoff_jumps import JumpWidth, Payment
 from jaxtree.methods.timeline import SAME_TIME
 
 
@@ -56,7 +56,7 @@ def roll_back(
             return smoothing.amount(option.payoff, prices, strides)
         return Payment(option.payoff, early).smoothed(
             prices,
-            Cells(prices, spread),
+            JumpWidth(prices, spread),
             lambda gain: gain if held is None else larger(gain, held),
             only_slopes=strides is None,
         )

@@ -21,7 +21,7 @@ from jaxtree.methods.monte_carlo.construction import Shocks
 from jaxtree.methods.monte_carlo.indicators import SmoothIndicator, joint_weight
 from jaxtree.methods.monte_carlo.paths import Paths, Simulation, needs_policy, triggers
 from jaxtree.methods.monte_carlo.samplers import DiffusionSampler, Sample, Sampler
-from jaxtree.methods.payoff_jumps import Cells, Payment
+from jaxtree.methods.payoff_jumps import JumpWidth, Payment
 from jaxtree.methods.timeline import Timeline
 
 Decide = Callable[[Array, Paths], Array]
@@ -150,7 +150,7 @@ class PathPricer(Simulation):
         logs = jnp.log(larger(prices.mean(1, keepdims=True) / 50 + 1e-30, prices))  # of ruin too
         logs -= logs.mean(1, keepdims=True)
         covariance = _USERS_SOFTNESS**2 * matmul(logs, logs.T) / logs.shape[1]
-        return payment.smoothed(view, Cells(view, covariance))
+        return payment.smoothed(view, JumpWidth(view, covariance))
 
     def _path_after(self, stage: Array, paths: Paths, step: Sample, shock: Array) -> State:
         path, fixing, state = self.option.payoff.path, self.fixing(stage), paths.path
