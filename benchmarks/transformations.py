@@ -5,8 +5,10 @@ import time
 
 import jax
 import numpy as np
-from boxes import draw, value
+from boxes import RANGES, draw, puts, value
 from harness import describe_machine, seconds
+
+import jaxtree as jt
 
 ROUNDS = 3
 EACH_WITH_GRADIENT = jax.jit(jax.vmap(jax.value_and_grad(value)))
@@ -48,6 +50,20 @@ def table(dividends, count):
         print(f"  {name:32}{own / times['plain']:6.1f}{own / count * 1e6:9.1f} µs", flush=True)
 
 
+def accuracy(dividends, count, finer):
+    """Each Greek's error as a share of its own size, or of the typical one if that is larger."""
+    print(f"{dividends} cash dividends: worst error of a price, then each Greek's 99th percentile")
+    for box in RANGES:
+        deals = puts(draw(box, count, dividends))
+        found, true = (jax.device_get(jt.greeks(*deals, method)) for method in (None, finer))
+        cells = [f"{abs(found.price - true.price).max() / 100:.1e} of the strike"]
+        for name in ("delta", "gamma", "theta", "vega", "rho", "div_rho"):
+            size = abs(getattr(true, name))
+            errors = abs(getattr(found, name) - getattr(true, name)) / np.maximum(size, size.mean())
+            cells.append(f"{name} {np.quantile(errors, 0.99):.1e}")
+        print(f"  {box:10}", *cells, sep="  ", flush=True)
+
+
 def a_million():
     inputs = draw("wide", 10**6)
     compiling, compiled = seconds(lambda: EACH_WITH_GRADIENT.lower(inputs).compile())
@@ -58,6 +74,12 @@ def a_million():
 
 if __name__ == "__main__":
     describe_machine()
-    parts = {"0": lambda: table(0, 2**15), "4": lambda: table(4, 2**11), "million": a_million}
+    parts = {
+        "0": lambda: table(0, 2**15),
+        "4": lambda: table(4, 2**10),
+        "million": a_million,
+        "accuracy0": lambda: accuracy(0, 2000, jt.ExerciseBoundary(24, 24, 16, 256)),
+        "accuracy4": lambda: accuracy(4, 400, jt.Grid(1536, 256)),
+    }
     for name in sys.argv[1:] or parts:
         parts[name]()

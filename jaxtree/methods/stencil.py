@@ -53,7 +53,9 @@ def parabola_through(moves: Array, values: Array, across: Array) -> tuple[Array,
 
 
 @jax.custom_jvp
-def at_middle(move: Array, moves: Array, lines: Array, through_spots: Array, across: Array) -> Array:
+def at_middle(
+    move: Array, moves: Array, lines: Array, through_spots: Array, across: Array
+) -> Array:
     """The `move` is 0, but carries the derivatives. A price alone needs no parabola."""
     return lines[len(lines) // 2]
 

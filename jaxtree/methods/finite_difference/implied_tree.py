@@ -135,7 +135,7 @@ def _chances(
         needed = anywhere((span[0] < span[1]) & (span[1] < maturity))
         return jax.lax.cond(needed, step, lambda chances, *_: chances, chances, *span), chances
 
-    ends = times.T
+    ends = jnp.concatenate([times.T, times.T[-1:]])  # a longer life steps on from the last date
     starts = jnp.concatenate([0 * ends[:1], ends[:-1]])
     today = jnp.broadcast_to(today, jax.eval_shape(step, today, starts[0], ends[0]).shape)
     _, laws = jax.lax.scan(jax.checkpoint(turn, prevent_cse=False), today, (starts, ends))
