@@ -2,7 +2,8 @@
 
 Each input has a unit over which a price bends: a deviation for a price or a forward, and else about
 half its own size. In those units, an error counts as a share of the option's largest derivative of
-that order, or of 0.1 if it is all but worthless. The second ones are those in each input, and along a random mix of them all.
+that order, or of 0.1 if it is all but worthless. The second ones are those in each input, and along
+a random mix of them all.
 
 Name some sweeps to run only those. tests/pricing/test_derivatives.py runs a few cases of each.
 """

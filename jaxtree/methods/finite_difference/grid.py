@@ -236,7 +236,7 @@ def _is_hard(option: Option, market: Diffusing) -> Array:
     """
     (leg,) = market.each_asset
     variance, carry = leg.variance(option.maturity), leg.carry(option.maturity)
-    hard = (variance > 1) | (carry**2 > variance / 2)
+    hard = (variance > 0.75) | (carry**2 > variance / 2)
     interest = -leg.log_discount(option.maturity)
     hard |= (interest < 0) & (carry > interest) & option.exercise.early
     return hard & (variance > 0)
