@@ -60,6 +60,12 @@ class Sweep(NamedTuple):
     first: float
     second: float
     ranges: dict = {}  # noqa: RUF012
+    most: int = 6
+    """Options, since some take minutes."""
+
+    def named(self, numbers):
+        others = {"div_yield": 0.0, "other_spot": 95.0, "other_vol": 0.3}
+        return SimpleNamespace(**others | dict(zip(self.inputs, numbers, strict=True)))
 
 
 def units(x):
@@ -87,7 +93,7 @@ def down_and_out_call(x):
 
 
 def lognormal(x, dividends=None):
-    return jt.BlackScholes(x.spot, x.vol, x.rate, getattr(x, "div_yield", 0), dividends)
+    return jt.BlackScholes(x.spot, x.vol, x.rate, x.div_yield, dividends)
 
 
 def on_curves(x):
@@ -105,6 +111,15 @@ def paying(x):
 
 def american(x):
     return jt.Option(jt.Put(x.strike), x.maturity, jt.American())
+
+
+def call(x):
+    return jt.Option(jt.Call(x.strike), x.maturity)
+
+
+def true_call(x):
+    terms = x.spot, x.strike, x.maturity, x.vol, x.rate
+    return references.call_with_a_dividend(*terms, x.date * x.maturity, x.amount)
 
 
 def knock_out(x, on=None):
@@ -134,14 +149,21 @@ def fixings(x, xp=jnp):
     return x.maturity * xp.stack([x.date, 0.75 + 0 * x.date, 1 + 0 * x.date])
 
 
-def asian(x, early):
-    exercise = jt.Bermudan(fixings(x)) if early else jt.European()
-    return jt.Option(jt.Put(x.strike, jt.Average(fixings(x))), x.maturity, exercise), lognormal(x)
+def asian(early):
+    def deal(x):
+        payoff = jt.Put(x.strike, jt.Average(fixings(x)))
+        exercise = jt.Bermudan(fixings(x)) if early else jt.European()
+        return jt.Option(payoff, x.maturity, exercise), lognormal(x)
+
+    def true(x):
+        terms = x.strike, fixings(x, np), x.spot, x.vol, x.rate
+        return references.bermudan_asian(False, *terms, 801, early)
+
+    return deal, true
 
 
-def true_asian(x, early):
-    terms = x.strike, fixings(x, np), x.spot, x.vol, x.rate
-    return references.bermudan_asian(False, *terms, 801, early)
+def lookback(x):
+    return jt.Option(jt.Call(x.strike, jt.RunningMax(fixings(x))), x.maturity), lognormal(x)
 
 
 def true_lookback(x):
@@ -156,6 +178,10 @@ def note_terms(x, xp=jnp):
         "coupon": x.coupon,
         "protection_level": x.level / 100,
     }
+
+
+def true_note(x):
+    return note_profile(note_terms(x, np), x.spot, x.vol, x.rate, x.div_yield, 5e-4)[0]
 
 
 def assets(x, count, xp=jnp):
@@ -178,6 +204,10 @@ def on_the_least(count, market=None):
         return references.put_on_the_least(x.strike, x.maturity, *terms)
 
     return SEVERAL, deal, true
+
+
+def on_one_of_four(x):
+    return knock_out(x, jt.Basket([1, 0, 0, 0])), several(x, 4)
 
 
 def smile_beside_another(x):
@@ -227,84 +257,63 @@ def true_asian_on_a_subtree(x, paths=np.array(list(itertools.product(range(3), r
 
 
 BARRIER, DATED = (*ONE_ASSET, "level", "rebate"), (*ONE_ASSET[:5], "date")
-HELD = {"spot": (103, 135), "strike": (90, 102)}
+NOTE = *ONE_ASSET, "date", "coupon", "level"
+WILD, MILD = {"vol": (1.8, 3), "maturity": (3, 7)}, {"vol": (0.1, 0.3), "maturity": (0.1, 2)}
+HELD = {"spot": (103, 135), "other_spot": (103, 125), "strike": (90, 102)}
 """A bump must not reach an American's exercise boundary, where second derivatives jump."""
 
 SWEEPS = {
-    "barrier": Sweep(BARRIER, lambda x: (knock_out(x), lognormal(x)), down_and_out_call, 1, 1),
-    "American": Sweep(ONE_ASSET, lambda x: (american(x), lognormal(x)), american_put, 1, 1, HELD),
+    "barrier": Sweep(
+        BARRIER, lambda x: (knock_out(x), lognormal(x)), down_and_out_call, 1e-4, 1e-4
+    ),
+    "American": Sweep(
+        ONE_ASSET, lambda x: (american(x), lognormal(x)), american_put, 1e-4, 1e-3, HELD
+    ),
     "American on curves": Sweep(
-        ONE_ASSET, lambda x: (american(x), on_curves(x)), american_put, 1, 1, HELD
+        ONE_ASSET, lambda x: (american(x), on_curves(x)), american_put, 1e-3, 0.02, HELD
     ),
     "American on a smile": Sweep(
-        ONE_ASSET, lambda x: (american(x), flat_smile(x)), american_put, 1, 1, HELD
+        ONE_ASSET, lambda x: (american(x), flat_smile(x)), american_put, 1e-3, 0.02, HELD
     ),
     "American with a dividend": Sweep(
-        (*DATED, "amount"), lambda x: (american(x), paying(x)), with_a_dividend, 1, 1, HELD
+        (*DATED, "amount"), lambda x: (american(x), paying(x)), with_a_dividend, 1e-3, 0.02, HELD, 3
     ),
     "a dividend at a variance of 10 to 60": Sweep(
-        (*DATED, "amount"),
-        lambda x: (jt.Option(jt.Call(x.strike), x.maturity), paying(x)),
-        lambda x: references.call_with_a_dividend(
-            x.spot, x.strike, x.maturity, x.vol, x.rate, x.date * x.maturity, x.amount
-        ),
-        1,
-        1,
-        {"vol": (1.8, 3), "maturity": (3, 7)},
+        (*DATED, "amount"), lambda x: (call(x), paying(x)), true_call, 1e-3, 0.05, WILD
     ),
     "barrier on curves": Sweep(
-        BARRIER, lambda x: (knock_out(x), on_curves(x)), down_and_out_call, 1, 1
+        BARRIER, lambda x: (knock_out(x), on_curves(x)), down_and_out_call, 1e-3, 0.03, most=3
     ),
     "European on a smile": Sweep(
-        ONE_ASSET[:5],
-        lambda x: (jt.Option(jt.Call(x.strike), x.maturity), shifted(x)),
-        shifted_call,
-        1,
-        1,
-        {"vol": (0.1, 0.3), "maturity": (0.1, 2)},
+        ONE_ASSET[:5], lambda x: (call(x), shifted(x)), shifted_call, 5e-3, 0.02, MILD
     ),
     "autocallable": Sweep(
-        (*ONE_ASSET, "date", "coupon", "level"),
+        NOTE,
         lambda x: (jt.Autocallable(**note_terms(x)), lognormal(x)),
-        lambda x: note_profile(note_terms(x, np), x.spot, x.vol, x.rate, x.div_yield, 5e-4)[0],
-        1,
-        1,
+        true_note,
+        5e-3,
+        0.03,
+        most=3,
     ),
-    "European Asian": Sweep(DATED, lambda x: asian(x, False), lambda x: true_asian(x, False), 1, 1),
-    "Bermudan Asian": Sweep(DATED, lambda x: asian(x, True), lambda x: true_asian(x, True), 1, 1),
-    "lookback on dates": Sweep(
-        (*ONE_ASSET, "date"),
-        lambda x: (
-            jt.Option(jt.Call(x.strike, jt.RunningMax(fixings(x))), x.maturity),
-            lognormal(x),
-        ),
-        true_lookback,
-        1,
-        1,
+    "European Asian": Sweep(DATED, *asian(early=False), 1e-3, 0.02),
+    "Bermudan Asian": Sweep(DATED, *asian(early=True), 5e-3, 0.03, most=2),
+    "lookback on dates": Sweep((*ONE_ASSET, "date"), lookback, true_lookback, 1e-3, 0.02, most=2),
+    "least of 2 assets": Sweep(*on_the_least(2), 1e-4, 1e-3),
+    "least of a smile and another": Sweep(
+        *on_the_least(2, smile_beside_another), 1e-3, 0.02, most=1
     ),
-    "least of 2 assets": Sweep(*on_the_least(2), 1, 1),
-    "least of a smile and another": Sweep(*on_the_least(2, smile_beside_another), 1, 1),
-    "least of 3 assets": Sweep(*on_the_least(3), 1, 1),
-    "least of 5 assets": Sweep(*on_the_least(5), 1, 1),
+    "least of 3 assets": Sweep(*on_the_least(3), 2e-3, 0.03),
+    "least of 5 assets": Sweep(*on_the_least(5), 2e-3, 0.03, most=2),
     "American on 2 assets": Sweep(
-        SEVERAL,
-        on_the_geometric_mean,
-        true_on_the_geometric_mean,
-        1,
-        1,
-        HELD | {"other_spot": (103, 125)},
+        SEVERAL, on_the_geometric_mean, true_on_the_geometric_mean, 0.01, 0.05, HELD, 2
     ),
     "barrier on one of 4 assets": Sweep(
-        (*SEVERAL, "level", "rebate"),
-        lambda x: (knock_out(x, jt.Basket([1, 0, 0, 0])), several(x, 4)),
-        down_and_out_call,
-        1,
-        1,
+        (*BARRIER, "corr"), on_one_of_four, down_and_out_call, 0.01, 0.05, most=1
     ),
     "American on a subtree": Sweep(
-        ONE_ASSET, lambda x: (american(x), on_a_subtree(x, 60)), true_on_a_subtree, 1, 1, HELD
+        ONE_ASSET, lambda x: (american(x), on_a_subtree(x, 60)), true_on_a_subtree, 0.02, 0.25, HELD
     ),
-    "Asian on a subtree": Sweep(ONE_ASSET, asian_on_a_subtree, true_asian_on_a_subtree, 1, 1),
+    "Asian on a subtree": Sweep(ONE_ASSET, asian_on_a_subtree, true_asian_on_a_subtree, 5e-3, 0.1),
 }
 
 
@@ -320,7 +329,7 @@ def draw(sweep, count, seed):
 
 def by_bumps(sweep, at, unit, directions):
     def price(move):
-        return sweep.true(SimpleNamespace(**dict(zip(sweep.inputs, at + move * unit, strict=True))))
+        return sweep.true(sweep.named(at + move * unit))
 
     steps, here = BUMP * np.array([-1, -0.5, 0.5, 1]), price(0)
     changes = np.array([[price(step * own) - here for step in steps] for own in directions])
@@ -330,8 +339,7 @@ def by_bumps(sweep, at, unit, directions):
 def by_jax(sweep, at, unit, directions):
     def along(at, unit, direction):
         def price(move):
-            x = SimpleNamespace(**dict(zip(sweep.inputs, at + move * unit, strict=True)))
-            return jt.price(*sweep.deal(x))
+            return jt.price(*sweep.deal(sweep.named(at + move * unit)))
 
         gradient, bend = jax.jvp(jax.grad(price), (0 * at,), (direction,))
         return gradient @ direction, bend @ direction
@@ -342,7 +350,7 @@ def by_jax(sweep, at, unit, directions):
 def measure(name, count, seed=0, precisions=(64, 32)):
     """The errors, with shape (precisions, orders, options, directions)."""
     sweep = SWEEPS[name]
-    drawn = draw(sweep, count, seed)
+    drawn = draw(sweep, min(count, sweep.most), seed)
     true = np.stack([by_bumps(sweep, *one) for one in zip(*drawn, strict=True)], 1)
     found = []
     for bits in precisions:

@@ -121,12 +121,12 @@ class _Loop:
             record = Sealed(self.record, with_blank_record, self.types + extra)(*inputs)
             last = record[: len(self.types)]
         moved = tuple(i for i, tangent in enumerate(tangents) if is_moved(tangent))
-        linear = _Linearised(self, moved, len(inputs), len(record))
+        linear = _LoopTangents(self, moved, len(inputs), len(record))
         return last, linear(*inputs, *record, *(tangents[i] for i in moved))
 
 
 @dataclasses.dataclass(frozen=True)
-class _Linearised:
+class _LoopTangents:
     """In the inputs that are `moved`. Operands: all inputs, any record, and the (co)tangents."""
 
     loop: _Loop

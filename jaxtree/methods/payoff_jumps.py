@@ -56,6 +56,19 @@ class NearestJump(NamedTuple):
     share: Array
 
 
+class Surveyed(Payoff):
+    """A payoff that is known to have no `jumps`, or else a traced 1 where it has any."""
+
+    payoff: Payoff
+    jumps: Float[Array, "*batch"] | None
+
+    def amount(self, prices: Prices) -> Array:
+        return self.payoff.amount(prices)
+
+    def gain(self, prices: Prices) -> Array:
+        return self.payoff.gain(prices)
+
+
 class Payment(NamedTuple):
     """A payoff's `amount`, or its `gain` if it is paid `early`."""
 
@@ -101,7 +114,7 @@ class Payment(NamedTuple):
                 f"the payoff {hidden}, so derivatives would miss its jumps: write each as a "
                 "comparison of prices, such as jnp.where(s[0] > 105, 10, 0), or bump the price"
             )
-            return _refused(reason, (start, self.payoff, prices))[0]
+            return self._without_derivatives(start, prices, reason)
         if not count:
             return start
 
@@ -116,10 +129,13 @@ class Payment(NamedTuple):
         """The value, of which no derivative can be taken if it `may_jump`."""
         if not self.may_jump(prices):
             return value
-        reason = (
-            f"the payoff compares or rounds prices, and derivatives {where} would miss its jumps: "
-            f"{remedy}, or if it has only kinks, write them with jnp.maximum"
-        )
+        reason = f"the payoff jumps, which derivatives {where} would miss: {remedy}"
+        return self._without_derivatives(value, prices, reason)
+
+    def _without_derivatives(self, value: Array, prices: Prices, reason: str) -> Array:
+        """Asking for one raises. If only a traced number tells that it jumps, it is then NaN."""
+        if isinstance(self.payoff, Surveyed) and self.payoff.jumps is not None:
+            return _spoiled(self.payoff.jumps.any(), value, (self.payoff, prices))
         return _refused(reason, (value, self.payoff, prices))[0]
 
     def _at_node(self, prices: Prices) -> Array:
@@ -127,7 +143,8 @@ class Payment(NamedTuple):
 
     def _outline(self, prices: Prices) -> tuple[int, str | None]:
         """The number of its comparisons, and what else may make it jump."""
-        if self.payoff.threshold is not None:
+        is_continuous = isinstance(self.payoff, Surveyed) and self.payoff.jumps is None
+        if is_continuous or self.payoff.threshold is not None:
             return 0, None
         found: list[SwitchTrace] = []
 
@@ -213,3 +230,16 @@ def _refused(reason: str, tree: Tree) -> Tree:
 @_refused.defjvp
 def _(reason: str, *_: Any) -> NoReturn:
     raise ValueError(reason)
+
+
+@jax.custom_jvp
+def _spoiled(jumps: Array, value: Array, sources: Any) -> Array:
+    """The value. If it `jumps`, its derivative in itself and in its sources is NaN."""
+    return value
+
+
+@_spoiled.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    jumps, value, _ = primals
+    changes = [own.sum() for own in jax.tree.leaves(tangents) if own.dtype == value.dtype]
+    return value, tangents[1] + jnp.where(jumps, jnp.nan, 0).astype(value.dtype) * total(changes)

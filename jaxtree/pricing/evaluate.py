@@ -10,6 +10,7 @@ from jaxtree.core.functions import with_functions_recorded
 from jaxtree.core.slices import Runner
 from jaxtree.core.values import batch_shape
 from jaxtree.markets.market import Fit, Market, as_market
+from jaxtree.methods.continuity import surveyed
 from jaxtree.methods.method import Kernel, Method, admit
 from jaxtree.pricing.defaults import default_method
 from jaxtree.pricing.plain import PlainBatch
@@ -38,8 +39,9 @@ def evaluate(
 
 
 def recorded(inputs: tuple, market: Market) -> tuple:
-    """The inputs, with the user's functions in them as they are now."""
-    return with_functions_recorded(inputs, market.assets, getattr(market, "periods", 0))
+    """The inputs, with the user's functions in them as they are now. The first is the option."""
+    option, *others = with_functions_recorded(inputs, market.assets, getattr(market, "periods", 0))
+    return option if market.has_periods else surveyed(option, market.assets), *others
 
 
 def admitted(method: Method | None, option: Option, market: Market, *extras: Any) -> Method:

@@ -9,6 +9,8 @@ from scipy.special import ndtr
 
 import jaxtree as jt
 from jaxtree.core.switches import switches
+from jaxtree.methods.continuity import surveyed
+from jaxtree.methods.payoff_jumps import Payment
 from tests.marks import swept
 
 # Ways to write a payoff of the price s and a level k. Each is a sum of terms (a, b, c, m), which
@@ -160,6 +162,50 @@ def test_a_derivative_that_would_miss_a_jump_raises(payoff, exercise, method, wo
 
     with pytest.raises(ValueError, match=words):
         jax.grad(price)(0.03)
+
+
+def capped(s, strike=100.0):
+    gain = jnp.maximum(strike - s[0], 0)
+    return jnp.where(gain > 1000, 1000, gain)
+
+
+@pytest.mark.parametrize("payoff", [lambda s: jnp.where(s[0] < 100, 100 - s[0], 0), capped])
+def test_a_comparison_that_makes_only_a_kink_keeps_its_derivatives(payoff):
+    def rho(payoff):
+        option, tree = jt.Option(payoff, 1.0, jt.American()), jt.Binomial(8)
+        return jax.grad(lambda rate: jt.price(option, jt.BlackScholes(100, 0.2, rate), tree))(0.03)
+
+    assert rho(payoff) == pytest.approx(float(rho(jt.Put(100))), rel=1e-9)
+
+
+def test_a_derivative_is_nan_if_only_a_traced_number_makes_the_jump():
+    def price(bonus, strike):
+        def payoff(s):
+            return jnp.where(s[0] < strike, strike - s[0] + bonus, 0)
+
+        option = jt.Option(payoff, 1.0, jt.American())
+        return jt.price(option, jt.BlackScholes(100, 0.2, 0.03), jt.Binomial(8))
+
+    both = jax.jit(jax.value_and_grad(price, 1))
+    assert 0.4 < both(0.0, 101.0)[1] < 0.7
+    assert np.isfinite(both(1.0, 101.0)[0]) and np.isnan(both(1.0, 101.0)[1])
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(
+    ("function", "jumps"),
+    [
+        (lambda s: s[s.argmax()], False),
+        (lambda s: jnp.where(s[0] > s[1], s[0] - s[1], 0), False),
+        (lambda s: jnp.where(s[0] > 1.1, s[0] - 1.09, 0), True),
+        (lambda s: (abs(s[0] - 4000) < 4) * 1.0, True),
+        (lambda s: (s[0] > 105) & (s[1] < 95), True),
+        (lambda s: jnp.where(s[0] > s[1], s[0], 0.99 * s[1]), True),
+    ],
+)
+def test_a_survey_tells_jumps_from_kinks(function, jumps, dtype):
+    option = surveyed(jt.Option(function, dtype(1)), 2)
+    assert Payment(option.payoff).may_jump([np.ones((), dtype)] * 2) == jumps
 
 
 @pytest.mark.parametrize(
