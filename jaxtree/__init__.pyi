@@ -68,7 +68,7 @@ from .methods.finite_difference.implied_tree import ImpliedTree
 from .methods.finite_difference.pair_grid import PairGrid
 from .methods.finite_difference.path_grid import PathGrid
 from .methods.lattice.method import Lattice
-from .methods.method import Differentiation, Estimate, Feature, Method, Theta
+from .methods.method import Differentiation, Estimate, Feature, Method, Second, Theta
 from .methods.monte_carlo.method import MonteCarlo
 from .methods.scenario_tree.count_lattice import CountLattice
 from .methods.scenario_tree.full_tree import FullTree
@@ -153,6 +153,7 @@ __all__ = [
     "ScenarioMarket",
     "Scenarios",
     "Schedule",
+    "Second",
     "ShimkoDensity",
     "Size",
     "SkewedGeneralisedT",
