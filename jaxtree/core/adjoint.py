@@ -104,7 +104,9 @@ class _Loop:
             return self.step(inputs, state), turns + 1, list(map(written, rows, state))
 
         state = list(inputs[self.constants :])
-        start = state, jnp.int32(0), [jnp.empty((self.most, *x.shape), x.dtype) for x in state]
+        # Were they filled alike, XLA would fill one and then copy it, which takes longer.
+        rows = [jnp.full((self.most, *x.shape), i, x.dtype) for i, x in enumerate(state)]
+        start = state, jnp.int32(0), rows
         state, turns, rows = jax.lax.while_loop(lambda c: self.busy(inputs, c[0]), turn, start)
         return [*state, turns, *rows]
 

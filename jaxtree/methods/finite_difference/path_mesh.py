@@ -21,7 +21,7 @@ class PathMesh(eqx.Module):
     """Node i of `intervals` has the price `centre × exp(core × sinh(start + i × spacing))`.
 
     An extreme moves towards the last node, so for a minimum `core` is negative. A `pivot` of the
-    payoff lies exactly on a node; it is NaN if there is none.
+    payoff lies exactly on a node, also in a derivative; it is NaN if there is none.
     """
 
     centre: Array
@@ -33,9 +33,11 @@ class PathMesh(eqx.Module):
 
     @classmethod
     def of(cls, option: Option, market: OneAsset, intervals: int, coarsest: int) -> "PathMesh":
-        option, market = jax.lax.stop_gradient((option, market))
-        path, payoff, maturity = option.statistic, option.payoff.threshold, option.maturity
+        path, payoff = option.statistic, option.payoff.threshold
         assert path is not None and payoff is not None
+        pivot = path.pivot(payoff.strike) if isinstance(path, Extreme) else None
+        option, market, path = jax.lax.stop_gradient((option, market, path))
+        maturity = option.maturity
         last = maturity if path.dates is None else path.dates.max(-1)
         horizon = maturity if option.exercise.early or path.floating else last
         least, farthest = representable(maturity.dtype)
@@ -49,7 +51,6 @@ class PathMesh(eqx.Module):
         span, centre = jnp.arcsinh(reach / core), market.spot * jnp.exp((low + high) / 2)
         core, nan = core * (path.side or 1), jnp.full_like(centre, jnp.nan)
 
-        pivot = path.pivot(payoff.strike) if isinstance(path, Extreme) else None
         pivot = nan if pivot is None else jnp.where(pivot > 0, pivot, nan)
         grid = cls(centre, core, -span, 2 * span / coarsest, pivot, coarsest)
         shift = jnp.nan_to_num(grid.place(pivot) - jnp.round(grid.place(pivot))) * grid.spacing
