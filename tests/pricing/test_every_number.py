@@ -1,6 +1,7 @@
 """The gradient in every number of a contract and its market, beside bumps of the same price.
 
-A method that pins a node or a step to some number must move it in a derivative too.
+A method that pins a node or a step to some number must move it in a derivative too. Bumps of a
+sampled price are noisy, so its slopes stand beside those of the default, which does not sample.
 """
 
 import jax
@@ -32,7 +33,7 @@ WINDOW, DATED = (
     jt.Barrier("up-out", 135, 0, 2, start=0.25, end=0.75),
     jt.Barrier("down-in", 85, 0, 1, DATES),
 )
-BASKET, PATHS = jt.Basket([0.4, 0.6]), jt.PathGrid(64, 16)
+BASKET, PATHS, SAMPLED = jt.Basket([0.4, 0.6]), jt.PathGrid(64, 16), jt.MonteCarlo(2**20)
 CASES = {
     "lookback": (jt.Call(103, jt.RunningMax(DATES, past_fixings=[95])), 1, ONE, jt.PathGrid(32, 8)),
     "past extreme": (jt.Put(110, jt.RunningMin(past_fixings=[92])), 1, EARLY, PAYING, PATHS),
@@ -65,11 +66,11 @@ CASES = {
         jt.Call(103, jt.Average(DATES, past_fixings=[95])),
         1,
         PAYING,
-        jt.MonteCarlo(2**14),
+        SAMPLED,
     ),
-    "sampled window": (jt.Call(103), 1, jt.European(), WINDOW, PAYING, jt.MonteCarlo(2**14)),
-    "sampled dates": (jt.DigitalPut(103, 10), 1, jt.European(), DATED, SMILE, jt.MonteCarlo(2**14)),
-    "sampled exercise": (jt.Put(103, BASKET), 1, jt.Bermudan(DATES), TWO, jt.MonteCarlo(2**14)),
+    "sampled window": (jt.Call(103), 1, jt.European(), WINDOW, PAYING, SAMPLED),
+    "sampled dates": (jt.DigitalPut(103, 10), 1, jt.European(), DATED, SMILE, SAMPLED),
+    "sampled exercise": (jt.Put(103, BASKET), 1, jt.Bermudan(DATES), TWO, SAMPLED),
 }
 
 
@@ -82,9 +83,8 @@ def test_each_slope_is_that_of_the_price(name):
     slopes = jax.jit(jax.grad(lambda deal: jt.price(*deal, method)))(deal)
 
     def price(place, move):
-        return jt.price(
-            *structure.unflatten(x + (i == place) * move for i, x in enumerate(leaves)), method
-        )
+        moved = (x + move if i == place else x for i, x in enumerate(leaves))
+        return jt.price(*structure.unflatten(moved), None if method is SAMPLED else method)
 
     found, true = {}, {}
     for place, (path, slope) in enumerate(jax.tree.leaves_with_path(slopes)):
@@ -94,4 +94,5 @@ def test_each_slope_is_that_of_the_price(name):
         step = 0.005 if number.max() > 50 else 0.02
         found[label] = float((slope * move).sum())
         true[label] = float(price(place, step * move) - price(place, -step * move)) / (2 * step)
-    assert found == pytest.approx(true, rel=0.03, abs=0.01 * float(price(0, 0)))
+    noise = 0.02 if method is SAMPLED else 0.01  # slopes in dates vary so much between keys
+    assert found == pytest.approx(true, rel=0.03, abs=noise * float(price(0, 0)))

@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxtree as jt
+from benchmarks import boxes
 from tests import quantlib
 from tests.shared import DATA, needs_data
 
@@ -42,6 +43,28 @@ def test_a_wide_sweep_against_fine_trees(fine_tree):
 def test_the_sweep_in_float32(fine_tree, float32):
     got = jt.price(*sweep())
     assert got.dtype == np.float32 and (abs(got - fine_tree) / SCALE).max() < 2e-5
+
+
+@pytest.mark.slow
+def test_the_wide_box_and_its_steep_boundaries_against_quantlib():
+    x = boxes.draw("wide", 2000, seed=1)
+    ((steep, _),) = jt.ExerciseBoundary().exceptions(*boxes.puts(x))
+    chosen = np.concatenate([np.flatnonzero(steep)[:40], np.flatnonzero(~steep)[:40]])
+    x = {name: own[chosen] for name, own in x.items()}
+
+    def true(vol):
+        """QuantLib takes whole days, so the life is scaled to a year."""
+        life = x["maturity"]
+        markets = zip(
+            x["spot"], vol * life**0.5, x["rate"] * life, x["div_yield"] * life, strict=True
+        )
+        return np.array([quantlib.precise_american(False, 100, 1, *market) for market in markets])
+
+    found = jt.greeks(*boxes.puts(x))
+    assert len(chosen) == 80
+    assert_allclose(found.price, true(x["vol"]), rtol=0, atol=1e-4)
+    vega = (true(1.002 * x["vol"]) - true(0.998 * x["vol"])) / (0.004 * x["vol"])
+    assert_allclose(found.vega, vega, rtol=1e-3, atol=5e-3)
 
 
 @pytest.mark.slow
