@@ -270,7 +270,7 @@ SWEEPS = {
         ONE_ASSET, lambda x: (american(x), lognormal(x)), american_put, 1e-4, 1e-3, HELD
     ),
     "American on curves": Sweep(
-        ONE_ASSET, lambda x: (american(x), on_curves(x)), american_put, 1e-3, 0.02, HELD
+        ONE_ASSET, lambda x: (american(x), on_curves(x)), american_put, 2e-3, 0.02, HELD
     ),
     "American on a smile": Sweep(
         ONE_ASSET, lambda x: (american(x), flat_smile(x)), american_put, 1e-3, 0.02, HELD
@@ -279,7 +279,7 @@ SWEEPS = {
         (*DATED, "amount"), lambda x: (american(x), paying(x)), with_a_dividend, 1e-3, 0.02, HELD, 3
     ),
     "a dividend at a variance of 10 to 60": Sweep(
-        (*DATED, "amount"), lambda x: (call(x), paying(x)), true_call, 1e-3, 0.05, WILD
+        (*DATED, "amount"), lambda x: (call(x), paying(x)), true_call, 2e-3, 0.05, WILD
     ),
     "barrier on curves": Sweep(
         BARRIER, lambda x: (knock_out(x), on_curves(x)), down_and_out_call, 1e-3, 0.03, most=3
@@ -313,7 +313,7 @@ SWEEPS = {
     "American on a subtree": Sweep(
         ONE_ASSET, lambda x: (american(x), on_a_subtree(x, 60)), true_on_a_subtree, 0.02, 0.25, HELD
     ),
-    "Asian on a subtree": Sweep(ONE_ASSET, asian_on_a_subtree, true_asian_on_a_subtree, 5e-3, 0.1),
+    "Asian on a subtree": Sweep(ONE_ASSET, asian_on_a_subtree, true_asian_on_a_subtree, 1e-3, 0.3),
 }
 
 

@@ -5,16 +5,19 @@ that it then closed over. The verbs trace it again at each call, which takes abo
 """
 
 import dataclasses
-from collections.abc import Callable, Hashable, Iterable
+import hashlib
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import eval_jaxpr
+from jax.core import eval_context, eval_jaxpr
 from jax.extend import core
 from jaxtyping import Array, PyTree, PyTreeDef
+
+from jaxtree.core.rules import is_key
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,9 +70,24 @@ def _traced(function: Callable[..., PyTree], arguments: tuple) -> tuple[_Trace, 
         lambda own: function(*eqx.combine(own, fixed)), return_shape=True
     )(shaped)
     jaxpr, numbers = _without_literals(closed.jaxpr)
-    trace = _Trace(_kind(arguments), str(jaxpr), jax.tree.structure(results), jaxpr)
+    text = " ".join([str(jaxpr), *_inner_constants(jaxpr)])
+    trace = _Trace(_kind(arguments), text, jax.tree.structure(results), jaxpr)
     captured = [c if isinstance(c, jax.Array) else np.asarray(c) for c in closed.consts]
     return trace, [*captured, *numbers]  # type: ignore[return-value]
+
+
+def _inner_constants(jaxpr: core.Jaxpr) -> Iterator[str]:
+    """A digest of each array that a `jit` inside keeps to itself, and that no text shows."""
+    for equation in jaxpr.eqns:
+        called = (own for own in jax.tree.leaves(equation.params) if hasattr(own, "consts"))
+        arrays = [array for own in called for array in own.consts]
+        arrays += [x.val for x in equation.invars if isinstance(x, core.Literal) and np.ndim(x.val)]
+        for array in arrays:
+            with eval_context():
+                words = jax.random.key_data(array) if is_key(array) else array
+            yield hashlib.sha256(np.asarray(words).tobytes()).hexdigest()
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from _inner_constants(inner)
 
 
 def _without_literals(jaxpr: core.Jaxpr) -> tuple[core.Jaxpr, list[np.ndarray]]:

@@ -98,10 +98,18 @@ def is_traced(tree: PyTree) -> bool:
 
 def on_host(tree: PyTree) -> PyTree:
     """Concrete leaves as NumPy arrays, so that checking them compiles nothing."""
-    return jax.tree.map(
-        lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, Tracer) else np.asarray(leaf),
-        tree,
-    )
+
+    def moved(leaf: Array) -> Array | np.ndarray:
+        if isinstance(leaf, Tracer):
+            return jax.lax.stop_gradient(leaf)
+        return leaf if is_key(leaf) else np.asarray(leaf)
+
+    return jax.tree.map(moved, tree)
+
+
+def is_key(leaf: object) -> bool:
+    """NumPy cannot hold a random key."""
+    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def rounding(array: Array | np.ndarray) -> float:

@@ -21,6 +21,9 @@ _CHOICES = {"max", "min", "clamp", "select_n", "reduce_max", "reduce_min", "sort
 _STEPS = {"floor", "ceil", "round", "rem", "argmax", "argmin", "le_to", "lt_to"}
 """These jump too, but in no place that a gap would show."""
 
+_ALIASES = {"bitcast_convert_type": "signbit", "_interp": "interp"}
+"""So may these. A table jumps where it repeats a price."""
+
 _CONTINUOUS = {"nan_to_num", "isinf", "hypot", "leaky_relu", "elu", "selu", "celu", "hard_tanh"}
 """Functions of JAX that compare, but do not jump."""
 
@@ -87,7 +90,7 @@ class _Run:
         primitive, params = equation.primitive, equation.params
         name, moves = primitive.name, _moves(primitive.name, operands)
         is_real = any(operand.is_moving_real for operand in operands)
-        if is_real and name == "jit" and not _is_continuous(equation):
+        if is_real and name == "jit" and params["name"] not in (*_CONTINUOUS, *_ALIASES):
             return self.through(params["jaxpr"], operands)
         if is_real and name == "cond":
             index, *rest = operands
@@ -99,8 +102,11 @@ class _Run:
         if is_real and name in (*_ORDERS, "sign", "eq", "ne"):
             if moves is _Motion.MAY_REST and len(set(map(id, operands))) == len(equation.invars):
                 self.hidden = "compares a number that it has clipped or chosen"
+        elif is_real and name == "div" and _is_a_sign(*operands):
+            self.hidden = "divides a number by its absolute value"
         elif is_real and (step := _step_in(equation)):
-            self.hidden = f"uses `{step}`" + ("" if step == name else f" inside a `{name}`")
+            is_loop = name in ("scan", "while")
+            self.hidden = f"uses `{step}`" + (f" inside a `{name}`" if is_loop else "")
         values = [operand.value for operand in operands]
         results = primitive.bind(*values, **primitive.get_bind_params(params))
         if primitive.multiple_results:
@@ -153,19 +159,22 @@ def _moves(name: str, operands: Sequence[_Number]) -> _Motion:
     return _Motion.MAY_REST if may_cancel else max(each)
 
 
-def _is_continuous(equation: core.JaxprEqn) -> bool:
-    """So is `jnp.interp`, unless it is given values for beyond its ends."""
-    name = equation.params.get("name")
-    return name in _CONTINUOUS or (name == "_interp" and len(equation.invars) == 3)
+def _is_a_sign(top: _Number, bottom: _Number) -> bool:
+    """Or may be one, times something else."""
+    return bool(top.moves and bottom.moves) and (top.signed is None) != (bottom.signed is None)
 
 
 def _step_in(equation: core.JaxprEqn) -> str | None:
     """The operation that may make its results jump. One with its own derivative is trusted."""
-    name = equation.primitive.name
+    name, called = equation.primitive.name, equation.params.get("name")
     kinds = [getattr(atom.aval, "dtype", bool) for atom in (*equation.invars, *equation.outvars)]
     is_real = [jnp.issubdtype(kind, jnp.floating) for kind in kinds]
-    if name.startswith("custom_") or _is_continuous(equation):
+    if name.startswith("custom_") or called in _CONTINUOUS:
         return None
+    if (called or name) in _ALIASES and any(is_real):
+        return _ALIASES[called or name]
+    if name in ("sort", "top_k"):
+        return "argsort" if any(is_real) and len(equation.outvars) > 1 else None
     if name == "convert_element_type":
         return "astype" if is_real == [True, False] else None
     if name in (*_STEPS, *_ORDERS, "sign"):

@@ -138,7 +138,7 @@ class Payment(NamedTuple):
             return _spoiled(self.payoff.jumps.any(), value, (self.payoff, prices))
         return _refused(reason, (value, self.payoff, prices))[0]
 
-    def _at_node(self, prices: Prices) -> Array:
+    def at_node(self, prices: Prices) -> Array:
         return jnp.asarray(self(prices), prices[0].dtype).reshape(())
 
     def _outline(self, prices: Prices) -> tuple[int, str | None]:
@@ -151,7 +151,7 @@ class Payment(NamedTuple):
         def trace() -> None:
             one = map_numbers(lambda a, rank: jnp.ones(_own_shape(a, rank), a.dtype), self.payoff)
             node = [jnp.ones((), prices[0].dtype)] * len(prices)
-            found.append(switches(Payment(one, self.early)._at_node, node))
+            found.append(switches(Payment(one, self.early).at_node, node))
 
         jax.eval_shape(trace)
         return len(found[0].gaps), found[0].hidden
@@ -164,7 +164,8 @@ class Payment(NamedTuple):
         shape, (sizes, covariance) = self._nodes(prices, cells), jax.lax.stop_gradient(cells)
 
         def at_node(payoff: Payoff, prices: list[Array], sizes: list[Array]) -> NearestJump:
-            return _nearest(Payment(payoff, self.early)._at_node, index, prices, sizes, covariance)
+            pays = Payment(payoff, self.early).at_node
+            return nearest_jump(pays, index, prices, sizes, covariance)
 
         axes = [None if rank is None else 0 for _, _, rank in labelled_leaves(self.payoff)]
         for _ in shape:
@@ -181,7 +182,7 @@ def _own_shape(array: Array, rank: int) -> tuple[int, ...]:
     return array.shape[array.ndim - rank :]
 
 
-def _nearest(
+def nearest_jump(
     pays: Callable[[list[Array]], Array],
     index: Array,
     prices: list[Array],

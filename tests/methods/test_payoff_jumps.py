@@ -201,6 +201,17 @@ def test_a_derivative_is_nan_if_only_a_traced_number_makes_the_jump():
         (lambda s: (abs(s[0] - 4000) < 4) * 1.0, True),
         (lambda s: (s[0] > 105) & (s[1] < 95), True),
         (lambda s: jnp.where(s[0] > s[1], s[0], 0.99 * s[1]), True),
+        (lambda s: 1.0 * ((s[0] > 104.9) & (s[0] < 105.1)), True),
+        (lambda s: 1.0 * ((s > jnp.array([80, 300])) & (s < jnp.array([81, 303]))).all(), True),
+        (lambda s: 1.0 * (((s - jnp.array([100, 130])) ** 2).sum() < 1), True),
+        (lambda s: jnp.where(s[0] > 0, jnp.log(s[0]), 0), False),
+        (lambda s: jnp.where(s[0] < 90, 0, jnp.where(s[0] < 110, s[0] - 90, 20)), False),
+        (lambda s: jnp.interp(s[0], jnp.array([0, 95, 105, 200]), jnp.array([0, 0, 9, 9])), False),
+        (lambda s: jnp.interp(s[0], jnp.array([0, 105, 105, 200]), jnp.array([0, 0, 9, 9])), True),
+        (lambda s: jnp.copysign(5.0, s[0] - 105), True),
+        (lambda s: 5 * (s[0] - 105) / abs(s[0] - 105), True),
+        (lambda s: jnp.array([1.0, 3.0])[jnp.argsort(s)[0]], True),
+        (lambda s: jax.lax.top_k(s, 1)[0][0], False),
     ],
 )
 def test_a_survey_tells_jumps_from_kinks(function, jumps, dtype):
@@ -212,7 +223,7 @@ def test_a_survey_tells_jumps_from_kinks(function, jumps, dtype):
     ("function", "count", "hidden"),
     [
         (lambda s: jnp.maximum(s[0] - 100, 0) + jax.nn.softplus(s[1]), 0, None),
-        (lambda s: jnp.interp(s[0], jnp.arange(3.0), jnp.arange(3.0)), 0, None),
+        (lambda s: jnp.interp(s[0], jnp.arange(3.0), jnp.arange(3.0)), 0, "interp"),
         (lambda s: jnp.nan_to_num(s).sum(), 0, None),
         (lambda s: (s > 100).all() + (s.min() < 80), 3, None),
         (lambda s: jax.lax.cond(s[0] > 1, lambda: jnp.sign(s[1]), lambda: s[1]), 3, None),

@@ -99,3 +99,37 @@ def test_a_reused_payoff_sees_what_it_captures_now(wrap):
     assert value(payoff) == pytest.approx(value(jt.Call(110)))
     terms["weights"] *= 2
     assert value(payoff) == pytest.approx(2 * value(jt.Call(55)))
+
+
+def on_a_small_tree(payoff, vol=0.2):
+    return jt.price(jt.Option(payoff, 1), jt.BlackScholes(100, vol, 0.05), jt.Binomial(8))
+
+
+def test_a_reused_payoff_sees_what_a_jitted_helper_captures():
+    def payoff(prices):
+        return helper(prices)
+
+    for strike in (90, 110):
+        strikes = jnp.full(1, strike)
+        helper = jax.jit(lambda prices, own=strikes: jnp.maximum(prices - own, 0).sum())
+        assert on_a_small_tree(payoff) == pytest.approx(on_a_small_tree(jt.Call(strike)))
+
+
+def test_a_payoff_may_capture_a_random_key():
+    def payoff(prices):
+        return prices[0] * jax.random.uniform(key)
+
+    for key in jax.random.split(jax.random.key(0)):
+        true = float(jax.random.uniform(key) * on_a_small_tree(jt.Call(0)))
+        assert on_a_small_tree(payoff) == pytest.approx(true)
+        assert jax.jit(lambda vol: on_a_small_tree(payoff, vol))(0.2) == pytest.approx(true)
+
+
+def test_a_payoff_may_have_only_a_reverse_derivative():
+    @jax.custom_vjp
+    def call(price):
+        return jnp.maximum(price - 97, 0)
+
+    call.defvjp(lambda price: (call(price), price), lambda price, weight: (weight * (price > 97),))
+    vega = jax.grad(on_a_small_tree, 1)
+    assert vega(lambda prices: call(prices[0]), 0.2) == pytest.approx(float(vega(jt.Call(97), 0.2)))

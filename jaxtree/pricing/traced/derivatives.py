@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxtree.core.functions import has_functions
 from jaxtree.core.numerics import computed_once, replaced
 from jaxtree.core.slices import Runner
 from jaxtree.methods.method import Differentiation, Method, Second
@@ -42,7 +43,9 @@ def on_tile(
 
     def derivative(method: Method) -> OfInputs:
         """The task's gradient, or that along its first direction, unless Greeks are one already."""
-        is_forward = not task.gradient or _has_few_inputs(task, method.tuning(option, market))
+        is_cheap = _has_few_inputs(task, method.tuning(option, market))
+        # A user's function may have a `custom_vjp`, which cannot be carried forward.
+        is_forward = not task.gradient or (is_cheap and not has_functions((option, market)))
         results = functools.partial(_results, task, method, runner, width, not is_forward)
         if task.gradient:
             return functools.partial(_forwards if is_forward else _backwards, task, at, results)
