@@ -57,6 +57,19 @@ def test_the_second_derivative_in_a_correlation():
 
 
 @pytest.mark.slow
+def test_a_kink_along_a_row_of_a_lattices_nodes_leaves_its_slopes_smooth():
+    sweep = SWEEPS["American on 2 assets"]
+
+    def terms(strike):
+        return sweep.named([133.4, strike, 1.3276, 0.3455, 0.0219, 0.0269, 120.3, 0.3087, 0.3717])
+
+    slope = jax.jit(jax.grad(lambda strike: jt.price(*sweep.deal(terms(strike)))))
+    for strike in (97.0, 99.0, 100.0):
+        true = sweep.true(terms(strike + 0.5)) - sweep.true(terms(strike - 0.5))
+        assert slope(strike) == pytest.approx(true, rel=0.01)
+
+
+@pytest.mark.slow
 def test_the_gradient_in_a_dividend_at_a_very_large_variance():
     vols, amounts = np.array([1.5, 2.5, 3.0, 3.0]), np.array([2.0, 1.0, 0.7, 3.0])
 

@@ -61,6 +61,12 @@ def roll_back(
             only_slopes=strides is None,
         )
 
+    def final(prices: Prices) -> Array:
+        is_digital = option.payoff.threshold is not None and option.payoff.threshold.jumps
+        if strides is None or is_digital or Payment(option.payoff).may_jump(prices):
+            return paid(prices, False)
+        return smoothing.with_even_slopes(option.payoff, list(prices), strides)
+
     def settle(layers: Layers, stop: _TimeSlice, prices: Prices, expires: bool = False) -> Layers:
         def weight(trigger: Trigger) -> Array:
             assert strides is not None
@@ -70,6 +76,8 @@ def roll_back(
         exercisable = stop.exercisable if option.exercise.early else False
         if not gains.may_jump(prices):
             gain = paid(prices, True)
+            if expires:  # a tie would mix in the slopes of a single node
+                gain = jnp.where(gain == layers[0], layers[0], gain)
         elif option.exercise.continuous:  # spread at every step, a jump would move
             gain = gains(prices)
         elif expires or exercisable is False:
@@ -101,7 +109,7 @@ def roll_back(
 
     first, last = pick(0), pick(-1)
     prices = grid.prices(last.clock)
-    layers = induction.at_maturity(option, paid(prices, False))
+    layers = induction.at_maturity(option, final(prices))
     layers = settle(layers, last, prices, expires=True)
     pairs = pick(slice(None, -1)), pick(slice(1, None))
     layers, _ = jax.lax.scan(jax.checkpoint(back, prevent_cse=False), layers, pairs, reverse=True)

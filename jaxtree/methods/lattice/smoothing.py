@@ -1,7 +1,11 @@
-"""Jumps that fall between the nodes of a lattice, as weights that are smooth in the market."""
+"""Jumps and kinks that fall between the nodes of a lattice, as weights that are smooth in the market."""
+
+import functools
+import operator
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtree.contracts.payoffs import Payoff
@@ -17,6 +21,9 @@ _SOFT_OVERSHOOT = 0.0255
 """What a smoothed check adds to that, times (spacing / deviation)⁴: a fit to the walk's
 Wiener-Hopf equation, good to 0.003 for ratios up to 1.2."""
 
+_POINTS, _GENERATOR = 13, (1, 5, 3, 2, 4, 6)
+"""A rank-1 lattice rule, whose points lie evenly along every axis of a cell."""
+
 Strides = Float[Array, "assets axes"]
 """How much each log price changes from one node to the next along each axis."""
 
@@ -30,6 +37,36 @@ def amount(payoff: Payoff, prices: Prices, strides: Strides | None) -> Array:
     spacing = jax.lax.stop_gradient(root(total(change**2 for change in changes)))
     soft = threshold.cash * smoothing.step(threshold.side * (level - threshold.strike), 2 * spacing)
     return jnp.where(spacing > 0, soft, payoff.amount(prices))
+
+
+@jax.custom_jvp
+def with_even_slopes(payoff: Payoff, prices: Prices, strides: Strides) -> Array:
+    """The amount, with the derivatives of its mean over a cell.
+
+    In some markets a kink runs along a row of nodes. They then all cross it at once, and the
+    price's derivatives would jump by a tenth.
+    """
+    return payoff.amount(prices)
+
+
+@with_even_slopes.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    value, strides = with_even_slopes(*primals), jax.lax.stop_gradient(primals[2])
+    turns = np.outer(np.arange(_POINTS), np.resize(_GENERATOR, strides.shape[1])) / _POINTS
+    offsets = turns - turns.round()
+    # Those of a cell twice as wide take back the variance that a mean adds.
+    rule = np.vstack([offsets, 2 * offsets]), np.repeat([4 / 3, -1 / 3], _POINTS) / _POINTS
+
+    def mean(payoff: Payoff, prices: Prices) -> Array:
+        @functools.partial(jax.checkpoint, prevent_cse=False)
+        def add(mean: Array, point: list[Array]) -> tuple[Array, None]:
+            growths = jnp.exp(matmul(strides, point[0]))
+            return mean + point[1] * payoff.amount(list(map(operator.mul, prices, growths))), None
+
+        points = [jnp.asarray(own, strides.dtype) for own in rule]
+        return jax.lax.scan(add, jnp.zeros_like(value), points)[0]
+
+    return value, jax.jvp(mean, primals[:2], tangents[:2])[1]
 
 
 def spread(strides: Strides) -> Float[Array, "assets assets"]:
