@@ -305,7 +305,7 @@ SWEEPS = {
     "least of 3 assets": Sweep(*on_the_least(3), 2e-3, 0.03),
     "least of 5 assets": Sweep(*on_the_least(5), 2e-3, 0.03, most=2),
     "American on 2 assets": Sweep(
-        SEVERAL, on_the_geometric_mean, true_on_the_geometric_mean, 0.01, 0.05, HELD, 2
+        SEVERAL, on_the_geometric_mean, true_on_the_geometric_mean, 5e-3, 0.02, HELD, 2
     ),
     "barrier on one of 4 assets": Sweep(
         (*BARRIER, "corr"), on_one_of_four, down_and_out_call, 0.01, 0.05, most=1

@@ -57,16 +57,16 @@ def test_the_second_derivative_in_a_correlation():
 
 
 @pytest.mark.slow
-def test_a_kink_along_a_row_of_a_lattices_nodes_leaves_its_slopes_smooth():
+def test_a_kink_along_a_row_of_a_lattices_nodes_leaves_it_smooth():
     sweep = SWEEPS["American on 2 assets"]
 
     def terms(strike):
         return sweep.named([133.4, strike, 1.3276, 0.3455, 0.0219, 0.0269, 120.3, 0.3087, 0.3717])
 
-    slope = jax.jit(jax.grad(lambda strike: jt.price(*sweep.deal(terms(strike)))))
+    both = jax.jit(jax.value_and_grad(lambda strike: jt.price(*sweep.deal(terms(strike)))))
     for strike in (97.0, 99.0, 100.0):
         true = sweep.true(terms(strike + 0.5)) - sweep.true(terms(strike - 0.5))
-        assert slope(strike) == pytest.approx(true, rel=0.01)
+        assert_allclose(both(strike), (sweep.true(terms(strike)), true), rtol=2e-3)
 
 
 @pytest.mark.slow

@@ -229,7 +229,7 @@ class Lattice(Method[MultiBlackScholes]):
         """This lattice, and then each with half the steps of the one before."""
         counts = self.steps if isinstance(self.steps, tuple) else (self.steps,) * market.assets
         halved = (tuple(min(n, max(1, n >> level)) for n in counts) for level in range(levels))
-        settings = self.scheme, self.smooth, self.factor, self.drift
+        settings = self.scheme, self.smooth, self.extrapolate, self.factor, self.drift
         return [
             LatticePlan(level, *settings, self.chunk or european.chunk_nodes()) for level in halved
         ]

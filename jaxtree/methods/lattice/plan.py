@@ -30,6 +30,7 @@ class LatticePlan:
     counts: tuple[int, ...]
     scheme: str
     smooth: bool
+    extrapolate: bool
     factor: str | None
     drift: str | None
     chunk: int
@@ -88,7 +89,7 @@ class LatticePlan:
             drift = jnp.where((self.scheme == "beg") & (deviation > 0), 0, carry - deviation**2 / 2)
             tilt, width = self.tilt(option, market), self.width(option, self.steps)
             grid = Coupled(market.spot, drift, deviation, tilt, market.corr, self.steps, width)
-            return roll_back(option, market, grid, self.steps, False)
+            return roll_back(option, market, grid, self.steps)
 
         loadings = self._loadings(deviation, market.corr)[:, np.flatnonzero(self.counts)]
         kept = zip(filter(None, self.counts), loadings.T, strict=True)
@@ -98,7 +99,7 @@ class LatticePlan:
         grid = Decoupled(market.spot, carry, deviation**2, loadings, axes, martingale)
         if self.sums(option):
             return jnp.exp(-market.rate * option.maturity) * self._mean_payoff(option, grid, runner)
-        return roll_back(option, market, grid, self.steps, self.smooth)
+        return roll_back(option, market, grid, self.steps, self.smooth, self.extrapolate)
 
     @property
     def _uneven(self) -> bool:

@@ -39,7 +39,12 @@ def stop_dates(option: Option) -> list[Array]:
 
 
 def roll_back(
-    option: Option, market: MultiBlackScholes, grid: Nodes, steps: int, smooth: bool
+    option: Option,
+    market: MultiBlackScholes,
+    grid: Nodes,
+    steps: int,
+    smooth: bool = False,
+    is_extrapolated: bool = False,
 ) -> Array:
     """The value of one option."""
     stops, strides = _stops(option, grid, steps), None
@@ -65,6 +70,9 @@ def roll_back(
         is_digital = option.payoff.threshold is not None and option.payoff.threshold.jumps
         if strides is None or is_digital or Payment(option.payoff).may_jump(prices):
             return paid(prices, False)
+        is_fine = is_extrapolated and len(prices) <= 2  # with more, the mean's own error is felt
+        if is_fine and option.exercise.continuous and not option.barriers:
+            return smoothing.cell_mean(option.payoff, list(prices), strides)
         return smoothing.with_even_slopes(option.payoff, list(prices), strides)
 
     def settle(layers: Layers, stop: _TimeSlice, prices: Prices, expires: bool = False) -> Layers:

@@ -39,34 +39,37 @@ def amount(payoff: Payoff, prices: Prices, strides: Strides | None) -> Array:
     return jnp.where(spacing > 0, soft, payoff.amount(prices))
 
 
+def cell_mean(payoff: Payoff, prices: Prices, strides: Strides) -> Array:
+    """The amount's mean around each node, which adds an error of order 1/steps.
+
+    In some markets a kink runs along a row of nodes, which then all cross it at once. Without a
+    mean, the price would swing by half a per cent, and its derivatives by a tenth.
+    """
+    turns = np.outer(np.arange(1, _POINTS), np.resize(_GENERATOR, strides.shape[1])) / _POINTS
+    growths = jnp.exp(matmul(jnp.asarray(turns - turns.round(), strides.dtype), strides.T))
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def add(amounts: Array, growth: Array) -> tuple[Array, None]:
+        return amounts + payoff.amount(list(map(operator.mul, prices, growth))), None
+
+    return jax.lax.scan(add, payoff.amount(prices), growths)[0] / _POINTS
+
+
 @jax.custom_jvp
 def with_even_slopes(payoff: Payoff, prices: Prices, strides: Strides) -> Array:
-    """The amount, with the derivatives of its mean over a cell.
-
-    In some markets a kink runs along a row of nodes. They then all cross it at once, and the
-    price's derivatives would jump by a tenth.
-    """
+    """The amount, with the derivatives of its `cell_mean`, less that error."""
     return payoff.amount(prices)
 
 
 @with_even_slopes.defjvp
 def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    value, strides = with_even_slopes(*primals), jax.lax.stop_gradient(primals[2])
-    turns = np.outer(np.arange(_POINTS), np.resize(_GENERATOR, strides.shape[1])) / _POINTS
-    offsets = turns - turns.round()
-    # Those of a cell twice as wide take back the variance that a mean adds.
-    rule = np.vstack([offsets, 2 * offsets]), np.repeat([4 / 3, -1 / 3], _POINTS) / _POINTS
+    strides = jax.lax.stop_gradient(primals[2])
 
     def mean(payoff: Payoff, prices: Prices) -> Array:
-        @functools.partial(jax.checkpoint, prevent_cse=False)
-        def add(mean: Array, point: list[Array]) -> tuple[Array, None]:
-            growths = jnp.exp(matmul(strides, point[0]))
-            return mean + point[1] * payoff.amount(list(map(operator.mul, prices, growths))), None
+        narrow, wide = (cell_mean(payoff, prices, cells * strides) for cells in (1, 2))
+        return narrow + (narrow - wide) / 3
 
-        points = [jnp.asarray(own, strides.dtype) for own in rule]
-        return jax.lax.scan(add, jnp.zeros_like(value), points)[0]
-
-    return value, jax.jvp(mean, primals[:2], tangents[:2])[1]
+    return with_even_slopes(*primals), jax.jvp(mean, primals[:2], tangents[:2])[1]
 
 
 def spread(strides: Strides) -> Float[Array, "assets assets"]:
