@@ -109,7 +109,8 @@ class Grid(FiniteDifference[Diffusing]):
         """A solve goes row by row, and a short row costs nearly as much as a longer one."""
         tile = working_bytes(2**20) // self.size(option, market).memory
         free_lanes = 32 if counted(*option.dates) <= _MANY_DATES else 1
-        tile = max(48 if market.has_smile else 16, tile)
+        fewest = 16 if option.jumps or self.nodes > 512 else 32  # a note often comes alone
+        tile = max(48 if market.has_smile else fewest, tile)
         return Tuning(tile, free_lanes, _by_dates, forward_inputs=3, noise=5e-8)
 
     def differentiation(self, option: Option, market: Diffusing) -> Differentiation:

@@ -1,4 +1,4 @@
-"""Jumps and kinks that fall between the nodes of a lattice, as weights that are smooth in the market."""
+"""Jumps and kinks between the nodes of a lattice, as weights that are smooth in the market."""
 
 import functools
 import operator
