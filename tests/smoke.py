@@ -108,6 +108,13 @@ def test_jit_vmap_and_grad(method):
     assert np.isnan(prices[1])
 
 
+def test_a_users_payoff_with_a_jump_has_its_rho():
+    level = np.full(1, 105.0)
+    option = jt.Option(lambda prices: 10.0 * (prices > level).all(), 1)
+    rho = jax.grad(lambda rate: jt.price(option, jt.BlackScholes(100, 0.25, rate, 0.01)))
+    assert rho(0.04) == pytest.approx(10.99, rel=2e-3)
+
+
 def test_a_subtree_is_fitted():
     moments = jt.Moments(0.01, [0.1, 0.2], -0.3, 3.5, 0.5)
     assert jt.moment_error(jt.fit_subtree(moments, 6, key=jax.random.key(0)), moments) < 1e-6

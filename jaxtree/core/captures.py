@@ -48,11 +48,22 @@ class Recorded(eqx.Module):
         self.source = source
 
     def __call__(self, *arguments: PyTree) -> PyTree:
-        index = [trace.arguments for trace in self.traces].index(_kind(arguments))
-        trace, arrays = self.traces[index], filter(_is_shaped, jax.tree.leaves(arguments))
-        variables: list[Any] = trace.jaxpr.invars
-        arrays = (jnp.asarray(a, v.aval.dtype) for a, v in zip(arrays, variables, strict=True))
-        return trace.results.unflatten(eval_jaxpr(trace.jaxpr, self.captured[index], *arrays))
+        arrays = list(filter(_is_shaped, jax.tree.leaves(arguments)))
+        if stage := [array for array in arrays if jnp.issubdtype(array.dtype, jnp.integer)]:
+            trace, captured = self._at_traced(*stage)
+            arrays = [array for array in arrays if array is not stage[0]]
+        else:
+            index = [trace.arguments for trace in self.traces].index(_kind(arguments))
+            trace, captured = self.traces[index], self.captured[index]
+        variables: list[Any] = trace.jaxpr.invars[len(captured) :]
+        arrays = [jnp.asarray(a, v.aval.dtype) for a, v in zip(arrays, variables, strict=True)]
+        return trace.results.unflatten(eval_jaxpr(trace.jaxpr, [], *captured, *arrays))
+
+    def _at_traced(self, stage: Array) -> tuple[_Trace, list[Array]]:
+        """The calls were those of stages 0, 1 and so on. They may differ only in their numbers."""
+        if len({trace.text for trace in self.traces}) > 1:
+            raise jax.errors.TracerIntegerConversionError(stage)  # type: ignore[arg-type]
+        return self.traces[0], [jnp.stack(own)[stage] for own in zip(*self.captured, strict=True)]
 
 
 def _is_shaped(leaf: Any) -> bool:
@@ -91,7 +102,7 @@ def _inner_constants(jaxpr: core.Jaxpr) -> Iterator[str]:
 
 
 def _without_literals(jaxpr: core.Jaxpr) -> tuple[core.Jaxpr, list[np.ndarray]]:
-    """Its real numbers become constants, so that another strike compiles nothing."""
+    """Its constants and real numbers become its first inputs, so a new strike compiles nothing."""
     variables, numbers = [], []
 
     def lifted(atom: Any) -> Any:
@@ -102,4 +113,5 @@ def _without_literals(jaxpr: core.Jaxpr) -> tuple[core.Jaxpr, list[np.ndarray]]:
         return variables[-1]
 
     equations = [own.replace(invars=list(map(lifted, own.invars))) for own in jaxpr.eqns]
-    return jaxpr.replace(constvars=[*jaxpr.constvars, *variables], eqns=equations), numbers
+    inputs = [*jaxpr.constvars, *variables, *jaxpr.invars]
+    return jaxpr.replace(constvars=[], invars=inputs, eqns=equations), numbers

@@ -109,7 +109,7 @@ def on_host(tree: PyTree) -> PyTree:
 
 def is_key(leaf: object) -> bool:
     """NumPy cannot hold a random key."""
-    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def rounding(array: Array | np.ndarray) -> float:

@@ -179,5 +179,8 @@ def _step_in(equation: core.JaxprEqn) -> str | None:
         return "astype" if is_real == [True, False] else None
     if name in (*_STEPS, *_ORDERS, "sign"):
         return name if is_real[0] else None
-    inner = (own for jaxpr in core.jaxprs_in_params(equation.params) for own in jaxpr.eqns)
+    inner = [own for jaxpr in core.jaxprs_in_params(equation.params) for own in jaxpr.eqns]
+    results = kinds[len(equation.invars) :]
+    if not inner and any(is_real) and any(jnp.issubdtype(kind, jnp.integer) for kind in results):
+        return name  # as a newer JAX's `searchsorted`
     return next(filter(None, map(_step_in, inner)), None)

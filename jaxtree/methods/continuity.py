@@ -60,12 +60,14 @@ def _lines(assets: int) -> Float[np.ndarray, "2 assets lines"]:
     """The log prices at their two ends. Half run near the diagonal, and half anywhere."""
     rng, half = np.random.default_rng(0), 2 if assets == 1 else 16
     offsets = rng.normal(size=(assets, half)) * np.geomspace(0.01, 1, half)
-    anywhere = rng.uniform(*_LOGS, (2, assets, half))
+    anywhere = rng.uniform(_LOGS[0], _LOGS[1], (2, assets, half))
     return np.concatenate([_LOGS[:, None, None] + offsets, anywhere], 2)
 
 
 @program
-def _jumps(payoff: Payoff, lines: Float[Array, "2 assets lines"]) -> Float[Array, "*batch"]:
+def _jumps(
+    payoff: Payoff, lines: Float[Array | np.ndarray, "2 assets lines"]
+) -> Float[Array, "*batch"]:
     """1 where it jumps, and else 0."""
     start, way = lines[0, ..., None, None], (lines[1] - lines[0])[..., None, None]
     points = jnp.linspace(0, 1, _CELLS + 1, dtype=lines.dtype)
@@ -79,7 +81,7 @@ def _jumps(payoff: Payoff, lines: Float[Array, "2 assets lines"]) -> Float[Array
             return first + width * points[sharpest], (jnp.ptp(paid, -1), rounding)
 
         first = jnp.tile(jnp.arange(_SEGMENTS, dtype=lines.dtype) / _SEGMENTS, (lines.shape[2], 1))
-        widths = ((2 / _CELLS) ** np.arange(_ROUNDS + 1) / _SEGMENTS).astype(lines.dtype)
+        widths = jnp.asarray((2 / _CELLS) ** np.arange(_ROUNDS + 1) / _SEGMENTS, lines.dtype)
         last, (ranges, rounding) = jax.lax.scan(narrowed, first, widths)
         _, (around, _) = narrowed(last - widths[0] / 2, widths[0])
         return (ranges[-1] > _LEAST_JUMP * around + rounding[-1]).any()
@@ -120,7 +122,7 @@ def _tried(payment: Payment, index: Array, start: list[Array]) -> tuple[Array, A
     logs = jax.lax.fori_loop(0, _NEWTON_STEPS, closer, jnp.log(jnp.stack(start)))
     place = list(jnp.exp(logs))
     jump = nearest_jump(pays, index, place, [own / 1e4 for own in place], None)
-    forced = [1.0 * (i == index) for i in range(len(switches(pays, place).gaps))]
+    forced = [jnp.where(i == index, 1.0, 0.0) for i in range(len(switches(pays, place).gaps))]
 
     def difference(move: Array) -> Array:
         beside = list(jnp.exp(logs + move * jnp.sign(jax.grad(gap)(logs))))
