@@ -162,15 +162,16 @@ def _step_moments(held: _Portfolio, steps: int) -> Float[Array, "3 steps options
     """
     parts = jnp.stack(jnp.broadcast_arrays(*(held.variances * held.shares**k for k in range(3))))
     ticks = jax.lax.stop_gradient(divide(parts[::2], parts[::2].sum(1, keepdims=True)).sum(0))
-    ticks = divide(ticks + 1e-6 * ticks.max(0), (ticks + 1e-6 * ticks.max(0)).sum(0))
-    later = jnp.cumsum(ticks[::-1], 0)[::-1] - ticks
+    ticks = divide(ticks, ticks.sum(0))
+    spans = larger(1e-6, ticks)  # a date without variance may gain some in a derivative
+    later = jnp.minimum(jnp.cumsum(ticks[::-1], 0)[::-1] - ticks, 1 - spans)
     edges = jnp.asarray(np.linspace(0, 1, steps + 1)[1:, None] ** 1.5, ticks.dtype)
 
     def add(sums: Array, date: tuple[Array, Array, Array]) -> tuple[Array, None]:
         part, start, speed = date
         return sums + part[:, None] * jnp.clip((edges - start) * speed, 0, 1), None
 
-    dates = jnp.moveaxis(parts, 1, 0), later, divide(1.0, ticks)
+    dates = jnp.moveaxis(parts, 1, 0), later, 1 / spans
     sums, _ = jax.lax.scan(add, jnp.zeros((3, steps, parts.shape[-1]), parts.dtype), dates)
     return jnp.diff(sums, axis=1, prepend=jnp.zeros_like(sums[:, :1]))
 
