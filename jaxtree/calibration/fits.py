@@ -30,9 +30,8 @@ def register_fit(kind: Any, *traced: str) -> None:
 
     def flatten(fit: Any) -> tuple[list, _Same]:
         fields = fit._asdict()
-        return [(jax.tree_util.GetAttrKey(name), fields.pop(name)) for name in traced], _Same(
-            fields
-        )
+        children = [(jax.tree_util.GetAttrKey(name), fields.pop(name)) for name in traced]
+        return children, _Same(fields)
 
     def unflatten(fixed: _Same, children: Iterable) -> Any:
         return kind(**fixed.fields, **dict(zip(traced, children, strict=True)))

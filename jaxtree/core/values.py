@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxtree.core.host import broadcast, on_device
 from jaxtree.core.printing import shown
-from jaxtree.core.rules import Rule, enforce, is_traced, on_host
+from jaxtree.core.rules import Rule, enforce, is_key, is_traced, on_host
 from jaxtree.core.types import Numbers
 
 _ARRAYS = (np.ndarray, jax.Array)
@@ -60,7 +60,7 @@ def typed_key(key: object) -> Array:
     """A key of `jax.random.key`, also from one of `jax.random.PRNGKey`."""
     if not isinstance(key, jax.Array):
         raise TypeError(f"key is {key!r}: give a key, such as jax.random.key(0)")
-    return key if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else jax.random.wrap_key_data(key)
+    return key if is_key(key) else jax.random.wrap_key_data(key)
 
 
 def per_asset(**arguments: Numbers) -> list[Array]:

@@ -44,7 +44,7 @@ def surveyed(option: Option, assets: int) -> Option:
     if payoff.threshold is not None or payoff.path is not None:
         return option
     prices = [np.ones((), common_dtype(option))] * assets
-    if not any(Payment(payoff, early).may_jump(prices) for early in (False, True)):  # type: ignore[arg-type]
+    if not any(own.may_jump(prices) for own in _payments(payoff)):  # type: ignore[arg-type]
         return option
     known = on_host(payoff)
     with contextlib.nullcontext() if is_traced(known) else eval_context():
@@ -54,6 +54,12 @@ def surveyed(option: Option, assets: int) -> Option:
     if np.asarray(jumps).any():
         return option
     return updated(option, payoff=assembled(Surveyed, payoff=payoff, jumps=None))
+
+
+def _payments(payoff: Payoff) -> list[Payment]:
+    """Its gain is its amount, unless it has one of its own."""
+    has_a_gain = type(payoff).gain is not Payoff.gain
+    return [Payment(payoff), Payment(payoff, early=True)] if has_a_gain else [Payment(payoff)]
 
 
 def _lines(assets: int) -> Float[np.ndarray, "2 assets lines"]:
@@ -87,8 +93,8 @@ def _jumps(
         return (ranges[-1] > _LEAST_JUMP * around + rounding[-1]).any()
 
     def of_one(payoff: Payoff) -> Array:
-        both = Payment(payoff), Payment(payoff, early=True)
-        return jnp.stack([found_in(own) | _at_a_comparison(own, starts) for own in both]).any()
+        found = [found_in(own) | _at_a_comparison(own, starts) for own in _payments(payoff)]
+        return jnp.stack(found).any()
 
     shares = (jnp.arange(_STARTS, dtype=lines.dtype) + 0.5) / _STARTS
     starts = list(jnp.exp(start + way * shares).reshape(len(start), -1))

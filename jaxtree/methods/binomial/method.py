@@ -138,7 +138,9 @@ class Binomial(Method[BlackScholes]):
         # A move of whole nodes leaves the kinks where they were among them.
         spacing = 2 / self.steps**0.5
         bump = spacing * math.ceil(0.1 / spacing) * root(market.variances(option.maturity))
-        return Differentiation(theta, bump, None, self._spot_greeks, True, Second.BUMP)
+        return Differentiation(
+            theta, bump, spot_greeks=self._spot_greeks, in_turn=True, second=Second.BUMP
+        )
 
     def _spot_greeks(
         self, option: Option, market: BlackScholes, runner: Runner, with_error: bool

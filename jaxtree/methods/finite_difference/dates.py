@@ -101,7 +101,8 @@ def march(
     def counted(both: tuple[State, Array]) -> tuple[State, Array]:
         return step(both[0], jax.lax.stop_gradient(both[1])), both[1] + 1
 
+    def busy(both: tuple[State, Array]) -> Array:
+        return both[1] < steps
+
     start = state, jnp.zeros((), steps.dtype)
-    return repeat_while(lambda both: both[1] < steps, counted, start, most, reversible, one_kernel)[
-        0
-    ]
+    return repeat_while(busy, counted, start, most, reversible, one_kernel)[0]

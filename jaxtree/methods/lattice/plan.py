@@ -128,7 +128,8 @@ class LatticePlan:
         if grid.martingale:
             convexity = european.log_mean_exp(grid.loadings, laws)
         # An oblique grid in many dimensions resolves far less than its own coarse spacing.
-        strides = grid.loadings * jnp.minimum(grid.spacings, 0.12) if self.smooth else None
+        cells = grid.loadings * jnp.minimum(grid.spacings, 0.12)
+        strides, spread = cells if self.smooth else None, smoothing.spread(cells)
 
         def payoff(data: tuple, rows: Array, columns: Array) -> Array:
             payoff, base, strides, spread = data
@@ -140,6 +141,5 @@ class LatticePlan:
                 )
             return smoothing.amount(payoff, prices, strides)
 
-        spread = smoothing.spread(grid.loadings * jnp.minimum(grid.spacings, 0.12))
         data = option.payoff, grid.spot * jnp.exp(grid.carry - convexity), strides, spread
         return european.sum_over_nodes(payoff, data, grid.loadings, laws, runner, self.chunk)
