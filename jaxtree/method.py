@@ -65,6 +65,7 @@ class _Switches(current.Method[M]):
     def tuning(self, option: Option, market: M) -> Tuning:
         return Tuning(
             tile=self.tile_length(option, market),
+            widest=self.tile_length(option, market),
             free_lanes=self.free_lanes,
             shares=self.shares,
             pads_dates=self.pads_dates(option, market),

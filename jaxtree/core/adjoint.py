@@ -5,7 +5,7 @@ With xₖ₊₁ = f(xₖ, c), it records each state on the way, and then runs th
     λₖ = λₖ₊₁ ∂f/∂x (xₖ, c),        ∇c = Σₖ λₖ₊₁ ∂f/∂c (xₖ, c).
 
 Both loops take only the turns that are needed, and the second repeats nothing that the next state
-already tells. Any further derivative, and `vmap`, go through a scan of fixed length instead.
+already tells. Any further derivative goes through a scan of fixed length instead.
 """
 
 import dataclasses
@@ -21,7 +21,8 @@ from jax.interpreters import ad
 from jaxtyping import Array
 
 from jaxtree.core.batches import anywhere
-from jaxtree.core.loops import as_one_kernel, with_sums_as_loops
+from jaxtree.core.devices import on_cpu
+from jaxtree.core.loops import as_one_kernel, chosen, with_sums_as_loops
 from jaxtree.core.numerics import entry, is_moved, replaced
 from jaxtree.core.sealed import Flat, Sealed
 
@@ -36,18 +37,36 @@ def repeat_while(
     most: int,
     reversible: bool,
     one_kernel: bool = False,
+    group: int = 1,
 ) -> State:
     """Step while any option is `busy`, up to `most` times. A step must leave the others alone.
 
     A reversible loop's state is all floating. If its step suits `as_one_kernel`, it may run as
     `one_kernel`, and its adjoint as another, which then repeats the loop to make the record.
+
+    An accelerator waits for the host at each test, so it takes a `group` of steps between two.
     """
+    if not on_cpu() and (group > 1 or most == 1):
+        step = functools.partial(_in_a_row, min(group, most), _only_while(busy, step))
+        most = -(-most // group)
+        if most == 1:
+            return step(state)
     if not reversible:
         return jax.lax.while_loop(lambda state: jnp.any(busy(state)), step, state)
     leaves, structure = jax.tree.flatten(state)
     test, body = (jax.make_jaxpr(function)(state) for function in (busy, step))
-    loop = _Loop(test.jaxpr, body.jaxpr, most, one_kernel)
+    loop = _Loop(test.jaxpr, body.jaxpr, most, one_kernel and on_cpu())
     return structure.unflatten(loop(*test.consts, *body.consts, *leaves))
+
+
+def _only_while(
+    busy: Callable[[State], Array], step: Callable[[State], State]
+) -> Callable[[State], State]:
+    return lambda state: chosen(busy(state).any(), step(state), state)
+
+
+def _in_a_row(count: int, step: Callable[[State], State], state: State) -> State:
+    return jax.lax.scan(lambda state, _: (step(state), None), state, length=count)[0]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,7 +79,8 @@ class _Loop:
     one_kernel: bool
 
     def __call__(self, *inputs: Array) -> list[Array]:
-        return Sealed(self.fused(self.run), self.scan, self.types, jvp=self._jvp)(*inputs)
+        quick = self.fused(self.run)
+        return Sealed(quick, self.scan, self.types, jvp=self._jvp, vmap=self._vmap)(*inputs)
 
     @property
     def types(self) -> tuple[Any, ...]:
@@ -109,6 +129,19 @@ class _Loop:
         start = state, jnp.int32(0), rows
         state, turns, rows = jax.lax.while_loop(lambda c: self.busy(inputs, c[0]), turn, start)
         return [*state, turns, *rows]
+
+    def _vmap(self, inputs: Arrays, axes: Sequence[int | None]) -> list[Array]:
+        """Another such loop, which goes on for as long as any of the mapped ones would."""
+        constants, own_axes = list(inputs[: self.constants]), list(axes[: self.constants])
+
+        def mapped(function: Callable[[Arrays, list[Array]], Any]) -> Callable[..., Any]:
+            return functools.partial(jax.vmap(function, (own_axes, 0)), constants)
+
+        def step(own: Arrays, state: list[Array]) -> list[Array]:
+            return chosen(self.busy(own, state), self.step(own, state), state)
+
+        state = jax.vmap(lambda *arrays: list(arrays[self.constants :]), tuple(axes))(*inputs)
+        return repeat_while(mapped(self.busy), mapped(step), state, self.most, True)
 
     def _jvp(self, inputs: Arrays, tangents: Sequence[Any]) -> tuple[list[Array], list[Array]]:
         rows = (own.update(shape=(self.most, *own.shape)) for own in self.types)

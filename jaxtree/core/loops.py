@@ -1,4 +1,4 @@
-"""Loops that XLA runs fast on a CPU."""
+"""Loops and branches, each in the form that is fast on the device; see `devices.py`."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -12,7 +12,48 @@ from jax.extend import core
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
+from jaxtree.core.batches import anywhere
+from jaxtree.core.devices import on_cpu
+
 State = TypeVar("State")
+
+
+def chosen(flag: Array, first: State, second: State) -> State:
+    return jax.tree.map(functools.partial(jnp.where, flag), first, second)
+
+
+def if_any(
+    flags: Array, function: Callable[..., State], otherwise: Callable[..., State], *operands: PyTree
+) -> State:
+    """A `cond` within a loop. An accelerator computes both sides, since the host would choose."""
+    if on_cpu():
+        return jax.lax.cond(anywhere(flags), function, otherwise, *operands)
+    return chosen(anywhere(flags), function(*operands), otherwise(*operands))
+
+
+def stacked(function: Callable[[PyTree], State], items: PyTree) -> State:
+    """`function` of each item along the first axis: in turn on a CPU, and else side by side."""
+    return jax.lax.map(function, items) if on_cpu() else jax.vmap(function)(items)
+
+
+def summed(
+    function: Callable[[PyTree], State], items: PyTree, together: int | None = None
+) -> State:
+    """The sum of `stacked`. An accelerator takes so many items `together`, which divides them."""
+    if not on_cpu():
+        items = jax.tree.map(lambda a: a.reshape(-1, together or len(a), *a.shape[1:]), items)
+        function = functools.partial(_sum_of_all, function)
+
+    def add(sums: State, item: PyTree) -> tuple[State, None]:
+        return jax.tree.map(jnp.add, sums, one(item)), None
+
+    one = jax.jit(function)  # traced once, for its shapes and for the loop
+    shapes = jax.eval_shape(one, jax.tree.map(lambda array: array[0], items))
+    return jax.lax.scan(add, jax.tree.map(jnp.zeros_like, shapes), items)[0]
+
+
+def _sum_of_all(function: Callable[[PyTree], State], items: PyTree) -> State:
+    return jax.tree.map(lambda array: array.sum(0), jax.vmap(function)(items))
 
 
 def as_one_kernel(function: Callable[..., State], *arguments: PyTree) -> State:
@@ -27,6 +68,8 @@ def as_one_kernel(function: Callable[..., State], *arguments: PyTree) -> State:
     barrier. A gradient around the call moves the function's own constants out and passes them
     back as parameters, so a function that makes any scalar one needs `sealed` too.
     """
+    if not on_cpu():
+        return function(*arguments)
     packed, unpackers = zip(*map(_pack, arguments), strict=True)
 
     @jax.jit

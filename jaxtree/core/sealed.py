@@ -26,6 +26,7 @@ class Sealed(NamedTuple):
     types: tuple[Any, ...]
     jvp: Callable[..., tuple[list, list]] | None = None
     transpose: Callable[..., list] | None = None
+    vmap: Callable[..., list[Array]] | None = None
 
     def __call__(self, *arrays: Array) -> list[Array]:
         return _sealed.bind(*arrays, function=self)
@@ -66,7 +67,10 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, function: Sealed) -> l
 
 
 def _vmap(arrays: Sequence[Array], axes: Sequence[int | None], *, function: Sealed) -> tuple:
-    results = jax.vmap(function.plain, tuple(axes))(*arrays)
+    if function.vmap is not None:
+        results = function.vmap(arrays, axes)
+    else:
+        results = jax.vmap(function.plain, tuple(axes))(*arrays)
     return results, [0] * len(results)
 
 

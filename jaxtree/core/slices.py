@@ -58,16 +58,21 @@ class Runner:
         return count, -(-items // count)
 
     def map(
-        self, function: Callable[[PyTree, Int[Array, ""]], PyTree], shared: PyTree, count: int
+        self,
+        function: Callable[[PyTree, Int[Array, ""]], PyTree],
+        shared: PyTree,
+        count: int,
+        together: int = 1,
     ) -> PyTree:
         """Stack `function(shared, i)` for i below `count`, a multiple of the number of devices.
 
-        Progress is reported from the host between dispatches, never from inside a kernel.
+        A device takes up to so many `together`. Progress is reported from the host between
+        dispatches, never from inside a kernel.
         """
         if self.progress is None:
-            return self._map(function, shared, jnp.arange(count))
-        run = jax.jit(lambda shared, indices: self._map(function, shared, indices))
-        _, part = self.partition(count, -(-count // _REPORTS))
+            return self._map(function, shared, jnp.arange(count), together)
+        run = jax.jit(lambda shared, indices: self._map(function, shared, indices, together))
+        _, part = self.partition(count, max(together, -(-count // _REPORTS)))
         part *= self.devices
         results = []
         for start in range(0, count, part):
@@ -77,14 +82,15 @@ class Runner:
         return jax.tree.map(lambda *parts: jnp.asarray(np.concatenate(parts)[:count]), *results)
 
     def _map(
-        self, function: Callable[[PyTree, Array], PyTree], shared: PyTree, indices: Array
+        self, function: Callable[..., PyTree], shared: PyTree, indices: Array, together: int
     ) -> PyTree:
         def local(shared: PyTree, indices: Array) -> PyTree:
             if len(indices) == 1:
                 return jax.tree.map(lambda array: array[None], function(shared, indices[0]))
             # A gradient recomputes each slice, so its memory does not grow with their number.
             one = jax.checkpoint(function, prevent_cse=False)
-            return jax.lax.map(lambda index: one(shared, index), indices)
+            size = min(together, len(indices)) if together > 1 else None
+            return jax.lax.map(lambda index: one(shared, index), indices, batch_size=size)
 
         if (mesh := self.automatic_mesh) is None:
             return local(shared, indices)

@@ -9,9 +9,10 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, TypeVar
 
-import jax
+from jax._src.config import config_states
 
 from jaxtree.core.containers import cpu_quotas
+from jaxtree.core.devices import chosen_target, shaped_for
 
 if TYPE_CHECKING:
     from threadpoolctl import ThreadpoolController
@@ -32,6 +33,24 @@ def _cores_of_quotas() -> list[int]:
     return [math.ceil(quota) for quota in cpu_quotas()]
 
 
+def with_these_settings(function: Callable[..., Result]) -> Callable[..., Result]:
+    """For another thread to call. What a `with` block sets in JAX holds for its own thread alone.
+
+    JAX has no public list of its settings' context managers.
+    """
+    settings, target = {own: own.value for own in list(config_states.values())}, chosen_target()
+
+    def call(*arguments: object) -> Result:
+        with contextlib.ExitStack() as stack:
+            for setting, value in settings.items():
+                if setting.value != value:
+                    stack.enter_context(setting(value))
+            stack.enter_context(shaped_for(target))
+            return function(*arguments)
+
+    return call
+
+
 @contextlib.contextmanager
 def side_by_side(
     function: Callable[[Item], Result], items: Iterable[Item], workers: int
@@ -40,15 +59,9 @@ def side_by_side(
     if workers <= 1:
         yield map(function, items)
         return
-    wide, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
-
-    def with_the_callers_settings(item: Item) -> Result:
-        with jax.enable_x64(wide), jax.default_device(device):
-            return function(item)
-
     pool = ThreadPoolExecutor(workers)
     try:
-        yield pool.map(with_the_callers_settings, items)
+        yield pool.map(with_these_settings(function), items)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxtree.contracts.option import Option
-from jaxtree.core.memory import working_bytes
+from jaxtree.core.devices import working_bytes
 from jaxtree.core.numerics import power_below
 from jaxtree.core.rules import Rule
 from jaxtree.core.slices import Runner
@@ -146,6 +146,11 @@ class Method(eqx.Module, Generic[M]):
     def refuse(self, what: str, remedy: str = "pass method=None to get one that can") -> ValueError:
         """The error for `check` to raise."""
         return ValueError(f"{type(self).__name__} cannot price {what}: {remedy}")
+
+
+def price_tile(method: Method, runner: Runner, option: Option, market: Market) -> Array:
+    """The simplest `Kernel`."""
+    return method.value(option, market, runner)
 
 
 def admit(method: Method, option: Option, market: Market) -> None:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from jaxtree.core.memory import device_memory
+from jaxtree.core.devices import device_memory
 
 MOST_NODES = 2e12
 """The most node visits that a method starts unforced: some minutes to an hour on one core."""
@@ -30,9 +30,9 @@ class Tuning(NamedTuple):
     """How the verbs run a method, for one kind of contract and market."""
 
     tile: int | None = None
-    """How many options to value at once; None is as many as their memory lets fit the cache."""
+    """How many options a CPU values at once; None is as many as their memory lets fit its cache."""
     free_lanes: int = 1
-    """A tile of so many options takes about as long as one, so none is compiled shorter."""
+    """A CPU takes about as long for so many options as for one, so no tile is compiled shorter."""
     sort_keys: Callable[..., list] | None = None
     """`sort_keys(option, market)` for `lexsort`, in NumPy or JAX, so like options share a tile."""
     forward_inputs: int = 1
@@ -51,6 +51,8 @@ class Tuning(NamedTuple):
     """Why, if the shapes show it, these settings may miss the accuracy of a default."""
     refinement: str = "more steps"
     """What would make its error smaller, in the keys of a deal."""
+    widest: int | None = None
+    """The most options that an accelerator values at once; None leaves that to their memory."""
 
 
 def fits(size: Size) -> bool:

@@ -97,7 +97,8 @@ def _greeks(
 
 def _check_memory(method: Method, option: Option, market: Market) -> None:
     size = method.size(option, market)
-    size = size._replace(nodes=0, memory=size.memory * (8 + size.stages) // 4)
+    stages = 0 if isinstance(market, OneAsset) else size.stages  # which is carried forward
+    size = size._replace(nodes=0, memory=size.memory * (8 + stages) // 4)
     check_size(method, size, "Greeks keep several copies, so use fewer steps")
 
 

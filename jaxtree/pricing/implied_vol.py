@@ -25,10 +25,10 @@ from jaxtree.markets.local_vol import LocalVol
 from jaxtree.markets.market import Fit, Market, as_market
 from jaxtree.markets.scenario import ScenarioMarket
 from jaxtree.methods.analytic.closed_form import ClosedForm
-from jaxtree.methods.method import Method
+from jaxtree.methods.method import Method, price_tile
 from jaxtree.pricing import plain
 from jaxtree.pricing.evaluate import admitted, recorded
-from jaxtree.pricing.price import price, price_tile
+from jaxtree.pricing.price import price
 from jaxtree.pricing.traced.run import is_valid, run_traced, traced
 from jaxtree.pricing.vol_search import (
     FirstGuess,

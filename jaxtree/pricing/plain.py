@@ -18,22 +18,19 @@ from jaxtyping import Array
 from jaxtree.contracts.option import Option
 from jaxtree.core.batches import flatten, length, map_numbers, promote, take
 from jaxtree.core.compilation.programs import prepared
+from jaxtree.core.devices import Target, device_memory, on_cpu, shaped_for
 from jaxtree.core.host import on_device
-from jaxtree.core.memory import device_memory
 from jaxtree.core.rules import enforce, on_host, satisfied
 from jaxtree.core.slices import Runner
 from jaxtree.core.threads import Turns, cores, side_by_side
 from jaxtree.core.values import all_rules, batch_shape, labelled_leaves, standard_form
 from jaxtree.markets.market import Market
-from jaxtree.methods.method import Kernel, Method, options_in_cache
+from jaxtree.methods.method import Kernel, Method, price_tile
 from jaxtree.methods.refined import cases
-from jaxtree.methods.tuning import Size, Tuning
+from jaxtree.pricing.tile_widths import TileWidths
 
 _SLAB_OPTIONS, _SLAB_TILES = 2**15, 64
 """The most options, and the most tiles, that a slab holds for one device."""
-
-_IDLE_NODES = 2e7
-"""The work that may be spent on the padding of a tile: about ten milliseconds."""
 
 _DISPATCH_NODES, _LONG_NODES = 2e8, 2e9
 """The work after which the host reports progress: between slabs, and within one tile."""
@@ -41,8 +38,6 @@ _DISPATCH_NODES, _LONG_NODES = 2e8, 2e9
 _DEVICES = Turns()
 """XLA aborts if a device waits long for another, so a program whose devices meet runs alone."""
 
-_WIDER = 16
-"""The ratio between the widths of tile that are compiled for one kind of contract."""
 _ALIGNMENT = 64
 """The bytes that XLA wants an array on a CPU to start at a multiple of."""
 
@@ -76,12 +71,13 @@ def attempt(kernel: Kernel, method: Method, runner: Runner, whole: tuple) -> tup
     """The results for a flat batch, and which of its options meet the method's rules."""
     everyone = np.arange(length(whole))
     found = _routes(method, whole[:2], len(everyone))
-    if np.array_equal(found[0][1], everyone):
-        return _run(kernel, found[0][0], runner, whole)
-    parts = [
-        _run(kernel, simpler, runner.part(i, len(found)), take(whole, chosen))
-        for i, (simpler, chosen) in enumerate(found)
-    ]
+    with shaped_for(None if runner.mesh is None else Target.of(runner.mesh.local_devices[0])):
+        if np.array_equal(found[0][1], everyone):
+            return _run(kernel, found[0][0], runner, whole)
+        parts = [
+            _run(kernel, simpler, runner.part(i, len(found)), take(whole, chosen))
+            for i, (simpler, chosen) in enumerate(found)
+        ]
     order = np.empty_like(everyone)
     order[np.concatenate([chosen for _, chosen in found])] = everyone
     return jax.tree.map(lambda *arrays: np.concatenate(arrays)[order], *parts)
@@ -127,14 +123,12 @@ class _SlabLayout(NamedTuple):
 def _run(kernel: Kernel, method: Method, runner: Runner, whole: tuple) -> tuple[Any, np.ndarray]:
     size, cost, tuning = length(whole), method.size(*whole[:2]), method.tuning(*whole[:2])
     nodes, memory, splits = cost.nodes, cost.memory, tuning.splits_one_option
-    width = _width(tuning, cost, runner, max(1, size))
+    width = TileWidths(runner, tuning, cost, kernel is not price_tile).for_plain_call(max(1, size))
     if splits and runner.progress is not None and nodes * width > _LONG_NODES and size:
         return _run_reporting(kernel, method, runner, whole, width)
-    slots = min(_SLAB_TILES, max(1, _SLAB_OPTIONS // width))
+    slots = min(_SLAB_TILES, max(1, _SLAB_OPTIONS // width)) if on_cpu() or runner.tile else 1
     mesh, copies = runner.automatic_mesh, device_memory() // (width * memory)
-    crowded = (
-        jax.default_backend() == "cpu" and jax.process_count() == 1 and copies < 2 * runner.devices
-    )
+    crowded = on_cpu() and jax.process_count() == 1 and copies < 2 * runner.devices
     layout = _SlabLayout(width, slots, None if splits or crowded else mesh)
     inner = Runner(mesh if splits else None, reversible=False)
     workers = max(1, min(_workers(layout, inner), copies))
@@ -161,19 +155,8 @@ def _workers(layout: _SlabLayout, inner: Runner) -> int:
     """Threads that run slabs. Programs whose devices exchange results must keep their order."""
     if inner.mesh is not None or (layout.mesh is not None and layout.mesh.is_multi_process):
         return 1
-    alone = layout.mesh is None and jax.default_backend() == "cpu"
+    alone = layout.mesh is None and on_cpu()
     return cores() if alone else 2  # the host fills one slab while the devices work on another
-
-
-def _width(tuning: Tuning, cost: Size, runner: Runner, size: int) -> int:
-    """A whole tile, unless padding a short batch to it would be felt; then one of a few less."""
-    if runner.tile is not None:
-        return min(runner.tile, 1 << (size - 1).bit_length())
-    most = tuning.tile or options_in_cache(cost)
-    width = min(most, max(tuning.free_lanes, int(_IDLE_NODES) // cost.nodes))
-    while (wider := min(most, width * _WIDER)) > width and wider <= size:
-        width = wider
-    return width
 
 
 def _fill(

@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 from jaxtree.contracts.option import Option
 from jaxtree.core.slices import Progress, Runner
 from jaxtree.markets.market import Fit, Market
-from jaxtree.methods.method import Estimate, Method
+from jaxtree.methods.method import Estimate, Method, price_tile
 from jaxtree.pricing.evaluate import evaluate
 
 
@@ -32,10 +32,6 @@ def price(
         progress: called on the host with the fraction done; not under a transformation.
     """
     return evaluate(price_tile, method, Runner(mesh, progress, tile), option, market)
-
-
-def price_tile(method: Method, runner: Runner, option: Option, market: Market) -> Array:
-    return method.value(option, market, runner)
 
 
 def estimate(

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import jaxtree as jt
-from jaxtree.core import containers, memory
+from jaxtree.core import containers, devices
 from jaxtree.core.threads import Turns
 
 FAULTS = Path(__file__).parent / "faults"
@@ -94,13 +94,13 @@ def test_the_guard_counts_a_containers_limit_and_the_copies_that_greeks_keep(mon
     monkeypatch.setattr(containers, "_MEMBERSHIP", tmp_path / "membership")
     option = jt.Option(jt.Put(100, jt.Min()), 1, jt.American())
     inputs = option, jt.MultiBlackScholes([100] * 3, 0.2, 0), jt.Lattice(200)
-    memory.device_memory.cache_clear()
+    devices.host_memory.cache_clear()
     try:
-        assert inputs[2].size(*inputs[:2]).memory < memory.device_memory() == 10**8
+        assert inputs[2].size(*inputs[:2]).memory < devices.device_memory() == 10**8
         with pytest.raises(jt.TooLargeError, match="Greeks keep several copies"):
             jt.greeks(*inputs)
     finally:
-        memory.device_memory.cache_clear()
+        devices.host_memory.cache_clear()
 
 
 def test_a_program_whose_devices_meet_waits_for_the_others_to_end():

@@ -14,6 +14,7 @@ from jax.stages import Compiled, CompilerOptions, Lowered
 from jax.tree_util import PyTreeDef
 
 from jaxtree.core.compilation import machine_code
+from jaxtree.core.devices import on_cpu
 
 Stage = TypeVar("Stage", Lowered, Compiled)
 
@@ -44,7 +45,7 @@ def compiled(lowered: Executable[Lowered], thorough: bool) -> Executable[Compile
 
 def _options(thorough: bool) -> CompilerOptions:
     """Ours, but for any that the user has set."""
-    if jax.default_backend() != "cpu":
+    if not on_cpu():
         return {}
     left_out = set(re.findall(r"--(\w+)", os.environ.get("XLA_FLAGS", "")))
     if thorough:
@@ -58,17 +59,19 @@ def pack(executable: Executable[Compiled], code_key: str) -> bytes:
     """All but the machine code, which the cache's second level has under `code_key`."""
     code, results = executable.code, executable.results
     shardings = jax.tree.leaves((code.input_shardings, code.output_shardings))
-    meshes = [s.mesh.device_ids.ravel().tolist() for s in shardings if hasattr(s, "mesh")]
-    devices = meshes[0] if meshes else [device.id for device in shardings[0].device_set]
+    meshes = [s.mesh.devices.flat for s in shardings if hasattr(s, "mesh")]
+    devices = [(own.platform, own.id) for own in (meshes[0] if meshes else shardings[0].device_set)]
     hollow = _with_machine_code(code, _StoredCode(code_key, devices))
     skeleton = results.unflatten(range(results.num_leaves))
     return pickle.dumps((serialize_executable.serialize(hollow), devices, skeleton))
 
 
 def unpack(entry: bytes) -> Executable[Compiled]:
-    saved, ids, skeleton = pickle.loads(entry)
-    devices = machine_code.devices_with(ids)
-    code = serialize_executable.deserialize_and_load(*saved, execution_devices=devices)
+    saved, names, skeleton = pickle.loads(entry)
+    devices = machine_code.devices_with(names)
+    code = serialize_executable.deserialize_and_load(
+        *saved, backend=devices[0].client, execution_devices=devices
+    )
     return Executable(code, jax.tree.structure(skeleton))
 
 
@@ -77,10 +80,10 @@ class _StoredCode:
     """It is pickled as a key, and unpickled as the machine code."""
 
     key: str
-    device_ids: list[int]
+    devices: list[machine_code.DeviceName]
 
     def __reduce__(self) -> tuple:
-        return machine_code.load, (self.key, self.device_ids)
+        return machine_code.load, (self.key, self.devices)
 
 
 def _with_machine_code(code: Compiled, stored: _StoredCode) -> Compiled:

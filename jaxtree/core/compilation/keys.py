@@ -13,6 +13,8 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from jaxtree.core.devices import default_device, target
+
 _PACKAGE = Path(__file__).parents[2]
 _LIBRARIES = ("jax", "jaxlib", "equinox", "numpy", "scipy", "optax", "optimistix", "lineax")
 _SETTINGS = (
@@ -53,12 +55,13 @@ def _processor() -> list[str]:
 
 
 def settings() -> tuple:
-    """The settings of JAX that change what a function compiles to, in this thread."""
-    return tuple(getattr(jax.config, name, None) for name in _SETTINGS)
+    """The settings that change what a function compiles to, in this thread."""
+    shape = "cpu" if (own := target()).is_cpu else own
+    return shape, *(getattr(jax.config, name, None) for name in _SETTINGS)
 
 
 def backend() -> str:
-    devices = jax.devices()
+    devices = default_device().client.devices()
     kinds = [device.device_kind for device in devices]
     return repr((devices[0].client.platform_version, kinds, os.environ.get("XLA_FLAGS")))
 
@@ -70,7 +73,7 @@ def describe(value: object) -> str:
     if value is None or isinstance(value, bool | int | float | str | np.generic | np.dtype):
         return repr(value)
     if isinstance(value, jax.sharding.Mesh):
-        return f"Mesh({value.axis_names}, {value.device_ids.tolist()})"
+        return f"Mesh({value.axis_names}, {value.devices.tolist()})"
     if isinstance(value, types.FunctionType):
         return _name(value)
     if isinstance(value, dict):

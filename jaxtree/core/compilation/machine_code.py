@@ -16,6 +16,9 @@ from jaxlib import xla_client
 
 from jaxtree.core.compilation.store import Store
 
+DeviceName = tuple[str, int]
+"""A platform and an id, since the ids of each platform start at 0."""
+
 
 class _Watch(threading.local):
     keys: list[str] | None = None
@@ -53,14 +56,14 @@ def keys_looked_up() -> Iterator[list[str]]:
         _watch.keys = None
 
 
-def load(key: str, device_ids: Sequence[int]) -> object:
+def load(key: str, names: Sequence[DeviceName]) -> object:
     """XLA's executable, ready to run. Raises if the entry is gone."""
     cache = compilation_cache._cache
     if cache is None or (entry := cache.get(key)) is None:
         raise KeyError(key)
     entry = compilation_cache.decompress_executable(entry)
     code, _ = compilation_cache.extract_executable_and_time(entry)
-    devices = devices_with(device_ids)
+    devices = devices_with(names)
     with ThreadPoolExecutor(1) as beside:
         linked = beside.submit(_link_lapack) if b"lapack_" in code else None
         loaded = devices[0].client.deserialize_executable(code, xla_client.DeviceList(devices))
@@ -69,9 +72,9 @@ def load(key: str, device_ids: Sequence[int]) -> object:
     return loaded
 
 
-def devices_with(ids: Sequence[int]) -> tuple:
-    by_id = {device.id: device for device in jax.devices()}
-    return tuple(by_id[i] for i in ids)
+def devices_with(names: Sequence[DeviceName]) -> tuple:
+    by_id = {device.id: device for device in jax.devices(names[0][0])}
+    return tuple(by_id[i] for _, i in names)
 
 
 def _link_lapack() -> None:

@@ -21,6 +21,7 @@ from jaxtyping import Array, PyTree, PyTreeDef
 from jaxtree.core.compilation import keys, machine_code
 from jaxtree.core.compilation.cache import current_store
 from jaxtree.core.compilation.executables import Executable, compiled, pack, unpack
+from jaxtree.core.devices import shaped_for, target
 from jaxtree.core.threads import side_by_side
 
 Function = TypeVar("Function", bound=Callable[..., PyTree])
@@ -196,7 +197,8 @@ class _Program:
             return results
 
         flat.__name__ = signature.function.__name__.strip("_")
-        return Executable(jax.jit(flat).lower(*signature.shapes), structures[0])
+        with shaped_for(target()):
+            return Executable(jax.jit(flat).lower(*signature.shapes), structures[0])
 
 
 _program_for = functools.lru_cache(_MOST_IN_MEMORY)(_Program)

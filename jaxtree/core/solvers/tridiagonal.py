@@ -2,6 +2,8 @@
 
 The first axis runs over the nodes, and the others are vector lanes. JAX's `tridiagonal_solve` takes
 one line at a time, which is ten times slower on a CPU, and has no place for an obstacle.
+
+A CPU sweeps from node to node. Any other device takes all nodes at once (`parallel_sweeps.py`).
 """
 
 import functools
@@ -13,9 +15,11 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
+from jaxtree.core.devices import chosen_target, on_cpu
 from jaxtree.core.loops import as_one_kernel
 from jaxtree.core.numerics import dense, divide, larger
 from jaxtree.core.smoothing import neighbours
+from jaxtree.core.solvers import parallel_sweeps
 
 THETA = 1 - 0.5**0.5
 """The share of a step that each implicit solve spans in a scheme of two stages that is L-stable."""
@@ -71,14 +75,17 @@ def solve(
     floor are the last ones (Brennan and Schwartz, 1977). With `both_ends`, they may lie anywhere.
     """
     system = system.scaled(scale)
-    values = _solve(system, floor)
     if both_ends is None or floor is None:
-        return values
-
-    def from_the_other_end() -> Array:
-        return larger(_solve(system.flipped(), floor[::-1])[::-1], values)
-
-    return jax.lax.cond(both_ends, from_the_other_end, lambda: values)
+        return _solve(system, floor)
+    flipped = system.flipped(), floor[::-1]
+    if on_cpu():
+        values = _solve(system, floor)
+        return jax.lax.cond(
+            both_ends, lambda: larger(_solve(*flipped)[::-1], values), lambda: values
+        )
+    side_by_side = jax.tree.map(lambda *ends: jnp.stack(ends, 1), (system, floor), flipped)
+    values, others = jnp.unstack(_solve(*side_by_side), axis=1)
+    return jnp.where(both_ends, larger(others[::-1], values), values)
 
 
 @functools.partial(solve.defjvp, symbolic_zeros=True)
@@ -101,12 +108,11 @@ def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
         keep = free * system.keep_or_one + pull
         system = System(free * system.before, free * system.after, system.right, keep)
         right = free * right + pull * floor_change
-    transposed = system.transposed()
     return values, jax.lax.custom_linear_solve(
         system.left,
         right,
         solve=lambda _, right: _solve(system._replace(right=right), None),
-        transpose_solve=lambda _, right: _solve(transposed._replace(right=right), None),
+        transpose_solve=lambda _, right: _solve(system._replace(right=right), None, True),
     )
 
 
@@ -137,12 +143,39 @@ def in_two_stages(solved: Callable[[Array, float, float], Array], values: Array)
 
 def reliance(system: System) -> Array:
     """By how much each node's value would rise, were that of the next node held 1 higher."""
-    return _eliminated(system)[0]
+    if on_cpu():
+        return _eliminated(system)[0]
+    return parallel_sweeps.eliminated(*system[:3], system.keep_or_one, False)[0]
 
 
-def _solve(system: System, floor: Array | None) -> Array:
-    arrays, structure = jax.tree.flatten((system, floor))
-    return as_one_kernel(lambda *arrays: _sweeps(*structure.unflatten(arrays)), *arrays)
+def substituted(shares: Array, known: Array) -> Array:
+    """The values, where each is `known + share ×` the next one."""
+    return (_substituted if on_cpu() else parallel_sweeps.substituted)(shares, known, None)
+
+
+def _solve(system: System, floor: Array | None, is_transposed: bool = False) -> Array:
+    def sweeps(system: System, floor: Array | None) -> Array:
+        return _substituted(*_eliminated(system), floor)
+
+    def node_by_node() -> Array:
+        own = system.transposed() if is_transposed else system
+        arrays, structure = jax.tree.flatten((own, floor))
+        return as_one_kernel(lambda *arrays: sweeps(*structure.unflatten(arrays)), *arrays)
+
+    def at_once() -> Array:
+        return _in_parallel(system, floor, is_transposed)
+
+    if chosen_target() is None:  # outside the verbs, as in a fitted surface's own functions
+        return jax.lax.platform_dependent(cpu=node_by_node, default=at_once)
+    return node_by_node() if on_cpu() else at_once()
+
+
+@functools.partial(jax.jit, static_argnums=2)  # a scan takes long to trace
+def _in_parallel(system: System, floor: Array | None, is_transposed: bool) -> Array:
+    """XLA would repeat the work before each sweep in every kernel of its first step."""
+    system, floor = jax.lax.optimization_barrier((system, floor))
+    rows = parallel_sweeps.eliminated(*system[:3], system.keep_or_one, is_transposed)
+    return parallel_sweeps.substituted(*jax.lax.optimization_barrier(rows), floor)
 
 
 def _eliminated(system: System) -> tuple[Array, Array]:
@@ -159,12 +192,12 @@ def _eliminated(system: System) -> tuple[Array, Array]:
     return jax.lax.scan(eliminate, start, system)[1]
 
 
-def _sweeps(system: System, floor: Array | None) -> Array:
+def _substituted(shares: Array, known: Array, floor: Array | None) -> Array:
     def substitute(following: Array, row: tuple) -> tuple[Array, Array]:
         share, known, floor = row
         value = known + share * following
         value = value if floor is None else larger(floor, value)
         return value, value
 
-    rows = *_eliminated(system), floor
-    return jax.lax.scan(substitute, jnp.zeros_like(system.right[0]), rows, reverse=True)[1]
+    rows = shares, known, floor
+    return jax.lax.scan(substitute, jnp.zeros_like(known[0]), rows, reverse=True)[1]

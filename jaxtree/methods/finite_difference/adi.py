@@ -98,7 +98,7 @@ class ADI(NamedTuple):
         american = self.pde.option.exercise.continuous
         state = values, jnp.zeros_like(values.layers[0]) if american else None
         groups, most = self.steps / group, self.counts.most // group
-        return march(steps, state, groups, most, self.reversible)[0]
+        return march(steps, state, groups, most, self.reversible, group=1)[0]
 
     def _step(self, gaps: list[Gaps], values: Values, rate: Plane | None, done: Array) -> _State:
         start, end = (elapsed(done + k, self.steps, self.grading) for k in (0, 1))

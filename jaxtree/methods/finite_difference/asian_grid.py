@@ -20,7 +20,7 @@ from jaxtyping import Array, Float
 from jaxtree.contracts.option import Option
 from jaxtree.core.batches import length
 from jaxtree.core.host import counted
-from jaxtree.core.memory import working_bytes
+from jaxtree.core.loops import summed
 from jaxtree.core.numerics import divide, larger, root
 from jaxtree.core.rules import whole_number
 from jaxtree.core.solvers import tridiagonal
@@ -74,11 +74,12 @@ class AsianGrid(FiniteDifference[OneAsset]):
         return "early exercise or a barrier" if option.exercise.early or option.barriers else None
 
     def size(self, option: Option, market: Market) -> Size:
-        work = 10 * self.nodes + (counted(*option.fixing_dates) or _PIECES)
-        return Size(2 * self.steps * work, 128 * self.nodes, f"{count(self.nodes + 1)} nodes")
+        dates = counted(*option.fixing_dates) or _PIECES
+        work, memory = 2 * self.steps * (10 * self.nodes + dates), 128 * (self.nodes + dates)
+        return Size(work, memory, f"{count(self.nodes + 1)} nodes")
 
     def tuning(self, option: Option, market: OneAsset) -> Tuning:
-        tile = max(16, working_bytes(2**19) // (128 * self.nodes))
+        tile = max(16, 2**19 // (128 * self.nodes))
         return Tuning(tile, free_lanes=32, thorough=True)
 
     def doubt(self, market: OneAsset) -> float:
@@ -167,12 +168,11 @@ def _step_moments(held: _Portfolio, steps: int) -> Float[Array, "3 steps options
     later = jnp.minimum(jnp.cumsum(ticks[::-1], 0)[::-1] - ticks, 1 - spans)
     edges = jnp.asarray(np.linspace(0, 1, steps + 1)[1:, None] ** 1.5, ticks.dtype)
 
-    def add(sums: Array, date: tuple[Array, Array, Array]) -> tuple[Array, None]:
+    def accrued(date: tuple[Array, Array, Array]) -> Array:
         part, start, speed = date
-        return sums + part[:, None] * jnp.clip((edges - start) * speed, 0, 1), None
+        return part[:, None] * jnp.clip((edges - start) * speed, 0, 1)
 
-    dates = jnp.moveaxis(parts, 1, 0), later, 1 / spans
-    sums, _ = jax.lax.scan(add, jnp.zeros((3, steps, parts.shape[-1]), parts.dtype), dates)
+    sums = summed(accrued, (jnp.moveaxis(parts, 1, 0), later, 1 / spans))
     return jnp.diff(sums, axis=1, prepend=jnp.zeros_like(sums[:, :1]))
 
 

@@ -13,6 +13,9 @@ from jaxtree.core.numerics import computed_once, root
 
 State = TypeVar("State")
 
+GROUP = 8
+"""The most time steps that an accelerator takes before it asks whether more are needed."""
+
 
 class Date(NamedTuple):
     """A moment of the life. Nothing happens to an option of the tile that is not `active`."""
@@ -69,6 +72,11 @@ class TimeSteps(NamedTuple):
     def most(self) -> int:
         return math.ceil(max(self.per_life, self.least) * self.refinement)
 
+    def group(self, dates: int) -> int:
+        """No more than one of so many even intervals needs, since the others would be idle."""
+        usual = max(math.ceil(self.per_life / max(1, dates) ** 0.5), self.least)
+        return min(GROUP, math.ceil(usual * self.refinement))
+
     def coarsened(self, halvings: int) -> "TimeSteps":
         return self._replace(refinement=self.refinement / 2**halvings)
 
@@ -95,6 +103,7 @@ def march(
     most: int,
     reversible: bool,
     one_kernel: bool = False,
+    group: int = GROUP,
 ) -> State:
     """`step(state, done)`, until every option has done its `steps`."""
 
@@ -102,7 +111,7 @@ def march(
         return step(both[0], jax.lax.stop_gradient(both[1])), both[1] + 1
 
     def busy(both: tuple[State, Array]) -> Array:
-        return both[1] < steps
+        return both[1] < longest
 
-    start = state, jnp.zeros((), steps.dtype)
-    return repeat_while(busy, counted, start, most, reversible, one_kernel)[0]
+    longest, start = steps.max(), (state, jnp.zeros((), steps.dtype))
+    return repeat_while(busy, counted, start, most, reversible, one_kernel, group)[0]

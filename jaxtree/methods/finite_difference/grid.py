@@ -18,7 +18,6 @@ from jaxtree.contracts.option import Option
 from jaxtree.core import smoothing
 from jaxtree.core.batches import length
 from jaxtree.core.host import counted, namespace
-from jaxtree.core.memory import working_bytes
 from jaxtree.core.numerics import divide, larger
 from jaxtree.core.rules import whole_number
 from jaxtree.core.sealed import keeps_sealed
@@ -101,13 +100,12 @@ class Grid(FiniteDifference[Diffusing]):
     def size(self, option: Option, market: Diffusing) -> Size:
         dates = counted(*option.dates, *market.each_asset[0].dates)
         steps = max(self.steps * int(1 + dates**0.5), max(8, self.steps // 6) * dates)
-        return Size(
-            _NODE_COST * self.nodes * steps, 128 * self.nodes, f"{count(self.nodes + 1)} nodes"
-        )
+        summary = f"{count(self.nodes + 1)} nodes"
+        return Size(_NODE_COST * self.nodes * steps, 128 * self.nodes, summary, dates)
 
     def tuning(self, option: Option, market: Diffusing) -> Tuning:
         """A solve goes row by row, and a short row costs nearly as much as a longer one."""
-        tile = working_bytes(2**20) // self.size(option, market).memory
+        tile = 2**20 // self.size(option, market).memory
         free_lanes = 32 if counted(*option.dates) <= _MANY_DATES else 1
         fewest = 16 if option.jumps or self.nodes > 512 else 32  # a note often comes alone
         tile = max(48 if market.has_smile else fewest, tile)

@@ -16,7 +16,6 @@ from jaxtyping import Array, Float
 
 from jaxtree.contracts.option import Option
 from jaxtree.core.batches import anywhere
-from jaxtree.core.memory import working_bytes
 from jaxtree.core.rules import Rule
 from jaxtree.core.slices import Runner
 from jaxtree.markets.local_vol import LocalVol
@@ -66,12 +65,12 @@ class ImpliedTree(Method[LocalVol]):
         return market.dividend_rules(option.maturity)
 
     def size(self, option: Option, market: LocalVol) -> Size:
-        nodes = len(LEVELS)
-        return Size(400 * STEPS * nodes, 64 * nodes, f"{count(nodes)} nodes")
+        nodes, laws = len(LEVELS), market.times.shape[-1]
+        return Size(400 * STEPS * nodes, 8 * (16 + laws) * nodes, f"{count(nodes)} nodes")
 
     def tuning(self, option: Option, market: LocalVol) -> Tuning:
         known = option.payoff.threshold is not None  # else each node is sampled many times
-        tile = working_bytes(2**20) // (2**12 if known else 2**17)
+        tile = 256 if known else 8
         return Tuning(tile, free_lanes=16, sort_keys=self._sort_keys)
 
     def _sort_keys(self, option: Option, market: LocalVol) -> list[Array]:

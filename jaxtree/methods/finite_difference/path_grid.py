@@ -97,7 +97,7 @@ class PathGrid(FiniteDifference[OneAsset]):
         lists = [*option.dates, *market.dates, *option.fixing_dates]
         dates, nodes = counted(*lists), math.prod(n + 1 for n in self.shape(option))
         steps = self.steps * int(2 + dates**0.5) + 2 * dates
-        return Size(20 * nodes * steps, 256 * nodes, f"{count(nodes)} nodes")
+        return Size(20 * nodes * steps, 256 * nodes, f"{count(nodes)} nodes", dates // 8)
 
     def discretise(self, option: Option, market: OneAsset) -> WithPath:
         intervals, states = self.shape(option)

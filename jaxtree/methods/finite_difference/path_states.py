@@ -5,19 +5,18 @@ import functools
 from typing import Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxtree.contracts.paths import Fixing
 from jaxtree.contracts.statistics import Statistic
-from jaxtree.core.batches import anywhere
+from jaxtree.core.loops import if_any
 from jaxtree.core.numerics import divide
 from jaxtree.core.solvers.interpolation import POINTS, cubic_at, polynomial_at
 from jaxtree.core.values import updated
 from jaxtree.methods.finite_difference.boundaries import FAR
 from jaxtree.methods.finite_difference.conditions import Observation, Values
-from jaxtree.methods.finite_difference.dates import Date, Interval, TimeSteps
+from jaxtree.methods.finite_difference.dates import GROUP, Date, Interval, TimeSteps
 from jaxtree.methods.finite_difference.method import observed_today
 from jaxtree.methods.finite_difference.path_mesh import PathMesh
 from jaxtree.methods.finite_difference.path_steps import Lines, PathSteps
@@ -53,6 +52,14 @@ class WithPath(Rollback):
         """The fixings that stand for a continuous average, with a step for each."""
         return round(2 * self.steps.per_life * self.steps.refinement) if self.path.side == 0 else 1
 
+    @property
+    def is_in_pieces(self) -> bool:
+        return self.path.dates is None and not self.tracks
+
+    @property
+    def dates_in_a_group(self) -> int:
+        return GROUP if self.is_in_pieces else 1
+
     def coarsened(self, halvings: int) -> Self:
         mesh, steps = self.mesh.coarsened(halvings), self.steps.coarsened(halvings)
         return dataclasses.replace(self, mesh=mesh, steps=steps)
@@ -71,8 +78,8 @@ class WithPath(Rollback):
     def moved(self, values: Values, date: Date) -> Values:
         """A fixing moves each node to another state, and a dividend to another price."""
         (lines,), (market,), fixing = values.layers, self.legs, self._fixing(date)
-        fixes = anywhere((fixing.weight > 0) | self.tracks)
-        lines = jax.lax.cond(fixes, self._fixed, lambda lines, _: lines, lines, fixing)
+        fixes = (fixing.weight > 0) | self.tracks
+        lines = if_any(fixes, self._fixed, lambda lines, _: lines, lines, fixing)
         if market.dividends is None:
             return Values([lines])
         unpaid, paid = (
@@ -84,17 +91,18 @@ class WithPath(Rollback):
         def dropped(lines: Lines) -> Lines:
             return jnp.where(drops, cubic_at(lines, places, 0), lines)
 
-        return Values([jax.lax.cond(anywhere(drops), dropped, lambda lines: lines, lines)])
+        return Values([if_any(drops, dropped, lambda lines: lines, lines)])
 
     def diffuse(self, values: Values, interval: Interval, reversible: bool) -> Values:
         steps, floor = self.steps.over(divide(interval.length, self.option.maturity)), None
-        if self.path.dates is None and not self.tracks:
-            steps = jnp.minimum(steps, 1)
+        most, group = self.steps.most, self.steps.group(self.own_dates()[0].shape[1])
+        if self.is_in_pieces:
+            steps, most = jnp.minimum(steps, 1), 1
         if self.option.exercise.continuous:
             _, weight, so_far = self._fixing(interval.end)
             floor = functools.partial(self._floor, interval.middle, so_far - weight)
         scheme = PathSteps(self.legs[0], self.mesh.prices(), interval, floor, self.tracks)
-        return Values([scheme(values.layers[0], steps, self.steps.most, reversible)])
+        return Values([scheme(values.layers[0], steps, most, group, reversible)])
 
     def at_spots(self, values: Values) -> Values:
         """By a polynomial through the nodes around the spot."""
@@ -166,7 +174,7 @@ class WithPath(Rollback):
         """What the payoff sees. A continuous average is brought from its last piece to `time`."""
         path, prices, state = self.path, self.mesh.prices(), self._states(so_far)
         fixing = Fixing(time, 0.0, 1.0 if self.tracks else so_far)
-        if path.dates is None and not self.tracks:
+        if self.is_in_pieces:
             due = self.pieces * divide(time, self.option.maturity)
             fixing = Fixing(time, due - so_far, due)
             state = path.update(state, [prices], fixing)

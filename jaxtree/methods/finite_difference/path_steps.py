@@ -8,7 +8,6 @@ is watched continuously.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -34,7 +33,9 @@ class PathSteps(NamedTuple):
     floor: Callable[[Array], Lines] | None
     tracks: bool
 
-    def __call__(self, values: Lines, steps: Array, most: int, reversible: bool) -> Lines:
+    def __call__(
+        self, values: Lines, steps: Array, most: int, group: int, reversible: bool
+    ) -> Lines:
         """Meanwhile, values are kept in the money of the interval's end."""
         start, end, _ = self.interval
         first, last = (
@@ -58,7 +59,7 @@ class PathSteps(NamedTuple):
 
             return tridiagonal.in_two_stages(solved, values)
 
-        return jnp.exp(log_discount) * march(step, values, steps, most, reversible)
+        return jnp.exp(log_discount) * march(step, values, steps, most, reversible, group=group)
 
     def _rates(self, now: PriceMap, drift: Array) -> tuple[Array, Array]:
         """Of moves to each neighbour over the interval, with the price's mean and variance."""
@@ -85,12 +86,6 @@ def _tracking(system: System, scale: Array, floor: Lines | None) -> Lines:
         least = None if floor is None else jnp.where(beyond, -jnp.inf, floor)
         return tridiagonal.solve(bounded, scale, least, True)
 
-    def correct(change: Array, node: tuple[Array, Array]) -> tuple[Array, Array]:
-        own, reliance = node
-        change = own + reliance * change
-        return change, change
-
     old = jnp.diagonal(system.right)
     reliances = tridiagonal.reliance(system._replace(right=system.before).scaled(scale))[:, 0]
-    nodes = jnp.diagonal(solved(old)) - old, reliances
-    return solved(old + jax.lax.scan(correct, jnp.zeros_like(old[0]), nodes, reverse=True)[1])
+    return solved(old + tridiagonal.substituted(reliances, jnp.diagonal(solved(old)) - old))

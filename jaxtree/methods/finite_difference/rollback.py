@@ -56,6 +56,11 @@ class Rollback(Discretisation):
         """Where to stop besides the contract's and the market's, with shape (#options, dates)."""
         return []
 
+    @property
+    def dates_in_a_group(self) -> int:
+        """See `repeat_while`. One is enough if an interval has a loop of its own."""
+        return 1
+
     def solve(self, halvings: int, reversible: bool) -> Values:
         coarse = self.coarsened(halvings)
         # Staged without the spots, so that delta and gamma do not trace through it again.
@@ -86,4 +91,5 @@ class Rollback(Discretisation):
             option, self.observe(Date(maturity, maturity, maturity > 0))
         )
         state = values, maturity, maturity
-        return repeat_while(lambda s: s[1] > 0, back, state, len(dates) + 1, reversible)[0]
+        most, group = len(dates) + 1, self.dates_in_a_group
+        return repeat_while(lambda s: s[1] > 0, back, state, most, reversible, group=group)[0]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxtree.core.memory import working_bytes
+from jaxtree.core.devices import working_bytes
 from jaxtree.core.numerics import matmul, total
 from jaxtree.core.slices import Runner
 from jaxtree.methods.lattice.axes import Axis

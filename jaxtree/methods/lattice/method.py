@@ -38,7 +38,6 @@ from jaxtree.methods.method import (
     Feature,
     Method,
     Second,
-    options_in_cache,
     traced_once,
 )
 from jaxtree.methods.timeline import SAME_TIME
@@ -190,7 +189,7 @@ class Lattice(Method[MultiBlackScholes]):
         size = plan.size(option)
         splits = plan.sums(option) and size.nodes > plan.chunk
         return Tuning(
-            tile=1 if splits else options_in_cache(size),
+            tile=1 if splits else None,
             pads_dates=size.memory <= _MOST_BYTES_TO_PAD,
             splits_one_option=splits,
             refinement="more steps, or method monte-carlo",

@@ -9,7 +9,7 @@ from jaxtyping import Array, PyTree
 from jaxtree.contracts.option import Option
 from jaxtree.contracts.triggers import Layers, Trigger
 from jaxtree.contracts.underlyings import Prices
-from jaxtree.core.batches import anywhere
+from jaxtree.core.loops import if_any
 from jaxtree.core.numerics import divide, larger
 from jaxtree.markets.multi_black_scholes import MultiBlackScholes
 from jaxtree.methods import induction
@@ -109,8 +109,8 @@ def roll_back(
     def back(layers: Layers, pair: tuple[_TimeSlice, _TimeSlice]) -> tuple[Layers, None]:
         if not stop_dates(option):
             return step(layers, *pair), None
-        busy = anywhere(pair[0].fresh | (pair[0].time < pair[1].time))  # else a repeated date
-        return jax.lax.cond(busy, step, lambda layers, *_: layers, layers, *pair), None
+        busy = pair[0].fresh | (pair[0].time < pair[1].time)  # else a repeated date
+        return if_any(busy, step, lambda layers, *_: layers, layers, *pair), None
 
     def pick(index: int | slice) -> _TimeSlice:
         return jax.tree.map(lambda array: array[index], stops)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, UInt32
 
+from jaxtree.core.devices import on_cpu
 from jaxtree.core.hashing import mixed
 from jaxtree.core.numerics import divide, einsum, root
 from jaxtree.core.solvers.factors import turned_towards
@@ -62,9 +63,13 @@ class PathConstruction(NamedTuple):
     def unordered(self, seeds: UInt32[Array, " 1"], indices: UInt32[Array, " lanes"]) -> Shocks:
         steps, factors, _ = self.table.shape
 
-        def draw(component: Array, drawn: Array) -> Array:
+        def drawn(component: Array) -> Array:
             own = mixed(seeds, component * factors + jnp.arange(factors)[:, None])
-            return drawn.at[component].set(sobol.normals(self.table[component], own, indices))
+            return sobol.normals(self.table[component], own, indices)
 
+        if not on_cpu():
+            components = jnp.arange(steps)
+            is_active = (components < self.active)[:, None, None]
+            return jnp.where(is_active, jax.vmap(drawn)(components), 0)
         empty = jnp.zeros((steps, factors, len(indices)), jnp.float32)
-        return jax.lax.fori_loop(0, self.active, draw, empty)
+        return jax.lax.fori_loop(0, self.active, lambda i, found: found.at[i].set(drawn(i)), empty)

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 
 from jaxtree.contracts.statistics import Statistic
 from jaxtree.contracts.underlyings import level_of
-from jaxtree.core.batches import anywhere
+from jaxtree.core.loops import if_any, stacked, summed
 from jaxtree.core.numerics import divide, einsum, larger, matmul, root
 from jaxtree.core.solvers.factors import solve_positive
 from jaxtree.methods.monte_carlo.construction import Shocks
@@ -50,7 +50,7 @@ class ExercisePolicy(NamedTuple):
             return better & (paths.gain > 0) & self.allowed[stage, :, None]
 
         never = jnp.zeros(paths.live.shape, bool)
-        return jax.lax.cond(anywhere(self.allowed[stage]), decide, lambda: never)
+        return if_any(self.allowed[stage], decide, lambda: never)
 
 
 class TrainingPaths(NamedTuple):
@@ -81,8 +81,8 @@ def training_paths(pricer: PathPricer, shocks: Shocks) -> TrainingPaths:
         return level_of(path.of, prices) if isinstance(path, Statistic) else prices.mean(0)
 
     def turn(paths: Paths, this: tuple) -> tuple[Paths, tuple]:
-        busy, before = anywhere(this[0] <= pricer.timeline.last), paths.prices
-        paths = jax.lax.cond(busy, lambda p: pricer.step(this[0], p, *this[1:]), lambda p: p, paths)
+        busy, before = this[0] <= pricer.timeline.last, paths.prices
+        paths = if_any(busy, lambda p: pricer.step(this[0], p, *this[1:]), lambda p: p, paths)
         inputs = _regressors(pricer, this[0], paths).astype(jnp.float32)
         hedge = jax.jvp(level, (before,), (paths.controls,))
         return renewed(paths), (inputs, paths.live[0], paths.paid[0], *hedge)
@@ -108,16 +108,14 @@ def fit_policy(records: TrainingPaths, allowed: Array) -> ExercisePolicy:
         def terms(inputs: Array) -> Array:
             return _basis((inputs - centre[:, None]) * scale[:, None])
 
-        def add(sums: tuple[Array, Array], chunk: tuple) -> tuple[tuple[Array, Array], None]:
+        def normal_equations(chunk: tuple) -> tuple[Array, Array]:
             inputs, paying, advantage = chunk
             own = terms(inputs) * paying
-            return (sums[0] + matmul(own, own.T), sums[1] + matmul(own, advantage.T)), None
+            return matmul(own, own.T), matmul(own, advantage.T)
 
-        count = jax.eval_shape(terms, inputs[0]).shape[0]
-        zeros = jnp.zeros((count, count), dtype), jnp.zeros((count, len(allowed)), dtype)
-        sums, _ = jax.lax.scan(add, zeros, (inputs, paying, values - gain[:, None]))
+        sums = summed(normal_equations, (inputs, paying, values - gain[:, None]))
         coefficients = _regression(*sums)
-        advantages = jax.lax.map(lambda own: einsum("pt,tl->pl", coefficients, terms(own)), inputs)
+        advantages = stacked(lambda own: einsum("pt,tl->pl", coefficients, terms(own)), inputs)
         stops = (advantages < 0) & (gain[:, None] > 0) & allowed[:, None]
         return jnp.where(stops, gain[:, None], values), (centre, scale, coefficients)
 
@@ -125,9 +123,7 @@ def fit_policy(records: TrainingPaths, allowed: Array) -> ExercisePolicy:
         inputs, survival, paid, level, move = (array[:, stage - 1] for array in records[:-1])
         known = values, inputs, survival > 0, allowed[stage]
         idle = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(fit, *known)[1])
-        values, rule = jax.lax.cond(
-            anywhere(allowed[stage]), fit, lambda *_: (values, idle), *known
-        )
+        values, rule = if_any(allowed[stage], fit, lambda *_: (values, idle), *known)
         return _hedged(paid[:, None] + survival[:, None] * values, level, move), rule
 
     final = jnp.repeat(records.final[:, None], allowed.shape[1], axis=1)

@@ -26,7 +26,7 @@ from jaxtree.contracts.statistics import Statistic
 from jaxtree.core.batches import as_tiles_of_one
 from jaxtree.core.hashing import mixed
 from jaxtree.core.host import on_device
-from jaxtree.core.memory import working_bytes
+from jaxtree.core.loops import stacked, summed
 from jaxtree.core.numerics import larger, matmul, root
 from jaxtree.core.rules import Rule, whole_number
 from jaxtree.core.slices import Runner
@@ -133,7 +133,8 @@ class MonteCarlo(Method[Diffusing | ScenarioMarket]):
             work += SCRAMBLINGS * duality.OUTER * duality.INNER * plan.steps // 2
         dates = max((times.shape[-1] for times in SamplingPlan.dates(option, market)), default=0)
         per_step = 4 * market.assets + min(plan.steps, MOST_COMPONENTS) * market.assets // 64
-        memory = 8 * plan.steps * (3 * dates + plan.lanes * market.assets + 30 * plan.training)
+        held = plan.together * plan.lanes * market.assets
+        memory = 8 * plan.steps * (3 * dates + held + 30 * plan.training) + 256 * held
         return Size(work * plan.steps * per_step, memory, f"{count(plan.paths)} paths")
 
     def tuning(self, option: Option, market: Market) -> Tuning:
@@ -189,7 +190,7 @@ class MonteCarlo(Method[Diffusing | ScenarioMarket]):
         return bump
 
     def _plan(self, option: Option, market: Market) -> SamplingPlan:
-        return SamplingPlan.of(option, market, self.paths, self.steps, working_bytes(2**20))
+        return SamplingPlan.of(option, market, self.paths, self.steps)
 
     def _each(self, bounded: bool, option: Option, market: Market, runner: Runner) -> Estimate:
         words = [] if self.key is None else list(self.key)
@@ -212,13 +213,13 @@ def _estimate(
 ) -> Estimate:
     pricer, construction, policy = _prepared(plan, seed, option, market)
 
-    def each(function: Callable[[tuple, Array], PyTree]) -> PyTree:
+    def each(function: Callable[[tuple, Array], PyTree], together: int = 1) -> PyTree:
         """For each scrambling; devices that are left over repeat the last."""
         slices = -(-plan.scramblings // runner.devices) * runner.devices
-        results = runner.map(function, (pricer, construction, policy, seed), slices)
+        results = runner.map(function, (pricer, construction, policy, seed), slices, together)
         return jax.tree.map(lambda array: array[: plan.scramblings], results)
 
-    means = each(functools.partial(_means, plan))
+    means = each(functools.partial(_means, plan), max(1, plan.together // plan.chunks))
     paid, controls, cross, gram = jax.tree.map(lambda array: array.mean(0), means)
     gram -= jnp.outer(controls, controls)
     ridge = jnp.finfo(gram.dtype).eps ** 0.5 * jnp.diag(gram).mean() + 1e-12 * paid[0] ** 2 + 1e-15
@@ -291,7 +292,7 @@ def _prepared(
             fixed, construction.shocks(mixed(seed[None], 1), plan.indices(chunk))
         )
 
-    records = jax.lax.map(training_paths, jnp.arange(plan.training // plan.lanes))
+    records = stacked(training_paths, jnp.arange(plan.training // plan.lanes))
     return pricer, construction, longstaff_schwartz.fit_policy(records, allowed)
 
 
@@ -308,10 +309,6 @@ def _means(plan: SamplingPlan, shared: tuple, scrambling: Array) -> _SampleMeans
             paid.mean(1), controls.mean(1), *jnp.split(products, [len(paid)], axis=1)
         )
 
-    def add(sums: _SampleMeans, chunk: Array) -> tuple[_SampleMeans, None]:
-        found = jax.checkpoint(one, prevent_cse=False)(chunk)
-        return jax.tree.map(lambda total, mean: total + mean / plan.chunks, sums, found), None
-
-    one = jax.jit(chunk_means)
-    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(one, jnp.int32(0)))
-    return jax.lax.scan(add, zeros, jnp.arange(plan.chunks, dtype=jnp.int32))[0]
+    one = jax.checkpoint(chunk_means, prevent_cse=False)
+    sums = summed(one, jnp.arange(plan.chunks, dtype=jnp.int32), min(plan.together, plan.chunks))
+    return jax.tree.map(lambda total: total / plan.chunks, sums)

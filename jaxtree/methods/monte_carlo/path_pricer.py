@@ -12,7 +12,7 @@ from jaxtree.contracts.paths import Fixing, State
 from jaxtree.contracts.schedule import Indicators, Terms
 from jaxtree.contracts.statistics import Extreme
 from jaxtree.contracts.underlyings import Prices
-from jaxtree.core.batches import anywhere
+from jaxtree.core.loops import if_any
 from jaxtree.core.numerics import entry, larger, matmul
 from jaxtree.methods import induction
 from jaxtree.methods.monte_carlo.barriers import BarrierCheck, KnockIn
@@ -101,8 +101,8 @@ class PathPricer(Simulation):
             return paths if decide is None else self.exercised(paths, decide(stage, paths))
 
         def turn(paths: Paths, this: tuple) -> tuple[Paths, None]:
-            busy = anywhere((this[0] >= first) & (this[0] <= self.timeline.last))
-            return jax.lax.cond(busy, advance, lambda paths, *_: paths, paths, *this), None
+            busy = (this[0] >= first) & (this[0] <= self.timeline.last)
+            return if_any(busy, advance, lambda paths, *_: paths, paths, *this), None
 
         return self.matured(jax.lax.scan(turn, paths, self.turns(shocks))[0])
 

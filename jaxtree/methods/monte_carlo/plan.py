@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxtree.contracts.option import Option
+from jaxtree.core.devices import working_bytes
 from jaxtree.core.numerics import power_below
 from jaxtree.markets.diffusing import Diffusing
 from jaxtree.markets.market import Market
@@ -28,25 +29,31 @@ _MOST_WORK = 2**33
 _TRAINING_WORK, _MOST_TRAINING = 2**22, 2**17
 """The same for the paths that teach a policy, which are all held at once, times their steps."""
 
+_CHUNK_BYTES = 2**20
+"""A core's cache. Smoothing looks at a chunk's spread, so every device has the same chunks."""
+
 
 @dataclass(frozen=True)
 class SamplingPlan:
-    """Paths come in `scramblings` of `chunks` of `lanes`. `steps` counts the padding too."""
+    """Paths come in `scramblings` of `chunks` of `lanes`. `steps` counts the padding too.
+
+    So many chunks run `together`, of one scrambling or of several.
+    """
 
     even_steps: int
     steps: int
     scramblings: int
     chunks: int
     lanes: int
+    together: int
     training: int
     policies: int
     has_step_bias: bool
 
     @classmethod
     def of(
-        cls, option: Option, market: Market, paths: int | None, even: int | None, room: int
+        cls, option: Option, market: Market, paths: int | None, even: int | None
     ) -> "SamplingPlan":
-        """`room` is the bytes that a chunk may touch."""
         american = needs_policy(option) and option.exercise.continuous and not market.has_periods
         if isinstance(market, ScenarioMarket):
             even = steps = int(market.periods)
@@ -60,14 +67,17 @@ class SamplingPlan:
         each = 1 << (max(-(-(paths or usual) // SCRAMBLINGS), 16) - 1).bit_length()
         repeats, each = max(1, each >> sobol.MOST_BITS), min(each, 2**sobol.MOST_BITS)
         fewest = 4096 if market.has_smile else 256  # a gradient adds up whole tables for each chunk
-        lanes = min(each, max(fewest, power_below(room // (market.assets * (8 * steps + 256)))))
+        per_path = market.assets * (8 * steps + 256)
+        lanes = min(each, max(fewest, power_below(_CHUNK_BYTES // per_path)))
         training = 0
         if needs_policy(option):
             most = _MOST_TRAINING // 2 if market.assets > 16 else _MOST_TRAINING
             training = max(lanes, min(most, power_below(_TRAINING_WORK // steps), 8 * each))
         scramblings, policies = SCRAMBLINGS * repeats, 2 if american else 1
         biased = not market.has_periods and (even > 1 or option.jumps)
-        return cls(even, steps, scramblings, each // lanes, lanes, training, policies, biased)
+        chunks = each // lanes
+        together = min(scramblings * chunks, power_below(working_bytes() // (lanes * per_path)))
+        return cls(even, steps, scramblings, chunks, lanes, together, training, policies, biased)
 
     @staticmethod
     def dates(option: Option, market: Market) -> list[Array]:

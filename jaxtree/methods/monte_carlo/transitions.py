@@ -1,7 +1,7 @@
 """How one market's net levels move over each step of a timeline. Arrays are (assets, lanes).
 
 A local volatility needs no short steps. For each step and each of some starting levels, the law of
-the next level is solved forwards (`solvers/forward.py`), and stored as its quantiles by normal
+the next level is solved forwards (`dupire.py`), and stored as its quantiles by normal
 score. A path reads its move from that table, so the asset keeps its law at every stage.
 """
 
@@ -16,7 +16,7 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
-from jaxtree.core.batches import anywhere
+from jaxtree.core.loops import if_any, stacked
 from jaxtree.core.numerics import divide, larger, matmul, root
 from jaxtree.markets.one_asset import OneAsset
 from jaxtree.markets.smile import SmileMarket
@@ -64,7 +64,7 @@ def transitions_of(legs: list[OneAsset], times: ByStage, variances: Array) -> li
         )
     for by_asset in smiles.values():
         alike = list(by_asset.values())
-        tables = jax.lax.map(lambda leg: _tables(leg, times), alike[0].stacked(alike))
+        tables = stacked(lambda leg: _tables(leg, times), alike[0].stacked(alike))
         found.append(
             TabulatedTransitions(tuple(by_asset), *(table.swapaxes(0, 1) for table in tables))
         )
@@ -122,9 +122,9 @@ def _tables(leg: SmileMarket, times: ByStage) -> tuple[Array, ...]:
     @jax.checkpoint
     def tabulate(step: tuple[Array, Array, Array]) -> Array:
         idle = jnp.zeros((_STARTS, _SCORE_COUNT), times.dtype)
-        return jax.lax.cond(anywhere(step[0] > 0), _quantiles, lambda *_: idle, *step[1:])
+        return if_any(step[0] > 0, _quantiles, lambda *_: idle, *step[1:])
 
-    growth = jax.lax.map(tabulate, (jnp.diff(fixed), _laws(leg, times, starts, spacings), spacings))
+    growth = stacked(tabulate, (jnp.diff(fixed), _laws(leg, times, starts, spacings), spacings))
     return known.spot + 0 * width, width, growth, deviations
 
 
@@ -158,8 +158,7 @@ def _laws(
     @jax.checkpoint
     def turn(chances: Array, span: tuple[Array, ...]) -> tuple[Array, Array]:
         last, step, start, end = span
-        busy = anywhere(end > start)
-        chances = jax.lax.cond(busy, advance, lambda c, *_: c, chances, step, start, end)
+        chances = if_any(end > start, advance, lambda c, *_: c, chances, step, start, end)
         return jnp.where(last, fresh, chances), chances
 
     spans = is_stage, jnp.cumsum(is_stage) - is_stage, jnp.pad(cuts[:-1], (1, 0)), cuts

@@ -31,7 +31,7 @@ from jaxtree.methods.scenario_tree.lognormal import Lognormal, TreeShape
 from jaxtree.methods.scenario_tree.method import ScenarioMethod, stages_of
 from jaxtree.methods.scenario_tree.moves import Moves
 from jaxtree.methods.scenario_tree.stages import date_rules
-from jaxtree.methods.scenario_tree.traversal import Traversal, usual_lanes
+from jaxtree.methods.scenario_tree.traversal import Traversal, lane_bytes, usual_lanes
 from jaxtree.methods.tuning import Size, Tuning, count, is_quick
 
 
@@ -100,8 +100,9 @@ class FullTree(ScenarioMethod[ScenarioMarket | Lognormal]):
             shape = self._shape(option, market)
             widths = [shape.points**market.assets] * shape.periods
         leaves = math.prod(width**n for width, n in Counter(widths).items())
-        lanes = self.lanes or usual_lanes(leaves)
-        memory = 64 * (market.assets + 1) * (lanes * len(widths) + max(widths))
+        each = lane_bytes(market.assets)
+        lanes = min(leaves, self.lanes or usual_lanes(leaves, each * len(widths)))
+        memory = each * (lanes * len(widths) + max(widths))
         return Size(leaves, memory, f"{count(leaves)} leaves")
 
     def tuning(self, option: Option, market: Market) -> Tuning:

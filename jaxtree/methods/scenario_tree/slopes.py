@@ -17,8 +17,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from jaxtree.core.devices import working_bytes
 from jaxtree.core.loops import as_one_kernel
-from jaxtree.core.memory import working_bytes
 from jaxtree.core.numerics import computed_once, divide, fetched, total
 from jaxtree.core.sealed import sealed
 from jaxtree.methods.scenario_tree.moves import Branch, Node

@@ -16,9 +16,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxtree.core.devices import on_cpu, working_bytes
 from jaxtree.core.functions import has_functions
-from jaxtree.core.memory import working_bytes
-from jaxtree.core.numerics import dense, total
+from jaxtree.core.numerics import dense, power_below, total
 from jaxtree.core.slices import Runner
 from jaxtree.methods.scenario_tree.moves import Branch, Moves, Node
 from jaxtree.methods.scenario_tree.slopes import tangent_of
@@ -55,15 +55,21 @@ class Visitor(eqx.Module):
     def settle(self, stage: int, node: Node, mean: Values) -> Values: ...
 
 
-def usual_lanes(leaves: int, options: int = 1) -> int:
-    """Nodes in one slice of a tree.
+def lane_bytes(assets: int) -> int:
+    """What one node of a slice holds for each period."""
+    return 64 * (assets + 1)
+
+
+def usual_lanes(leaves: int, each: int, options: int = 1) -> int:
+    """Nodes in one slice of a tree, which hold so many bytes `each`.
 
     A CPU pays some microseconds to share each turn of the traversal among its cores, so wide slices
     halve the time of a large tree. Four options fill a turn as well, and a small tree would lose
     more by expanding its top than it gains.
     """
-    wide = options < 4 and leaves > _LARGE_TREE
-    return working_bytes(2**23 if wide else 2**21) // 2**11
+    if on_cpu():
+        return 4096 if options < 4 and leaves > _LARGE_TREE else 1024
+    return power_below(working_bytes() // each)
 
 
 class Traversal(eqx.Module):
@@ -76,7 +82,8 @@ class Traversal(eqx.Module):
 
     def run(self, runner: Runner, lanes: int | None = None, fused: int = _FUSED_LEAVES) -> Values:
         """The root's values, each of shape (options,). See `descend` for `fused`."""
-        lanes = lanes or usual_lanes(math.prod(self._widths), self.options)
+        each = lane_bytes(self.moves.market.assets) * max(1, self.depth)
+        lanes = lanes or usual_lanes(math.prod(self._widths), each, self.options)
         stage = self._top_depth(lanes * runner.devices)
         top = self._expand(stage)
         nodes = math.prod(self._widths[:stage])

@@ -14,7 +14,7 @@ from jax.sharding import Mesh
 
 from jaxtree.contracts.autocallable import Autocallable
 from jaxtree.contracts.option import Option
-from jaxtree.core.memory import device_memory
+from jaxtree.core.devices import device_memory
 from jaxtree.core.slices import Progress
 from jaxtree.core.values import as_numbers, updated
 from jaxtree.io.deals.batch import Batch

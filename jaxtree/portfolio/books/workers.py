@@ -8,6 +8,7 @@ from typing import TypeVar
 import jax
 
 from jaxtree.core.slices import Progress
+from jaxtree.core.threads import with_these_settings
 
 _Result = TypeVar("_Result")
 
@@ -28,11 +29,11 @@ class Workers:
 
     def submit(self, task: Callable[..., _Result], *arguments: object) -> Future[_Result]:
         def in_float64() -> _Result:
-            with jax.enable_x64(True):  # the setting is the thread's own
+            with jax.enable_x64(True):
                 return task(*arguments)
 
         if self._pool is not None:
-            return self._pool.submit(in_float64)
+            return self._pool.submit(with_these_settings(in_float64))
         done = Future()
         done.set_result(in_float64())
         return done

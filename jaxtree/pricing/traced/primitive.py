@@ -13,6 +13,7 @@ from jax.interpreters import ad, batching, mlir
 from jax.sharding import PartitionSpec
 from jaxtyping import Array
 
+from jaxtree.core.devices import lower_by_platform
 from jaxtree.core.numerics import is_moved, total
 from jaxtree.pricing.traced.derivatives import GREEKS
 from jaxtree.pricing.traced.task import Operands, Places, Task
@@ -245,7 +246,7 @@ def _summed_like(cotangent: Array, operand: Any) -> Array | None:
 
 _batch.def_impl(_body)
 _batch.def_abstract_eval(_shapes)
-mlir.register_lowering(_batch, _lowered)
+lower_by_platform(_batch, _lowered)
 batching.primitive_batchers[_batch] = _vmap
 ad.primitive_jvps[_batch] = _jvp
 ad.primitive_transposes[_batch] = _transpose

@@ -13,8 +13,9 @@ from jax.sharding import PartitionSpec
 from jaxtyping import Array
 
 from jaxtree.core.slices import Runner
-from jaxtree.methods.method import Method, options_in_cache
+from jaxtree.methods.method import Method, price_tile
 from jaxtree.methods.refined import cases
+from jaxtree.pricing.tile_widths import TileWidths
 from jaxtree.pricing.traced.derivatives import on_tile
 from jaxtree.pricing.traced.task import Task
 
@@ -49,8 +50,9 @@ def _by_method(
         outer, inner = Runner(), Runner(runner.mesh)
     else:
         outer, inner = runner if size > 1 else Runner(), Runner()
-    most = runner.tile or tuning.tile or options_in_cache(method.size(option, market))
-    _, width = outer.partition(size, most)
+    has_derivatives = task.order > 0 or task.kernel is not price_tile
+    widths = TileWidths(runner, tuning, method.size(option, market), has_derivatives)
+    _, width = outer.partition(size, widths.widest if is_usual else widths.for_hard_options(size))
 
     if tuning.sort_keys is None or size <= width:
         (order,) = jnp.nonzero(wanted, size=size)
