@@ -53,6 +53,8 @@ class Tuning(NamedTuple):
     """What would make its error smaller, in the keys of a deal."""
     widest: int | None = None
     """The most options that an accelerator values at once; None leaves that to their memory."""
+    copies: int = 12
+    """The times its memory that an option's derivatives take there, beside that for its stages."""
 
 
 def fits(size: Size) -> bool:

@@ -24,9 +24,6 @@ _WIDER_ON_A_CPU, _WIDER = 16, 4
 _MEMORY_SHARE = 4
 """A tile leaves all but one of so many parts of an accelerator's memory to the user."""
 
-_DERIVATIVE_COPIES = 24
-"""Beside those for its stages. `make gpu-check` holds this to the memory that XLA plans."""
-
 _FEW = 8
 """Hard options are taken to be one in so many. If all are hard, they fill that many tiles."""
 
@@ -45,7 +42,7 @@ class TileWidths(NamedTuple):
             return self.runner.tile
         if on_cpu():
             return self.tuning.tile or options_in_cache(self.size)
-        copies = _DERIVATIVE_COPIES + self.size.stages // 4 if self.has_derivatives else 1
+        copies = self.tuning.copies + self.size.stages // 4 if self.has_derivatives else 1
         fitting = max(1, device_memory() // (_MEMORY_SHARE * copies * self.size.memory))
         return min(fitting, self.tuning.widest or fitting)
 

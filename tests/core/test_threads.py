@@ -3,12 +3,15 @@ import subprocess
 import sys
 import threading
 
+import jax
 import pytest
 import scipy.linalg  # noqa: F401
 import threadpoolctl
 
 from jaxtree.core import containers, threads
+from jaxtree.core.devices import Target, shaped_for, target
 from jaxtree.core.threads import one_blas_thread
+from jaxtree.portfolio.books.workers import Workers
 
 
 def version_1(folder, quota):
@@ -39,6 +42,28 @@ def test_a_containers_quota_counts_as_its_cores(membership, files, cores, monkey
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
     monkeypatch.setattr(threads, "_cores_of_quotas", threads._cores_of_quotas.__wrapped__)
     assert threads.cores() == cores
+
+
+def settings(_=None):
+    names = "default_device", "default_matmul_precision", "numpy_rank_promotion", "debug_nans"
+    return threading.current_thread(), target(), *(jax.config.values[f"jax_{n}"] for n in names)
+
+
+def test_worker_threads_take_the_callers_settings_and_then_drop_them():
+    usual, device, small = settings()[1:], jax.devices()[1], Target(False, 10**9)
+    with Workers(1) as workers:
+        with (
+            jax.default_device(device),
+            jax.default_matmul_precision("bfloat16"),
+            jax.numpy_rank_promotion("warn"),
+            jax.debug_nans(True),
+            shaped_for(small),
+            threads.side_by_side(settings, range(2), 2) as found,
+        ):
+            for thread, *own in [*found, workers.submit(settings).result()]:
+                assert thread is not threading.current_thread()
+                assert own == [small, device, "bfloat16", "warn", True]
+        assert workers.submit(settings).result()[1:] == usual
 
 
 def blas_threads():

@@ -14,6 +14,9 @@ from jaxtyping import Array, PyTree
 
 from jaxtree.core.numerics import larger
 
+Couplings = tuple[Array, Array]
+"""What a node's two neighbours count for in its equation, if not `before` and `after`."""
+
 _BLOCK = 4
 """Nodes whose maps are composed in one step. Twice as many save a fifth of the launches, and take
 twice as long to compile."""
@@ -85,15 +88,11 @@ _Maps = TypeVar("_Maps", _Elimination, _Substitution)
 
 
 def eliminated(
-    before: Array, after: Array, right: Array, keep: Array | int, is_transposed: bool
+    before: Array, after: Array, right: Array, keep: Array | None, couplings: Couplings | None
 ) -> tuple[Array, Array]:
-    """Each node is worth `known + share ×` the next one: the shares, and what is known.
-
-    A transposed system has the same pivots, which are found from the system itself, since there
-    they need no subtraction.
-    """
-    before, after, keep = jnp.broadcast_arrays(before, after, keep)
-    lower, upper = (_previous(after), _following(before)) if is_transposed else (before, after)
+    """Each node is worth `known + share ×` the next one: the shares, and what is known."""
+    before, after, keep = jnp.broadcast_arrays(before, after, 1 if keep is None else keep)
+    lower, upper = couplings or (before, after)
     zero = jnp.zeros_like(right)
     rows = _Elimination(before, keep, before, keep + after, zero, right, lower).normalised()
     loose, known = _handed_to_each(rows, (jnp.zeros_like(before[:1]), zero[:1]))
@@ -133,16 +132,8 @@ def _handed_to_each(maps: _Maps, first: PyTree) -> PyTree:
     places = [jax.tree.map(lambda array, i=i: array[:, i], blocks) for i in range(_BLOCK)]
     handed = [first]
     if nodes > _BLOCK:
-        composed = functools.reduce(type(maps).then, places)
+        composed = functools.reduce(lambda so_far, later: so_far.then(later), places)
         handed = [apart(_handed_to_each(apart(composed), first))]
     for own in places[: min(nodes, _BLOCK) - 1]:
         handed.append(own.at(handed[-1]))
     return jax.tree.map(joined, *handed)
-
-
-def _previous(array: Array) -> Array:
-    return jnp.concatenate([jnp.zeros_like(array[:1]), array[:-1]])
-
-
-def _following(array: Array) -> Array:
-    return jnp.concatenate([array[1:], jnp.zeros_like(array[:1])])

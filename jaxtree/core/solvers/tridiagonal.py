@@ -20,6 +20,7 @@ from jaxtree.core.loops import as_one_kernel
 from jaxtree.core.numerics import dense, divide, larger
 from jaxtree.core.smoothing import neighbours
 from jaxtree.core.solvers import parallel_sweeps
+from jaxtree.core.solvers.parallel_sweeps import Couplings
 
 THETA = 1 - 0.5**0.5
 """The share of a step that each implicit solve spans in a scheme of two stages that is L-stable."""
@@ -44,11 +45,12 @@ class System(NamedTuple):
         before, after, right, keep = jax.tree.map(lambda array: array[::-1], self)
         return System(after, before, right, keep)
 
-    def transposed(self) -> "System":
-        before = jnp.concatenate([jnp.zeros_like(self.after[:1]), self.after[:-1]])
-        after = jnp.concatenate([self.before[1:], jnp.zeros_like(self.before[:1])])
-        keep = self.keep_or_one + (self.before - before) + (self.after - after)
-        return System(before, after, self.right, keep)
+    @property
+    def transposed_couplings(self) -> Couplings:
+        """Those of the transposed system, which has the same pivots. Finding them from its own
+        coefficients would take subtractions."""
+        zero = jnp.zeros_like(self.after[:1])
+        return jnp.concatenate([zero, self.after[:-1]]), jnp.concatenate([self.before[1:], zero])
 
     def left(self, values: Array) -> Array:
         below, above = neighbours(values, 0)
@@ -108,11 +110,12 @@ def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
         keep = free * system.keep_or_one + pull
         system = System(free * system.before, free * system.after, system.right, keep)
         right = free * right + pull * floor_change
+    couplings = system.transposed_couplings
     return values, jax.lax.custom_linear_solve(
         system.left,
         right,
         solve=lambda _, right: _solve(system._replace(right=right), None),
-        transpose_solve=lambda _, right: _solve(system._replace(right=right), None, True),
+        transpose_solve=lambda _, right: _solve(system._replace(right=right), None, couplings),
     )
 
 
@@ -144,8 +147,8 @@ def in_two_stages(solved: Callable[[Array, float, float], Array], values: Array)
 def reliance(system: System) -> Array:
     """By how much each node's value would rise, were that of the next node held 1 higher."""
     if on_cpu():
-        return _eliminated(system)[0]
-    return parallel_sweeps.eliminated(*system[:3], system.keep_or_one, False)[0]
+        return _eliminated(system, None)[0]
+    return parallel_sweeps.eliminated(*system, None)[0]
 
 
 def substituted(shares: Array, known: Array) -> Array:
@@ -153,43 +156,45 @@ def substituted(shares: Array, known: Array) -> Array:
     return (_substituted if on_cpu() else parallel_sweeps.substituted)(shares, known, None)
 
 
-def _solve(system: System, floor: Array | None, is_transposed: bool = False) -> Array:
-    def sweeps(system: System, floor: Array | None) -> Array:
-        return _substituted(*_eliminated(system), floor)
+def _solve(system: System, floor: Array | None, couplings: Couplings | None = None) -> Array:
+    arrays, structure = jax.tree.flatten((system, floor, couplings))
+
+    def sweeps(*arrays: Array) -> Array:
+        system, floor, couplings = structure.unflatten(arrays)
+        return _substituted(*_eliminated(system, couplings), floor)
 
     def node_by_node() -> Array:
-        own = system.transposed() if is_transposed else system
-        arrays, structure = jax.tree.flatten((own, floor))
-        return as_one_kernel(lambda *arrays: sweeps(*structure.unflatten(arrays)), *arrays)
+        return as_one_kernel(sweeps, *arrays)
 
     def at_once() -> Array:
-        return _in_parallel(system, floor, is_transposed)
+        return _in_parallel(system, floor, couplings)
 
     if chosen_target() is None:  # outside the verbs, as in a fitted surface's own functions
         return jax.lax.platform_dependent(cpu=node_by_node, default=at_once)
     return node_by_node() if on_cpu() else at_once()
 
 
-@functools.partial(jax.jit, static_argnums=2)  # a scan takes long to trace
-def _in_parallel(system: System, floor: Array | None, is_transposed: bool) -> Array:
-    """XLA would repeat the work before each sweep in every kernel of its first step."""
+@jax.jit  # it takes long to trace
+def _in_parallel(system: System, floor: Array | None, couplings: Couplings | None) -> Array:
+    """Without barriers, XLA would repeat the work before a sweep in each of its first kernels."""
     system, floor = jax.lax.optimization_barrier((system, floor))
-    rows = parallel_sweeps.eliminated(*system[:3], system.keep_or_one, is_transposed)
+    rows = parallel_sweeps.eliminated(*system, couplings)
     return parallel_sweeps.substituted(*jax.lax.optimization_barrier(rows), floor)
 
 
-def _eliminated(system: System) -> tuple[Array, Array]:
+def _eliminated(system: System, couplings: Couplings | None) -> tuple[Array, Array]:
     """Each node is worth `known + share ×` the next one: the shares, and what is known."""
 
-    def eliminate(state: tuple[Array, Array], row: System) -> tuple[tuple[Array, Array], tuple]:
-        loose, known = state  # the node before is worth known + (1 - loose) × this one
+    def eliminate(state: tuple[Array, Array], rows: tuple) -> tuple[tuple[Array, Array], tuple]:
+        (loose, known), (row, couplings) = state, rows  # the node before has a share of 1 - loose
+        lower, upper = couplings or (row.before, row.after)
         kept = row.keep_or_one + row.before * loose
         inverse = 1 / (kept + row.after)
-        known = (row.right + row.before * known) * inverse
-        return (kept * inverse, known), (row.after * inverse, known)
+        known = (row.right + lower * known) * inverse
+        return (kept * inverse, known), (upper * inverse, known)
 
     start = jnp.zeros_like(system.before[0]), jnp.zeros_like(system.right[0])
-    return jax.lax.scan(eliminate, start, system)[1]
+    return jax.lax.scan(eliminate, start, (system, couplings))[1]
 
 
 def _substituted(shares: Array, known: Array, floor: Array | None) -> Array:

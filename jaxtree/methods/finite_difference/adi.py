@@ -23,6 +23,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxtree.core.devices import on_cpu
+from jaxtree.core.loops import stacked
 from jaxtree.core.numerics import divide, larger, root
 from jaxtree.core.smoothing import neighbours
 from jaxtree.core.solvers import tridiagonal
@@ -74,14 +76,18 @@ class Direction(NamedTuple):
 
 
 class ADI(NamedTuple):
-    """If it is `reversible`, layers and stages go in loops, so that a gradient compiles sooner."""
-
     pde: PDE
     correlation: Array
     steps: Array
     grading: Array
     counts: TimeSteps
     reversible: bool
+
+    @property
+    def is_unrolled(self) -> bool:
+        """Whether each layer and stage has its own code. It compiles too slowly for a gradient,
+        and for parallel solves."""
+        return on_cpu() and not self.reversible
 
     def __call__(self, values: Values) -> Values:
         """Steps go in groups, so that a gradient has fewer idle turns to skip."""
@@ -129,10 +135,10 @@ class ADI(NamedTuple):
         self, step: Callable[..., Plane], layers: list[Plane], boundaries: list[Boundary]
     ) -> Iterable[Plane]:
         pairs = list(zip(layers, boundaries, strict=True))
-        if not self.reversible or len(set(map(jax.tree.structure, pairs))) > 1:
+        if self.is_unrolled or len(set(map(jax.tree.structure, pairs))) > 1:
             return map(step, layers, boundaries)
-        stacked = jax.tree.map(lambda *own: jnp.stack(jnp.broadcast_arrays(*own)), *pairs)
-        return jax.lax.map(lambda pair: step(*pair), stacked)
+        together = jax.tree.map(lambda *own: jnp.stack(jnp.broadcast_arrays(*own)), *pairs)
+        return stacked(lambda pair: step(*pair), together)
 
     def _hundsdorfer_verwer(
         self,
@@ -166,4 +172,4 @@ class ADI(NamedTuple):
 
         values = boundary.imposed(values)
         start = jnp.zeros_like(values), values if guess is None else guess
-        return jax.lax.scan(stage, start, length=2, unroll=not self.reversible)[0][1]
+        return jax.lax.scan(stage, start, length=2, unroll=self.is_unrolled)[0][1]

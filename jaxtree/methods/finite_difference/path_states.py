@@ -78,7 +78,7 @@ class WithPath(Rollback):
     def moved(self, values: Values, date: Date) -> Values:
         """A fixing moves each node to another state, and a dividend to another price."""
         (lines,), (market,), fixing = values.layers, self.legs, self._fixing(date)
-        fixes = (fixing.weight > 0) | self.tracks
+        fixes = jnp.logical_or(fixing.weight > 0, self.tracks)
         lines = if_any(fixes, self._fixed, lambda lines, _: lines, lines, fixing)
         if market.dividends is None:
             return Values([lines])

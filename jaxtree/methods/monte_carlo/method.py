@@ -142,6 +142,7 @@ class MonteCarlo(Method[Diffusing | ScenarioMarket]):
             tile=1,
             splits_one_option=True,
             thorough=True,
+            copies=2 + min(self._plan(option, market).steps // 8, 8),
             roughness=self._roughness(option, market),
             refinement="method monte-carlo with more paths",
         )
