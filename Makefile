@@ -5,7 +5,7 @@ PYTEST := $(BIN)/python -m pytest -q -n 2 --dist worksteal
 # With UV=uv, that installs in place of pip.
 INSTALL := $(if $(UV),$(UV) pip install --python $(BIN)/python,$(BIN)/python -m pip install)
 
-.PHONY: demo test test-slow sweep smoke lint examples bench
+.PHONY: demo test test-slow sweep smoke lint examples bench gpu-check
 
 demo: $(VENV)/.has-plot
 	$(BIN)/jaxtree price examples/rainbow.toml --method full-tree --method count-lattice
@@ -35,6 +35,16 @@ examples: $(VENV)/.has-test
 B ?= device
 bench: $(VENV)/.has-bench
 	$(BIN)/python benchmarks/$(B).py
+
+# Some of its cases: make gpu-check CASES="note Asian"
+gpu-check: $(VENV)/.has-cuda-compiler
+	PYTHONPATH=$(VENV)/cuda $(BIN)/python benchmarks/gpu_check.py $(CASES)
+
+# It stays off the usual path, where JAX would look for a GPU at each start.
+$(VENV)/.has-cuda-compiler: $(VENV)/.has-bench
+	$(INSTALL) --quiet --upgrade --target $(VENV)/cuda 'nvidia-cuda-nvcc==13.*' \
+		jax-cuda13-plugin==$$($(BIN)/python -c 'import jaxlib; print(jaxlib.__version__)')
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxtree as jt
 
-MONTHS, DAYS = np.arange(1, 13) / 12, np.arange(1, 253) / 252
+MONTHS = np.arange(1, 13) / 12
 
 
 class Case(NamedTuple):
@@ -23,12 +23,14 @@ class Case(NamedTuple):
         return self.option(rng.uniform(85, 115, size)), self.market(rng.uniform(0.2, 0.4, size))
 
 
-def put(on=None, exercise=None):
-    return lambda strikes: jt.Option(jt.Put(strikes, on), 1, exercise or jt.European())
+def put(on=lambda: None, exercise=jt.European):
+    """Its parts are made later, once JAX has its precision."""
+    return lambda strikes: jt.Option(jt.Put(strikes, on()), 1, exercise())
 
 
 def note(strikes):
-    return jt.Autocallable(MONTHS[2::3], coupon=0.02, protection_level=0.7 * strikes / 100)
+    fixings = np.tile(MONTHS[2::3], (len(strikes), 1))
+    return jt.Autocallable(fixings, coupon=0.02, protection_level=0.7 * strikes / 100)
 
 
 def stock(vols):
@@ -58,21 +60,21 @@ def scenarios(_):
     return jt.ScenarioMarket(100, subtree, 8, 0.05)
 
 
-AMERICAN, BERMUDAN = jt.American(), jt.Bermudan(MONTHS)
+AMERICAN = put(exercise=jt.American)
 CASES = {
     "European": Case(100_000, put(), stock),
-    "American": Case(10_000, put(None, AMERICAN), stock),
-    "American with a dividend": Case(1000, put(None, AMERICAN), payer),
+    "American": Case(10_000, AMERICAN, stock),
+    "American with a dividend": Case(1000, AMERICAN, payer),
     "European on a smile": Case(1000, put(), smile),
-    "American on a smile": Case(256, put(None, AMERICAN), smile),
+    "American on a smile": Case(256, AMERICAN, smile),
     "note": Case(64, note, stock),
-    "Asian": Case(1000, put(jt.Average(MONTHS)), stock),
-    "American Asian": Case(4, put(jt.Average(), AMERICAN), stock),
-    "daily lookback": Case(4, put(jt.RunningMin(DAYS)), stock),
-    "American on two assets": Case(16, put(jt.Min(), AMERICAN), stocks(2)),
+    "Asian": Case(1000, put(lambda: jt.Average(MONTHS)), stock),
+    "American Asian": Case(4, put(jt.Average, jt.American), stock),
+    "lookback": Case(4, put(lambda: jt.RunningMin(MONTHS)), stock),
+    "American on two assets": Case(16, put(jt.Min, jt.American), stocks(2)),
     "note on two smiles": Case(4, note, smiles(2)),
-    "American on a subtree": Case(1000, put(None, AMERICAN), scenarios),
-    "Asian on a subtree": Case(16, put(jt.Average()), scenarios),
+    "American on a subtree": Case(1000, AMERICAN, scenarios),
+    "Asian on a subtree": Case(16, put(jt.Average), scenarios),
     "note on three smiles": Case(4, note, smiles(3)),
-    "Bermudan on five assets": Case(2, put(jt.Min(), BERMUDAN), stocks(5)),
+    "Bermudan on five assets": Case(2, put(jt.Min, lambda: jt.Bermudan(MONTHS)), stocks(5)),
 }

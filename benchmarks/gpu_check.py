@@ -22,11 +22,13 @@ os.environ["XLA_FLAGS"] = f"--xla_gpu_cuda_data_dir={TOOLKIT}"
 import equinox as eqx  # noqa: E402
 import jax  # noqa: E402
 import launches  # noqa: E402
-from default_cases import CASES  # noqa: E402
+import numpy as np  # noqa: E402
+from default_cases import CASES, put  # noqa: E402
 from jax.experimental import topologies  # noqa: E402
 
 import jaxtree as jt  # noqa: E402
 from jaxtree.core.devices import Target, shaped_for  # noqa: E402
+from jaxtree.core.solvers import tridiagonal  # noqa: E402
 from jaxtree.pricing import plain  # noqa: E402
 
 MEMORY = 42_298_834_944
@@ -48,10 +50,13 @@ TARGET = Target(is_cpu=False, memory=MEMORY * 3 // 4)
 """JAX takes that share of a GPU's memory."""
 
 PUTS = CASES["American with a dividend"]
-LARGER_PUTS = {
+DAYS = np.arange(1, 253) / 252
+LARGER = {
     "16 times the puts": PUTS._replace(options=16_000),
     "16 times the nodes": PUTS._replace(options=64, method=jt.Grid(2048)),
+    "daily lookback": CASES["lookback"]._replace(option=put(lambda: jt.RunningMin(DAYS))),
 }
+PRECISIONS = "float64", "float32"
 MOST_LAUNCHES = {"price": 10_000, "gradient": 40_000}
 """For `PUTS`, however many they are and however fine their grid is."""
 
@@ -82,13 +87,27 @@ def planned_bytes(program):
     return plan.temp_size_in_bytes + plan.argument_size_in_bytes + plan.output_size_in_bytes
 
 
-def measured(function, arguments):
-    """Its results on the CPU, and its launches, waits and bytes on the A100."""
-    program = compiled(function, arguments)
-    with launches.named_loops(counted=True) as counts:
-        quickly = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+def counted(function, arguments):
+    """The turns of its loops in a run on the CPU, and results of the right shape.
+
+    No loop's length depends on the solves, so the run leaves them out.
+    """
+    quickly = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+    unsolved = mock.patch.object(tridiagonal, "_in_parallel", lambda system, *_: system.right)
+    with launches.named_loops(counted=True) as counts, unsolved:
         results = jax.block_until_ready(jax.jit(function, compiler_options=quickly)(*arguments))
-    return results, (*launches.cost_of(program.as_text(), counts), planned_bytes(program))
+    return counts, results
+
+
+def costs(function, arguments, counts):
+    """Launches, waits and bytes in each precision. Those in float32 take the same counts."""
+    narrow = jax.tree.map(lambda a: a.astype("float32") if a.dtype == float else a, arguments)
+    found = []
+    for precision, own in zip(PRECISIONS, (arguments, narrow), strict=True):
+        with jax.enable_x64(precision == "float64"):
+            program = compiled(function, own)
+        found.append([*launches.cost_of(program.as_text(), counts), planned_bytes(program)])
+    return np.array(found)
 
 
 def of_plain_price(case):
@@ -96,52 +115,54 @@ def of_plain_price(case):
     runs = []
 
     def prepared(function, _, arguments):
+        def program(*arrays):
+            return function(*eqx.combine(arrays, rest))
+
         arrays, rest = eqx.partition(arguments, eqx.is_array)
-        results, costs = measured(lambda *arrays: function(*eqx.combine(arrays, rest)), arrays)
-        runs.append(costs)
+        counts, results = counted(program, arrays)
+        runs.append(costs(program, arrays, counts))
         return lambda: results
 
     with mock.patch.multiple(plain, prepared=prepared, _workers=lambda *_: 1):
         jt.price(*case.batch(), case.method)
-    started, waits, planned = zip(*runs, strict=True)
-    return sum(started), sum(waits), max(planned)
+    return np.column_stack([np.sum(runs, 0)[:, :2], np.max(runs, 0)[:, 2]])
 
 
-def check(name, precision):
+def check(name, verb):
     """Rows of the table, and the budgets that they miss."""
-    case = (CASES | LARGER_PUTS)[name]
+    case, rows, misses = (CASES | LARGER)[name], [], []
 
     def price(option, market):
         return jt.price(option, market, case.method).sum()
 
-    gradient, rows, misses = jax.value_and_grad(price, 1), [], []
-    with jax.enable_x64(precision == "float64"), shaped_for(TARGET):
-        method = case.method or jt.default_method(*case.batch())
-        found = {"price": of_plain_price(case), "gradient": measured(gradient, case.batch())[1]}
-        for (verb, (started, waits, planned)), function in zip(
-            found.items(), (price, gradient), strict=True
-        ):
-            row = f"{name:26}{method.name:19}{case.options:8,} {precision} {verb:9}"
-            row += f"{started:9,}{waits:7,}{planned / 1e6:9,.0f}"
-            if case.market is PUTS.market and started >= MOST_LAUNCHES[verb]:
-                misses.append(f"{row}: over {MOST_LAUNCHES[verb]:,} launches")
-            if waits > FEW_WAITS + started / LAUNCHES_FOR_A_WAIT:
-                misses.append(f"{row}: it waits for the host too often")
-            if precision == "float64" and name in CASES:
-                planned = planned_bytes(compiled(function, case.batch(FULL)))
-                row += f"{planned / 1e6:11,.0f}"
-                if planned > TARGET.memory / 2:
-                    misses.append(f"{row}: a full tile takes over half the memory")
-            rows.append(row)
+    function = price if verb == "price" else jax.value_and_grad(price, 1)
+    with jax.enable_x64(True), shaped_for(TARGET):
+        batch = case.batch()
+        method = case.method or jt.default_method(*batch)
+        if verb == "price":
+            found = of_plain_price(case)
+        else:
+            found = costs(function, batch, counted(function, batch)[0])
+        full = planned_bytes(compiled(function, case.batch(FULL))) if name in CASES else 0
+    for precision, (started, waits, planned) in zip(PRECISIONS, found, strict=True):
+        row = f"{name:26}{method.name:19}{case.options:8,} {verb:9}{precision}"
+        row += f"{started:10,}{waits:7,}{planned / 1e6:8,.0f}"
+        rows.append(row + (f"{full / 1e6:12,.0f}" if full and not rows else ""))
+        if case.market is PUTS.market and started >= MOST_LAUNCHES[verb]:
+            misses.append(f"{row}: over {MOST_LAUNCHES[verb]:,} launches")
+        if waits > FEW_WAITS + started / LAUNCHES_FOR_A_WAIT:
+            misses.append(f"{row}: it waits for the host too often")
+    if full > TARGET.memory / 2:
+        misses.append(f"{rows[0]}: a full tile takes over half the memory")
     return rows, misses
 
 
 def main(names):
-    if unknown := set(names) - (CASES | LARGER_PUTS).keys():
-        return f"no case is called {unknown}: the cases are {[*CASES, *LARGER_PUTS]}"
+    if unknown := set(names) - (CASES | LARGER).keys():
+        return f"no case is called {unknown.pop()!r}: the cases are {', '.join(CASES | LARGER)}"
     print(f"JAX {jax.__version__}, compiled for an A100 and not run on one")
-    print(f"{'':45}{'options':>8}{'':18}{'launches':>9}{'waits':>7}{'MB':>9}{'MB if full':>11}")
-    jobs = [(name, own) for name in names or CASES | LARGER_PUTS for own in ("float64", "float32")]
+    print(f"{'options':>53}{'launches':>27}{'waits':>7}{'MB':>8}{'MB if full':>12}")
+    jobs = [(name, verb) for name in names or CASES | LARGER for verb in MOST_LAUNCHES]
     missed, fresh = [], multiprocessing.get_context("spawn")
     with concurrent.futures.ProcessPoolExecutor(2, fresh, max_tasks_per_child=1) as pool:
         for rows, misses in pool.map(check, *zip(*jobs, strict=True)):

@@ -8,6 +8,7 @@ A branch counts as its longest side.
 import collections
 import contextlib
 import functools
+import itertools
 import re
 import zlib
 from typing import NamedTuple
@@ -29,6 +30,7 @@ class Cost(NamedTuple):
 def named_loops(counted=False):
     """Yields how often each loop was (name, "begun") and (name, "turned"), if they are counted."""
     counts, while_loop, fori_loop = collections.Counter(), jax.lax.while_loop, jax.lax.fori_loop
+    methods = itertools.count()
 
     def noted(key, function):
         def call(state):
@@ -39,8 +41,10 @@ def named_loops(counted=False):
         return call
 
     def named_while(test, body, state):
-        kind = getattr(body, "func", body).__qualname__, jax.tree.map(np.shape, state)
-        name = f"loop{zlib.crc32(repr((kind[0], jax.tree.leaves(kind[1]))).encode())}"
+        kind = [getattr(body, "func", body).__qualname__, *map(np.shape, jax.tree.leaves(state))]
+        if kind[0].endswith("add_tile"):  # each method has one, and they differ within alone
+            kind.append(next(methods))
+        name = f"loop{zlib.crc32(repr(kind).encode())}"
         with jax.named_scope(name):
             noted((name, "begun"), id)(state)
             return while_loop(test, noted((name, "turned"), body), state)

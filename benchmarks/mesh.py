@@ -1,4 +1,4 @@
-"""Every method on whatever device is present, alone and on all of them, without C or QuantLib."""
+"""Batches and large options on one device and on all that are present, without C or QuantLib."""
 
 import jax
 import numpy as np

@@ -9,6 +9,7 @@ import jax
 import pytest
 
 import jaxtree as jt
+from jaxtree.core.devices import Target, shaped_for
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 3)  # an odd number, so that most splits leave a remainder
@@ -26,6 +27,9 @@ MOST_MAPS = 25_000
 def pytest_addoption(parser):
     parser.addoption(
         "--as-shipped", action="store_true", help="compile as for a user, which takes much longer"
+    )
+    parser.addoption(
+        "--as-accelerator", action="store_true", help="run an accelerator's programs on the CPU"
     )
 
 
@@ -60,6 +64,12 @@ def pytest_runtest_setup(item):
     optimised = item.config.getoption("as_shipped") or "heavy" in item.keywords
     jax.config.update("jax_disable_most_optimizations", not optimised)
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(not optimised)
+
+
+@pytest.fixture(autouse=True)
+def device_shape(request):
+    with shaped_for(Target.accelerator() if request.config.getoption("as_accelerator") else None):
+        yield
 
 
 @pytest.fixture

@@ -1,11 +1,10 @@
-"""What can be tested of accelerators and meshes on a CPU."""
+"""What can be tested of meshes and exports on a CPU."""
 
 import re
 import subprocess
 import sys
 
 import jax
-import jax.extend
 import numpy as np
 import pytest
 from jax import export
@@ -88,45 +87,6 @@ def test_a_mesh_and_another_tile_give_the_same_price_and_gradient(name):
     got, want = with_gradient(name, mesh=mesh, tile=2)(market), with_gradient(name)(market)
     for a, b in zip(jax.tree.leaves(got), jax.tree.leaves(want), strict=True):
         assert_allclose(a, b, rtol=1e-12, atol=1e-12)
-
-
-THREE = jt.MultiBlackScholes([100] * 3, 0.2, 0.5, 0.05)
-DEFAULTS = {
-    "closed-form": (lambda k: jt.Option(jt.Put(k), 1), ONE),
-    "exercise-boundary": (lambda k: jt.Option(jt.Put(k), 1, jt.American()), ONE),
-    "grid": (lambda k: jt.Option(jt.Put(k), 1, jt.Bermudan([0.5])), ONE),
-    "asian-grid": (lambda k: jt.Option(jt.Put(k, jt.Average([0.5, 1])), 1), ONE),
-    "path-grid": (lambda k: jt.Option(jt.Put(k, jt.RunningMin([0.5, 1])), 1), ONE),
-    "implied-tree": (lambda k: jt.Option(jt.Put(k), 1), SMILE),
-    "lattice": (lambda k: jt.Option(jt.Put(k, jt.Min()), 1, jt.American()), TWO),
-    "pair-grid": (lambda k: jt.Option(jt.Put(k, jt.Min()), 1), jt.Correlated([SMILE, ONE], 0.3)),
-    "count-lattice": (lambda k: jt.Option(jt.Put(k), 1), TREE),
-    "full-tree": (lambda k: jt.Option(jt.Put(k, jt.Average()), 1), TREE),
-    "monte-carlo": (lambda k: jt.Autocallable([0.5, 1], coupon=k / 1e4), THREE),
-}
-
-
-def loop_lengths(jaxpr):
-    for equation in jaxpr.eqns:
-        if equation.primitive.name == "scan":
-            yield equation.params["length"]
-        for inner in jax.extend.core.jaxprs_in_params(equation.params):
-            yield from loop_lengths(inner)
-
-
-@pytest.mark.sweep
-@pytest.mark.parametrize("name", DEFAULTS)
-def test_no_loop_of_a_default_grows_with_an_accelerators_tile(name):
-    contract, market = DEFAULTS[name]
-    assert jt.default_method(contract(100.0), market).name == name
-
-    def traced(size):
-        pricer = jax.jit(lambda strikes, market: jt.price(contract(strikes), market, tile=size))
-        return pricer.trace(np.linspace(90, 110, size), market)
-
-    small, large = traced(64), traced(2**17)
-    assert list(loop_lengths(large.jaxpr.jaxpr)) == list(loop_lengths(small.jaxpr.jaxpr))
-    assert "callback" not in large.lower(lowering_platforms=("cuda",)).as_text()
 
 
 def test_an_exported_pricer_runs_in_a_new_process_without_jaxtree(tmp_path):
