@@ -178,8 +178,8 @@ def _solve(system: System, floor: Array | None, couplings: Couplings | None = No
 def _in_parallel(system: System, floor: Array | None, couplings: Couplings | None) -> Array:
     """Without barriers, XLA would repeat the work before a sweep in each of its first kernels."""
     system, floor = jax.lax.optimization_barrier((system, floor))
-    rows = parallel_sweeps.eliminated(*system, couplings)
-    return parallel_sweeps.substituted(*jax.lax.optimization_barrier(rows), floor)
+    shares, known = jax.lax.optimization_barrier(parallel_sweeps.eliminated(*system, couplings))
+    return parallel_sweeps.substituted(shares, known, floor)
 
 
 def _eliminated(system: System, couplings: Couplings | None) -> tuple[Array, Array]:
