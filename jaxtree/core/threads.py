@@ -20,6 +20,9 @@ if TYPE_CHECKING:
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+_LINTS = ("jax_numpy_rank_promotion", "jax_numpy_dtype_promotion", "jax_transfer_guard")
+"""Settings that change no result, and only refuse a way of writing the caller's own code."""
+
 
 def cores() -> int:
     """How many this process may use. A container's quota counts, rounded up."""
@@ -38,7 +41,8 @@ def with_these_settings(function: Callable[..., Result]) -> Callable[..., Result
 
     JAX has no public list of its settings' context managers.
     """
-    settings, target = {own: own.value for own in list(config_states.values())}, chosen_target()
+    states = (own for name, own in list(config_states.items()) if not name.startswith(_LINTS))
+    settings, target = {own: own.value for own in states}, chosen_target()
 
     def call(*arguments: object) -> Result:
         with contextlib.ExitStack() as stack:

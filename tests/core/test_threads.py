@@ -4,10 +4,12 @@ import sys
 import threading
 
 import jax
+import pandas as pd
 import pytest
 import scipy.linalg  # noqa: F401
 import threadpoolctl
 
+import jaxtree as jt
 from jaxtree.core import containers, threads
 from jaxtree.core.devices import Target, shaped_for, target
 from jaxtree.core.threads import one_blas_thread
@@ -45,7 +47,7 @@ def test_a_containers_quota_counts_as_its_cores(membership, files, cores, monkey
 
 
 def settings(_=None):
-    names = "default_device", "default_matmul_precision", "numpy_rank_promotion", "debug_nans"
+    names = "default_device", "default_matmul_precision", "enable_x64", "debug_nans"
     return threading.current_thread(), target(), *(jax.config.values[f"jax_{n}"] for n in names)
 
 
@@ -55,15 +57,30 @@ def test_worker_threads_take_the_callers_settings_and_then_drop_them():
         with (
             jax.default_device(device),
             jax.default_matmul_precision("bfloat16"),
-            jax.numpy_rank_promotion("warn"),
+            jax.enable_x64(False),
             jax.debug_nans(True),
             shaped_for(small),
             threads.side_by_side(settings, range(2), 2) as found,
         ):
             for thread, *own in [*found, workers.submit(settings).result()]:
                 assert thread is not threading.current_thread()
-                assert own == [small, device, "bfloat16", "warn", True]
+                assert own == [small, device, "bfloat16", False, True]
         assert workers.submit(settings).result()[1:] == usual
+
+
+@pytest.mark.parametrize(
+    "lint",
+    [
+        lambda: jax.numpy_dtype_promotion("strict"),
+        lambda: jax.numpy_rank_promotion("raise"),
+        lambda: jax.transfer_guard("disallow"),
+    ],
+)
+def test_a_book_is_priced_whatever_the_caller_forbids_its_own_code(lint):
+    terms = {"strike": 100, "maturity": 1, "spot": 100, "vol": 0.2, "rate": 0.05}
+    book = pd.DataFrame({"type": ["call", "put"], "exercise": ["european", "american"], **terms})
+    with lint():
+        assert list(jt.price_book(book).price) == pytest.approx([10.450584, 6.09037], abs=1e-5)
 
 
 def blas_threads():
