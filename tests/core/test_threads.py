@@ -47,7 +47,7 @@ def test_a_containers_quota_counts_as_its_cores(membership, files, cores, monkey
 
 
 def settings(_=None):
-    names = "default_device", "default_matmul_precision", "enable_x64", "debug_nans"
+    names = "default_device", "default_matmul_precision", "debug_infs", "debug_nans"
     return threading.current_thread(), target(), *(jax.config.values[f"jax_{n}"] for n in names)
 
 
@@ -57,14 +57,14 @@ def test_worker_threads_take_the_callers_settings_and_then_drop_them():
         with (
             jax.default_device(device),
             jax.default_matmul_precision("bfloat16"),
-            jax.enable_x64(False),
+            jax.debug_infs(True),
             jax.debug_nans(True),
             shaped_for(small),
             threads.side_by_side(settings, range(2), 2) as found,
         ):
             for thread, *own in [*found, workers.submit(settings).result()]:
                 assert thread is not threading.current_thread()
-                assert own == [small, device, "bfloat16", False, True]
+                assert own == [small, device, "bfloat16", True, True]
         assert workers.submit(settings).result()[1:] == usual
 
 
