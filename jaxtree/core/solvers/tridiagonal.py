@@ -79,13 +79,15 @@ def solve(
     system = system.scaled(scale)
     if both_ends is None or floor is None:
         return _solve(system, floor)
-    flipped = system.flipped(), floor[::-1]
     if on_cpu():
         values = _solve(system, floor)
-        return jax.lax.cond(
-            both_ends, lambda: larger(_solve(*flipped)[::-1], values), lambda: values
-        )
-    side_by_side = jax.tree.map(lambda *ends: jnp.stack(ends, 1), (system, floor), flipped)
+
+        def from_the_other_end() -> Array:
+            return larger(_solve(system.flipped(), floor[::-1])[::-1], values)
+
+        return jax.lax.cond(both_ends, from_the_other_end, lambda: values)
+    ends = (system, floor), (system.flipped(), floor[::-1])
+    side_by_side = jax.tree.map(lambda *arrays: jnp.stack(arrays, 1), *ends)
     values, others = jnp.unstack(_solve(*side_by_side), axis=1)
     return jnp.where(both_ends, larger(others[::-1], values), values)
 
