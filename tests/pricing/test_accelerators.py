@@ -67,15 +67,20 @@ CASES = {
     "sampled digital": (jt.Option(jt.DigitalCall(STRIKES), LIVES), ONE, jt.MonteCarlo(2**17)),
     "sampled policy": (put(jt.Min(), BERMUDAN), TWO, jt.MonteCarlo(2**12)),
 }
-IN_CI = ["grid", "implied tree", "asian grid", "continuous extreme", "pair grid", "sampled policy"]
+IN_CI = ["grid", "implied tree", "asian grid", "continuous extreme", "american pair"]
+IN_CI += ["sampled policy"]
+
+ROUNDING = {"continuous average": 1e-5, "sampled note": 1e-6}
+"""The CPU's own slopes in the first's dates move by 4e-6 with the last digit of an input. The
+second's paths are drawn in float32."""
 
 
-def assert_agree(function, *arguments):
+def assert_agree(name, function, *arguments):
     with shaped_for(Target.accelerator()):
         found = function(*arguments)
     for own, wanted in zip(*map(jax.tree.leaves, (found, function(*arguments))), strict=True):
         assert np.isfinite(wanted).all()
-        assert_allclose(own, wanted, rtol=1e-7, atol=1e-8)
+        assert_allclose(own, wanted, rtol=1e-7, atol=ROUNDING.get(name, 1e-8))
 
 
 @pytest.mark.slow
@@ -85,19 +90,19 @@ def test_prices_and_gradients_are_the_cpus(name):
         prices = jt.price(option, market, CASES[name][2])
         return prices @ np.array([1, -2, 3]), prices
 
-    assert_agree(jax.jit(jax.grad(total, (0, 1), has_aux=True)), *CASES[name][:2])
+    assert_agree(name, jax.jit(jax.grad(total, (0, 1), has_aux=True)), *CASES[name][:2])
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", swept(CASES, but=["two boundaries"]))
 def test_plain_greeks_are_the_cpus(name):
-    assert_agree(jt.greeks, *CASES[name])
+    assert_agree(name, jt.greeks, *CASES[name])
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", swept(CASES, but=["average under a drift", "continuous average"]))
 def test_estimates_are_the_cpus(name):
-    assert_agree(jt.estimate, *CASES[name])
+    assert_agree(name, jt.estimate, *CASES[name])
 
 
 @pytest.mark.sweep
@@ -105,7 +110,7 @@ def test_estimates_are_the_cpus(name):
 def test_second_derivatives_are_the_cpus(name):
     option, market, method = CASES[name]
     slopes = jax.grad(lambda market: jt.price(option, market, method).sum())
-    assert_agree(jax.jit(lambda market: jax.jvp(slopes, (market,), (market,))), market)
+    assert_agree(name, jax.jit(lambda market: jax.jvp(slopes, (market,), (market,))), market)
 
 
 ON_GRIDS = ["American with dividends", "American barrier", "double barrier", "Asian"]
@@ -117,7 +122,7 @@ ON_GRIDS += ["European on a smile", "American on a smile", "lookback on dates"]
 @pytest.mark.parametrize("kind", swept(ON_GRIDS, but=["American with dividends"]))
 def test_float32_is_as_close_to_float64_as_on_a_cpu(kind):
     with shaped_for(Target(is_cpu=False, memory=2**28)):  # so that no tile is mostly padding
-        miss, shares = precision.measure(kind, precision.COUNTS[kind] // 4, seed=1)
+        miss, shares = precision.measure(kind, max(20, precision.COUNTS[kind] // 4), seed=1)
     assert miss < 3e-5
     assert min(shares.values()) >= 0.95, shares
 
@@ -133,6 +138,10 @@ def lowered(case, options, platform="cuda"):
     return pricer.trace(*case.batch(options)).lower(lowering_platforms=(platform,)).as_text()
 
 
+MOST_TIME_STEPS = {"Asian": 192, "American on two assets": 399}
+"""In one loop. The other defaults have fewer than a grid has nodes."""
+
+
 def loop_bounds(text):
     """The constant that each loop's counter is compared with, if there is one."""
     tests = re.findall(r"cond \{(.*?)\} do \{", text, re.DOTALL)
@@ -145,7 +154,7 @@ def test_a_batch_is_one_tile_and_no_loop_goes_over_its_options_or_nodes(name):
     case = default_cases.CASES[name]
     few, many = (lowered(case, options) for options in (3, 3 * min(case.options, 1001)))
     assert len(loop_bounds(few)) == len(loop_bounds(many))
-    assert max(loop_bounds(many), default=0) < 128
+    assert max(loop_bounds(many), default=0) <= MOST_TIME_STEPS.get(name, 127)
     assert "callback" not in many and "xla_cpu" not in many
 
 

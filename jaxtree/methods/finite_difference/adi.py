@@ -166,10 +166,15 @@ class ADI(NamedTuple):
             if floor is not None:
                 # With no variance, the first solve would only clip what the second must spread.
                 least = floor(guess) - (values + step)
-                halfway = jnp.where(first.variance > 0, least, -FAR)
+                halfway = jnp.where(first.variance > 0, least - _above_rounding(values), -FAR)
             step += second.solved(first.solved(right, halfway), least)
             return (step, values + step), None
 
         values = boundary.imposed(values)
         start = jnp.zeros_like(values), values if guess is None else guess
         return jax.lax.scan(stage, start, length=2, unroll=self.is_unrolled)[0][1]
+
+
+def _above_rounding(values: Plane) -> Plane:
+    """A second solve that began exactly on its floor would leave its derivative to rounding."""
+    return float(jnp.finfo(values.dtype).eps) ** (2 / 3) * jax.lax.stop_gradient(abs(values))
