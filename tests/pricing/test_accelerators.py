@@ -108,8 +108,9 @@ def test_estimates_are_the_cpus(name):
 @pytest.mark.sweep
 @pytest.mark.parametrize("name", ["grid", "note", "continuous average", "pair grid"])
 def test_second_derivatives_are_the_cpus(name):
+    """Both forms get one tile, since its options share the step along a table."""
     option, market, method = CASES[name]
-    slopes = jax.grad(lambda market: jt.price(option, market, method).sum())
+    slopes = jax.grad(lambda market: jt.price(option, market, method, tile=3).sum())
     assert_agree(name, jax.jit(lambda market: jax.jvp(slopes, (market,), (market,))), market)
 
 
