@@ -3,17 +3,15 @@
 The forward and the discount factor are 1. A deviation is the volatility times the root of the life.
 """
 
-import math
-
 import numpy as np
-
-_erfc = np.vectorize(math.erfc, otypes=[float])  # SciPy has this, but is slow to import
 
 
 def black_time_values(strikes: np.ndarray, deviations: np.ndarray) -> np.ndarray:
     """The price of the option out of the money."""
+    from scipy.special import ndtr  # slow to import, and every fit has loaded SciPy by now
+
     score = abs(np.log(strikes)) / deviations
-    above, below = (_erfc((score - side * deviations / 2) / 2**0.5) / 2 for side in (1, -1))
+    above, below = (ndtr(side * deviations / 2 - score) for side in (1, -1))
     return np.minimum(strikes, 1) * above - np.maximum(strikes, 1) * below
 
 

@@ -117,4 +117,6 @@ def overlap(end: Array, knots: Array) -> Array:
     """How much of [0, end] lies before each knot and after the one before; the last has no end."""
     xp = namespace(end, knots)
     end, last = xp.asarray(end)[..., None], np.arange(knots.shape[-1]) == knots.shape[-1] - 1
-    return _increments(xp.where(last | (end <= knots), end, knots))
+    starts, first = xp.roll(knots, 1, -1), np.arange(knots.shape[-1]) == 0
+    begun = xp.where(first, 0, xp.where(end <= starts, end, starts))
+    return xp.where(last | (end <= knots), end, knots) - begun

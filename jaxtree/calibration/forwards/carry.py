@@ -1,5 +1,6 @@
 """All that makes a forward: the spot, the rates, the yields and the dividends."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,7 +45,9 @@ class Carry(NamedTuple):
         return np.concatenate(self.parts, -1)
 
     def split(self, numbers: np.ndarray) -> list[np.ndarray]:
-        return np.split(numbers, np.cumsum([part.shape[-1] for part in self.parts[:-1]]), -1)
+        yields = 1 + self.rate.values.shape[-1]
+        ends = 0, 1, yields, yields + self.div_yield.values.shape[-1], None
+        return [numbers[..., start:end] for start, end in itertools.pairwise(ends)]
 
     def with_numbers(self, numbers: np.ndarray) -> "Carry":
         spot, rates, yields, amounts = self.split(numbers)

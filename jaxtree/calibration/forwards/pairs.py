@@ -1,6 +1,6 @@
 """Parity for American quotes: the call and the put of one strike have one volatility.
 
-A few pairs of each expiry are priced by finite differences, each at a flat volatility of its own,
+A few pairs of each expiry are priced on a small tree, each at a flat volatility of its own,
 with its average rate and yield and with the cash dividends. The pair's residual is what is left of
 its two legs' errors once a change of that volatility has mended what it can:
 
@@ -17,7 +17,7 @@ from jaxtyping import Bool, Float
 from jaxtree.calibration.black import black_deviations
 from jaxtree.calibration.chains.listing import Listing
 from jaxtree.calibration.forwards.carry import Carry, shares_of_life
-from jaxtree.calibration.forwards.flat import Bumps, flat_americans, flat_europeans
+from jaxtree.calibration.forwards.flat import Bumps, flat_prices
 from jaxtree.calibration.forwards.regression import (
     MID_NOISE,
     CarryFit,
@@ -47,7 +47,7 @@ class ModelErrors(NamedTuple):
 
 
 ROUGH, FLAT, SMILE = ModelErrors(0.3, 5e-4), ModelErrors(0.1, 2e-5), ModelErrors(0.01, 2e-5)
-"""While the dividends are unknown; on the coarse grid at a flat volatility; and on the smile."""
+"""While the dividends are unknown; on the small tree at a flat volatility; and on the smile."""
 
 
 class Linearised(NamedTuple):
@@ -97,7 +97,7 @@ class Pairs(NamedTuple):
 
     def prices(self, carry: Carry, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
         quotes = Listing(*(column[:, chosen] for column in self.quotes))
-        return flat_americans(quotes, self.vols[chosen], carry) + self.offsets[:, chosen]
+        return flat_prices(quotes, self.vols[chosen], carry).american + self.offsets[:, chosen]
 
     def due(self, carry: Carry) -> Bool[np.ndarray, "pairs dividends"]:
         times = np.zeros(0) if carry.dividends is None else np.asarray(carry.dividends.times)
@@ -109,28 +109,29 @@ class Pairs(NamedTuple):
         return self._replace(errors=SMILE, offsets=offsets)
 
     def linearised(self, carry: Carry) -> Linearised:
-        life, due = self.life, self.due(carry)
+        lives, first, expiry = np.unique(self.life, return_index=True, return_inverse=True)
+        due = self.due(carry)[first]
         # Calls are exercised before a dividend near their end, so that one has a slope of its own.
         last = due & (np.cumsum(due[:, ::-1], 1)[:, ::-1] == 1)
         others = (due & ~last) / np.maximum((due & ~last).sum(1, keepdims=True), 1)
-        step, cash = np.minimum(_BUMP / life, 0.005), _BUMP * float(carry.spot)
+        step, cash = np.minimum(_BUMP / lives, 0.005), _BUMP * float(carry.spot)
         # A rate and a yield nearly cancel, so they are bumped together to see what is left.
-        _, spot, both, div_yield, of_last, of_others, vol = np.eye(7)[..., None, None]
+        cases = np.eye(7)[:, : 7 if due.any() else 5, None]
+        _, vol, spot, both, div_yield, of_last, of_others = cases
         amounts = cash * (of_last[..., None] * last + of_others[..., None] * others)
         bumps = Bumps(spot * cash, both * step, (both + div_yield) * step, amounts)
-        prices, *bumped = flat_americans(
-            self.quotes, self.vols * (1 + _VOL_BUMP * vol), carry, bumps
-        )
-        spot, both, div_yield, of_last, of_others, vol = np.array(bumped) - prices
+        flat = flat_prices(self.quotes, self.vols * (1 + _VOL_BUMP * vol[..., None]), carry, bumps)
+        prices, changes = flat.american[0], np.zeros((6, *self.offsets.shape))
+        changes[: len(vol) - 1] = flat.american[1:] - prices
+        vol, spot, both, div_yield, of_last, of_others = changes[..., None]
         slopes = [
-            spot[..., None] / cash,
-            ((both - div_yield) / step)[..., None] * shares_of_life(carry.rate, life),
-            (div_yield / step)[..., None] * shares_of_life(carry.div_yield, life),
-            (of_last[..., None] * last + of_others[..., None] * (others > 0)) / cash,
+            spot / cash,
+            (both - div_yield) * (shares_of_life(carry.rate, lives) / step[:, None])[expiry],
+            div_yield * (shares_of_life(carry.div_yield, lives) / step[:, None])[expiry],
+            (of_last * last[expiry] + of_others * (others > 0)[expiry]) / cash,
         ]
-        premiums = prices - flat_europeans(self.quotes, self.vols, carry)
-        vegas = np.maximum(vol / (_VOL_BUMP * self.vols), 1e-9 * carry.spot)
-        return Linearised(prices + self.offsets, vegas, np.concatenate(slopes, -1), premiums)
+        vegas = np.maximum(vol[..., 0] / (_VOL_BUMP * self.vols), 1e-9 * carry.spot)
+        return Linearised(prices + self.offsets, vegas, np.concatenate(slopes, -1), flat.premium[0])
 
     def stepped(self, carry: Carry, prior: Prior, at: Linearised) -> CarryFit:
         """Each leg counts by the other's vega, which cancels the volatility."""

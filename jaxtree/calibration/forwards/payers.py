@@ -43,9 +43,10 @@ def likeliest_payer(start: PairsFit, calendar: ExpiryCalendar) -> tuple[float, P
     """With a cost that compares with the loss of a fit. `start` has a yield for the dividends."""
 
     def best_of_each_frequency(near: PairsFit, phases: int) -> list[_Trial]:
-        trials = []
+        trials, lives = [], np.asarray(near.carry.div_yield.times)
+        prepaid = near.carry.forward(lives) * near.carry.discount(lives)
         for schedule in regular_schedules(calendar, phases):
-            carry = _paying(near, calendar.times(schedule.days), schedule.a_year)
+            carry = _paying(near, prepaid, calendar.times(schedule.days), schedule.a_year)
             trials.append(_tried(near, schedule, carry, near.pairs.prices(carry)))
         best: dict[int, _Trial] = {}
         for trial in sorted(trials, key=lambda trial: trial.cost):
@@ -105,14 +106,13 @@ def _cash(times: np.ndarray, amounts: np.ndarray) -> Dividends:
     return assembled(Dividends, times=times, amounts=amounts, model="escrowed")
 
 
-def _paying(near: PairsFit, times: np.ndarray, a_year: int) -> Carry:
-    """About the same forwards, from equal dividends at these times and no yield.
+def _paying(near: PairsFit, prepaid: np.ndarray, times: np.ndarray, a_year: int) -> Carry:
+    """About the same `prepaid` forwards, from equal dividends at these times and no yield.
 
     A doubtful spot moves too: it may have taken the place of the first dividend.
     """
     carry, prior = near.carry, near.prior
     lives = np.asarray(carry.div_yield.times)
-    prepaid = carry.forward(lives) * carry.discount(lives)
     counts = np.searchsorted(times, lives + 1e-12)
     weights = np.append(1 / (3e-4 + 3e-3 * lives), 1 / np.clip(prior.spot_std, 1e-9, 0.03))
     rows = np.column_stack([np.ones(len(weights)), -np.append(counts, 0)]) * weights[:, None]

@@ -146,22 +146,23 @@ def gauss_newton_step(
     rows = np.vstack([equations.slopes, prior_rows])
     residuals = np.concatenate([equations.residuals, wanted - prior_rows @ numbers])
     pairs, step, free = len(equations.residuals), np.zeros_like(numbers), low < high
-    groups = [np.flatnonzero(equations.expiry == index) for index in np.unique(equations.expiry)]
+    counts = np.bincount(equations.expiry)
+    thirds = (np.cumsum(counts) - counts + (counts - 1) // 3)[equations.expiry]
     usual = np.concatenate([np.full(pairs, _CAUCHY_SCALE), scales])
-    gram = np.eye(len(numbers))
+    gram, weighed = np.eye(len(numbers)), free
     for _ in range(_REWEIGHTINGS):
         left, widened = residuals - rows @ step, usual.copy()
-        for group in groups:  # while a whole expiry misses, none of its pairs is stale
-            widened[group] *= max(1.0, np.sort(abs(left[group]))[(len(group) - 1) // 3])
-        weighted = rows.T / (1 + (left / widened) ** 2)
-        gram = weighted @ rows
-        gram += np.diag(1e-12 * np.diag(gram) + 1e-12)
-        step[free] += np.linalg.solve(gram[np.ix_(free, free)], (weighted @ left)[free])
+        misses = abs(left[:pairs])  # while a whole expiry misses, none of its pairs is stale
+        widened[:pairs] *= np.maximum(misses[np.lexsort((misses, equations.expiry))][thirds], 1)
+        weighted = (moving := rows[:, free]).T / (1 + (left / widened) ** 2)
+        gram, weighed = weighted @ moving, free
+        gram.flat[:: len(gram) + 1] += 1e-12 * gram.diagonal() + 1e-12
+        step[free] += np.linalg.solve(gram, weighted @ left)
         inside = np.clip(step, low - numbers, high - numbers)
         step, free = inside, free & (inside == step)
 
-    left, covariance = residuals - rows @ step, np.zeros_like(gram)
-    covariance[np.ix_(free, free)] = np.linalg.inv(gram[np.ix_(free, free)])
+    left, covariance = residuals - rows @ step, np.zeros((len(numbers),) * 2)
+    covariance[np.ix_(free, free)] = np.linalg.inv(gram[free[weighed]][:, free[weighed]])
     counted = np.concatenate([np.minimum(abs(left[:pairs]), _STALE_RESIDUAL), left[pairs:]])
     loss = float(usual**2 @ np.log1p((counted / usual) ** 2))
     return CarryFit(carry.with_numbers(numbers + step), loss, covariance, left[:pairs])
@@ -215,7 +216,8 @@ def _prior_rows(carry: Carry, prior: Prior) -> tuple[np.ndarray, np.ndarray, np.
     if prior.amounts and len(amounts):
         mean = amounts.mean(0)
         terms.append((amounts - mean, 0, _AMOUNT_STD * (mean @ carry.numbers), _RARE_JUMP))
-    wanted, stds, scales = (
-        np.concatenate([np.broadcast_to(t[i], len(t[0])) for t in terms]) for i in (1, 2, 3)
-    )
-    return np.vstack([term[0] for term in terms]) / stds[:, None], wanted / stds, scales
+    rows, wanted, stds, scales = zip(*terms, strict=True)
+    counts = list(map(len, rows))
+    stds = np.concatenate([std + np.zeros(count) for std, count in zip(stds, counts, strict=True)])
+    wanted, scales = np.repeat(wanted, counts), np.repeat(scales, counts)
+    return np.concatenate(rows) / stds[:, None], wanted / stds, scales

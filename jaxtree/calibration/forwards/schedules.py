@@ -1,6 +1,7 @@
 """When a regular payer's shares go ex-dividend. Days are counted from that of the quotes."""
 
 import datetime
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -16,8 +17,9 @@ YEAR, _A_FRIDAY = 365.25, datetime.date(2025, 1, 3)
 _PAYERS = {4: 0.0, 12: 4.0, 2: 4.0, 1: 5.0}
 """Dividends a year, and what a fit must gain by each frequency. Most payers pay quarterly."""
 
-_LEAST_STEP = 3
-"""The fewest days between two first dates that are tried."""
+_LEAST_STEP, _ALIKE = 3, 4
+"""The fewest days between two first dates that are tried. Of schedules that put no date on another
+side of an expiry, only one in so many is."""
 
 _LATENESS = 5.0
 """The days by which the time between two dividends usually differs from the regular one."""
@@ -56,6 +58,10 @@ class ExpiryCalendar(NamedTuple):
         """Those of its dividends."""
         times = np.zeros(0) if carry.dividends is None else np.asarray(carry.dividends.times)
         return np.round(365 * (times - self.offset)).astype(int)
+
+    def paid_by_expiry(self, days: np.ndarray) -> list[int]:
+        """How many of these ex-dates each expiry has seen."""
+        return np.searchsorted(days, self.expiries, "right").tolist()
 
     def weekdays(self, days: np.ndarray) -> np.ndarray:
         """Each day, or the Monday after it."""
@@ -113,6 +119,9 @@ def regular_schedules(calendar: ExpiryCalendar, phases: int) -> Iterator[Dividen
             continue
         reach = min(period, last)
         step = min(max(reach / phases, _LEAST_STEP), reach)
-        for first in np.arange(np.ceil(step / 2), reach + 0.5, step):
-            days = calendar.weekdays(np.arange(first, last + 2 * _LATENESS, period))
-            yield DividendSchedule(a_year, days)
+        firsts = np.arange(np.ceil(step / 2), reach + 0.5, step)
+        each = [calendar.weekdays(np.arange(day, last + 2 * _LATENESS, period)) for day in firsts]
+        for _, run in itertools.groupby(each, calendar.paid_by_expiry):
+            alike = list(run)
+            for days in alike[(len(alike) - 1) % _ALIKE // 2 :: _ALIKE]:
+                yield DividendSchedule(a_year, days)

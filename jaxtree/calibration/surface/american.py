@@ -8,6 +8,9 @@ Each turn fits the local volatility to European targets, from the model's prices
 2. The first early-exercise premiums are those of a flat volatility, and the later ones those of the
    smile itself.
 3. What calls and puts still miss by, apart from the volatility, moves the carry.
+
+Most chains need no turn. For the others, a coarse grid tells how the prices change in each, and the
+default one prices only the first and the last.
 """
 
 from typing import NamedTuple
@@ -19,7 +22,7 @@ from jaxtree.calibration.chains.listing import Listing
 from jaxtree.calibration.chains.quotes import Statistics
 from jaxtree.calibration.forwards.carry import Carry
 from jaxtree.calibration.forwards.fit import Forwards
-from jaxtree.calibration.forwards.flat import flat_americans, flat_europeans
+from jaxtree.calibration.forwards.flat import flat_prices
 from jaxtree.calibration.forwards.pairs import fit_pairs
 from jaxtree.calibration.forwards.payers import with_dates_moved
 from jaxtree.calibration.forwards.regression import CarryFit
@@ -32,10 +35,14 @@ from jaxtree.core.values import assembled, updated
 from jaxtree.markets.curves import Curve
 from jaxtree.markets.dividends import Dividends
 from jaxtree.markets.local_vol import LocalVol
+from jaxtree.methods.finite_difference.grid import Grid
 from jaxtree.pricing.price import price
 
 _TURNS, _SETTLED = 6, 0.15
 """The turns end once 19 prices in 20 move by less than this share of their half-spreads."""
+
+_COARSE = Grid(128, 8)
+"""Enough to tell how prices change from one turn to the next."""
 
 _LEAST_LEVERAGE, _VOL_BUMP = 0.05, 1.03
 """A quote that is nearly exercised has no vega, and its miss must not be divided by 0."""
@@ -56,18 +63,35 @@ def fit_american(forwards: Forwards) -> SmileFit:
     levels = solution.carry.forward(listing.maturity), solution.carry.spot
     outside = np.all([listing.side * (listing.strike - level) > 0 for level in levels], axis=0)
     outside |= ~np.isin(listing.maturity, listing.maturity[outside])
-    first = bootstrap(listing, solution.carry, Targets(listing.mid, np.ones(len(outside)), outside))
-    targets = _targets(listing, solution.carry, solution.carry, _europeans(listing, first), None)
-    turns: list[SmileFit] = []
-    while True:
-        market, _, used = smile = bootstrap(listing, solution.carry, targets)
-        prices = prices_of(listing, market, american=True)
-        turns.append(SmileFit(market, prices, targets._replace(used=used), solution))
-        moves = abs(prices - turns[-2].prices) / listing.half_spread if len(turns) > 1 else [np.inf]
-        if len(turns) == _TURNS or np.quantile(moves, 0.95, method="lower") < _SETTLED:
-            return max(reversed(turns), key=lambda turn: _inside(listing, turn.prices))
+    targets = Targets(listing.mid, np.ones(len(outside)), outside)
+    smile = bootstrap(listing, solution.carry, targets, roughly=True)
+    targets = _targets(listing, solution.carry, solution.carry, _europeans(listing, smile), None)
+    smile = bootstrap(listing, solution.carry, targets, smile.market)
+    prices = prices_of(listing, smile.market, american=True)
+    first = SmileFit(smile.market, prices, targets._replace(used=smile.used), solution)
+    if _are_close(listing, prices, _expected(listing, targets, smile)):
+        return first
+
+    turns, offsets = [first], prices - prices_of(listing, smile.market, True, _COARSE)
+    while len(turns) < _TURNS:
         before, solution = solution.carry, _corrected(forwards, solution, prices)
         targets = _targets(listing, before, solution.carry, _europeans(listing, smile), prices)
+        smile = bootstrap(listing, solution.carry, targets, smile.market)
+        prices = offsets + prices_of(listing, smile.market, True, _COARSE)
+        turns.append(SmileFit(smile.market, prices, targets._replace(used=smile.used), solution))
+        if _are_close(listing, prices, turns[-2].prices):
+            break
+    best = max(reversed(turns), key=lambda turn: _inside(listing, turn.prices))
+    return first if best is first else best._replace(prices=prices_of(listing, best.market, True))
+
+
+def _expected(listing: Listing, targets: Targets, smile: Bootstrap) -> np.ndarray:
+    """The American prices that the targets took to go with these European ones."""
+    return listing.mid + targets.leverage * (smile.prices - targets.european)
+
+
+def _are_close(listing: Listing, prices: np.ndarray, others: np.ndarray) -> bool:
+    return np.mean(abs(prices - others) > _SETTLED * listing.half_spread) <= 0.05
 
 
 def _europeans(listing: Listing, smile: Bootstrap) -> np.ndarray:
@@ -89,7 +113,8 @@ def _corrected(forwards: Forwards, solution: CarryFit, prices: np.ndarray) -> Ca
     pairs = forwards.pairs.on_a_smile(prices, solution.carry)
     found = fit_pairs(pairs, solution.carry, forwards.prior)
     if forwards.prior.amounts:
-        found = with_dates_moved(found, forwards.calendar)
+        while (moved := with_dates_moved(found, forwards.calendar)) is not found:
+            found = moved
     return found.solution._replace(covariance=solution.covariance)  # which knows of rival fits
 
 
@@ -109,10 +134,9 @@ def _targets(
     gain = np.maximum(listing.side * (forward - listing.strike), 0)
     time_values = (europeans / before.discount(life) - gain) / forward
     vols = black_deviations(listing.strike / forward, np.maximum(time_values, 1e-7)) / life**0.5
-    both = np.array([vols, vols * _VOL_BUMP])
-    flat_american, flat_european = (
-        f(listing, both, after) for f in (flat_americans, flat_europeans)
-    )
+    earlier = flat_prices(listing, vols, before)
+    flat = flat_prices(listing, np.array([vols, vols * _VOL_BUMP]), after)
+    flat_american, flat_european = flat.american, flat.european
     vegas = np.diff(flat_european, axis=0)[0]
     shares = np.diff(flat_american, axis=0)[0] / np.maximum(vegas, 1e-12 * forward)
     is_outside = listing.side * (listing.strike - before.spot) > 0
@@ -120,18 +144,21 @@ def _targets(
         np.where(is_outside & (vegas < 1e-5 * forward), 1, shares), _LEAST_LEVERAGE, 1
     )
 
-    european = europeans + flat_european[0] - flat_europeans(listing, vols, before)
+    european = europeans + flat_european[0] - earlier.european
     if americans is None:
         american = european + flat_american[0] - flat_european[0]
     else:
-        american = americans + flat_american[0] - flat_americans(listing, vols, before)
+        american = americans + flat_american[0] - earlier.american
     wanted = european + (listing.mid - american) / leverage
     return Targets(wanted, leverage, np.full(len(wanted), True))
 
 
-def prices_of(listing: Listing, market: LocalVol, american: bool) -> np.ndarray:
+def prices_of(
+    listing: Listing, market: LocalVol, american: bool, method: Grid | None = None
+) -> np.ndarray:
     payoff, exercise = Vanilla(listing.strike, listing.is_call), American if american else European
-    return np.asarray(price(Option(payoff, listing.maturity, exercise()), _lengthened(market)))
+    option = Option(payoff, listing.maturity, exercise())
+    return np.asarray(price(option, _lengthened(market), method))
 
 
 def _lengthened(market: LocalVol) -> LocalVol:

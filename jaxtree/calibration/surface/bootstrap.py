@@ -23,6 +23,7 @@ from jaxtree.calibration.forwards.carry import Carry
 from jaxtree.calibration.surface.deviations import at_the_money, in_order
 from jaxtree.calibration.surface.smile import (
     KNOTS,
+    TOLERANCE,
     ExpirySlice,
     Marginal,
     fit_slice,
@@ -44,6 +45,9 @@ _LEAST_REACH, _MOST_REACH = 2.0, 6.0
 
 _MANY_MISSES, _WIDTHS = 0.1, (100, 10, 1)
 """The share of an expiry's quotes that is many, and the multiples of their spreads to try then."""
+
+_ROUGH_TOLERANCE = 0.3
+"""Where the search ends for a smile that only starts another."""
 
 
 _Prices = TypeVar("_Prices", Array, np.ndarray)
@@ -93,8 +97,17 @@ class _Normalised(NamedTuple):
         return prices / self.unit - self.gain
 
 
-def bootstrap(listing: Listing, carry: Carry, targets: Targets) -> Bootstrap:
-    """An expiry that is out of order with its neighbours gets no volatility of its own."""
+def bootstrap(
+    listing: Listing,
+    carry: Carry,
+    targets: Targets,
+    guess: LocalVol | None = None,
+    roughly: bool = False,
+) -> Bootstrap:
+    """An expiry that is out of order with its neighbours gets no volatility of its own.
+
+    The search starts from the volatilities of a `guess`, if that has the same expiries.
+    """
     scaled, used = _Normalised.of(listing, carry), targets.used.copy()
     values = scaled.time_values(targets.european)
     halves = listing.half_spread / (scaled.unit * targets.leverage)
@@ -112,7 +125,9 @@ def bootstrap(listing: Listing, carry: Carry, targets: Targets) -> Bootstrap:
 
     model, knots, logs, earlier = np.full(len(used), np.nan), [], [], (0.0, 0.0)
     before, centres = None, _centres(listing)
-    for life in times:
+    tolerance = np.array(_ROUGH_TOLERANCE if roughly else TOLERANCE)
+    known = on_host(guess) if guess is not None and np.array_equal(guess.times, times) else None
+    for index, life in enumerate(times):
         rows, deviation = expiries[life], deviations[life].mid
         telling = rows[used[rows] & (values[rows] > halves[rows])]
         knots.append(_knots(deviation, scaled.strike[telling]))
@@ -125,12 +140,19 @@ def bootstrap(listing: Listing, carry: Carry, targets: Targets) -> Bootstrap:
         )
         start = smile.inherit @ before.logs
         start += level - np.interp(0, knots[-1], start)
-        after, model[rows] = _fitted(smile, values[rows], used[rows] / halves[rows], before, start)
+        if known is not None:
+            levels = scaled.net_spot * np.exp(knots[-1])
+            start = np.interp(levels, known.levels[index], np.log(known.vols[index]))
+        after, model[rows] = _fitted(
+            smile, values[rows], used[rows] / halves[rows], before, start, tolerance
+        )
         stale = used[rows] & (abs(model[rows] - values[rows]) > _STALE * halves[rows])
         if 0 < stale.sum() < used[rows].sum():
             used[rows[stale]] = False
             weights = used[rows] / halves[rows]
-            after, model[rows] = _fitted(smile, values[rows], weights, before, after.logs)
+            after, model[rows] = _fitted(
+                smile, values[rows], weights, before, after.logs, tolerance
+            )
         before, earlier = after, (life, deviation)
         logs.append(after.logs)
     tables = times, scaled.net_spot * np.exp(knots), np.exp(logs)
@@ -144,6 +166,7 @@ def _fitted(
     weights: np.ndarray,
     before: Marginal,
     start: Array | np.ndarray,
+    tolerance: np.ndarray,
 ) -> tuple[Marginal, np.ndarray]:
     """A search that ends with many misses is tried again, through wider spreads."""
 
@@ -151,7 +174,7 @@ def _fitted(
         after, found = before._replace(logs=start), values
         for width in widths:
             aimed = _aimed(smile, values, weights / width)
-            after, found = on_host(fit_slice_plainly(aimed, before, after.logs))
+            after, found = on_host(fit_slice_plainly(aimed, before, after.logs, tolerance))
         found = np.asarray(found[: len(values)])
         return float(np.mean(abs(found - values) * weights > 1)), after, found
 

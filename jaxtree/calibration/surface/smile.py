@@ -39,9 +39,12 @@ their change from the expiry before, each per unit of the knots' `spacing`."""
 _LENGTHS = np.array([2, 1, 0.6, 0.3, 0.15, 0.05, 0.01, 0.001])
 """The shares of a Newton step that are weighed."""
 
-_LONGEST_STEP, _MOST_STEPS, _TOLERANCE, _ROUGH_STEPS = 1.5, 80, 3e-5, 2
-"""The most that a step moves a log; the most steps; the promised fall in loss at which the search
-ends; and the time steps for the slopes, which need not be exact."""
+_LONGEST_STEP, _MOST_STEPS, _ROUGH_STEPS = 1.5, 80, 2
+"""The most that a step moves a log; the most steps; and the time steps for the slopes, which need
+not be exact."""
+
+TOLERANCE = 3e-5
+"""The promised fall in loss at which a search ends."""
 
 
 class Marginal(NamedTuple):
@@ -158,7 +161,7 @@ def _newton(
     return move * jnp.asarray(_LENGTHS)[jnp.argmax(falls)], falls.max()
 
 
-def _minimum(smile: ExpirySlice, before: Marginal, start: Logs) -> Logs:
+def _minimum(smile: ExpirySlice, before: Marginal, start: Logs, tolerance: Array | float) -> Logs:
     def turn(search: _NewtonState) -> _NewtonState:
         trial, done = search.logs + search.move, search.done + 1
         (loss, residuals), gradient = jax.value_and_grad(smile.loss, 1, has_aux=True)(before, trial)
@@ -171,13 +174,13 @@ def _minimum(smile: ExpirySlice, before: Marginal, start: Logs) -> Logs:
         )
 
     def unsettled(search: _NewtonState) -> Array:
-        return (search.promise > _TOLERANCE) & (search.done < _MOST_STEPS)
+        return (search.promise > tolerance) & (search.done < _MOST_STEPS)
 
     unknown = jnp.array(jnp.inf, start.dtype)
     found = jax.lax.while_loop(
         unsettled, turn, _NewtonState(start, unknown, 0 * start, unknown, jnp.int32(0))
     )
-    return found.logs + jnp.nan_to_num(found.move) * (found.promise <= _TOLERANCE)
+    return found.logs + jnp.nan_to_num(found.move) * (found.promise <= tolerance)
 
 
 def fit_slice(
@@ -187,7 +190,7 @@ def fit_slice(
     logs = jax.lax.custom_root(
         jax.grad(lambda logs: smile.loss(before, logs)[0]),
         start,
-        lambda _, start: _minimum(*jax.lax.stop_gradient((smile, before)), start),
+        lambda _, start: _minimum(*jax.lax.stop_gradient((smile, before)), start, TOLERANCE),
         lambda linear, right: jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros_like(right)), right),
     )
     return _advanced(smile, before, logs)
@@ -195,10 +198,10 @@ def fit_slice(
 
 @functools.partial(program, thorough=True)
 def fit_slice_plainly(
-    smile: ExpirySlice, before: Marginal, start: Logs
+    smile: ExpirySlice, before: Marginal, start: Logs, tolerance: np.ndarray
 ) -> tuple[Marginal, Float[Array, " quotes"]]:
     """`fit_slice`, without tracing what its derivative needs."""
-    return _advanced(smile, before, _minimum(smile, before, start))
+    return _advanced(smile, before, _minimum(smile, before, start, tolerance))
 
 
 def _advanced(
