@@ -1,6 +1,6 @@
 """Whole chains: the share inside the spread, time, and QuantLib's Andreasen-Huge beside ours.
 
-    python benchmarks/surfaces.py [indices] [stocks] [made-up]
+    python benchmarks/surfaces.py [indices] [left-out] [stocks] [made-up]
 
 The vendors' files are not distributed: JAXTREE_DATA names their folder.
 """
@@ -123,6 +123,22 @@ def indices():
     quality("made-up fund", jt.read_chain(index_fund()), held_out=False)
 
 
+def left_out():
+    """Each inner expiry in turn, priced on a fit to the others."""
+    for vendor in ("cboe_dat", "cboe_new"):
+        chain = read(vendor)
+        whole = jt.fit_surface(chain).report
+        every, line = whole.listing, f"{vendor}: a closed day weighs {whole.closed_weight:g}"
+        for name, calendar in {"trading time": None, "calendar time": "24/7"}.items():
+            shares, counts = [], []
+            for gone in np.unique(every.expiry)[1:-1]:
+                rest = jt.fit_surface(chain.rows(chain.expiry != gone), calendar=calendar)
+                shares.append(inside(rest, every.rows(every.expiry == gone)))
+                counts.append(np.sum(every.expiry == gone))
+            line += f"; {name} {np.average(shares, weights=counts):.1%} inside"
+        print(line, flush=True)
+
+
 def stocks():
     """Real American chains with no flag, beside the most that any model could get inside."""
     print("chain  quotes  convex  inside  rate  borrow  dividends  a year  warm, s  warnings")
@@ -189,6 +205,6 @@ if __name__ == "__main__":
     describe_machine()
     jt.enable_cache()
     warnings.simplefilter("ignore", jt.FitWarning)
-    parts = {"indices": indices, "stocks": stocks, "made-up": made_up}
+    parts = {"indices": indices, "left-out": left_out, "stocks": stocks, "made-up": made_up}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -2,6 +2,8 @@ from . import plots
 from .calibration.chains.chain import Chain
 from .calibration.chains.parity import Parity, fit_parity
 from .calibration.chains.quotes import Quotes, Statistics
+from .calibration.chains.trading_days import trading_clock
+from .calibration.chains.vol_table import vol_table
 from .calibration.densities.american import to_european
 from .calibration.densities.density import Density, Normal
 from .calibration.densities.fit import ChainFit, fit_chain
@@ -41,6 +43,7 @@ from .io.market_data.rate_files import read_rates
 from .io.market_data.saved_surfaces import load_surface, save_surface
 from .io.market_data.saved_trees import load_tree, save_tree
 from .markets.black_scholes import Black, BlackScholes
+from .markets.clock import Clock
 from .markets.correlated import Correlated
 from .markets.curves import Curve
 from .markets.dependence import (
@@ -52,6 +55,8 @@ from .markets.dependence import (
 )
 from .markets.diffusion import Diffusion
 from .markets.dividends import Dividends
+from .markets.events import Events
+from .markets.futures import FuturesStrip
 from .markets.local_vol import LocalVol
 from .markets.market import Market
 from .markets.moments import Moments
@@ -82,6 +87,7 @@ from .pricing.implied_vol import ImpliedVol, implied_vol
 from .pricing.on_dates import price_on_dates
 from .pricing.outcomes import Outcomes, outcomes
 from .pricing.price import estimate, price
+from .pricing.time_decay import time_decay
 from .pricing.vol_search import Status
 
 __all__ = [
@@ -99,6 +105,7 @@ __all__ = [
     "Call",
     "Chain",
     "ChainFit",
+    "Clock",
     "ClosedForm",
     "Conditional",
     "Correlated",
@@ -112,10 +119,12 @@ __all__ = [
     "Dividends",
     "Estimate",
     "European",
+    "Events",
     "ExerciseBoundary",
     "Feature",
     "FitWarning",
     "FullTree",
+    "FuturesStrip",
     "GaussianCopula",
     "Greeks",
     "Grid",
@@ -210,6 +219,9 @@ __all__ = [
     "save_tree",
     "stage_moments",
     "stratify",
+    "time_decay",
     "to_european",
+    "trading_clock",
     "vega_map",
+    "vol_table",
 ]

@@ -41,10 +41,11 @@ def black_market(market: OneAsset, maturity: Numbers) -> BlackScholes:
     return BlackScholes(known.forward_price(life), 0.0, rate, rate)
 
 
-def model_vols(market: OneAsset, strike: Numbers, maturity: Numbers) -> Array:
+def model_vols(market: OneAsset, strike: Numbers, maturity: Numbers, fitted: Any = False) -> Array:
     """The volatility of the European option out of the money. The arguments broadcast.
 
-    On a smile it is NaN where the grid does not resolve the price, whose tails it then overstates.
+    On a smile it is NaN where the grid does not resolve the price, whose tails it then overstates;
+    but not where it was `fitted` to volatilities.
     """
     black = black_market(market, maturity)
     numbers = as_numbers("strike", strike), as_numbers("maturity", maturity), black.spot
@@ -55,7 +56,7 @@ def model_vols(market: OneAsset, strike: Numbers, maturity: Numbers) -> Array:
     if not market.has_smile:
         return vols
     fixed = on_host((strike, life, forward, prices, vols, market))
-    resolved = _is_resolved(is_call, *fixed)
+    resolved = _is_resolved(is_call, *fixed) | fitted
     return (
         on_device(np.where(resolved, vols, np.nan))
         if xp is np

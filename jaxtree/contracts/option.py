@@ -11,6 +11,7 @@ from jaxtree.contracts.schedule import Schedule
 from jaxtree.contracts.statistics import Statistic
 from jaxtree.contracts.triggers import Trigger
 from jaxtree.contracts.underlyings import Prices
+from jaxtree.core.host import namespace, unless_traced
 from jaxtree.core.rules import Rule, rounding, warn_of_unit
 from jaxtree.core.types import Numbers
 from jaxtree.core.values import Value, as_numbers, updated
@@ -91,6 +92,19 @@ class Option(Value):
         """The list of times at which a payoff on the path takes the price, if it has one."""
         path = self.payoff.path
         return [] if path is None or path.dates is None else [path.dates]
+
+    @property
+    def first_observation(self) -> Array:
+        """The first date on which a price is fixed or checked; 0 for a path that has no dates."""
+        checked = [barrier.times for barrier in self.barriers if barrier.times is not None]
+        paid = [] if self.schedule is None else [self.schedule.times]
+        chosen = [] if self.exercise.continuous else [self.exercise.dates]
+        first = unless_traced(self.maturity) * (self.payoff.path is None or bool(self.fixing_dates))
+        for times in (*self.fixing_dates, *checked, *paid, *chosen):
+            if times is not None:
+                earliest = unless_traced(times).min(-1)
+                first = namespace(first, earliest).minimum(first, earliest)
+        return first
 
     @property
     def triggers(self) -> list[Trigger]:

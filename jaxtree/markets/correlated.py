@@ -51,6 +51,10 @@ class Correlated(Diffusing):
         return any(market.has_smile for market in self.markets)
 
     @property
+    def has_events(self) -> bool:
+        return any(market.has_events for market in self.markets)
+
+    @property
     def legs(self) -> list[OneAsset]:
         return list(self.markets)
 

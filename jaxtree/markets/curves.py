@@ -61,8 +61,17 @@ class Curve(Value):
         later = times[..., 1:]
         yield Rule("a curve's time", later, later > times[..., :-1], "times must increase")
 
+    def aged(self, elapsed: Array) -> "Curve":
+        return updated(self, times=nearer(self.times, elapsed))
+
     def standard(self, pad: bool) -> "Curve":
         return updated(self, times=padded(self.times), values=padded(self.values)) if pad else self
+
+
+def nearer(times: Array, elapsed: Array) -> Array:
+    """Knots, once some time has passed. Those that it has overtaken stay in order, next to 0."""
+    xp, left = namespace(times, elapsed), times - elapsed[..., None]
+    return xp.where(left > 0, left, 1e-12 * (1 + np.arange(left.shape[-1], dtype=left.dtype)))
 
 
 Term: TypeAlias = Array | Curve

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtree.core.batches import map_named
 from jaxtree.core.numerics import larger, smaller
 from jaxtree.core.rules import Rule, on_host
 from jaxtree.core.types import Numbers
@@ -122,10 +121,7 @@ class Diffusion(SmileMarket):
     def aged(self, elapsed: Array) -> Self:
         """The subclass's fields stay as they are: `vol_at` gets the time on their clock."""
         dated = {name: getattr(self, name) for name in ("rate", "div_yield", "dividends")}
-        nearer = {
-            name: map_named(lambda times: times - elapsed[..., None], ["times"], value)
-            for name, value in dated.items()
-        }
+        nearer = {n: v.aged(elapsed) for n, v in dated.items() if isinstance(v, Curve | Dividends)}
         breaks = None if self.breaks is None else self.breaks - elapsed[..., None]
         return updated(self, **nearer, breaks=breaks, _elapsed=elapsed)
 

@@ -55,6 +55,11 @@ class Dividends(Value):
         earlier = (other < own) | ((other == own) & np.tri(times.shape[-1], k=-1, dtype=bool))
         return amounts * xp.exp((earlier * xp.log1p(-amounts)[..., None, :]).sum(-1))
 
+    def aged(self, elapsed: Array) -> "Dividends":
+        """One that the time has overtaken is paid today."""
+        left = self.times - elapsed[..., None]
+        return updated(self, times=namespace(left).where(left < 0, 0.0, left))
+
     def standard(self, pad: bool) -> "Dividends":
         times, amounts = np.broadcast_arrays(self.times, self.amounts)
         return updated(self, times=padded(times), amounts=padded(amounts, 0)) if pad else self

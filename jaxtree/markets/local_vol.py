@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterator, Sequence
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,10 +12,15 @@ from jaxtree.core.host import broadcast, namespace, padded
 from jaxtree.core.rules import Rule
 from jaxtree.core.types import Numbers
 from jaxtree.core.values import as_numbers, updated
-from jaxtree.markets.curves import Curve, as_term, overlap
+from jaxtree.markets.clock import Clock, as_clock
+from jaxtree.markets.curves import Curve, as_term, nearer, overlap
 from jaxtree.markets.dividends import Dividends, as_dividends
+from jaxtree.markets.events import Events, as_events
 from jaxtree.markets.one_asset import PriceMap
 from jaxtree.markets.smile import SmileMarket
+
+_PAST = 1e-9
+"""A row that ends sooner is over, as those are that `aged` has overtaken."""
 
 
 class LocalVol(SmileMarket):
@@ -31,7 +37,7 @@ class LocalVol(SmileMarket):
         levels: net levels in price units, shape (knots,) or (dates, knots), increasing.
         vols: shape (dates, knots). They are linear between the levels, and flat beyond.
             A row may be all 0, as over a weekend.
-        rate, div_yield, dividends: as in `BlackScholes`.
+        rate, div_yield, dividends, events, clock: as in `BlackScholes`.
         vol_shift: added to every volatility.
         level_scale: multiplies `levels`. Scale it with the spot to let the smile follow the spot.
 
@@ -47,6 +53,8 @@ class LocalVol(SmileMarket):
     dividends: Dividends | None
     vol_shift: Float[Array, "*batch"]
     level_scale: Float[Array, "*batch"]
+    events: Events | None = eqx.field(default=None, kw_only=True)
+    clock: Clock | None = eqx.field(default=None, kw_only=True)
 
     def __init__(
         self,
@@ -59,6 +67,9 @@ class LocalVol(SmileMarket):
         dividends: Dividends | None = None,
         vol_shift: Numbers = 0.0,
         level_scale: Numbers = 1.0,
+        *,
+        events: Events | None = None,
+        clock: Clock | None = None,
     ) -> None:
         self.spot, self.times = as_numbers("spot", spot), as_numbers("times", times, 1)
         self.vols, knots = as_numbers("vols", vols, 2), as_numbers("levels", levels, 2)
@@ -73,12 +84,12 @@ class LocalVol(SmileMarket):
         self.dividends = as_dividends(dividends)
         self.vol_shift = as_numbers("vol_shift", vol_shift)
         self.level_scale = as_numbers("level_scale", level_scale)
+        self.events, self.clock = as_events(events), as_clock(clock)
 
     def rules(self) -> Iterator[Rule]:
-        times, levels, vols = self.times, self.levels[None], self.vols[None]
+        levels, vols = self.levels[None], self.vols[None]
         yield Rule("spot", self.spot, self.spot > 0, "give a positive price")
-        yield Rule("a time", times, times > 0, "give years from now, above 0")
-        yield Rule("a time", times[..., 1:], times[..., 1:] > times[..., :-1], "they must increase")
+        yield from self.time_rules()
         yield Rule("a level", levels, (levels > 0) & (levels < np.inf), "give a positive price")
         later = levels[..., 1:]
         yield Rule("a level", later, later > levels[..., :-1], "they must increase")
@@ -86,11 +97,20 @@ class LocalVol(SmileMarket):
         yield Rule("a vol", vols, moves | still, "give a fraction above 0, or a whole row of 0")
         yield Rule("level_scale", self.level_scale, self.level_scale > 0, "give a positive number")
 
+    def time_rules(self) -> Iterator[Rule]:
+        times = self.times
+        yield Rule("a time", times, times > 0, "give years from now, above 0")
+        yield Rule("a time", times[..., 1:], times[..., 1:] > times[..., :-1], "they must increase")
+
     def standard(self, pad: bool) -> "LocalVol":
         if not pad:
             return self
         levels, vols = (padded(table.T).T.astype(self.spot.dtype) for table in self.tables)
         return updated(self, times=padded(self.times), levels=levels, vols=vols)
+
+    @property
+    def event_jumps(self) -> Events | None:
+        return self.events
 
     @property
     def smile_dates(self) -> list[Float[Array, "*batch dates"]]:
@@ -112,22 +132,24 @@ class LocalVol(SmileMarket):
 
     def vol_at(self, time: Array, net_levels: Array) -> Array:
         """The local volatility. The arguments broadcast with each other and with the batch."""
-        return self._vols_in((time[..., None] > self.times[..., :-1]).sum(-1), net_levels)
+        ends = self.times[..., :-1]
+        return self._vols_in(((time[..., None] > ends) | (ends < _PAST)).sum(-1), net_levels)
 
     @property
     def typical_level(self) -> Float[Array, "*batch"]:
         return self.spot - self.escrow
 
     def local_variance(self, start: Array, end: Array, net_levels: Array) -> Array:
-        return self.vol_at((start + end) / 2, net_levels) ** 2 * (end - start)
+        length = end - start if self.clock is None else self.clock.at(end) - self.clock.at(start)
+        return self.vol_at((start + end) / 2, net_levels) ** 2 * length
 
     def with_vol_raised(self, by: Array) -> "LocalVol":
         return updated(self, vol_shift=self.vol_shift + by)
 
     def aged(self, elapsed: Array) -> "LocalVol":
         """Each price keeps the volatility that it was to have at each date."""
-        scale = self.level_scale * jnp.exp(self.carry(elapsed + 0 * self.spot))
-        return updated(super().aged(elapsed), level_scale=scale)
+        scale = self.level_scale * namespace(self, elapsed).exp(self.carry(elapsed + 0 * self.spot))
+        return updated(super().aged(elapsed), times=nearer(self.times, elapsed), level_scale=scale)
 
     @property
     def tables(self) -> tuple[Array, Array]:
@@ -135,7 +157,7 @@ class LocalVol(SmileMarket):
 
     @property
     def stack_key(self) -> Hashable:
-        return type(self)
+        return type(self), self.clock and self.clock.speed.times.shape
 
     @classmethod
     def stacked(cls, markets: Sequence["LocalVol"]) -> "LocalVol":  # type: ignore[override]
@@ -148,13 +170,16 @@ class LocalVol(SmileMarket):
             levels *= np.maximum(np.arange(knots) - leg.vols.shape[1] + 2, 1).astype(levels.dtype)
             times, zero = jnp.pad(leg.times, ((0, 0), extra[0]), "edge"), jnp.zeros_like(leg.spot)
             carry = {"spot": leg.typical_level, "rate": zero, "div_yield": zero, "dividends": None}
-            return updated(leg, times=times, levels=levels, vols=vols, **carry)
+            return updated(leg, times=times, levels=levels, vols=vols, events=None, **carry)
 
         return jax.tree.map(lambda *arrays: jnp.stack(arrays), *map(bare, markets))
 
     def variance_at(self, net_levels: Array, start: Array, end: Array) -> Array:
         xp = namespace(self, end, net_levels)
-        lengths = overlap(end, self.times) - overlap(start, self.times)
+        times, clock = self.times, self.clock
+        if clock is not None:
+            start, end, times = clock.at(start), clock.at(end), clock.at_dates(times)
+        lengths = overlap(end, times) - overlap(start, times)
         lengths, net_levels = xp.broadcast_arrays(lengths, net_levels[..., None])
         rows = np.arange(len(self.vols)).reshape(-1, *[1] * (lengths.ndim - 1))
         vols = self._vols_in(rows, xp.moveaxis(net_levels, -1, 0))

@@ -17,6 +17,11 @@ class Market(Value):
     """Whether a volatility depends on the price."""
 
     @property
+    def has_events(self) -> bool:
+        """Whether a price jumps at known times."""
+        return False
+
+    @property
     @abc.abstractmethod
     def assets(self) -> int: ...
 

@@ -11,6 +11,8 @@ from jaxtree.markets.black_scholes import BlackScholes, warn_of_per_cents
 from jaxtree.markets.correlation import as_correlation, correlation_rules
 from jaxtree.markets.diffusing import Diffusing
 
+_PLAIN = dict.fromkeys(["dividends", "events", "clock"])
+
 
 class MultiBlackScholes(Diffusing):
     """Correlated geometric Brownian motions. The last axis runs over the assets.
@@ -50,13 +52,13 @@ class MultiBlackScholes(Diffusing):
     @property
     def legs(self) -> list[BlackScholes]:
         each = {"spot": self.spot[0], "vol": self.vol[0], "div_yield": self.div_yield[0]}
-        return [assembled(BlackScholes, **each, rate=self.rate, dividends=None)]
+        return [assembled(BlackScholes, **each, rate=self.rate, **_PLAIN)]
 
     @property
     def each_asset(self) -> list[BlackScholes]:
         each = {"spot": self.spot, "vol": self.vol, "div_yield": self.div_yield}
         own = ({name: a[..., i] for name, a in each.items()} for i in range(self.assets))
-        return [assembled(BlackScholes, **leg, rate=self.rate, dividends=None) for leg in own]
+        return [assembled(BlackScholes, **leg, rate=self.rate, **_PLAIN) for leg in own]
 
     @property
     def spots(self) -> Float[Array, "*batch assets"]:

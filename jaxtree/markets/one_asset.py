@@ -8,14 +8,15 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxtree.core.batches import map_named, map_numbers
+from jaxtree.core.batches import map_numbers
 from jaxtree.core.host import namespace, unless_traced
 from jaxtree.core.numerics import larger, root
 from jaxtree.core.rules import Rule
-from jaxtree.core.values import batch_shape
+from jaxtree.core.values import Value, batch_shape, rebuilt
 from jaxtree.markets.curves import Curve, Term, integral
 from jaxtree.markets.diffusing import Diffusing
 from jaxtree.markets.dividends import Dividends
+from jaxtree.markets.events import Events
 
 
 class PriceMap(NamedTuple):
@@ -75,6 +76,15 @@ class OneAsset(Diffusing):
         return self.div_yield
 
     @property
+    def event_jumps(self) -> Events | None:
+        """They multiply the net level."""
+        return None
+
+    @property
+    def has_events(self) -> bool:
+        return self.event_jumps is not None
+
+    @property
     def lognormal(self) -> bool:
         """Whether the price at maturity is lognormal."""
         return False
@@ -82,6 +92,10 @@ class OneAsset(Diffusing):
     @abc.abstractmethod
     def variance(self, time: Array) -> Array:
         """Of the log price up to `time`; a typical one, if the volatility depends on the price."""
+
+    def event_variance(self, time: Array) -> Array | float:
+        """The part of `variance` that does not diffuse."""
+        return 0.0 if self.event_jumps is None else self.event_jumps.variance(time)
 
     def variances(self, time: Array) -> Float[Array, "*batch 1"]:
         return self.variance(time)[..., None]
@@ -106,13 +120,22 @@ class OneAsset(Diffusing):
 
     def aged(self, elapsed: Array) -> Self:
         """With every date nearer, and the spot as it is."""
-        return map_named(lambda times: times - elapsed[..., None], ["times"], self)
+
+        def nearer(part: Value) -> Value:
+            return part.aged(elapsed) if isinstance(part, Curve | Dividends | Events) else part
+
+        return rebuilt(self, nearer)
 
     @property
     def dates(self) -> list[Float[Array, "*batch dates"]]:
-        """The times at which a parameter changes, or the price drops."""
+        """The times at which a parameter changes, or the price jumps."""
         curves = [term.times for term in vars(self).values() if isinstance(term, Curve)]
-        return curves if self.dividends is None else [*curves, self.dividends.times]
+        return [*curves, *self.jump_dates]
+
+    @property
+    def jump_dates(self) -> list[Float[Array, "*batch dates"]]:
+        """Those of the dividends and the events."""
+        return [own.times for own in (self.dividends, self.event_jumps) if own is not None]
 
     @property
     def path_dates(self) -> list[Float[Array, "*batch dates"]]:

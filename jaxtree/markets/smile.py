@@ -30,11 +30,12 @@ class SmileMarket(OneAsset):
         return self.spot
 
     def variance(self, time: Array) -> Array:
-        return self.variance_at(self.typical_level, 0 * time, time)
+        return self.variance_at(self.typical_level, 0 * time, time) + self.event_variance(time)
 
     def reach(self, time: Array, deviations: float) -> Array:
         def stride(_: int, logs: Array) -> Array:
-            deviation = root(self.variance_at(net * jnp.exp(logs), 0 * time, time))
+            diffused = self.variance_at(net * jnp.exp(logs), 0 * time, time)
+            deviation = root(diffused + self.event_variance(time))
             return logs + sides * deviation * (deviations + deviation / 2) / _STRIDES
 
         net = self.typical_level + 0 * self.variance(time)
@@ -50,7 +51,7 @@ class SmileMarket(OneAsset):
 
     @property
     def path_dates(self) -> list[Float[Array, "*batch dates"]]:
-        return [] if self.dividends is None else [self.dividends.times]
+        return self.jump_dates
 
     @property
     def stack_key(self) -> Hashable:

@@ -26,16 +26,17 @@ Kernel = Callable[..., Any]
 
 
 class Feature(enum.Enum):
-    """A term of a contract that only some methods model. The others refuse it in these words."""
+    """What only some methods model. The others refuse it in these words."""
 
     WINDOW_BARRIER = "a barrier that is watched for a part of the life"
     BASKET_BARRIER = "a barrier on a basket, the best or the worst"
     SCHEDULE = "coupons, or an early end"
     SCHEDULE_WITH_EXERCISE = "a schedule together with early exercise"
     PATH_PAYOFF = "a payoff on the path"
+    EVENTS = "a market with events"
 
 
-def features_of(option: Option) -> Iterator[Feature]:
+def features_of(option: Option, market: Market) -> Iterator[Feature]:
     """A method that takes a schedule takes the barriers beside it, whatever they are on."""
     for barrier in option.barriers:
         if barrier.window:
@@ -48,6 +49,8 @@ def features_of(option: Option) -> Iterator[Feature]:
             yield Feature.SCHEDULE_WITH_EXERCISE
     if option.payoff.path is not None:
         yield Feature.PATH_PAYOFF
+    if market.has_events:
+        yield Feature.EVENTS
 
 
 class Estimate(NamedTuple):
@@ -160,14 +163,14 @@ def admit(method: Method, option: Option, market: Market) -> None:
             raise ValueError(f"asset is {barrier.asset}: give an index below {market.assets}")
     if option.schedule is not None and option.schedule.on is None and market.assets > 1:
         raise ValueError(f"the market has {market.assets} assets: give the schedule its `on`")
-    check_features(method, option)
+    check_features(method, option, market)
     if option.payoff.path is not None and not market.has_periods:
         option.payoff.path.check_without_periods()
     method.check(option, market)
 
 
-def check_features(method: Method, option: Option) -> None:
-    for feature in features_of(option):
+def check_features(method: Method, option: Option, market: Market) -> None:
+    for feature in features_of(option, market):
         if feature is Feature.SCHEDULE_WITH_EXERCISE and feature not in method.features:
             raise method.refuse(feature.value, "only the grids can, on one or two diffusing assets")
         if feature not in method.features:

@@ -96,7 +96,7 @@ class Refined(Routed[Diffusing]):
 
     def check(self, option: Option, market: Market) -> None:
         admit(self.usual, option, market)
-        check_features(self.fine, option)
+        check_features(self.fine, option, market)
 
     def rules(self, option: Option, market: Diffusing) -> Iterator[Rule]:
         """The market's own, since an option beyond the usual method's limits is a hard one."""

@@ -8,7 +8,9 @@ from jaxtree.core.batches import promote
 from jaxtree.core.compilation.programs import under_transformation
 from jaxtree.core.functions import with_functions_recorded
 from jaxtree.core.slices import Runner
-from jaxtree.core.values import batch_shape
+from jaxtree.core.values import batch_shape, updated
+from jaxtree.markets.correlated import Correlated
+from jaxtree.markets.futures import FuturesStrip
 from jaxtree.markets.market import Fit, Market, as_market
 from jaxtree.methods.continuity import surveyed
 from jaxtree.methods.method import Kernel, Method, admit
@@ -28,7 +30,7 @@ def evaluate(
     """The kernel's results in the shape of the batch. A bad traced element gets NaN, or -1."""
     if isinstance(market, Option):
         raise TypeError("market is an Option: give the option first, and then the market")
-    market = as_market(market)
+    market = on_its_future(option, as_market(market))
     method = admitted(method, option, market, *extras)
     struck = option if option.schedule is None else option.struck(market.spots)
     inputs = recorded((struck, market.until(option.maturity), *extras), market)
@@ -36,6 +38,16 @@ def evaluate(
         return run_traced(kernel, method, runner, promote(inputs))
     batch = PlainBatch(method, runner, inputs)
     return batch.shaped(batch.run(kernel))
+
+
+def on_its_future(option: Option, market: Market) -> Market:
+    """With each strip replaced by the future that the option is on."""
+    if isinstance(market, Correlated):
+        legs = tuple(on_its_future(option, leg) for leg in market.markets)
+        return updated(market, markets=legs)
+    if isinstance(market, FuturesStrip) and isinstance(option, Option):
+        return market.future(option.maturity, option.first_observation)
+    return market
 
 
 def recorded(inputs: tuple, market: Market) -> tuple:

@@ -27,7 +27,7 @@ from jaxtree.markets.scenario import ScenarioMarket
 from jaxtree.methods.analytic.closed_form import ClosedForm
 from jaxtree.methods.method import Method, price_tile
 from jaxtree.pricing import plain
-from jaxtree.pricing.evaluate import admitted, recorded
+from jaxtree.pricing.evaluate import admitted, on_its_future, recorded
 from jaxtree.pricing.price import price
 from jaxtree.pricing.traced.run import is_valid, run_traced, traced
 from jaxtree.pricing.vol_search import (
@@ -93,7 +93,7 @@ def implied_vol(
     """
     if isinstance(quote, Option):
         raise TypeError("quote is an Option: call implied_vol(quote, option, market)")
-    flat = _without_volatility(as_market(market), option)
+    flat = _without_volatility(on_its_future(option, as_market(market)), option)
     inputs = option, flat, as_numbers("quote", quote)
     method, runner = admitted(method, *inputs), Runner(mesh, progress, tile)
     inputs = recorded(inputs, flat)

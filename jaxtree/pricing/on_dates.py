@@ -36,8 +36,8 @@ def price_on_dates(
         times: shape (..., dates), in years from now and no later than `maturity`.
         method: one for `MultiBlackScholes`, such as `Lattice(60, "kyng")`.
     """
-    if not isinstance(market, BlackScholes) or market.dividends is not None:
-        raise ValueError("price_on_dates needs a BlackScholes market without cash dividends")
+    if not isinstance(market, BlackScholes) or market.jump_dates:
+        raise ValueError("price_on_dates needs a BlackScholes without cash dividends or events")
     times, maturity = as_numbers("times", times, 1), as_numbers("maturity", maturity)
     dates, end = on_host((times, maturity[..., None]))
     in_life = (dates >= 0) & (dates <= end)

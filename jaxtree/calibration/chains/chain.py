@@ -89,7 +89,7 @@ class Chain(OptionRows):
         """In years, as in `Expiry`. A day's quotes count from the time of the latest."""
         lives = (self.expiry - self.date) / np.timedelta64(365, "D")
         if np.isnan(self.clock).any():
-            lives -= self._leads() / SECONDS_IN_A_YEAR
+            lives -= self.leads() / SECONDS_IN_A_YEAR
         for day in np.unique(self.date[np.isfinite(self.clock + lives)]):
             rows = np.flatnonzero((self.date == day) & np.isfinite(lives))
             life = functools.cache(Series.life)
@@ -120,7 +120,7 @@ class Chain(OptionRows):
         roots = np.where(self.root == "", wanted, self.root)
         wanted = wanted if wanted in roots else WEEKLY_ROOTS.get(wanted, wanted)
         rows = _matching("root", roots, wanted, given)
-        return dataclasses.replace(self, root=roots, lead=self._leads()).rows(rows)
+        return dataclasses.replace(self, root=roots, lead=self.leads()).rows(rows)
 
     def _of_date(self, given: Day) -> "Chain":
         day, time = on_the_clock_of(self._zone, from_iso("date", given))
@@ -151,7 +151,7 @@ class Chain(OptionRows):
     def _zone(self) -> str:
         return str(self.zone[0]) if len(self) else US.zone
 
-    def _leads(self) -> np.ndarray:
+    def leads(self) -> np.ndarray:
         """In seconds, before the last settlement of each row's expiry."""
         leads = self.lead.astype(float)
         if (self.root == self.root[:1]).all():

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtree.calibration.chains.chain import Chain
-from jaxtree.calibration.chains.quotes import Quotes
+from jaxtree.calibration.chains.quotes import Quotes, last_place
 from jaxtree.core.rules import on_host
 
 
@@ -50,7 +50,8 @@ class Listing(_ListingColumns):
         halves = (self.ask - self.bid) / 2
         if (halves > 0).mean() > 0.5:
             return np.where(halves > 0, halves, 3 * halves[halves > 0].min())
-        return np.maximum(halves, 1e-4 * self.mid + 1e-6 * self.strike)
+        rounding = last_place(self.bid[halves == 0]) / 2
+        return np.maximum(halves, np.maximum(1e-4 * self.mid + 1e-6 * self.strike, rounding))
 
     @property
     def side(self) -> np.ndarray:

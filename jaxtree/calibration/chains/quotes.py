@@ -101,5 +101,18 @@ class Statistics(NamedTuple):
 
     @staticmethod
     def within(model: np.ndarray, bid: np.ndarray, ask: np.ndarray) -> np.ndarray:
-        """Which model prices are inside the spread, give or take rounding."""
-        return (model >= bid * (1 - 1e-9)) & (model <= ask * (1 + 1e-9))
+        """Which model prices are inside the spread, give or take rounding.
+
+        A quote whose bid is its ask has none. It gets the largest of 0.1% of itself, 1e-5 of the
+        dearest quote, and its last decimal place up to a cent.
+        """
+        least = max(last_place(bid[bid == ask]), 1e-5 * ask.max(initial=0))
+        leeway = np.where(bid == ask, np.maximum(1e-3 * ask, least), 0)
+        return (model >= bid * (1 - 1e-9) - leeway) & (model <= ask * (1 + 1e-9) + leeway)
+
+
+def last_place(prices: np.ndarray) -> float:
+    """What the prices are rounded to, from 0.01 to 1e-6; or else 0."""
+    places = 10.0 ** -np.arange(2, 7)
+    is_whole = (abs(prices[:, None] / places - np.rint(prices[:, None] / places)) < 1e-4).all(0)
+    return float((places * is_whole).max())

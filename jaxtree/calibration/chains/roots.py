@@ -11,6 +11,9 @@ FUTURES = re.compile(
 )
 """A month's contract such as ESM5, or one of CME's weekly options: not an adjusted root."""
 
+VOLATILITY_INDEX = re.compile(r"VIXW?|VX[FGHJKMNQUVXZ]\d|OVS2?|VOLQ|SPIKE")
+"""Each expiry of their options is on a future of its own."""
+
 OTHER_INDEX = re.compile(r"ODAX|OESX|ESTX50|SX5E|OSMI|UKX|AEX|CAC40|OMXS30|NKY|N225|HSCEI|XJO|K200")
 """European options elsewhere, under names that no US stock has."""
 

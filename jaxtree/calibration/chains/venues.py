@@ -25,7 +25,9 @@ class Venue(NamedTuple):
     def trades_on(self, day: datetime.date) -> bool:
         if self.calendar is None:
             return True
-        return day.weekday() < SATURDAY and day not in _year(self.calendar, day.year).holidays
+        if self.calendar in ("XNYS", "XBOM") and day.weekday() >= SATURDAY:  # with no lookup
+            return False
+        return day not in _year(self.calendar, day.year).closed
 
     def last_trading_day(self, day: datetime.date) -> datetime.date:
         """This day, or the latest before it on which the venue trades."""
@@ -55,8 +57,24 @@ def venue_in(zone: str) -> Venue:
     return next(known, US._replace(zone=zone, calendar=None))
 
 
+@functools.cache
+def venue_of(calendar: str) -> Venue:
+    """That of an ISO code, or of another name in `exchange_calendars`, such as NYSE or 24/7."""
+    import exchange_calendars
+
+    names = {name.upper(): name for name in exchange_calendars.get_calendar_names()}
+    if (name := names.get(str(calendar).strip().upper())) is None:
+        raise ValueError(f"calendar is {calendar!r}: give an ISO code, such as XNYS, or 24/7")
+    code = exchange_calendars.resolve_alias(name)
+    if known := [venue for venue in (US, INDIA) if venue.calendar == code]:
+        return known[0]
+    found = exchange_calendars.get_calendar(code)
+    opens, closes = (times[-1][1] for times in (found.open_times, found.close_times))
+    return Venue(str(found.tz), code, opens, closes)
+
+
 class _Year(NamedTuple):
-    holidays: frozenset[datetime.date]
+    closed: frozenset[datetime.date]
     early_closes: dict[datetime.date, datetime.time]
 
 
@@ -71,12 +89,13 @@ def _year(code: str, year: int) -> _Year:
     import exchange_calendars  # it brings pandas, and takes most of a second
 
     first, last = datetime.date(year, 1, 1), datetime.date(year, 12, 31)
+    days = {first + n * DAY for n in range((last - first).days + 1)}
     try:
         calendar = exchange_calendars.get_calendar(code, str(first), str(last))
     except (ValueError, OverflowError):  # beyond the years that it knows
         fixed = _FIXED_HOLIDAYS.get(code, ())
-        return _Year(frozenset(datetime.date(year, *day) for day in fixed), {})
-    days = {first + n * DAY for n in range((last - first).days + 1)}
+        closed = (d for d in days if d.weekday() >= SATURDAY or (d.month, d.day) in fixed)
+        return _Year(frozenset(closed), {})
     closes = (calendar.session_close(day).tz_convert(calendar.tz) for day in calendar.early_closes)
     return _Year(
         frozenset(days - {session.date() for session in calendar.sessions}),

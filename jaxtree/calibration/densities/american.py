@@ -18,6 +18,7 @@ from jaxtree.calibration.chains.quotes import Quotes
 from jaxtree.calibration.fits import IN_THE_QUOTES
 from jaxtree.calibration.forwards.american import american_carry, with_a_yield
 from jaxtree.calibration.forwards.carry import USUAL_RATE, Carry, curve_of
+from jaxtree.calibration.forwards.fit import Forwards
 from jaxtree.calibration.forwards.flat import flat_prices
 from jaxtree.calibration.forwards.pairs import FLAT, fit_pairs
 from jaxtree.calibration.forwards.regression import Prior
@@ -66,6 +67,18 @@ def to_european(
     european = less_premiums(quotes, maturity, carry)
     parity = fit_parity(european, maturity, spot, rate=float(carry.zero_rate(maturity)))
     return european, parity._replace(warnings=(*notes, *parity.warnings))
+
+
+def on_the_grid(forwards: Forwards) -> Forwards:
+    """The carry once more, now that the grid has shown what the pairs' small trees lack."""
+    if (pairs := forwards.pairs) is None:
+        return forwards
+    carry, quotes = forwards.carry, pairs.quotes
+    option = Option(Vanilla(quotes.strike, quotes.is_call), quotes.maturity, American())
+    prices = np.asarray(price(option, updated(carry.market, vol=pairs.vols), _GRID))
+    pairs = pairs._replace(offsets=pairs.offsets + prices - pairs.prices(carry))
+    found = fit_pairs(pairs, carry, forwards.prior).solution
+    return forwards._replace(solution=found._replace(covariance=forwards.solution.covariance))
 
 
 def less_premiums(quotes: Quotes, maturity: float, carry: Carry) -> Quotes:

@@ -250,4 +250,8 @@ def _forwards(
     rows = (chain.root == chosen.root) & np.isin(chain.expiry, asked)
     forwards = fit_forwards(chain.rows(rows), spot=spot, rate=rate, exercise=style)
     own = forwards.day.listing.expiry == np.datetime64(chosen.expiry)
+    if forwards.exercise == "american":
+        from jaxtree.calibration.densities.american import on_the_grid  # brings in every engine
+
+        forwards = on_the_grid(forwards)
     return forwards, forwards.screened.fresh[own]

@@ -27,11 +27,12 @@ class Carry(NamedTuple):
 
     @classmethod
     def of(cls, market: OneAsset) -> "Carry":
-        return cls(*(getattr(on_host(market), name) for name in cls._fields))
+        known: Any = on_host(market)
+        return cls(known.spot, known.rate, known.payout, known.dividends)
 
     @property
     def market(self) -> BlackScholes:
-        return assembled(BlackScholes, vol=np.zeros(()), **self._asdict())
+        return assembled(BlackScholes, vol=np.zeros(()), events=None, clock=None, **self._asdict())
 
     @property
     def parts(self) -> list[np.ndarray]:

@@ -105,7 +105,10 @@ def fit_forwards(
     level, spot_std = (quoted or screened.level, spot_std) if spot is None else (spot, 0.0)
 
     def as_european(rate: float | Curve | None, div_yield: float | Curve | None) -> Forwards:
-        curves = _curve("rate", rate, USUAL_RATE, fresh), _curve("div_yield", div_yield, 0, fresh)
+        curves = (
+            given_curve("rate", rate, USUAL_RATE, fresh),
+            given_curve("div_yield", div_yield, 0, fresh),
+        )
         start = Carry(np.array(level, float), *curves, given.dividends)
         _check_dividends(start, fresh.maturity[-1])
         prior = Prior(level, spot_std, rate=rate is None, div_yield=div_yield is None)
@@ -179,7 +182,7 @@ def _on_exercise(style: str, sure: bool) -> str:
     )
 
 
-def _curve(name: str, given: float | Curve | None, usual: float, listing: Listing) -> Curve:
+def given_curve(name: str, given: float | Curve | None, usual: float, listing: Listing) -> Curve:
     term = as_term(name, usual if given is None else given)
     if (term.values.ndim - 1 if isinstance(term, Curve) else term.ndim) > 0:
         raise ValueError(f"{name} has batch axes: give one number or one Curve")

@@ -26,7 +26,8 @@ from jaxtree.calibration.forwards.flat import flat_prices
 from jaxtree.calibration.forwards.pairs import fit_pairs
 from jaxtree.calibration.forwards.payers import with_dates_moved
 from jaxtree.calibration.forwards.regression import CarryFit
-from jaxtree.calibration.surface.bootstrap import Bootstrap, Targets, bootstrap
+from jaxtree.calibration.surface.bootstrap import Bootstrap, Search, Targets, bootstrap, timed
+from jaxtree.calibration.surface.timing import Timing
 from jaxtree.contracts.exercise import American, European
 from jaxtree.contracts.option import Option
 from jaxtree.contracts.payoffs import Vanilla
@@ -55,20 +56,22 @@ class SmileFit(NamedTuple):
     prices: np.ndarray
     targets: Targets
     solution: CarryFit
+    timing: Timing
 
 
-def fit_american(forwards: Forwards) -> SmileFit:
+def fit_american(forwards: Forwards, timing: Timing) -> SmileFit:
     """The turn with the most quotes inside their spreads is kept."""
     listing, solution = forwards.fresh, forwards.solution
     levels = solution.carry.forward(listing.maturity), solution.carry.spot
     outside = np.all([listing.side * (listing.strike - level) > 0 for level in levels], axis=0)
     outside |= ~np.isin(listing.maturity, listing.maturity[outside])
     targets = Targets(listing.mid, np.ones(len(outside)), outside)
-    smile = bootstrap(listing, solution.carry, targets, roughly=True)
+    smile = bootstrap(listing, solution.carry, targets, Search(roughly=True))
+    timing = timing.fitted(smile.term, listing)
     targets = _targets(listing, solution.carry, solution.carry, _europeans(listing, smile), None)
-    smile = bootstrap(listing, solution.carry, targets, smile.market)
+    smile = timed(listing, solution.carry, targets, Search(timing, timing.applied_to(smile.market)))
     prices = prices_of(listing, smile.market, american=True)
-    first = SmileFit(smile.market, prices, targets._replace(used=smile.used), solution)
+    first = SmileFit(smile.market, prices, targets._replace(used=smile.used), solution, timing)
     if _are_close(listing, prices, _expected(listing, targets, smile)):
         return first
 
@@ -76,9 +79,10 @@ def fit_american(forwards: Forwards) -> SmileFit:
     while len(turns) < _TURNS:
         before, solution = solution.carry, _corrected(forwards, solution, prices)
         targets = _targets(listing, before, solution.carry, _europeans(listing, smile), prices)
-        smile = bootstrap(listing, solution.carry, targets, smile.market)
+        smile = bootstrap(listing, solution.carry, targets, Search(timing, smile.market))
         prices = offsets + prices_of(listing, smile.market, True, _COARSE)
-        turns.append(SmileFit(smile.market, prices, targets._replace(used=smile.used), solution))
+        used = targets._replace(used=smile.used)
+        turns.append(SmileFit(smile.market, prices, used, solution, timing))
         if _are_close(listing, prices, turns[-2].prices):
             break
     best = max(reversed(turns), key=lambda turn: _inside(listing, turn.prices))

@@ -10,6 +10,7 @@ The equation is solved by finite differences, on the nodes of `ImpliedTree`. As 
 Huge (2011), each expiry is reached by an implicit step, whose prices admit no arbitrage.
 """
 
+import functools
 import math
 from typing import NamedTuple, TypeVar
 
@@ -21,6 +22,9 @@ from jaxtyping import Array, Float
 from jaxtree.calibration.chains.listing import Listing
 from jaxtree.calibration.forwards.carry import Carry
 from jaxtree.calibration.surface.deviations import at_the_money, in_order
+from jaxtree.calibration.surface.jumps import fit_jump, with_law
+from jaxtree.calibration.surface.periods import Periods, jumps_of, speeds_of
+from jaxtree.calibration.surface.slices import aimed, knots_for, slice_of, with_jumps
 from jaxtree.calibration.surface.smile import (
     KNOTS,
     TOLERANCE,
@@ -29,22 +33,21 @@ from jaxtree.calibration.surface.smile import (
     fit_slice,
     fit_slice_plainly,
 )
+from jaxtree.calibration.surface.timing import TermStructure, Timing
 from jaxtree.core.rules import on_host
 from jaxtree.core.values import assembled, updated
+from jaxtree.markets.events import Events, JumpLaw
 from jaxtree.markets.local_vol import LocalVol
-from jaxtree.methods.finite_difference.implied_tree import LEVELS
-
-_QUOTES = 1024
-"""An expiry is padded to a multiple of so many, so that chains compile alike."""
+from jaxtree.methods.finite_difference.implied_tree import MIDDLE
 
 _STALE = 2.0
 """Half-spreads beyond which a quote is left out, and its expiry fitted again."""
 
-_LEAST_REACH, _MOST_REACH = 2.0, 6.0
-"""How far the knots go each way, as the inverse sinh of a number of deviations."""
-
 _MANY_MISSES, _WIDTHS = 0.1, (100, 10, 1)
 """The share of an expiry's quotes that is many, and the multiples of their spreads to try then."""
+
+_EVENT_TURNS, _SETTLED = 4, 0.003
+"""The most rough fits of events, and the share by which they may move in the last."""
 
 _ROUGH_TOLERANCE = 0.3
 """Where the search ends for a smile that only starts another."""
@@ -70,6 +73,22 @@ class Bootstrap(NamedTuple):
     market: LocalVol
     prices: np.ndarray
     used: np.ndarray
+    term: TermStructure
+
+
+class Search(NamedTuple):
+    """How a bootstrap goes about it.
+
+    Attributes:
+        guess: an earlier fit, to start from. Events need one, for the volatility around them.
+        roughly: for a smile that only starts another.
+        kind: of the slices.
+    """
+
+    timing: Timing = Timing()
+    guess: LocalVol | None = None
+    roughly: bool = False
+    kind: type[ExpirySlice] = ExpirySlice
 
 
 class _Normalised(NamedTuple):
@@ -97,17 +116,8 @@ class _Normalised(NamedTuple):
         return prices / self.unit - self.gain
 
 
-def bootstrap(
-    listing: Listing,
-    carry: Carry,
-    targets: Targets,
-    guess: LocalVol | None = None,
-    roughly: bool = False,
-) -> Bootstrap:
-    """An expiry that is out of order with its neighbours gets no volatility of its own.
-
-    The search starts from the volatilities of a `guess`, if that has the same expiries.
-    """
+def bootstrap(listing: Listing, carry: Carry, targets: Targets, search: Search) -> Bootstrap:
+    """An expiry that is out of order with its neighbours gets no volatility of its own."""
     scaled, used = _Normalised.of(listing, carry), targets.used.copy()
     values = scaled.time_values(targets.european)
     halves = listing.half_spread / (scaled.unit * targets.leverage)
@@ -123,58 +133,78 @@ def bootstrap(
         raise ValueError("no quote has a time value: check the spot, and which column is which")
     used &= np.isin(listing.maturity, times)
 
-    model, knots, logs, earlier = np.full(len(used), np.nan), [], [], (0.0, 0.0)
-    before, centres = None, _centres(listing)
-    tolerance = np.array(_ROUGH_TOLERANCE if roughly else TOLERANCE)
-    known = on_host(guess) if guess is not None and np.array_equal(guess.times, times) else None
-    for index, life in enumerate(times):
-        rows, deviation = expiries[life], deviations[life].mid
+    model, knots, marginals, shapes = np.full(len(used), np.nan), [], [], []
+    centres, periods = _centres(listing), Periods.of(np.array(times), search.timing, search.guess)
+    tolerance = np.array(_ROUGH_TOLERANCE if search.roughly else TOLERANCE)
+    variances = [0.0, *(deviations[life].mid ** 2 for life in times)]
+    for index, (life, length) in enumerate(zip(times, np.diff(times, prepend=0), strict=True)):
+        rows, (earlier, total) = expiries[life], variances[index : index + 2]
         telling = rows[used[rows] & (values[rows] > halves[rows])]
-        knots.append(_knots(deviation, scaled.strike[telling]))
-        variance = max(deviation**2 - earlier[1] ** 2, deviation**2 * (1 - earlier[0] / life) / 10)
-        level = math.log(variance / (life - earlier[0])) / 2
-        if before is None:
-            before = Marginal.today(np.full(KNOTS, level))
-        smile = _smile(
-            life - earlier[0], knots[-1], knots[-2:][0], scaled.strike[rows], centres[rows]
-        )
-        start = smile.inherit @ before.logs
-        start += level - np.interp(0, knots[-1], start)
-        if known is not None:
-            levels = scaled.net_spot * np.exp(knots[-1])
-            start = np.interp(levels, known.levels[index], np.log(known.vols[index]))
-        after, model[rows] = _fitted(
-            smile, values[rows], used[rows] / halves[rows], before, start, tolerance
-        )
+        knots.append(knots_for(total**0.5, scaled.strike[telling]))
+        gain, levels = max(total - earlier, total * length / life / 10), np.exp(knots[-1])
+        level = math.log(gain / length) / 2
+        before = marginals[-1] if marginals else Marginal.today(np.full(KNOTS, level))
+        smile = slice_of(length, knots[-1], knots[-2:][0], scaled.strike[rows], centres[rows])
+        smile = search.kind(*smile)
+        if (start := periods.logs(index, scaled.net_spot * levels)) is None:
+            start = smile.inherit @ before.logs
+            start += level - np.interp(0, knots[-1], start)
+        if count := len(shares := periods.event_shares(index)):
+            smile = with_jumps(smile, shares, JumpLaw(*np.ones((4, count))))
+            move = max(gain - length * np.exp(2 * np.interp(0, knots[-1], start)), 0) / count
+            targeted = aimed(smile, values[rows], used[rows] / halves[rows])
+            shapes += [fit_jump(targeted, before, start, move**0.5)] * count
+            smile = with_law(smile, shapes[-1])
+        fit = functools.partial(_fitted, smile, values[rows], before, tolerance)
+        after, model[rows] = fit(used[rows] / halves[rows], start)
         stale = used[rows] & (abs(model[rows] - values[rows]) > _STALE * halves[rows])
         if 0 < stale.sum() < used[rows].sum():
             used[rows[stale]] = False
-            weights = used[rows] / halves[rows]
-            after, model[rows] = _fitted(
-                smile, values[rows], weights, before, after.logs, tolerance
-            )
-        before, earlier = after, (life, deviation)
-        logs.append(after.logs)
-    tables = times, scaled.net_spot * np.exp(knots), np.exp(logs)
+            after, model[rows] = fit(used[rows] / halves[rows], after.logs)
+        marginals.append(after)
+    tables = times, scaled.net_spot * np.exp(knots), np.exp([own.logs for own in marginals])
     market = LocalVol(carry.spot, *tables, *jax.tree.map(jax.device_put, carry[1:]))
-    return Bootstrap(market, (model + scaled.gain) * scaled.unit, used)
+    if shapes:
+        market = updated(
+            market, events=Events(search.timing.times[: len(shapes)], *np.transpose(shapes))
+        )
+    term = TermStructure.of(
+        np.array(times), np.array([own.time_values[MIDDLE, 0] for own in marginals])
+    )
+    market = search.timing.applied_to(market)
+    return Bootstrap(market, (model + scaled.gain) * scaled.unit, used, term)
+
+
+def timed(listing: Listing, carry: Carry, targets: Targets, search: Search) -> Bootstrap:
+    """From a guess that has no events. It has strained to fit them, and so has the period after.
+
+    So rough fits follow each other until the moves settle.
+    """
+    moves = 0.0
+    for _ in range(_EVENT_TURNS if search.timing.events else 0):
+        guess = bootstrap(listing, carry, targets, search._replace(roughly=True)).market
+        search, earlier = search._replace(guess=guess), moves
+        moves = np.linalg.norm([] if guess.events is None else guess.events.moves)
+        if abs(moves - earlier) <= _SETTLED * moves:
+            break
+    return bootstrap(listing, carry, targets, search)
 
 
 def _fitted(
     smile: ExpirySlice,
     values: np.ndarray,
-    weights: np.ndarray,
     before: Marginal,
-    start: Array | np.ndarray,
     tolerance: np.ndarray,
+    weights: np.ndarray,
+    start: Array | np.ndarray,
 ) -> tuple[Marginal, np.ndarray]:
     """A search that ends with many misses is tried again, through wider spreads."""
 
     def through(widths: tuple[float, ...]) -> tuple[float, Marginal, np.ndarray]:
         after, found = before._replace(logs=start), values
         for width in widths:
-            aimed = _aimed(smile, values, weights / width)
-            after, found = on_host(fit_slice_plainly(aimed, before, after.logs, tolerance))
+            targeted = aimed(smile, values, weights / width)
+            after, found = on_host(fit_slice_plainly(targeted, before, after.logs, tolerance))
         found = np.asarray(found[: len(values)])
         return float(np.mean(abs(found - values) * weights > 1)), after, found
 
@@ -185,9 +215,16 @@ def _fitted(
 
 
 def refitted(
-    market: LocalVol, listing: Listing, targets: Targets, mids: Float[Array, " quotes"]
+    market: LocalVol,
+    listing: Listing,
+    targets: Targets,
+    mids: Float[Array, " quotes"],
+    kind: type[ExpirySlice] = ExpirySlice,
 ) -> LocalVol:
-    """The market of `bootstrap` for other mids, on the same knots. It is differentiable in them."""
+    """The market of `bootstrap` for other mids, and differentiable in them.
+
+    The knots, the events and the clock stay as they are.
+    """
     known = on_host(market)
     scaled = _Normalised.of(listing, Carry.of(known))
     values = scaled.time_values(targets.european + (mids - listing.mid) / targets.leverage)
@@ -200,12 +237,18 @@ def refitted(
     fresh = np.arange(most) < np.array(list(map(len, expiries)))[:, None]
     centres = _centres(listing)
     smiles = [
-        _smile(lengths[i], knots[i], knots[max(i - 1, 0)], scaled.strike[own], centres[own])
+        slice_of(lengths[i], knots[i], knots[max(i - 1, 0)], scaled.strike[own], centres[own])
         for i, own in enumerate(rows)
     ]
+    smiles = [kind(*smile) for smile in smiles]
+    if known.events is not None:
+        smiles = [
+            with_jumps(smile, *jumps) for smile, jumps in zip(smiles, jumps_of(known), strict=True)
+        ]
     stacked = jax.tree.map(lambda *arrays: np.stack(arrays), *smiles)
-    aimed = _aimed(stacked, values[rows], fresh * weights[rows])
-    return updated(market, vols=jnp.exp(_replayed(aimed, np.log(known.vols))))
+    targeted = aimed(stacked, values[rows], fresh * weights[rows])
+    scale = np.sqrt(speeds_of(known))[:, None]
+    return updated(market, vols=jnp.exp(_replayed(targeted, np.log(scale * known.vols))) / scale)
 
 
 @jax.jit
@@ -222,56 +265,3 @@ def _centres(listing: Listing) -> np.ndarray:
     """0.05 to 4.80 is not worth its mid: from thrice the bid on, an ask counts by its root."""
     likely = np.sqrt(listing.bid * listing.ask * 4 / 3)
     return np.clip((likely - listing.mid) / listing.half_spread, -0.9, 0)
-
-
-def _knots(deviation: float, strikes: np.ndarray) -> np.ndarray:
-    """Log levels, gathered at the money. They are rounded, so a small change moves none."""
-    unit = 1.1 ** round(math.log(deviation, 1.1))
-    places = np.arcsinh(np.log(strikes) / unit)
-    reaches = np.ceil(4 * np.array([-places.min(initial=0), places.max(initial=0)])) / 4
-    down, up = np.clip(reaches, _LEAST_REACH, _MOST_REACH)
-    return unit * np.sinh(np.linspace(-down, up, KNOTS))
-
-
-def _places(knots: np.ndarray) -> np.ndarray:
-    """The even places whose sinh the knots are a multiple of."""
-    spacing = np.arccosh((knots[0] + knots[2]) / (2 * knots[1]))
-    first = np.arctanh(np.sinh(spacing) / (knots[1] / knots[0] - np.cosh(spacing)))
-    return first + spacing * np.arange(KNOTS)
-
-
-def _interpolation(points: np.ndarray, knots: np.ndarray) -> np.ndarray:
-    """The matrix of `np.interp`."""
-    index = np.interp(points, knots, np.arange(len(knots)))
-    return np.maximum(1 - abs(index[:, None] - np.arange(len(knots))), 0)
-
-
-def _smile(
-    length: float, knots: np.ndarray, earlier: np.ndarray, strikes: np.ndarray, centres: np.ndarray
-) -> ExpirySlice:
-    """A strike between two nodes is read as `ImpliedTree` prices it."""
-    strikes = np.pad(np.clip(strikes, LEVELS[1], LEVELS[-3]), (0, -len(strikes) % _QUOTES), "edge")
-    cell = np.searchsorted(LEVELS, strikes, "right") - 1
-    share = (strikes - LEVELS[cell]) / (LEVELS[cell + 1] - LEVELS[cell])
-    nodes = np.array([cell, cell + 1])
-    widths = np.gradient(LEVELS)[nodes]
-    blurs = widths * np.maximum(1 - abs(strikes - LEVELS[nodes]) / widths, 0) ** 3 / 6
-    places = _places(knots)
-    is_first = knots is earlier
-    inherit = np.zeros((KNOTS, KNOTS)) if is_first else _interpolation(places, _places(earlier))
-    fields = (
-        np.array(length),
-        np.array(places[1] - places[0]),
-        _interpolation(LEVELS, np.exp(knots)),
-        inherit,
-        cell.astype(np.int32),
-        np.array([1 - share, share, *blurs])[..., None],
-    )
-    centres = np.pad(centres, (0, len(strikes) - len(centres)))
-    return ExpirySlice(*fields, 0 * strikes, 0 * strikes, centres)  # type: ignore[arg-type]
-
-
-def _aimed(smile: ExpirySlice, values: Array | np.ndarray, weights: np.ndarray) -> ExpirySlice:
-    padding = [(0, 0)] * (weights.ndim - 1) + [(0, smile.cell.shape[-1] - weights.shape[-1])]
-    xp = np if isinstance(values, np.ndarray) else jnp
-    return smile._replace(target=xp.pad(values, padding), weight=np.pad(weights, padding))

@@ -3,9 +3,13 @@
 1. Calls and puts give the forwards, the exercise and the stale quotes (`forwards/`).
 2. The volatility is fitted on Dupire's forward equation, expiry by expiry (`bootstrap.py`).
 3. American quotes are de-Americanised, in turns with the smile (`american.py`).
+4. The term structure sets the clock (`timing.py`), and each event gets its jump (`jumps.py`).
+
+Futures go that way one by one (`futures.py`), and a table of volatilities skips 1 (`tables.py`).
 """
 
 import datetime
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
@@ -16,14 +20,20 @@ from jaxtyping import Array, Float
 from jaxtree.calibration.black_vols import model_vols
 from jaxtree.calibration.chains.chain import Chain, Day
 from jaxtree.calibration.chains.quotes import Statistics
+from jaxtree.calibration.chains.vol_table import VolTable
 from jaxtree.calibration.fits import IN_THE_QUOTES, register_fit
 from jaxtree.calibration.forwards.carry import Carry
 from jaxtree.calibration.forwards.dividends import Payments
 from jaxtree.calibration.forwards.fit import Forwards, european_carry, fit_forwards
 from jaxtree.calibration.notes import as_warning, warn_of
 from jaxtree.calibration.surface.american import SmileFit, fit_american, prices_of
-from jaxtree.calibration.surface.bootstrap import Targets, bootstrap, refitted
+from jaxtree.calibration.surface.bootstrap import Search, Targets, bootstrap, refitted, timed
+from jaxtree.calibration.surface.futures import fit_futures, has_futures, refitted_strip
+from jaxtree.calibration.surface.moves import with_timing
 from jaxtree.calibration.surface.report import SurfaceReport
+from jaxtree.calibration.surface.smile import ExpirySlice, TableSlice
+from jaxtree.calibration.surface.tables import fit_table, is_tabled, priced
+from jaxtree.calibration.surface.timing import Timing
 from jaxtree.contracts.option import Option
 from jaxtree.contracts.payoffs import DigitalCall, Put
 from jaxtree.core.numerics import divide, root
@@ -33,6 +43,7 @@ from jaxtree.core.threads import one_blas_thread
 from jaxtree.core.types import Numbers
 from jaxtree.core.values import as_numbers
 from jaxtree.markets.curves import Curve
+from jaxtree.markets.futures import FuturesStrip
 from jaxtree.markets.local_vol import LocalVol
 from jaxtree.pricing.price import price
 
@@ -58,9 +69,10 @@ class SurfaceFit(NamedTuple):
         )
 
     def forward(self, maturity: Numbers) -> np.ndarray | Array:
-        if is_traced((self.market, maturity)):
-            return self.market.forward_price(as_numbers("maturity", maturity))
-        return Carry.of(self.market).forward(maturity)
+        market = self._underlying(maturity)
+        if is_traced((market, maturity)):
+            return market.forward_price(as_numbers("maturity", maturity))
+        return Carry.of(market).forward(maturity)
 
     def discount(self, maturity: Numbers) -> np.ndarray | Array:
         if is_traced((self.market, maturity)):
@@ -70,13 +82,14 @@ class SurfaceFit(NamedTuple):
     @in_float64_unless_traced
     def implied_vol(self, strike: Numbers, maturity: Numbers) -> Array:
         """Black's volatility of a European option; `maturity` is in years. They broadcast."""
-        return model_vols(self.market, strike, maturity)
+        fitted = self.report.arbitrage is not None and is_tabled(self.report, strike, maturity)
+        return model_vols(self._underlying(maturity), strike, maturity, fitted)
 
     @in_float64_unless_traced
     def density(self, level: Numbers, maturity: Numbers) -> Array:
         """The risk-neutral density of the price at `maturity` (Breeden-Litzenberger)."""
         numbers = as_numbers("level", level), as_numbers("maturity", maturity)
-        xp, (market, at, life) = computing_with(self.market, *numbers)
+        xp, (market, at, life) = computing_with(self._underlying(maturity), *numbers)
         deviation, discount = at * root(market.variance(life)), xp.exp(market.log_discount(life))
         width = deviation / 50
         edges = xp.maximum(xp.stack([at - width, at + width]), 0)
@@ -96,13 +109,22 @@ class SurfaceFit(NamedTuple):
     def market_for(self, mids: Float[Array, " quotes"]) -> LocalVol:
         """The market fitted to other mids, in the order of `report.quotes`; differentiable in them.
 
-        The spreads, the forwards and discount factors, and which quotes are stale stay as they are.
+        The spreads, the forwards and discount factors, the events, the clock, and which quotes are
+        stale stay as they are.
         """
         if is_traced(self):
             raise ValueError("the fit is traced: for market_for, close over it and pass the mids")
         if (mids := as_numbers("mids", mids, 1)).shape != self.report.model.shape:
             raise ValueError(f"mids has shape {mids.shape}: give {len(self.report.model)} prices")
-        return refitted(self.market, self.report.listing, self.report.targets, jnp.asarray(mids))
+        listing, targets, mids = self.report.listing, self.report.targets, jnp.asarray(mids)
+        if isinstance(self.market, FuturesStrip):
+            return refitted_strip(self.market, listing, targets, mids)
+        kind = ExpirySlice if self.report.arbitrage is None else TableSlice
+        return refitted(self.market, listing, targets, mids, kind)
+
+    def _underlying(self, maturity: Numbers) -> LocalVol:
+        market = self.market
+        return market.future(maturity) if isinstance(market, FuturesStrip) else market
 
 
 register_fit(SurfaceFit, "market")
@@ -120,10 +142,14 @@ def fit_surface(
     dividends: Payments | None = None,
     div_yield: float | Curve | None = None,
     exercise: str | None = None,
+    events: Iterable[Day | float] | None = None,
+    calendar: str | None = None,
+    futures: bool | None = None,
 ) -> SurfaceFit:
     """Dupire's local volatility for all the quotes of a date, after Andreasen and Huge (2011).
 
     Args:
+        chain: quotes, or a table of volatilities.
         date: of the quotes; by default the chain's first.
         spot: by default the chain's, unless the quotes show it to be stale.
         rate, div_yield: continuous, per year. By default each is a curve that parity implies; with
@@ -132,32 +158,66 @@ def fit_surface(
             gives. A history is projected to the last expiry. Without them, those of an American
             chain are found in its quotes.
         exercise: "european" or "american"; None follows the file, or else the quotes.
+        events: the dates of earnings or other announcements, or years from now. A date may have a
+            time of day. Without one it is before the open, unless an expiry of that day says not.
+        calendar: the ISO code of the exchange by whose days variance accrues, such as "XNYS", or
+            "24/7" for all days alike. None takes the chain's own exchange, if its quotes show that.
+        futures: whether each expiry has a future of its own; None follows the root and the rows.
 
     Warns:
         FitWarning: for a weak guess, and for a rate, yield or forward that no market would show.
     """
     if not isinstance(chain, Chain):
         raise TypeError(f"chain is a {type(chain).__name__}: give what read_chain returns")
-    chain = chain.on_one_day(date)
-    forwards = fit_forwards(
-        chain, spot=spot, rate=rate, dividends=dividends, div_yield=div_yield, exercise=exercise
-    )
-    found = (fit_american if forwards.exercise == "american" else _fit_european)(forwards)
-    report = _report(found, forwards._replace(solution=found.solution))
+    terms = {"spot": spot, "rate": rate, "dividends": dividends, "div_yield": div_yield}
+    if isinstance(chain, VolTable):
+        if futures or exercise == "american":
+            raise ValueError(
+                "a table has Black's volatilities of one asset: leave out the exercise"
+            )
+        table = priced(chain, date, **terms)
+        chain = table.chain
+        market, report = fit_table(table, Timing.of(chain, events, calendar))
+    else:
+        chain = chain.on_one_day(date)
+        timing, pays = (
+            Timing.of(chain, events, calendar),
+            dividends is not None or div_yield is not None,
+        )
+        if futures is None:
+            futures = not (pays or timing.events) and has_futures(chain)
+        if not futures:
+            market, report = _fit_one(fit_forwards(chain, exercise=exercise, **terms), timing)
+        elif pays or timing.events:
+            raise ValueError("futures take no dividends, yield or events: leave them out")
+        else:
+            timing = Timing() if calendar is None else timing
+            market, report = fit_futures(chain, rate, exercise, timing, _fit_one)
     warn_of(report.notes, stacklevel=5)
-    return SurfaceFit(found.market, forwards.day.date, report)
+    return SurfaceFit(market, chain.date[0].item(), report)
 
 
-def _fit_european(forwards: Forwards) -> SmileFit:
+def _fit_one(forwards: Forwards, timing: Timing) -> tuple[LocalVol, SurfaceReport]:
+    found = (fit_american if forwards.exercise == "american" else _fit_european)(forwards, timing)
+    report = _report(found, forwards._replace(solution=found.solution))
+    return found.market, with_timing(report, found.market, found.timing)
+
+
+def _fit_european(forwards: Forwards, timing: Timing) -> SmileFit:
     """Once more without any expiry that turns out to be stale, whose parity is so too."""
     listing, solution = forwards.fresh, forwards.solution
     targets = Targets(listing.mid, np.ones(len(listing.bid)), np.full(len(listing.bid), True))
-    market, prices, used = bootstrap(listing, solution.carry, targets)
-    trusted = np.isin(listing.maturity, listing.maturity[used])
+    smile = bootstrap(listing, solution.carry, targets, Search())
+    trusted = np.isin(listing.maturity, listing.maturity[smile.used])
     if not trusted.all():
         solution = european_carry(listing.rows(trusted), forwards.start, forwards.prior)
-        market, prices, used = bootstrap(listing, solution.carry, targets._replace(used=trusted))
-    return SmileFit(market, prices, targets._replace(used=used), solution)
+        targets = targets._replace(used=trusted)
+        smile = bootstrap(listing, solution.carry, targets, Search())
+    timing = timing.fitted(smile.term, listing)
+    smile = smile._replace(market=timing.applied_to(smile.market))
+    if timing.events:
+        smile = timed(listing, solution.carry, targets, Search(timing, smile.market))
+    return SmileFit(smile.market, smile.prices, targets._replace(used=smile.used), solution, timing)
 
 
 def _report(found: SmileFit, forwards: Forwards) -> SurfaceReport:
@@ -177,7 +237,9 @@ def _report(found: SmileFit, forwards: Forwards) -> SurfaceReport:
         expiries = ", ".join(map(str, np.unique(listing.expiry[idle])))
         note = f"left out {expiries}: no time value, or out of order with other expiries"
         if inside[idle].mean() < _POOR_FIT:
-            note = as_warning(f"{note}; it may be stale, or each expiry may have its own future")
+            note = as_warning(
+                f"{note}; it may be stale, or each expiry may have its own future (--futures)"
+            )
         notes.append(note)
     if inside[fresh].mean() < _POOR_FIT:
         warning = "the fit is poor: check the spot, the exercise, and any rate or dividends given"

@@ -23,6 +23,32 @@ class FittedQuote(TypedDict):
     used: bool
 
 
+class ImpliedEvent(TypedDict):
+    """The terms of `Events`, with the mean size of the jump as a share of the price.
+
+    `vol` is Black's at the money of the next `expiry`, and `ex_event_vol` that without any event.
+    """
+
+    date: datetime.date
+    time: float
+    move: float
+    mean_move: float
+    separation: float
+    up_prob: float
+    expiry: datetime.date
+    vol: float
+    ex_event_vol: float
+
+
+class Arbitrage(TypedDict):
+    """A point of a table that a "butterfly" or a "calendar" spread would exploit."""
+
+    maturity: float
+    strike: float
+    vol: float
+    kind: str
+
+
 class SurfaceReport(NamedTuple):
     """Every two-sided quote that has not expired, whether the fit used it or not.
 
@@ -30,6 +56,8 @@ class SurfaceReport(NamedTuple):
         model: each quote's price on the fitted market, with the quotes' `exercise`.
         dropped: counts the rows of the chain that are no such quote, by reason.
         notes: what was assumed and found. Those that begin with "warning: " are also in `warnings`.
+        closed_weight: the variance of a closed day over that of a trading day; 1 with no clock.
+        arbitrage: the points of a table of volatilities that were left out; None for a chain.
     """
 
     listing: Listing
@@ -38,6 +66,9 @@ class SurfaceReport(NamedTuple):
     exercise: str
     dropped: dict[str, int]
     notes: tuple[str, ...]
+    events: tuple[ImpliedEvent, ...] = ()
+    closed_weight: float = 1.0
+    arbitrage: tuple[Arbitrage, ...] | None = None
 
     @property
     def warnings(self) -> tuple[str, ...]:

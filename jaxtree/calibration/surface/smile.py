@@ -11,6 +11,7 @@ before. The implicit function theorem differentiates the minimum.
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -21,7 +22,9 @@ from jaxtyping import Array, Float, Int
 from jaxtree.core.compilation.programs import program
 from jaxtree.core.numerics import larger, matmul
 from jaxtree.core.solvers.factors import solve_positive
+from jaxtree.markets.events import JumpLaw
 from jaxtree.methods.finite_difference.dupire import Moved, diffused, stepped
+from jaxtree.methods.finite_difference.events import after_jump
 from jaxtree.methods.finite_difference.implied_tree import LEVELS, LINE, MIDDLE, STEPS
 
 KNOTS = 40
@@ -39,9 +42,11 @@ their change from the expiry before, each per unit of the knots' `spacing`."""
 _LENGTHS = np.array([2, 1, 0.6, 0.3, 0.15, 0.05, 0.01, 0.001])
 """The shares of a Newton step that are weighed."""
 
-_LONGEST_STEP, _MOST_STEPS, _ROUGH_STEPS = 1.5, 80, 2
-"""The most that a step moves a log; the most steps; and the time steps for the slopes, which need
-not be exact."""
+_LONGEST_STEP, _MOST_STEPS = 1.5, 80
+"""The most that a step moves a log, and the most steps."""
+
+_TABLE_WEIGHT = 2.0
+"""A table is fitted as if its spreads were so many times narrower."""
 
 TOLERANCE = 3e-5
 """The promised fall in loss at which a search ends."""
@@ -60,11 +65,18 @@ class Marginal(NamedTuple):
         return cls(probs, 0 * probs, logs)  # type: ignore[arg-type]
 
 
+class Jumps(NamedTuple):
+    """The events of one period: the years of diffusion before each, and their laws."""
+
+    lengths: Float[Array, " events"]
+    law: JumpLaw
+
+
 class ExpirySlice(NamedTuple):
     """One expiry's quotes, in units in which the forward and the discount factor are 1.
 
     Attributes:
-        length: years since the expiry before.
+        length: years since the expiry before, or since the last of the `jumps`.
         to_nodes: turns the volatilities at the knots into those at the nodes.
         inherit: turns the logs of the expiry before into those expected here.
         cell: the node below each strike.
@@ -83,9 +95,30 @@ class ExpirySlice(NamedTuple):
     target: Float[Array, " quotes"]
     weight: Float[Array, " quotes"]
     centre: Float[Array, " quotes"]
+    jumps: Jumps | None
 
-    def variance(self, logs: Logs) -> Array:
-        return self.length * matmul(self.to_nodes, jnp.exp(logs).reshape(KNOTS, -1)) ** 2
+    @property
+    def rough_steps(self) -> int:
+        """For the slopes, which need not be exact."""
+        return 2
+
+    def misses(self, time_values: Array) -> Float[Array, "quotes trials"]:
+        return time_values - self.target[:, None]
+
+    def moved(
+        self, before: Marginal, logs: Logs, scheme: Callable[..., Moved], steps: int
+    ) -> Moved:
+        squares = matmul(self.to_nodes, jnp.exp(logs).reshape(KNOTS, -1)) ** 2
+        if self.jumps is None:
+            return scheme(LINE, before.probs, self.length * squares, steps)
+
+        def through(probs: Array, jump: Jumps) -> tuple[Array, None]:
+            probs = scheme(LINE, probs, jump.lengths * squares, steps).chances
+            return after_jump(probs, LEVELS[:, None], jump.law), None
+
+        probs = jax.lax.scan(through, before.probs + 0 * squares, self.jumps)[0]
+        probs = scheme(LINE, probs, self.length * squares, steps).chances
+        return Moved(probs, _time_values(probs) - before.time_values)
 
     def time_values(self, before: Marginal, moved: Moved) -> Float[Array, "quotes trials"]:
         tables = before.time_values + moved.gains, moved.chances
@@ -95,8 +128,8 @@ class ExpirySlice(NamedTuple):
     def residuals(
         self, before: Marginal, logs: Logs, steps: int = STEPS
     ) -> Float[Array, "quotes trials"]:
-        moved = diffused(LINE, before.probs, self.variance(logs), steps)
-        residuals = (self.time_values(before, moved) - self.target[:, None]) * self.weight[:, None]
+        values = self.time_values(before, self.moved(before, logs, diffused, steps))
+        residuals = self.misses(values) * self.weight[:, None]
         centre = jnp.where(self.weight > 0, self.centre, 0)[:, None]
         return (residuals - centre) / jnp.where(residuals > centre, 1 - centre, 1 + centre)
 
@@ -119,6 +152,30 @@ class ExpirySlice(NamedTuple):
     def loss_of(self, before: Marginal, logs: Logs, residuals: Array) -> Float[Array, " trials"]:
         costs = _ROBUST * jnp.log1p(_cost(residuals)[0] / _ROBUST)
         return costs.sum(0) + (self.roughness(before, logs) ** 2).sum(0)
+
+
+class TableSlice(ExpirySlice):
+    """For volatilities, which have no noise. Far out, a price is tiny and its log nearly linear."""
+
+    __slots__ = ()
+
+    @property
+    def rough_steps(self) -> int:
+        return STEPS
+
+    def misses(self, time_values: Array) -> Float[Array, "quotes trials"]:
+        target = larger(1e-30, self.target[:, None])
+        return _TABLE_WEIGHT * target * jnp.log(larger(1e-9, time_values / target))
+
+
+def _time_values(probs: Array) -> Array:
+    """Of the put or the call that is struck on each node, and out of the money."""
+
+    def puts(probs: Array, gaps: np.ndarray) -> Array:
+        return jnp.pad(jnp.cumsum(gaps * jnp.cumsum(probs[:-1], 0), 0), ((1, 0), (0, 0)))
+
+    gaps = np.diff(LEVELS)[:, None]
+    return jnp.where(LEVELS[:, None] < 1, puts(probs, gaps), puts(probs[::-1], gaps[::-1])[::-1])
 
 
 def _cost(residuals: Array) -> tuple[Array, Array]:
@@ -144,7 +201,7 @@ def _newton(
     smile: ExpirySlice, before: Marginal, logs: Logs, residuals: Array, gradient: Logs
 ) -> tuple[Logs, Array]:
     """The best part of a Gauss-Newton step, and its promise. Rough slopes will do."""
-    slopes = jax.jacfwd(lambda x: smile.residuals(before, x, _ROUGH_STEPS)[:, 0])(logs)
+    slopes = jax.jacfwd(lambda x: smile.residuals(before, x, smile.rough_steps)[:, 0])(logs)
     bends = jax.jacfwd(lambda x: smile.roughness(before, x)[:, 0])(logs)
     cost, second = _cost(residuals)
     weights = second / (1 + cost / _ROBUST)
@@ -207,6 +264,6 @@ def fit_slice_plainly(
 def _advanced(
     smile: ExpirySlice, before: Marginal, logs: Logs
 ) -> tuple[Marginal, Float[Array, " quotes"]]:
-    moved = stepped(LINE, before.probs, smile.variance(logs), STEPS)
+    moved = smile.moved(before, logs, stepped, STEPS)
     after = Marginal(moved.chances, before.time_values + moved.gains, logs)
     return after, smile.time_values(before, moved)[:, 0]

@@ -25,7 +25,13 @@ def black(payoff: Threshold, forward: Array, deviation: Array) -> Array:
 
 
 def european(payoff: Threshold, market: OneAsset, maturity: Array) -> Array:
-    """Today's value of the payoff at maturity, in a lognormal market."""
+    """Today's value of the payoff at maturity, in a market that is lognormal but for its events."""
     forward = market.net_spot(maturity) * jnp.exp(market.carry(maturity))
-    mean = black(payoff, forward, root(market.variance(maturity)))
+    variance = market.variance(maturity)
+    if (events := market.event_jumps) is None:
+        mean = black(payoff, forward, root(variance))
+    else:
+        chances, factors, noise = events.lognormals(maturity + 0 * (forward + variance))
+        deviation = root(market.local_variance(0 * maturity, maturity, forward) + noise)
+        mean = (chances * black(payoff, forward * factors, deviation)).sum(0)
     return jnp.exp(market.log_discount(maturity)) * mean

@@ -26,18 +26,21 @@ from jaxtree.methods.analytic.black import european
 from jaxtree.methods.method import Feature, Method, traced_once
 from jaxtree.methods.tuning import Size
 
+_MOST_EVENTS = 6
+"""Each doubles the terms of Black's formula."""
+
 
 class ClosedForm(Method[BlackScholes | MultiBlackScholes]):
     """Exact formulas, for the contracts that have one.
 
-    On `BlackScholes`: European calls, puts and digitals, also with curves and escrowed dividends;
-    geometric Asians; and, with flat parameters, one continuously watched barrier, one-touches and
-    continuous lookbacks. On two assets:
-    European options on the maximum or minimum (Stulz), and exchange options (Margrabe).
+    On `BlackScholes`: European calls, puts and digitals, also with curves, escrowed dividends and
+    up to six events; geometric Asians; and, with flat parameters, one continuously watched barrier,
+    one-touches and continuous lookbacks. On two assets: European options on the maximum or minimum
+    (Stulz), and exchange options (Margrabe).
     """
 
     name: ClassVar[str] = "closed-form"
-    features = frozenset({Feature.PATH_PAYOFF})
+    features = frozenset({Feature.PATH_PAYOFF, Feature.EVENTS})
 
     @staticmethod
     def obstacle(option: Option, market: Market) -> str | None:
@@ -53,20 +56,26 @@ class ClosedForm(Method[BlackScholes | MultiBlackScholes]):
             return None if payoff.on.extremum or is_spread else "this payoff"
         if not isinstance(market, BlackScholes):
             return f"a {type(market).__name__}"
+        if market.events is not None and market.events.times.shape[-1] > _MOST_EVENTS:
+            return f"more than {_MOST_EVENTS} events"
         if option.payoff.path is not None:
-            return on_the_path.obstacle(option, market)
+            return (
+                "a path with events" if market.has_events else on_the_path.obstacle(option, market)
+            )
         if option.plain_threshold is None:
             return "this payoff"
         if option.exercise.dates is not None or (option.exercise.early and not option.is_one_touch):
             return "early exercise"
-        if not market.lognormal:
+        if market.dividends is not None and market.dividends.model == "spot":
             return "cash dividends in the spot model"
         if any(barrier.window for barrier in option.barriers):
             return "a barrier that is watched for a part of the life"
         triggers = option.triggers
         if len(triggers) > 1 or not all(trigger.continuous for trigger in triggers):
             return "several barriers, or one watched on dates"
-        return "a barrier with curves or dividends" if triggers and not market.flat else None
+        return (
+            "a barrier with curves, dividends or events" if triggers and not market.flat else None
+        )
 
     @classmethod
     def suits(cls, option: Option, market: Market) -> bool:
@@ -101,7 +110,9 @@ class ClosedForm(Method[BlackScholes | MultiBlackScholes]):
             fixings = option.statistic.fixings
             dates = on_the_path.PIECES if fixings is None else counted(fixings)
             return Size(100 * dates, 128 * dates, "a formula")
-        return Size(100, 128 * market.assets**4, "a formula")
+        events = market.event_jumps if isinstance(market, BlackScholes) else None
+        terms = 1 if events is None else 2 ** events.times.shape[-1]
+        return Size(100 * terms, 128 * terms * market.assets**4, "a formula")
 
     @traced_once
     def value(

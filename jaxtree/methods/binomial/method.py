@@ -109,7 +109,7 @@ class Binomial(Method[BlackScholes]):
             covered = (left > 0.3 * jnp.exp(-9 * law.deviation**2)) | (law.deviation == 0)
             remedy = "the tree cannot follow so large a drop; use the escrowed model"
             yield Rule("the share of the spot paid as dividends", 1 - left, covered, remedy)
-        if isinstance(market.vol, Curve) and needs_rollback(option, market):
+        if isinstance(market.calendar_vol, Curve) and needs_rollback(option, market):
             yield from _dates_among_stages(option, market)
         for steps in self._counts():
             up = SCHEMES[self.scheme].step(law, steps).up

@@ -111,11 +111,11 @@ class BinomialTree(eqx.Module):
 
     def time(self, stage: Array | int) -> Array:
         share = jnp.asarray(stage, self.spacing.dtype) / self.steps
-        return time_of_variance(self.market.vol, share, self.option.maturity)
+        return time_of_variance(self.market.calendar_vol, share, self.option.maturity)
 
     def position(self, time: Array) -> Array:
         """The stage, whole or not, at a time."""
-        return self.steps * share_of_variance(self.market.vol, time, self.option.maturity)
+        return self.steps * share_of_variance(self.market.calendar_vol, time, self.option.maturity)
 
     def stage_after(self, time: Array) -> Array:
         """The stage that deals with a date: the first at or after it, if there is one."""

@@ -1,6 +1,6 @@
 """A mesh whose factors are the levels of assets: (nodes, options), or (first, second) for a pair.
 
-No dividend moves a level, so nothing is ever interpolated but the values at the spots.
+No dividend moves a level, so values are interpolated only at the spots and across events.
 
 A dividend does raise the floor, where the variance ends. Values bend ever more sharply towards
 that, so a derivative at fixed nodes would depend on where it falls between two. In a derivative
@@ -72,6 +72,10 @@ class OnAssets(Rollback):
             own if leg.dividends is None else _following(own, floor)
             for leg, own, floor in zip(self.legs, maps, self.floors(date.before), strict=True)
         ]
+
+    def net_levels(self, date: Date) -> list[Array]:
+        maps = self.maps(date.time, date.before, date)
+        return [levels - own.floor for own, levels in zip(maps, self.levels, strict=True)]
 
     def observe(self, date: Date) -> Observation:
         before, after = (

@@ -1,14 +1,17 @@
 """Step conditions: what a contract does to the values on a mesh, on one date.
 
-In order of time: barriers are checked, an American may be exercised, a dividend is paid, the price
-is fixed, a coupon is paid, and the holder may exercise. A rollback applies these in reverse.
+In order of time: an event moves the price, barriers are checked, an American may be exercised, a
+dividend is paid, the price is fixed, a coupon is paid, and the holder may exercise. A rollback
+applies these in reverse.
 
 A kink or a jump seldom lies on a node. Each is averaged over the cells around a node, which leaves
 an error that is smooth in its place, and that extrapolation removes (Pooley, Vetzal and Forsyth,
 2003).
 """
 
+import functools
 import itertools
+import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -66,6 +69,17 @@ class Observation(NamedTuple):
         paid = [leg.pays_between(date.before, date.after, date.maturity) for leg in self.legs]
         return date.active & jnp.stack(jnp.broadcast_arrays(*paid)).any(0)
 
+    @property
+    def events(self) -> dict[int, Array]:
+        """For each asset that has events: which of them come now."""
+        date = self.date
+        end = jnp.minimum(date.after, date.maturity)
+        return {
+            asset: date.active[:, None] & events.within(date.before, end)
+            for asset, leg in enumerate(self.legs)
+            if (events := leg.event_jumps) is not None
+        }
+
     def cell(self, values: Array) -> Array:
         return smoothing.steepest_change(values, self.axes)
 
@@ -93,10 +107,12 @@ def on_date(
     values: Values,
     seen: Observation,
     moved: Callable[[Values], Values] | None = None,
+    jumped: Callable[[Values], Values] | None = None,
 ) -> Values:
     """The values just before a date, from those just after it.
 
-    `moved` carries values back across the dividend and the fixing, if those move the nodes.
+    `moved` carries values back across the dividend and the fixing, if those move the nodes, and
+    `jumped` across an event.
     """
     date, schedule, drops = seen.date, option.schedule, seen.drops
     terms = None if schedule is None else schedule.terms(date.matches(schedule.times).T[..., None])
@@ -107,10 +123,11 @@ def on_date(
     # A schedule's levels, and so a note's barriers, apply to the prices that are fixed.
     watched = seen.before if schedule is None else seen.after
     dated = [(t, date.is_among(t.times)) for t in option.triggers if t.times is not None]
-    crossed = [  # by a dividend
-        (t, drops & t.open_at(date.time))
+    jumps = functools.reduce(operator.or_, (now.any(-1) for now in seen.events.values()), False)
+    crossed = [  # by a dividend or an event
+        (t, (drops | jumps) & t.open_at(date.time))
         for t in option.continuous_triggers
-        if any(leg.dividends is not None for leg in seen.legs)
+        if any(leg.jump_dates for leg in seen.legs)
     ]
     levels = [(t, watched) for t, _ in dated] + [(t, seen.after) for t, _ in crossed]
     if schedule is not None and terms is not None:
@@ -138,6 +155,11 @@ def on_date(
         values = across_jumps(given, [seen.jump_at(*level) for level in levels])
     else:
         values = given([trigger.is_hit(prices) for trigger, prices in levels])
+    if jumped is not None and seen.events:
+        values = jumped(values)
+        if option.exercise.continuous and not option.is_one_touch:
+            was_open = option.exercise.open_at(date.time - 4 * date.slack)
+            values = exercised(values, jumps & was_open, seen.before)
     for trigger in option.continuous_triggers:  # not averaged, since the next steps stop on them
         hit = trigger.is_hit(seen.before) & trigger.open_at(date.time) & date.active
         values = _checked(option, trigger, values, hit)

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 
 from jaxtree.contracts.option import Option
 from jaxtree.core.batches import anywhere
+from jaxtree.core.loops import if_any
 from jaxtree.core.rules import Rule
 from jaxtree.core.slices import Runner
 from jaxtree.markets.local_vol import LocalVol
@@ -23,8 +24,9 @@ from jaxtree.markets.market import Market
 from jaxtree.methods.finite_difference.conditions import Observation, at_maturity
 from jaxtree.methods.finite_difference.dates import Date
 from jaxtree.methods.finite_difference.dupire import Line, stepped
+from jaxtree.methods.finite_difference.events import after_jump
 from jaxtree.methods.finite_difference.rollback import held_fixed
-from jaxtree.methods.method import Differentiation, Estimate, Method, Second, Theta
+from jaxtree.methods.method import Differentiation, Estimate, Feature, Method, Second, Theta
 from jaxtree.methods.tuning import Size, Tuning, count
 
 _INTERVALS, _CORE, _REACH = 576, 0.002, 9.0
@@ -50,6 +52,7 @@ class ImpliedTree(Method[LocalVol]):
     """
 
     name: ClassVar[str] = "implied-tree"
+    features = frozenset({Feature.EVENTS})
 
     @staticmethod
     def obstacle(option: Option, market: Market) -> str | None:
@@ -66,6 +69,7 @@ class ImpliedTree(Method[LocalVol]):
 
     def size(self, option: Option, market: LocalVol) -> Size:
         nodes, laws = len(LEVELS), market.times.shape[-1]
+        laws += 0 if market.events is None else market.events.times.shape[-1]
         return Size(400 * STEPS * nodes, 8 * (16 + laws) * nodes, f"{count(nodes)} nodes")
 
     def tuning(self, option: Option, market: LocalVol) -> Tuning:
@@ -99,17 +103,35 @@ def _value(option: Option, market: LocalVol, stride: int) -> Array:
 
     def step(chances: Chances, start: Array, end: Array) -> Chances:
         variance = fixed.local_variance(start, end, net_levels)
-        return stepped(Line.of(levels), chances, variance, STEPS // stride).chances
+        chances = stepped(Line.of(levels), chances, variance, STEPS // stride).chances
+        if (events := fixed.events) is None:
+            return chances
+        now = events.within(start, end)
+        law = events.law(now)
+        chances += 0 * law.up  # so that both branches have the lanes of the events
 
-    chances = _chances(
-        step, _today(levels, (market.spot - fixed.spot) / net), fixed.times, maturity
-    )
+        def jumped(chances: Chances) -> Chances:
+            return jnp.where(now.any(-1), after_jump(chances, levels, law), chances)
+
+        return if_any(now, jumped, lambda chances: chances, chances)
+
+    today = _today(levels, (market.spot - fixed.spot) / net)
+    chances = _chances(step, today, _stops(fixed), maturity)
     final = fixed.price_map(maturity, jnp.inf, maturity)
     prices, date = [final.prices(final.floor + net_levels)], Date(maturity, maturity, maturity > 0)
     (amounts,) = at_maturity(option, Observation(date, [fixed], prices, prices, (0,))).layers
     now = option.payoff.amount([market.ex_dividend_map(maturity, maturity).prices(market.spot)])
     mean = amounts[middle] + (chances * (amounts - amounts[middle])).sum(0)  # which rounds less
     return jnp.where(maturity > 0, jnp.exp(final.log_discount) * mean, now)
+
+
+def _stops(market: LocalVol) -> Float[Array, "#options dates"]:
+    """Where the volatility changes, or the price jumps."""
+    if market.events is None:
+        return market.times
+    lists = market.times, market.events.times
+    lanes = max(map(len, lists))
+    return jnp.sort(jnp.hstack([jnp.broadcast_to(own, (lanes, own.shape[1])) for own in lists]))
 
 
 def _today(levels: np.ndarray, move: Array) -> Chances:

@@ -43,7 +43,7 @@ class PathGrid(FiniteDifference[OneAsset]):
     """
 
     name: ClassVar[str] = "path-grid"
-    features = frozenset({Feature.PATH_PAYOFF})
+    features = frozenset({Feature.PATH_PAYOFF, Feature.EVENTS})
     options_are_lanes: ClassVar[bool] = False
 
     def __init__(self, nodes: int = 160, steps: int = 48, *, force: bool = False) -> None:

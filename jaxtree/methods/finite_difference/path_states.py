@@ -75,6 +75,10 @@ class WithPath(Rollback):
         fixes = None if self.path.dates is None else jnp.greater(weight, 0)
         return Observation(date, self.legs, before, after, axes, fixes)
 
+    def net_levels(self, date: Date) -> list[Array]:
+        own = self.legs[0].price_map(date.time, date.before, date.maturity)
+        return [own.level(self.mesh.prices()) - own.floor]
+
     def moved(self, values: Values, date: Date) -> Values:
         """A fixing moves each node to another state, and a dividend to another price."""
         (lines,), (market,), fixing = values.layers, self.legs, self._fixing(date)

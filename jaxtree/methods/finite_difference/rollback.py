@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 from typing import Self, TypeVar
 
 import equinox as eqx
@@ -12,11 +13,14 @@ from jaxtyping import Array
 from jaxtree.contracts.option import Option
 from jaxtree.core.adjoint import repeat_while
 from jaxtree.core.batches import length
+from jaxtree.core.loops import if_any
 from jaxtree.core.values import updated
+from jaxtree.markets.events import JumpLaw
 from jaxtree.markets.one_asset import OneAsset
 from jaxtree.methods.finite_difference import conditions
 from jaxtree.methods.finite_difference.conditions import Observation, Values
 from jaxtree.methods.finite_difference.dates import Date, Interval
+from jaxtree.methods.finite_difference.events import before_jump
 from jaxtree.methods.finite_difference.method import Discretisation
 
 Leg = TypeVar("Leg", bound=OneAsset)
@@ -48,6 +52,10 @@ class Rollback(Discretisation):
     @abc.abstractmethod
     def at_spots(self, values: Values) -> Values: ...
 
+    @abc.abstractmethod
+    def net_levels(self, date: Date) -> list[Array]:
+        """Each asset's along its own axis, or a multiple of them, before the date's dividend."""
+
     def moved(self, values: Values, date: Date) -> Values:
         """The values before a date's dividend and fixing, if those move the nodes."""
         return values
@@ -67,12 +75,20 @@ class Rollback(Discretisation):
         roll_back = eqx.filter_jit(Rollback._roll_back)
         return coarse.at_spots(roll_back(dataclasses.replace(coarse, spots=[]), reversible))
 
+    def _jumped(self, values: Values, seen: Observation) -> Values:
+        """The values before a date's events."""
+        for axis, now in seen.events.items():
+            law = self.legs[axis].event_jumps.law(now)  # type: ignore[union-attr]
+            across = functools.partial(_across, axis, self.net_levels(seen.date)[axis], law)
+            values = if_any(now, functools.partial(jax.tree.map, across), lambda v: v, values)
+        return values
+
     def _roll_back(self, reversible: bool) -> Values:
         option = self.option
         maturity = jnp.broadcast_to(option.maturity, length((option, self.legs)))
         kinks = list(option.dates)
         if option.exercise.early or option.barriers:
-            kinks += [leg.dividends.times for leg in self.legs if leg.dividends is not None]
+            kinks += [times for leg in self.legs for times in leg.jump_dates]
         lists = [*self.own_dates(), *option.dates, *(t for leg in self.legs for t in leg.dates)]
         lists = [jnp.broadcast_to(own, (len(maturity), own.shape[1])) for own in lists]
         dates = jnp.concatenate(lists, 1).T
@@ -81,7 +97,8 @@ class Rollback(Discretisation):
             values, time, kink = state
             date = Date(time, maturity, time > 0)
             seen = self.observe(date)
-            values = conditions.on_date(option, values, seen, lambda v: self.moved(v, date))
+            moved, jumped = (lambda v: self.moved(v, date)), (lambda v: self._jumped(v, seen))
+            values = conditions.on_date(option, values, seen, moved, jumped)
             start = jnp.where((dates < date.before) & (dates > date.slack), dates, 0.0).max(0)
             for times in kinks:
                 kink = jnp.where(date.is_among(times), time, kink)
@@ -93,3 +110,8 @@ class Rollback(Discretisation):
         state = values, maturity, maturity
         most, group = len(dates) + 1, self.dates_in_a_group
         return repeat_while(lambda s: s[1] > 0, back, state, most, reversible, group=group)[0]
+
+
+def _across(axis: int, net_levels: Array, law: JumpLaw, layer: Array) -> Array:
+    lines = before_jump(layer.swapaxes(0, axis), net_levels.swapaxes(0, axis), law)
+    return lines.swapaxes(0, axis)

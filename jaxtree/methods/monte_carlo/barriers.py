@@ -64,7 +64,9 @@ class BarrierCheck(NamedTuple):
             return paths._replace(live=paths.live + moved, waiting=paths.waiting - moved)
         now, before = (entry(self.simulation.sampler.log_discounts, self.stage - k) for k in (0, 1))
         ended = hit * paths.waiting if trigger.effect == "out" else 0.0
-        due = hit * paths.live * self._on_the_barrier(trigger, paths) + ended * trigger.cash
+        amount = self._on_the_barrier(trigger, paths)
+        amount = trigger.cash + self._touching_share(trigger) * (amount - trigger.cash)
+        due = hit * paths.live * amount + ended * trigger.cash
         return paths._replace(
             live=paths.live * (1 - hit),
             waiting=paths.waiting - ended,
@@ -77,7 +79,7 @@ class BarrierCheck(NamedTuple):
     ) -> tuple[Array, Array | float]:
         """The chance of a hit, and by what share of the step it comes before the stage."""
         sampler, step, now = self.simulation.sampler, self.step, entry(watched, self.stage)
-        sure = trigger.is_hit(step.cum) | trigger.is_hit(step.prices)
+        sure = trigger.is_hit(step.reached) | trigger.is_hit(step.cum) | trigger.is_hit(step.prices)
         sure = (sure & now).astype(step.prices.dtype)
         if self.start is None or not isinstance(sampler, DiffusionSampler):
             return sure, 0.0
@@ -87,15 +89,23 @@ class BarrierCheck(NamedTuple):
         on_the_stage = now * bridge.ends_beyond(trigger.level, trigger.side, earlier)
         chance, share = touch(trigger, sampler, self.start, step)
         throughout = now & entry(watched, self.stage - 1)
-        # With no variance a path is straight, and only its end or a dividend can take it across.
-        drops_across = trigger.is_hit(step.prices) & ~trigger.is_hit(step.cum)
+        # With no variance a path is straight, and only its end or a jump can take it across.
+        drops_across = trigger.is_hit(step.prices) & ~trigger.is_hit(step.reached)
         bridged = throughout & ((bridge.variance > 0) | drops_across)
         hit = jnp.where(bridged, larger(sure, chance), on_the_stage)
         if self._is_the_extremes(trigger) and trigger.start is None:  # which was drawn, and tells
             hit += throughout * jax.lax.stop_gradient(trigger.is_hit(paths.path) - hit)
         else:
             hit = _unless_out(hit, trigger, outs, sampler)
-        return hit, throughout * (1 - share)
+        return hit, throughout * (1 - share) * self._touching_share(trigger)
+
+    def _touching_share(self, trigger: Trigger) -> Array | float:
+        """Of a hit. The rest is an event's, which comes on the stage and allows no exercise."""
+        sampler, step = self.simulation.sampler, self.step
+        if step.unjumped is None or self.start is None or not trigger.continuous:
+            return 1.0
+        assert isinstance(sampler, DiffusionSampler)
+        return jnp.where(trigger.is_hit(step.cum), touch(trigger, sampler, self.start, step)[0], 1)
 
     def _is_the_extremes(self, trigger: Trigger) -> bool:
         """Whether the trigger watches just what the payoff's continuous extreme does."""

@@ -38,7 +38,9 @@ class BrownianBridge(NamedTuple):
         assert step.deviations is not None
         if not isinstance(on, Underlying):
             asset = 0 if on is None else on
-            return cls(_log(start[asset]), _log(step.cum[asset]), step.deviations[asset] ** 2, True)
+            return cls(
+                _log(start[asset]), _log(step.reached[asset]), step.deviations[asset] ** 2, True
+            )
 
         def level(prices: Lanes) -> Array:
             return _log(level_in(on, prices)) if on.extremum else level_in(on, prices)
@@ -47,8 +49,8 @@ class BrownianBridge(NamedTuple):
             slopes = jax.grad(lambda prices: level(prices).sum())(prices)
             return sampler.variance_along(slopes * prices * step.deviations)
 
-        both = (variance(start) + variance(step.cum)) / 2
-        return cls(level(start), level(step.cum), both, on.extremum != 0)
+        both = (variance(start) + variance(step.reached)) / 2
+        return cls(level(start), level(step.reached), both, on.extremum != 0)
 
     def touches(self, level: Array, side: int) -> tuple[Array, Array]:
         """The chance that it reaches `level`, and what share of the step that then takes."""
@@ -86,7 +88,7 @@ def touch(
     if not isinstance(on, Underlying) or on.extremum != trigger.side or assets == 1:
         return BrownianBridge.of(on, sampler, start, step).touches(trigger.level, trigger.side)
     assert step.deviations is not None
-    ends = (_log(compared(on, prices)) for prices in (start, step.cum))
+    ends = (_log(compared(on, prices)) for prices in (start, step.reached))
     each = BrownianBridge(*ends, step.deviations**2, True)  # type: ignore[call-arg]
     chances, shares = each.touches(trigger.level, trigger.side)
     of_their_sum = sampler.variance_along(jnp.ones((assets, 1), start.dtype))

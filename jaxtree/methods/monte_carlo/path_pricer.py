@@ -166,7 +166,7 @@ class PathPricer(Simulation):
             state = path.update([path.pick(state[0], extreme)], step.prices, fixing)
         else:  # by the trapezoid rule
             half = fixing._replace(weight=(fixing.time - entry(self.timeline.times, stage - 1)) / 2)
-            state = path.update(path.update(state, paths.prices, half), step.cum, half)
+            state = path.update(path.update(state, paths.prices, half), step.reached, half)
         return [jnp.broadcast_to(array, paths.gain.shape) for array in state]
 
     def _arrived(self, stage: Array | int, paths: Paths, step: Sample, last: Paths | None) -> Paths:

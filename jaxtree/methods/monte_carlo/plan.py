@@ -1,6 +1,7 @@
 """How many steps and paths a kind of contract gets."""
 
 from dataclasses import dataclass
+from typing import cast
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -9,6 +10,7 @@ from jaxtree.contracts.option import Option
 from jaxtree.core.devices import working_bytes
 from jaxtree.core.numerics import power_below
 from jaxtree.markets.diffusing import Diffusing
+from jaxtree.markets.events import HOUR
 from jaxtree.markets.market import Market
 from jaxtree.markets.scenario import ScenarioMarket
 from jaxtree.methods.monte_carlo import sobol
@@ -82,6 +84,9 @@ class SamplingPlan:
     @staticmethod
     def dates(option: Option, market: Market) -> list[Array]:
         of_market = market.path_dates if isinstance(market, Diffusing) else []
+        if market.has_events and needs_policy(option):  # a last chance to exercise before each
+            jumps = (leg.event_jumps for leg in cast(Diffusing, market).each_asset)
+            of_market += [events.times - HOUR / 2 for events in jumps if events is not None]
         return [*option.fixing_dates, *option.dates, *of_market]
 
     @property

@@ -14,6 +14,7 @@ from jaxtree.core.batches import with_node_axes
 from jaxtree.core.numerics import divide, entry, larger, matmul, root
 from jaxtree.core.solvers import factors
 from jaxtree.markets.diffusing import Diffusing
+from jaxtree.markets.events import JumpLaw
 from jaxtree.markets.one_asset import OneAsset, PriceMap
 from jaxtree.markets.scenario import ScenarioMarket
 from jaxtree.methods.monte_carlo.transitions import Transitions, transitions_of
@@ -31,6 +32,7 @@ class Sample(NamedTuple):
         deviations: of the log prices over the step; None where nothing lies between two stages.
         innovations: martingale increments that move with the prices, for control variates.
         likelihood: 1, with the derivatives of the chance of this step.
+        unjumped: before the events of the new stage, if the market has any.
     """
 
     state: PyTree
@@ -39,6 +41,12 @@ class Sample(NamedTuple):
     deviations: Lanes | None
     innovations: Lanes
     likelihood: Array | float = 1.0
+    unjumped: Lanes | None = None
+
+    @property
+    def reached(self) -> Lanes:
+        """Where the prices have diffused to."""
+        return self.cum if self.unjumped is None else self.unjumped
 
 
 class Sampler(eqx.Module):
@@ -74,6 +82,8 @@ class DiffusionSampler(Sampler):
     times: ByStage
     price_maps: tuple[PriceMap, PriceMap]
     log_discounts: ByStage
+    jumps: JumpLaw | None
+    """Each of its numbers has the shape (stages, assets)."""
 
     def __init__(
         self, market: Diffusing, times: ByStage, slack: Array, weights: Array | None
@@ -81,7 +91,11 @@ class DiffusionSampler(Sampler):
         """With the `weights` of a basket, the first factor is the one that moves it most."""
         self.legs, self.times = market.legs, times
         self.variances = market.variances(times[:, None])[:, 0]
-        self.transitions = transitions_of(self.legs, times, self.variances)
+        self.jumps, diffused = None, self.variances
+        if market.has_events:
+            self.jumps, jumped = _jumps(self.legs, times, slack)
+            diffused = self.variances - jumped
+        self.transitions = transitions_of(self.legs, times, diffused)
         self.loadings = factors.spectral(market.correlation[0])
         if weights is not None and weights.shape[-1] == market.assets:
             exposures = (weights * market.spots * root(self.variances[-1]))[0]
@@ -102,7 +116,8 @@ class DiffusionSampler(Sampler):
 
     @property
     def factors(self) -> int:
-        return len(self.loadings)
+        """A jump takes two more for each asset: one for its peak, and one for its noise."""
+        return len(self.loadings) * (1 if self.jumps is None else 3)
 
     @property
     def pays(self) -> bool:
@@ -119,7 +134,8 @@ class DiffusionSampler(Sampler):
 
     def step(self, stage: Array, state: Lanes, shocks: Array, own: list[Transitions]) -> Sample:
         price_map = self._price_map(0, stage)
-        scores = matmul(self.loadings, shocks) if self.factors > 1 else shocks
+        shocks, draws = shocks[: len(state)], shocks[len(state) :]
+        scores = matmul(self.loadings, shocks) if len(state) > 1 else shocks
         net = larger(0.0, state - price_map.floor) if self.pays else state
         if len(own) == 1:
             levels, deviations = own[0].moved(net, scores)
@@ -128,10 +144,19 @@ class DiffusionSampler(Sampler):
             order = np.argsort([asset for kind in own for asset in kind.assets])
             columns = zip(*(jnp.broadcast_arrays(*part) for part in parts), strict=True)
             levels, deviations = (jnp.concatenate(column)[order] for column in columns)
+        moved = levels
         if self.pays:
             levels += state - net
             deviations *= divide(state - price_map.floor, state - price_map.offset)
-        return Sample(levels, *self._prices(stage, levels), deviations, levels - state)
+        if self.jumps is None:
+            return Sample(levels, *self._prices(stage, levels), deviations, levels - state)
+        factors, likelihood = _drawn(
+            JumpLaw(*(entry(t, stage)[:, None] for t in self.jumps)), draws
+        )
+        unjumped, levels = self._prices(stage, levels)[0], levels + moved * (factors - 1)
+        innovations = likelihood * (levels - state)
+        prices = self._prices(stage, levels)
+        return Sample(levels, *prices, deviations, innovations, likelihood, unjumped)
 
     def variance_along(self, exposures: Lanes) -> Array:
         """That of the sum of the assets' scores, each times its exposure."""
@@ -146,6 +171,28 @@ class DiffusionSampler(Sampler):
             return cum, ex
         prices = entry(jnp.exp(self.price_maps[0].log_scale), stage)[:, None] * levels
         return prices, prices
+
+
+def _jumps(legs: list[OneAsset], times: ByStage, slack: Array) -> tuple[JumpLaw, Array]:
+    """Each stage's laws, and the variance of the events so far."""
+    ends = jnp.minimum(times + slack, times[-1])[:, None]
+    starts, columns = jnp.concatenate([ends[:1], ends[:-1]]), []
+    for leg in legs:
+        law = JumpLaw.of(0 * ends, 0 * ends, 0.5 + 0 * ends)
+        if (events := leg.event_jumps) is not None:
+            law = events.law(events.within(starts, ends))
+        columns.append([*law, leg.event_variance(times[:, None]) + 0 * ends])
+    *law, variances = map(jnp.hstack, zip(*columns, strict=True))
+    return JumpLaw(*law), variances
+
+
+def _drawn(law: JumpLaw, draws: Array) -> tuple[Lanes, Array]:
+    """What the net levels are multiplied by, and the likelihood of their peaks."""
+    peak, noise = jnp.split(draws, 2)
+    is_up, deviation = peak < ndtri(jax.lax.stop_gradient(law.up_prob)), root(law.variance)
+    chance, factor = (jnp.where(is_up, *both) for both in zip(*law.peaks, strict=True))
+    likelihood = (chance / jax.lax.stop_gradient(chance)).prod(0)
+    return factor * jnp.exp(deviation * (noise - deviation / 2)), likelihood
 
 
 class ScenarioSampler(Sampler):
