@@ -124,18 +124,23 @@ def indices():
 
 
 def left_out():
-    """Each inner expiry in turn, priced on a fit to the others."""
+    """Each inner expiry in turn, priced on a fit to the others. A morning's is one of its own."""
     for vendor in ("cboe_dat", "cboe_new"):
         chain = read(vendor)
         whole = jt.fit_surface(chain).report
         every, line = whole.listing, f"{vendor}: a closed day weighs {whole.closed_weight:g}"
-        for name, calendar in {"trading time": None, "calendar time": "24/7"}.items():
+        for name, unit, calendar in (
+            ("trading time", "maturity", None),
+            ("calendar time", "maturity", "24/7"),
+            ("trading time, with all of a date's options left out", "expiry", None),
+        ):
             shares, counts = [], []
-            for gone in np.unique(every.expiry)[1:-1]:
-                rest = jt.fit_surface(chain.rows(chain.expiry != gone), calendar=calendar)
-                shares.append(inside(rest, every.rows(every.expiry == gone)))
-                counts.append(np.sum(every.expiry == gone))
-            line += f"; {name} {np.average(shares, weights=counts):.1%} inside"
+            for gone in np.unique(getattr(every, unit))[1:-1]:
+                rest = chain.rows(getattr(chain, unit) != gone)
+                own = every.rows(getattr(every, unit) == gone)
+                shares.append(inside(jt.fit_surface(rest, calendar=calendar), own))
+                counts.append(len(own.bid))
+            line += f"; {name} {np.average(shares, weights=counts):.1%}"
         print(line, flush=True)
 
 

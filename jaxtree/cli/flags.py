@@ -77,7 +77,11 @@ def _price_flags(parser: argparse.ArgumentParser) -> None:
 
 def _imply_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "files", type=Path, nargs="+", metavar="FILE", help="CSV, xlsx, Parquet or JSON"
+        "files",
+        type=Path,
+        nargs="+",
+        metavar="FILE",
+        help="CSV, xlsx, Parquet or JSON; or a folder of them",
     )
     parser.add_argument("--all", action="store_true", help="fit one surface to every expiry")
     parser.add_argument(
@@ -85,6 +89,13 @@ def _imply_flags(parser: argparse.ArgumentParser) -> None:
         type=Path,
         metavar="FILE",
         help="ex-dates and amounts, past or to come, for --all",
+    )
+    parser.add_argument(
+        "--event", action="append", metavar="D", help="the date of earnings or the like; repeat it"
+    )
+    parser.add_argument("--calendar", metavar="CODE", help="such as XNYS, or 24/7, for --all")
+    parser.add_argument(
+        "--futures", action=argparse.BooleanOptionalAction, help="each expiry has its own future"
     )
     parser.add_argument("--expiry", metavar="D", help="default: the one nearest 30 days")
     parser.add_argument("--settlement", metavar="TIME", help="when options end, such as 16:00")
@@ -99,7 +110,7 @@ def _imply_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print JSON, for scripts")
     parser.add_argument("--plot", type=Path, metavar="OUT", help="draw the fit")
     parser.add_argument(
-        "--save", type=Path, metavar="OUT", help="save the tree or surface, for a deal to name"
+        "--save", type=Path, metavar="OUT", help="save the tree or surface; for a folder, to one"
     )
     _table_flags(parser)
 

@@ -11,9 +11,10 @@ from jaxtree.calibration.chains.chain import Chain
 from jaxtree.calibration.chains.quotes import Statistics
 from jaxtree.calibration.surface.fit import SurfaceFit, fit_surface
 from jaxtree.cli.console import print_table, progress_bar
-from jaxtree.cli.hints import shared_hints
+from jaxtree.cli.hints import hints_of, shared_hints
 from jaxtree.io.market_data.dividend_files import read_dividends
 from jaxtree.io.market_data.saved_surfaces import save_surface
+from jaxtree.io.tables.dates import read_date
 from jaxtree.markets.curves import Curve
 
 if TYPE_CHECKING:
@@ -23,13 +24,19 @@ _MOST_MISSES = 40
 
 
 def fit(arguments: argparse.Namespace, chain: Chain, rate: float | Curve | None) -> SurfaceFit:
+    with progress_bar("fitting"):
+        return surface_of(arguments, chain, rate)
+
+
+def surface_of(
+    arguments: argparse.Namespace, chain: Chain, rate: float | Curve | None
+) -> SurfaceFit:
     paid = None
     if arguments.dividends:
         paid = read_dividends(arguments.dividends, **shared_hints(arguments))
-    with progress_bar("fitting"):
-        return fit_surface(
-            chain, spot=arguments.spot, rate=rate, dividends=paid, exercise=arguments.exercise
-        )
+    events = [read_date("--event", text, hints_of(arguments)) for text in arguments.event or ()]
+    terms = {name: getattr(arguments, name) for name in ("spot", "exercise", "calendar", "futures")}
+    return fit_surface(chain, rate=rate, dividends=paid, events=filter(None, events), **terms)
 
 
 def save(path: Path, fit: SurfaceFit) -> None:
@@ -63,6 +70,9 @@ def summarise(fit: SurfaceFit) -> dict[str, Any]:
         "notes": report.notes,
         "warnings": report.warnings,
         "dividends": [] if paid is None else np.transpose([paid.times, paid.amounts]).tolist(),
+        "events": report.events,
+        "closed_weight": report.closed_weight,
+        "arbitrage": report.arbitrage or (),
         "expiries": [dict(zip(columns, row, strict=True)) for row in rows],
         "misses": report.misses,
         "quotes": report.quotes,
@@ -72,13 +82,19 @@ def summarise(fit: SurfaceFit) -> dict[str, Any]:
 def show(summary: dict[str, Any]) -> None:
     def table(records: list[dict[str, Any]], formats: dict[str, str]) -> None:
         rows = [[format(record[key], spec) for key, spec in formats.items()] for record in records]
-        print_table(list(formats), rows, ["expiry", "right", "root"])
+        print_table(list(formats), rows, ["date", "expiry", "right", "root"])
 
     report, misses = summary["report"], summary["misses"]
     quotes = f"{report['quotes']:,} {summary['exercise'].capitalize()} quotes"
     print(f"{quotes} of {summary['date']}; spot {summary['spot']:g}\n")
     numbers = {"maturity": ".4f", "forward": ".7g", "discount": ".6f", "vol": ".2%"}
     table(summary["expiries"], {"expiry": "", **numbers, "quotes": "d", "inside": ".1%"})
+    if summary["events"]:
+        print()
+        moves = dict.fromkeys(("move", "mean_move"), ".2%")
+        vols = dict.fromkeys(("vol", "ex_event_vol"), ".2%")
+        shape = dict.fromkeys(("separation", "up_prob"), ".2f")
+        table(summary["events"], {"date": "", **moves, **shape, "expiry": "", **vols})
     print(f"\n{report['inside']:.2%} are inside the spread; {len(misses):,} are not")
     if misses:
         prices = dict.fromkeys(("strike", "bid", "ask", "model"), "g")

@@ -59,8 +59,9 @@ class FuturesStrip(FuturesLocalVol):
         clock: Clock | None = None,
     ) -> None:
         own = on_host(list(markets))
-        tables = ([getattr(m, name) for m in own] for name in ("times", "levels", "vols"))
-        super().__init__(own[0].spot, *map(np.concatenate, tables), rate, clock=clock)
+        tables = ((market.times, *market.tables) for market in own)
+        times, levels, vols = map(np.concatenate, zip(*tables, strict=True))
+        LocalVol.__init__(self, own[0].spot, times, levels, vols, rate, clock=clock)
         rows = [len(market.times) for market in own]
         self.futures = as_numbers("futures", np.repeat([m.spot / own[0].spot for m in own], rows))
         self.expiries = as_numbers("expiries", np.repeat(np.asarray(expiries), rows, axis=0))

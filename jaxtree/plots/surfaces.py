@@ -10,6 +10,7 @@ from jaxtree.contracts.option import Option
 from jaxtree.contracts.payoffs import Vanilla
 from jaxtree.core.precision import in_float64, untraced
 from jaxtree.core.rules import on_host
+from jaxtree.markets.futures import FuturesStrip
 from jaxtree.markets.local_vol import LocalVol
 from jaxtree.plots.figures import new_figure
 from jaxtree.pricing.implied_vol import implied_vol
@@ -41,8 +42,9 @@ def surface_fit(fit: SurfaceFit, *, title: str | None = None) -> "Figure":
     lives, market = fit.report.listing.maturities, on_host(fit.market)
     even = np.linspace(np.sqrt(lives[0]), np.sqrt(lives[-1]), _SMILES) ** 2
     shown = np.unique(lives[abs(lives - even[:, None]).argmin(1)])
-    deviation = np.sqrt(market.variance(lives[-1:]))
-    prices = market.spot * np.exp(np.linspace(-2.6, 1.6, 240) * np.minimum(deviation, 0.6))
+    deviation = np.sqrt(on_host(fit.underlying(lives[-1:])).variance(lives[-1:]))
+    down, up = (-1.3, 2.2) if isinstance(market, FuturesStrip) else (-2.6, 1.6)
+    prices = market.spot * np.exp(np.linspace(down, up, 240) * np.minimum(deviation, 0.6))
     for index, life in enumerate(shown):
         _smile(smiles, fit, life, prices[[0, -1]], f"C{index}")
         days = round(365 * life, 1 if life < 0.01 else 0)
@@ -57,6 +59,10 @@ def surface_fit(fit: SurfaceFit, *, title: str | None = None) -> "Figure":
     _local_vols(local, fit.market, prices, most)
     term.plot(lives, at_the_money, ".-", label="volatility at the money")
     term.plot(lives, -100 * np.log(fit.discount(lives)) / lives, ".-", label="zero rate")
+    for event in fit.report.events:
+        term.axvline(
+            event["time"], color="grey", linestyle=":", label=f"event of {event['move']:.1%}"
+        )
     term.set(title="Term structure", xlabel="years", ylabel="%")
     term.legend(fontsize=8)
     return figure
@@ -77,7 +83,8 @@ def _smile(axes: "Axes", fit: SurfaceFit, life: float, ends: np.ndarray, colour:
     option = Option(Vanilla(own.strike, own.is_call), life)
     premium = fit.report.model[rows] - np.asarray(price(option, fit))
     quotes = np.stack([own.bid, own.ask]) - premium
-    bid, ask = 100 * np.asarray(implied_vol(quotes, option, black_market(fit.market, life)).vol)
+    black = black_market(fit.underlying(life), life)
+    bid, ask = 100 * np.asarray(implied_vol(quotes, option, black).vol)
     strikes = np.linspace(own.strike.min(), own.strike.max(), 200)
     axes.vlines(own.strike, bid, ask, color=colour, alpha=0.6, linewidth=1.5)
     axes.plot(

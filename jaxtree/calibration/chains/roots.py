@@ -66,3 +66,13 @@ def regular_root(root: str) -> str:
     """
     match = _ADJUSTED.fullmatch(root)
     return match["of"] or match["base"] if match else root
+
+
+def underlying_of(root: str) -> str:
+    """SPX for SPXW, and ES for ESM5. AM and PM only tell two settlements of a nameless one."""
+    if root in ("AM", "PM"):
+        return ""
+    if FUTURES.fullmatch(root):
+        return re.sub(r"[FGHJKMNQUVXZ]\d$", "", root) if len(root) > 3 else root[:-1]
+    monthly = {weekly: own for own, weekly in WEEKLY_ROOTS.items()}
+    return "SPX" if root in ("SPXO", "SPXPM", "SPXQ") else monthly.get(root, root)

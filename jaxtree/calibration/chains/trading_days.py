@@ -17,48 +17,73 @@ USUAL_WEIGHT = 0.1
 """What a closed day counts for beside a trading day, unless quotes tell. French and Roll (1986)
 found a weekend's variance, Monday included, to be 1.1 times that of a weekday."""
 
-_KNOTS, _DAYS = 256, 2 * 365
-"""A clock follows the days for two years. Later ones count alike, which moves a volatility by less
-than 0.1% of itself."""
+_OVERNIGHT = 0.4
+"""The share of a trading day's variance that comes before its open."""
+
+_KNOTS, _DAYS, _TIMED_DAYS = 256, 2 * 365, 45
+"""A clock follows the hours for the last, and the days for two years. Later ones count alike, which
+moves a volatility by about 0.1% of itself."""
 
 
 class TradingDays(NamedTuple):
-    """Each day, from today on, ends at the close. `ends` are in years, and today's may be past."""
+    """Spans of time from yesterday's close on: days, or their nights and sessions.
+
+    Attributes:
+        ends: in years from now, so that the first may be past.
+        paces: each span's variance in a unit of time, over that of its whole day.
+    """
 
     ends: np.ndarray
     is_open: np.ndarray
+    paces: np.ndarray
+    open_share: float
+    next_day: float
 
     @classmethod
     def of(cls, venue: Venue, today: datetime.date, time: datetime.time | None) -> "TradingDays":
-        """With no `time`, it is today's close."""
-        hours = 0.0 if time is None else _hours(venue.close) - _hours(time)
-        return cls((np.arange(_DAYS + 1) + hours / 24) / 365, _open_days(venue, today))
+        """With no `time`, it is today's close, and days are not split."""
+        is_open, days = _open_days(venue, today), np.arange(_DAYS + 1)
+        session = (_hours(venue.close) - _hours(venue.open)) / 24
+        closes = days + (0.0 if time is None else _hours(venue.close) - _hours(time)) / 24
+        split = is_open & (days < _TIMED_DAYS) & (time is not None and 0 < session < 0.5)
+        ends, day = np.append(closes[split] - session, closes), np.append(days[split], days)
+        paces = np.ones(len(day))
+        if split.any():
+            paces[: split.sum()] = _OVERNIGHT / (1 - session)
+            paces[split.sum() :][split] = (1 - _OVERNIGHT) / session
+        order, following = np.argsort(ends), (1 + is_open[1:].argmax()) / 365
+        return cls(
+            ends[order] / 365, is_open[day[order]], paces[order], is_open[1:].mean(), following
+        )
 
-    def speeds(self, closed_weight: np.ndarray | float) -> np.ndarray:
-        """For each day, along a last axis. A year of them makes a year, on average."""
-        weights = np.where(self.is_open, 1.0, np.asarray(closed_weight)[..., None])
-        return weights / weights[..., 1:].mean(-1, keepdims=True)
+    def speeds(self, closed_weight: float) -> np.ndarray:
+        """For each span. A year of them makes a year, on average."""
+        mean = self.open_share + (1 - self.open_share) * closed_weight
+        return np.where(self.is_open, self.paces, closed_weight) / mean
 
     def accrued(self, times: np.ndarray, closed_weight: float) -> np.ndarray:
         """The clock's years up to these times."""
-        ends = np.concatenate([self.ends[:1] - 1, self.ends, self.ends[-1:] + 1e3])
-        totals = np.cumsum([0, *np.diff(ends) * [*self.speeds(closed_weight), 1]])
-        return np.interp(times, ends, totals) - np.interp(0, ends, totals)
+        ends, speeds = self._curve(closed_weight)
+        return np.interp(times, [0, *ends], [0, *np.cumsum(np.diff(ends, prepend=0) * speeds)])
 
     def clock(self, closed_weight: float) -> Clock:
+        return Clock(Curve(*self._curve(closed_weight)), self.next_day)
+
+    def _curve(self, closed_weight: float) -> tuple[np.ndarray, np.ndarray]:
+        """Always of one length, so that all clocks compile alike."""
         ahead = self.ends > 1e-9
         ends, speeds = self.ends[ahead], self.speeds(closed_weight)[ahead]
         changes = np.flatnonzero(np.diff(speeds, append=np.nan) != 0)[: _KNOTS - 1]
-        times = ends[changes[-1]] + np.arange(1.0, 1 + _KNOTS - len(changes))
-        speed = Curve(np.append(ends[changes], times), np.append(speeds[changes], 1 + 0 * times))
-        return Clock(speed, (1 + self.is_open[1:].argmax()) / 365)
+        later = np.linspace(200, 100, _KNOTS - len(changes))[::-1]
+        return np.append(ends[changes], later), np.append(speeds[changes], 1 + 0 * later)
 
 
 @untraced()
 def trading_clock(calendar: str, date: Day, closed_weight: float = USUAL_WEIGHT) -> Clock:
     """The `Clock` of an exchange. A year has the variance that it has without one.
 
-    A day runs from one close to the next, and its variance accrues evenly.
+    A day runs from one close to the next, and its variance accrues evenly. If `date` has a time of
+    day, 40% of that comes overnight, in the first 45 days.
 
     Args:
         calendar: an ISO code that `exchange_calendars` knows, such as "XNYS".

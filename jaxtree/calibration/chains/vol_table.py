@@ -3,7 +3,7 @@
 import dataclasses
 import datetime
 from dataclasses import dataclass, field
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -41,7 +41,9 @@ class VolTable(Chain):
         unknown = {"expiry": np.datetime64("NaT", "D"), "date": np.datetime64("NaT", "D")}
         unknown |= dict.fromkeys(("bid", "ask", "spot", "years"), np.nan)
         unknown |= {"is_call": True, "root": "", "exercise": "european"}
-        columns = {name: np.resize(known.get(name, own), len(vol)) for name, own in unknown.items()}
+        columns: dict[str, Any] = {
+            name: np.resize(known.get(name, own), len(vol)) for name, own in unknown.items()
+        }
         return cls(strike=strike, vol=vol, basis=basis, unread={}, notes=notes, **columns)
 
     def __repr__(self) -> str:

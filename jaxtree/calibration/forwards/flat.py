@@ -6,7 +6,7 @@ Brownian motion. Cash dividends are escrowed, as in `LocalVol`.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -48,7 +48,7 @@ class FlatPrices(NamedTuple):
         return self.european + self.premium
 
 
-class _Stages(NamedTuple):
+class _Deliveries(NamedTuple):
     """Exercise delivers `shares` × a martingale of mean 1, and the dividends still due.
 
     All is discounted, and has the shape (..., maturities, stages). A call is exercised before a
@@ -83,14 +83,14 @@ def flat_prices(
     return FlatPrices(european.reshape(columns[0].shape), premium.reshape(columns[0].shape))
 
 
-def _may_be_exercised(stages: _Stages) -> np.ndarray:
+def _may_be_exercised(stages: _Deliveries) -> np.ndarray:
     """Not a call that gains by waiting at every stage, as on a stock with no dividend."""
     _, shares, due, discount = np.broadcast_arrays(*stages)
     falls = (np.diff(shares) < 0) | (np.diff(due) < 0) | (np.diff(discount) > 0)
     return falls.any(-1) | np.array([[True], [False]])
 
 
-def _stages(lives: np.ndarray, carry: Carry, bumps: Bumps) -> _Stages:
+def _stages(lives: np.ndarray, carry: Carry, bumps: Bumps) -> _Deliveries:
     """For puts and then calls, along the axis before the maturities."""
     paid = carry.dividends
     dates, amounts = (np.zeros(0),) * 2 if paid is None else (paid.times, paid.amounts)
@@ -117,15 +117,15 @@ def _stages(lives: np.ndarray, carry: Carry, bumps: Bumps) -> _Stages:
     values = (is_due * amounts)[..., None, :, :] * np.exp((div_yield - rate) * dates)
     net, due = spot - values.sum(-1, keepdims=True), (ahead @ values[..., None])[..., 0]
     shares, due = np.broadcast_arrays(net * kept, due * kept)
-    return _Stages(times / lives[:, None], shares, due, np.exp(-rate * times))
+    return _Deliveries(times / lives[:, None], shares, due, np.exp(-rate * times))
 
 
 def _premiums(table: np.ndarray, rows: np.ndarray, *terms: np.ndarray) -> np.ndarray:
     """`terms` are the side, strike and deviation of each option, and `rows` its stages."""
     calls = -(-len(rows) // (_TILES * _LANES))
     order = np.resize(np.arange(len(rows)), (calls, _TILES, _LANES))
-    found = [_on_trees(table[:, rows[own]], np.array([t[own] for t in terms])) for own in order]
-    return np.ravel(found)[: len(rows)]
+    tiles: list[Any] = [(table[:, rows[own]], np.array([t[own] for t in terms])) for own in order]
+    return np.ravel([_on_trees(*tile) for tile in tiles])[: len(rows)]
 
 
 @functools.partial(program, thorough=True)

@@ -26,7 +26,7 @@ from jaxtree.calibration.forwards.flat import flat_prices
 from jaxtree.calibration.forwards.pairs import fit_pairs
 from jaxtree.calibration.forwards.payers import with_dates_moved
 from jaxtree.calibration.forwards.regression import CarryFit
-from jaxtree.calibration.surface.bootstrap import Bootstrap, Search, Targets, bootstrap, timed
+from jaxtree.calibration.surface.bootstrap import Bootstrap, SmileSearch, Targets, bootstrap, timed
 from jaxtree.calibration.surface.timing import Timing
 from jaxtree.contracts.exercise import American, European
 from jaxtree.contracts.option import Option
@@ -66,10 +66,12 @@ def fit_american(forwards: Forwards, timing: Timing) -> SmileFit:
     outside = np.all([listing.side * (listing.strike - level) > 0 for level in levels], axis=0)
     outside |= ~np.isin(listing.maturity, listing.maturity[outside])
     targets = Targets(listing.mid, np.ones(len(outside)), outside)
-    smile = bootstrap(listing, solution.carry, targets, Search(roughly=True))
+    smile = bootstrap(listing, solution.carry, targets, SmileSearch(roughly=True))
     timing = timing.fitted(smile.term, listing)
     targets = _targets(listing, solution.carry, solution.carry, _europeans(listing, smile), None)
-    smile = timed(listing, solution.carry, targets, Search(timing, timing.applied_to(smile.market)))
+    smile = timed(
+        listing, solution.carry, targets, SmileSearch(timing, timing.applied_to(smile.market))
+    )
     prices = prices_of(listing, smile.market, american=True)
     first = SmileFit(smile.market, prices, targets._replace(used=smile.used), solution, timing)
     if _are_close(listing, prices, _expected(listing, targets, smile)):
@@ -79,7 +81,7 @@ def fit_american(forwards: Forwards, timing: Timing) -> SmileFit:
     while len(turns) < _TURNS:
         before, solution = solution.carry, _corrected(forwards, solution, prices)
         targets = _targets(listing, before, solution.carry, _europeans(listing, smile), prices)
-        smile = bootstrap(listing, solution.carry, targets, Search(timing, smile.market))
+        smile = bootstrap(listing, solution.carry, targets, SmileSearch(timing, smile.market))
         prices = offsets + prices_of(listing, smile.market, True, _COARSE)
         used = targets._replace(used=smile.used)
         turns.append(SmileFit(smile.market, prices, used, solution, timing))
@@ -95,7 +97,7 @@ def _expected(listing: Listing, targets: Targets, smile: Bootstrap) -> np.ndarra
 
 
 def _are_close(listing: Listing, prices: np.ndarray, others: np.ndarray) -> bool:
-    return np.mean(abs(prices - others) > _SETTLED * listing.half_spread) <= 0.05
+    return bool(np.mean(abs(prices - others) > _SETTLED * listing.half_spread) <= 0.05)
 
 
 def _europeans(listing: Listing, smile: Bootstrap) -> np.ndarray:

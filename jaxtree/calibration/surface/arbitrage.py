@@ -16,7 +16,7 @@ class Breach(NamedTuple):
     points: tuple[int, ...]
 
 
-class Points(NamedTuple):
+class TablePoints(NamedTuple):
     """By maturity and then by strike. Each volatility may be off by the `tolerance`."""
 
     lives: np.ndarray

@@ -24,7 +24,7 @@ from jaxtree.calibration.forwards.carry import Carry
 from jaxtree.calibration.surface.deviations import at_the_money, in_order
 from jaxtree.calibration.surface.jumps import fit_jump, with_law
 from jaxtree.calibration.surface.periods import Periods, jumps_of, speeds_of
-from jaxtree.calibration.surface.slices import aimed, knots_for, slice_of, with_jumps
+from jaxtree.calibration.surface.slices import STILL, aimed, knots_for, slice_of, with_jumps
 from jaxtree.calibration.surface.smile import (
     KNOTS,
     TOLERANCE,
@@ -36,7 +36,7 @@ from jaxtree.calibration.surface.smile import (
 from jaxtree.calibration.surface.timing import TermStructure, Timing
 from jaxtree.core.rules import on_host
 from jaxtree.core.values import assembled, updated
-from jaxtree.markets.events import Events, JumpLaw
+from jaxtree.markets.events import Events
 from jaxtree.markets.local_vol import LocalVol
 from jaxtree.methods.finite_difference.implied_tree import MIDDLE
 
@@ -76,7 +76,7 @@ class Bootstrap(NamedTuple):
     term: TermStructure
 
 
-class Search(NamedTuple):
+class SmileSearch(NamedTuple):
     """How a bootstrap goes about it.
 
     Attributes:
@@ -116,7 +116,7 @@ class _Normalised(NamedTuple):
         return prices / self.unit - self.gain
 
 
-def bootstrap(listing: Listing, carry: Carry, targets: Targets, search: Search) -> Bootstrap:
+def bootstrap(listing: Listing, carry: Carry, targets: Targets, search: SmileSearch) -> Bootstrap:
     """An expiry that is out of order with its neighbours gets no volatility of its own."""
     scaled, used = _Normalised.of(listing, carry), targets.used.copy()
     values = scaled.time_values(targets.european)
@@ -150,7 +150,7 @@ def bootstrap(listing: Listing, carry: Carry, targets: Targets, search: Search) 
             start = smile.inherit @ before.logs
             start += level - np.interp(0, knots[-1], start)
         if count := len(shares := periods.event_shares(index)):
-            smile = with_jumps(smile, shares, JumpLaw(*np.ones((4, count))))
+            smile = with_jumps(smile, shares, np.tile(STILL, (count, 1)))
             move = max(gain - length * np.exp(2 * np.interp(0, knots[-1], start)), 0) / count
             targeted = aimed(smile, values[rows], used[rows] / halves[rows])
             shapes += [fit_jump(targeted, before, start, move**0.5)] * count
@@ -175,7 +175,7 @@ def bootstrap(listing: Listing, carry: Carry, targets: Targets, search: Search) 
     return Bootstrap(market, (model + scaled.gain) * scaled.unit, used, term)
 
 
-def timed(listing: Listing, carry: Carry, targets: Targets, search: Search) -> Bootstrap:
+def timed(listing: Listing, carry: Carry, targets: Targets, search: SmileSearch) -> Bootstrap:
     """From a guess that has no events. It has strained to fit them, and so has the period after.
 
     So rough fits follow each other until the moves settle.

@@ -27,7 +27,7 @@ from jaxtree.calibration.forwards.dividends import Payments
 from jaxtree.calibration.forwards.fit import Forwards, european_carry, fit_forwards
 from jaxtree.calibration.notes import as_warning, warn_of
 from jaxtree.calibration.surface.american import SmileFit, fit_american, prices_of
-from jaxtree.calibration.surface.bootstrap import Search, Targets, bootstrap, refitted, timed
+from jaxtree.calibration.surface.bootstrap import SmileSearch, Targets, bootstrap, refitted, timed
 from jaxtree.calibration.surface.futures import fit_futures, has_futures, refitted_strip
 from jaxtree.calibration.surface.moves import with_timing
 from jaxtree.calibration.surface.report import SurfaceReport
@@ -69,7 +69,7 @@ class SurfaceFit(NamedTuple):
         )
 
     def forward(self, maturity: Numbers) -> np.ndarray | Array:
-        market = self._underlying(maturity)
+        market = self.underlying(maturity)
         if is_traced((market, maturity)):
             return market.forward_price(as_numbers("maturity", maturity))
         return Carry.of(market).forward(maturity)
@@ -83,13 +83,13 @@ class SurfaceFit(NamedTuple):
     def implied_vol(self, strike: Numbers, maturity: Numbers) -> Array:
         """Black's volatility of a European option; `maturity` is in years. They broadcast."""
         fitted = self.report.arbitrage is not None and is_tabled(self.report, strike, maturity)
-        return model_vols(self._underlying(maturity), strike, maturity, fitted)
+        return model_vols(self.underlying(maturity), strike, maturity, fitted)
 
     @in_float64_unless_traced
     def density(self, level: Numbers, maturity: Numbers) -> Array:
         """The risk-neutral density of the price at `maturity` (Breeden-Litzenberger)."""
         numbers = as_numbers("level", level), as_numbers("maturity", maturity)
-        xp, (market, at, life) = computing_with(self._underlying(maturity), *numbers)
+        xp, (market, at, life) = computing_with(self.underlying(maturity), *numbers)
         deviation, discount = at * root(market.variance(life)), xp.exp(market.log_discount(life))
         width = deviation / 50
         edges = xp.maximum(xp.stack([at - width, at + width]), 0)
@@ -122,7 +122,8 @@ class SurfaceFit(NamedTuple):
         kind = ExpirySlice if self.report.arbitrage is None else TableSlice
         return refitted(self.market, listing, targets, mids, kind)
 
-    def _underlying(self, maturity: Numbers) -> LocalVol:
+    def underlying(self, maturity: Numbers) -> LocalVol:
+        """The `market`; of a strip of futures, the one that options of this life are on."""
         market = self.market
         return market.future(maturity) if isinstance(market, FuturesStrip) else market
 
@@ -207,16 +208,16 @@ def _fit_european(forwards: Forwards, timing: Timing) -> SmileFit:
     """Once more without any expiry that turns out to be stale, whose parity is so too."""
     listing, solution = forwards.fresh, forwards.solution
     targets = Targets(listing.mid, np.ones(len(listing.bid)), np.full(len(listing.bid), True))
-    smile = bootstrap(listing, solution.carry, targets, Search())
+    smile = bootstrap(listing, solution.carry, targets, SmileSearch())
     trusted = np.isin(listing.maturity, listing.maturity[smile.used])
     if not trusted.all():
         solution = european_carry(listing.rows(trusted), forwards.start, forwards.prior)
         targets = targets._replace(used=trusted)
-        smile = bootstrap(listing, solution.carry, targets, Search())
+        smile = bootstrap(listing, solution.carry, targets, SmileSearch())
     timing = timing.fitted(smile.term, listing)
     smile = smile._replace(market=timing.applied_to(smile.market))
     if timing.events:
-        smile = timed(listing, solution.carry, targets, Search(timing, smile.market))
+        smile = timed(listing, solution.carry, targets, SmileSearch(timing, smile.market))
     return SmileFit(smile.market, smile.prices, targets._replace(used=smile.used), solution, timing)
 
 

@@ -20,6 +20,7 @@ from jaxtree.calibration.chains.roots import FUTURES, VOLATILITY_INDEX, known_ex
 from jaxtree.calibration.forwards.fit import Forwards, fit_forwards
 from jaxtree.calibration.notes import as_warning
 from jaxtree.calibration.surface.bootstrap import Targets, refitted
+from jaxtree.calibration.surface.moves import with_timing
 from jaxtree.calibration.surface.report import SurfaceReport
 from jaxtree.calibration.surface.timing import Timing
 from jaxtree.core.rules import on_host
@@ -85,7 +86,11 @@ def fit_futures(
         raise ValueError("no expiry has a call and a put at one strike, or its future's price")
     expiries = _Expiries(*(column[~unknown] for column in expiries))
     pooled = _pooled(chain.rows(np.isin(lives, expiries.lives)), expiries, rate, exercise)
-    carry = {"rate": pooled.carry.rate, "div_yield": pooled.carry.rate, "dividends": Dividends([], [])}
+    carry = {
+        "rate": pooled.carry.rate,
+        "div_yield": pooled.carry.rate,
+        "dividends": Dividends([], []),
+    }
     markets, reports, spans, failures = [], [], [], []
     for run in _runs(expiries, str(chain.root[0])):
         own = chain.rows(np.isin(lives, expiries.lives[run]))
@@ -108,7 +113,8 @@ def fit_futures(
     notes = [*pooled.day.notes, *(n for n in pooled.notes if "--exercise" in n), *failures]
     notes += pooled.solution.left_open(pooled.prior._replace(div_yield=False), lives.max())
     notes.append(f"took the expiries to be on {len(markets)} futures, at {prices} (--no-futures)")
-    return strip, _joined(reports, notes, day_of(_without_spot(chain), None))
+    report = _joined(reports, notes, day_of(_without_spot(chain), None))
+    return strip, with_timing(report, strip, timing)
 
 
 def refitted_strip(
@@ -133,7 +139,9 @@ def _pooled(
     scale = first / expiries.futures[np.searchsorted(expiries.lives, chain.maturity)]
     scaled = {name: scale * getattr(chain, name) for name in ("strike", "bid", "ask")}
     like_one = dataclasses.replace(chain, spot=first + 0 * scale, **scaled)
-    return fit_forwards(like_one, spot=first, rate=rate, dividends=Dividends([], []), exercise=exercise)
+    return fit_forwards(
+        like_one, spot=first, rate=rate, dividends=Dividends([], []), exercise=exercise
+    )
 
 
 def _runs(expiries: _Expiries, root: str) -> list[np.ndarray]:

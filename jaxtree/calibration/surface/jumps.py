@@ -4,6 +4,8 @@ A local volatility could fit those alone. So it is held at that of the calm peri
 jump's move, separation and up probability fit what is then missing.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,7 +23,7 @@ _USUAL, _STDS = np.array([0, 0, 0.5]), np.array([np.inf, 0.7, 0.1])
 """A prior for the quotes that say little of the shape, such as those of a far expiry."""
 
 
-def fit_jump(smile: ExpirySlice, before: Marginal, logs: np.ndarray, move: float) -> Shape:
+def fit_jump(smile: ExpirySlice, before: Marginal, logs: Logs | np.ndarray, move: float) -> Shape:
     """From a first guess of the `move`. The events of one period share a law."""
     from scipy.optimize import least_squares
 
@@ -57,7 +59,7 @@ def with_law(smile: ExpirySlice, shape: Shape | Array) -> ExpirySlice:
 
 
 @program
-def _misses(smile: ExpirySlice, before: Marginal, logs: Logs, shape: Array) -> tuple[Array, Array]:
+def _misses(smile: ExpirySlice, before: Marginal, logs: Any, shape: Any) -> tuple[Array, Array]:
     def residuals(shape: Array) -> tuple[Array, Array]:
         found = with_law(smile, shape).residuals(before, logs)[:, 0]
         return found, found

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxtree.calibration.surface.slices import STILL
 from jaxtree.calibration.surface.timing import Timing
 from jaxtree.core.rules import on_host
-from jaxtree.markets.events import JumpLaw
 from jaxtree.markets.local_vol import LocalVol
 
 _NEARBY, _EVENT_DAYS = 14 / 365, 15
@@ -67,8 +67,8 @@ def speeds_of(market: LocalVol) -> np.ndarray:
     return np.diff(_accrued(market, market.times), prepend=0) / np.diff(market.times, prepend=0)
 
 
-def jumps_of(market: LocalVol) -> Iterator[tuple[np.ndarray, JumpLaw]]:
-    """Each period's `event_shares` and laws, padded to one length by jumps that move nothing."""
+def jumps_of(market: LocalVol) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Each period's arguments for `with_jumps`, padded to one length by jumps that move nothing."""
     events = market.events
     assert events is not None
     ends = _accrued(market, np.append(0, market.times))
@@ -79,9 +79,9 @@ def jumps_of(market: LocalVol) -> Iterator[tuple[np.ndarray, JumpLaw]]:
     )
     for index in range(len(market.times)):
         own = table[periods == index]
-        idle = np.tile([1, 0, 0, 0.5], (np.bincount(periods).max() - len(own), 1))
-        shares, *shape = np.vstack([own, idle]).T
-        yield shares, JumpLaw.of(*shape)
+        idle = np.tile([1, *STILL], (np.bincount(periods).max() - len(own), 1))
+        rows = np.vstack([own, idle])
+        yield rows[:, 0], rows[:, 1:]
 
 
 def _accrued(market: LocalVol, times: object) -> np.ndarray:

@@ -13,6 +13,9 @@ from jaxtree.methods.finite_difference.implied_tree import LEVELS
 _QUOTES = 1024
 """An expiry is padded to a multiple of so many, so that chains compile alike."""
 
+STILL = 0.0, 0.0, 0.5
+"""The move, separation and up probability of an event that moves nothing."""
+
 _LEAST_REACH, _MOST_REACH = 2.0, 6.0
 """How far the knots go each way, as the inverse sinh of a number of deviations."""
 
@@ -70,7 +73,8 @@ def aimed(smile: ExpirySlice, values: Array | np.ndarray, weights: np.ndarray) -
     return smile._replace(target=xp.pad(values, padding), weight=np.pad(weights, padding))
 
 
-def with_jumps(smile: ExpirySlice, shares: np.ndarray, law: JumpLaw) -> ExpirySlice:
-    """The events come when these shares of the period's variance have accrued."""
+def with_jumps(smile: ExpirySlice, shares: np.ndarray, shapes: np.ndarray) -> ExpirySlice:
+    """Each event comes once its share of the period is over, and has a row like `STILL`."""
+    law = JumpLaw.of(*shapes.T)
     lengths = smile.length * np.diff(shares, prepend=0, append=1)
     return smile._replace(length=np.array(lengths[-1]), jumps=Jumps(lengths[:-1], law))

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxtree.core.compilation.programs import program
 from jaxtree.core.numerics import larger, matmul
@@ -218,7 +218,7 @@ def _newton(
     return move * jnp.asarray(_LENGTHS)[jnp.argmax(falls)], falls.max()
 
 
-def _minimum(smile: ExpirySlice, before: Marginal, start: Logs, tolerance: Array | float) -> Logs:
+def _minimum(smile: ExpirySlice, before: Marginal, start: Logs, tolerance: ArrayLike) -> Logs:
     def turn(search: _NewtonState) -> _NewtonState:
         trial, done = search.logs + search.move, search.done + 1
         (loss, residuals), gradient = jax.value_and_grad(smile.loss, 1, has_aux=True)(before, trial)
@@ -255,7 +255,7 @@ def fit_slice(
 
 @functools.partial(program, thorough=True)
 def fit_slice_plainly(
-    smile: ExpirySlice, before: Marginal, start: Logs, tolerance: np.ndarray
+    smile: ExpirySlice, before: Marginal, start: Logs, tolerance: ArrayLike
 ) -> tuple[Marginal, Float[Array, " quotes"]]:
     """`fit_slice`, without tracing what its derivative needs."""
     return _advanced(smile, before, _minimum(smile, before, start, tolerance))

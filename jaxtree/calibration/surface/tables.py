@@ -19,8 +19,8 @@ from jaxtree.calibration.forwards.fit import given_curve
 from jaxtree.calibration.forwards.schedules import ExpiryCalendar
 from jaxtree.calibration.notes import as_warning
 from jaxtree.calibration.surface.american import prices_of
-from jaxtree.calibration.surface.arbitrage import Points
-from jaxtree.calibration.surface.bootstrap import Search, Targets, bootstrap, timed
+from jaxtree.calibration.surface.arbitrage import TablePoints
+from jaxtree.calibration.surface.bootstrap import SmileSearch, Targets, bootstrap, timed
 from jaxtree.calibration.surface.moves import with_timing
 from jaxtree.calibration.surface.report import Arbitrage, SurfaceReport
 from jaxtree.calibration.surface.smile import TableSlice
@@ -43,7 +43,7 @@ class PricedTable(NamedTuple):
 
     chain: VolTable
     listing: Listing
-    points: Points
+    points: TablePoints
     carry: Carry
     dropped: dict[str, int]
     notes: list[str]
@@ -86,7 +86,7 @@ def priced(
     dropped |= {"too far out to have a price": int((~near).sum())}
     dropped |= {"repeated, and averaged": len(point) - len(kept)}
     (lives, strike), own, forward = kept.T, table.rows(near).rows(first), forward[near][first]
-    points = Points(lives, strike / forward, vols, TOLERANCE)
+    points = TablePoints(lives, strike / forward, vols, TOLERANCE)
     deviations = np.maximum(vols + TOLERANCE * np.array([[-1], [1]]), vols / 2) * np.sqrt(lives)
     quotes = carry.discount(lives) * forward * black_time_values(points.strikes, deviations)
     listing = Listing(own.expiry, lives, own.root, strike >= forward, strike, *quotes)
@@ -116,7 +116,7 @@ def _in_prices(table: VolTable, spot: float) -> VolTable:
 def fit_table(table: PricedTable, timing: Timing) -> tuple[LocalVol, SurfaceReport]:
     listing, carry, culprits = table.listing, table.carry, table.points.culprits()
     sound = ~np.isin(np.arange(len(listing.bid)), list(culprits))
-    targets, search = Targets(listing.mid, np.ones(len(sound)), sound), Search(kind=TableSlice)
+    targets, search = Targets(listing.mid, np.ones(len(sound)), sound), SmileSearch(kind=TableSlice)
     smile = bootstrap(listing, carry, targets, search)
     if not timing.is_listed:  # tenors fall on no day of the week in particular
         timing = timing._replace(days=None if np.isfinite(table.chain.years).any() else timing.days)

@@ -154,7 +154,7 @@ class Timing(NamedTuple):
         count = telling.shape[1]
         losses = count * np.log(telling.sum(1) / max(count, 1) + _LEAST_CHANGE)
         costs = losses + np.log(_WEIGHTS / USUAL_WEIGHT) ** 2 / 2
-        if losses[-1] - costs.min() < (0 if self.is_listed else _EVIDENCE):
+        if losses[-1] - costs.min() < (-1 if self.is_listed else _EVIDENCE):
             return self._replace(days=None)
         return self._replace(closed_weight=float(f"{_WEIGHTS[costs.argmin()]:.2g}"))
 

@@ -5,7 +5,7 @@ The fits are slow to import, so each is imported by the deals that need it.
 
 import dataclasses
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from jaxtree.markets.black_scholes import Black, BlackScholes
 from jaxtree.markets.curves import Curve
 from jaxtree.markets.dependence import Autocorrelation, MeanReversion, VolatilityClustering
 from jaxtree.markets.dividends import Dividends
+from jaxtree.markets.events import Events
 from jaxtree.markets.market import Market
 from jaxtree.markets.moments import Moments
 from jaxtree.markets.multi_black_scholes import MultiBlackScholes
@@ -124,6 +125,13 @@ def _one_asset(batch: Batch) -> BlackScholes:
     vol = _term(batch, "vol") if "vol" in batch or "quote" not in batch else 0.0
     rate, div_yield = (_term(batch, key) if key in batch else 0.0 for key in ("rate", "div_yield"))
     _correlation(batch, 1)  # a book of mixed deals may give every row a corr
+    timing: dict[str, Any] = {}
+    if "calendar" in batch:
+        from jaxtree.calibration.chains.trading_days import trading_clock
+
+        timing["clock"] = trading_clock(*batch.setting("calendar"))
+    if "event_times" in batch or "event_moves" in batch:
+        timing["events"] = Events(batch.numbers("event_times"), batch.numbers("event_moves"))
     if batch.setting("on_future", False):
         paid = {
             "div_yield": batch.numbers("div_yield", 0.0),
@@ -131,8 +139,8 @@ def _one_asset(batch: Batch) -> BlackScholes:
         }
         remedy = "a future pays nothing; leave it out"
         enforce(Rule(name, value, value == 0, remedy) for name, value in paid.items())
-        return Black(batch.single("spot"), vol, rate)
-    return BlackScholes(batch.single("spot"), vol, rate, div_yield, dividends)
+        return Black(batch.single("spot"), vol, rate, **timing)
+    return BlackScholes(batch.single("spot"), vol, rate, div_yield, dividends, **timing)
 
 
 def _term(batch: Batch, key: str) -> np.ndarray | Curve:

@@ -1,4 +1,4 @@
-"""The keys that came after release 0.1.0, whose books may have columns of those names as their own.
+"""The keys that came after a release, whose books may have columns of those names as their own.
 
 Such a column counts only in the rows that the key applies to. It is the user's own, with a note, if
 nothing in those rows is a value of the key.
@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from jaxtree.io.deals.fields import Field
+from jaxtree.io.deals.fields import Field, Shaped
 
 Fields = Mapping[str, Field]
 
@@ -31,6 +31,12 @@ def _with_a_spot(fields: Fields) -> np.ndarray:
     return fields["spot"].given
 
 
+def _on_one_flat_asset(fields: Fields) -> np.ndarray:
+    spot, scenarios = fields["spot"], (fields[key].given for key in ("std", "returns", "periods"))
+    is_one = np.array([form == Shaped((1,)) for form in spot.forms])[spot.codes]
+    return is_one & ~np.any(list(scenarios), axis=0)
+
+
 def _of_kind(*kinds: str) -> Callable[[Fields], np.ndarray]:
     return lambda fields: fields["kind"].is_among(*kinds)
 
@@ -51,6 +57,7 @@ LATER_KEYS: dict[str, Callable[[Fields], np.ndarray]] = {
     "average": _of_kind("asian"),
     "paths": _sampled,
     "barrier_on": _with_barriers,
+    **dict.fromkeys(("calendar", "event_times", "event_moves"), _on_one_flat_asset),
     "surface": _without_a_market,
     **dict.fromkeys(
         (*NOTE_NUMBERS, *NOTE_SETTINGS, *PLURALS.values(), *PLURALS), _of_kind("autocallable")

@@ -58,7 +58,20 @@ def with_lives(deals: Deals, date: When | None) -> Deals:
             f"maturity is {own:g} but expiry gives {life:g}"
             for own, life in zip(years[wrong], lives[wrong], strict=True)
         ]
+    if "calendar" in fields:
+        fields["calendar"] = _with_dates(fields["calendar"], today, date, errors)
     return replace(deals, fields=fields, errors=errors, notes=sorted(clock.notes))
+
+
+def _with_dates(calendars: Field, today: Field, date: When | None, errors: np.ndarray) -> Field:
+    """Each calendar as a pair with its deal's date, so that a batch has one clock."""
+    rows, dated = np.flatnonzero(calendars.given), Field.absent(len(errors))
+    examples, choices = cases(rows, [calendars.codes, today.codes])
+    dated.put(rows, [(calendars.form(row), date or today.form(row)) for row in examples], choices)
+    if date is None:
+        undated = calendars.given & ~today.given & ~errors.astype(bool)
+        errors[undated] = "a calendar needs a valuation_date, or --date"
+    return dated
 
 
 class _DayCounter:

@@ -40,6 +40,12 @@ def version(key: str, value: object) -> int:
     return VERSION
 
 
+def calendar(key: str, value: object) -> str:
+    from jaxtree.calibration.chains.venues import venue_of  # brings in pandas
+
+    return str(venue_of(text(key, value)).calendar)
+
+
 _PER_ASSET: dict[str, Reader[Checked]] = {
     "spot": money,
     "div_yield": fraction(1),
@@ -137,6 +143,9 @@ KEYS: dict[str, Reader[Checked]] = {
     "div_yield_times": several(),
     "cash_dividends": pairs,
     "dividend_model": word(*dividends.MODELS),
+    "calendar": calendar,
+    "event_times": several(years),
+    "event_moves": several(fraction(1)),
     # a market of scenarios
     "mean": several(_PER_ASSET["mean"]),
     "std": several(_PER_ASSET["std"]),
@@ -172,7 +181,7 @@ DATE_KEYS = ("expiry", "valuation_date")
 WORD_KEYS = (
     *("kind", "right", "exercise", "barrier_type", "dividend_model", "compounding"),
     *("equal_probs", "method", "scheme", "smooth", "extrapolate", "tree"),
-    *("floating", "copula", "correct", "on_future", "average"),
+    *("floating", "copula", "correct", "on_future", "average", "calendar"),
     *("surface", "barrier_on", "memory", "breached", "protection"),
 )
 

@@ -10,7 +10,7 @@ from jaxtree.io.json_text import as_json, parse_json, write_text
 
 
 class Format(NamedTuple):
-    """`description` is what a message calls such a file."""
+    """`version` is the latest, and `description` what a message calls such a file."""
 
     name: str
     version: int
@@ -25,9 +25,10 @@ class Format(NamedTuple):
         """The file's content. Whatever fails while it is taken apart is the file's fault."""
         content: Any = parse_json(decode(read_bytes(path), path), path)
         try:
-            if (content["format"], content["version"]) != (self.name, self.version):
+            versions = range(1, self.version + 1)
+            if content["format"] != self.name or content["version"] not in versions:
                 found = f"{str(content['format'])[:40]} version {str(content['version'])[:10]}"
-                known = f"{self.name} version {self.version}"
+                known = f"{self.name} version {' or '.join(map(str, versions))}"
                 raise ValueError(f"it is {found}, and this jaxtree reads {known}")
             yield content
         except (ValueError, TypeError, KeyError, OverflowError) as error:

@@ -1,4 +1,7 @@
-"""Fitted surfaces on disk."""
+"""Fitted surfaces on disk.
+
+Version 2 adds events, a clock, futures and tables. A surface with none is saved as version 1.
+"""
 
 import datetime
 import os
@@ -11,18 +14,23 @@ from jaxtree.calibration.chains.chain import EXERCISES
 from jaxtree.calibration.chains.listing import Listing
 from jaxtree.calibration.surface.bootstrap import Targets
 from jaxtree.calibration.surface.fit import SurfaceFit
-from jaxtree.calibration.surface.report import SurfaceReport
+from jaxtree.calibration.surface.report import ImpliedEvent, SurfaceReport
 from jaxtree.core.precision import untraced
 from jaxtree.core.rules import on_host, one_of
+from jaxtree.core.values import as_numbers, assembled
 from jaxtree.io.json_text import Json
 from jaxtree.io.market_data.saved_fits import Format
+from jaxtree.markets.clock import Clock
 from jaxtree.markets.curves import Curve
 from jaxtree.markets.dividends import Dividends
+from jaxtree.markets.events import Events
+from jaxtree.markets.futures import FuturesStrip
 from jaxtree.markets.local_vol import LocalVol
 
-_FORMAT = Format("jaxtree-surface", 1, "a surface of `jaxtree imply --all`")
+_FORMAT = Format("jaxtree-surface", 2, "a surface of `jaxtree imply --all`")
 
 _TABLES = ("spot", "times", "levels", "vols", "vol_shift", "level_scale")
+_STRIP = ("futures", "expiries")
 _KINDS = {"expiry": "datetime64[D]", "root": str, "is_call": bool, "used": bool}
 
 
@@ -40,24 +48,58 @@ def save_surface(path: str | os.PathLike, fit: SurfaceFit) -> None:
         **{name: getattr(report, name) for name in ("exercise", "dropped", "notes")},
         "quotes": {name: column.tolist() for name, column in columns.items()},
     }
-    _FORMAT.write(Path(path), content, indent=None)
+    added = _additions(market, report)
+    _FORMAT._replace(version=2 if added else 1).write(Path(path), content | added, indent=None)
+
+
+def _additions(market: LocalVol, report: SurfaceReport) -> dict[str, object]:
+    added: dict[str, object] = {}
+    if market.events is not None:
+        added |= {"events": _plain(market.events), "implied_events": report.events}
+    if (clock := market.clock) is not None:
+        added["clock"] = {"speed": _plain(clock.speed), "next_day": clock.next_day.tolist()}
+        added["closed_weight"] = report.closed_weight
+    if isinstance(market, FuturesStrip):
+        added |= {name: getattr(market, name).tolist() for name in _STRIP}
+    if report.arbitrage is not None:
+        added["arbitrage"] = report.arbitrage
+    return added
 
 
 def load_surface(path: str | os.PathLike) -> SurfaceFit:
     """The fit in a file of `save_surface`. It is priced on as it is, or by its `.market`."""
     with _FORMAT.reading(Path(path)) as content:
+        clock = content.get("clock")
         market = LocalVol(
             **{name: content[name] for name in _TABLES},
             rate=Curve(**content["rate"]),
             div_yield=Curve(**content["div_yield"]),
             dividends=None if content["dividends"] is None else Dividends(**content["dividends"]),
+            events=Events(**content["events"]) if "events" in content else None,
+            clock=None if clock is None else Clock(Curve(**clock["speed"]), clock["next_day"]),
         )
+        if "futures" in content:
+            market = _as_strip(market, content)
         if market.spot.ndim:
             raise ValueError("its spot must be one number")
         return SurfaceFit(market, datetime.date.fromisoformat(content["date"]), _report(content))
 
 
-def _plain(value: Curve | Dividends | None) -> dict[str, Json] | None:
+def _as_strip(market: LocalVol, content: dict[str, Any]) -> FuturesStrip:
+    futures, expiries = (as_numbers(name, content[name]) for name in _STRIP)
+    if (futures.shape, expiries.shape) != (market.times.shape, (*market.times.shape, 2)):
+        raise ValueError("it must have a future and its expiries for each of its times")
+    return assembled(FuturesStrip, **vars(market), futures=futures, expiries=expiries)
+
+
+def _event(record: dict[str, Any]) -> ImpliedEvent:
+    days: dict[str, Any] = {
+        name: datetime.date.fromisoformat(record[name]) for name in ("date", "expiry")
+    }
+    return ImpliedEvent(**record | days)
+
+
+def _plain(value: Curve | Dividends | Events | None) -> dict[str, Json] | None:
     if value is None:
         return None
     return {name: np.asarray(field).tolist() for name, field in vars(value).items()}
@@ -75,4 +117,7 @@ def _report(content: dict[str, Any]) -> SurfaceReport:
         one_of("exercise", content["exercise"], EXERCISES),
         dict(content["dropped"]),
         tuple(content["notes"]),
+        tuple(map(_event, content.get("implied_events", ()))),
+        float(content.get("closed_weight", 1)),
+        tuple(content["arbitrage"]) if "arbitrage" in content else None,
     )

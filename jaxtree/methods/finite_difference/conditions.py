@@ -159,7 +159,7 @@ def on_date(
         values = jumped(values)
         if option.exercise.continuous and not option.is_one_touch:
             was_open = option.exercise.open_at(date.time - 4 * date.slack)
-            values = exercised(values, jumps & was_open, seen.before)
+            values = exercised(values, jnp.logical_and(jumps, was_open), seen.before)
     for trigger in option.continuous_triggers:  # not averaged, since the next steps stop on them
         hit = trigger.is_hit(seen.before) & trigger.open_at(date.time) & date.active
         values = _checked(option, trigger, values, hit)

@@ -27,7 +27,7 @@ def before_jump(values: Array, net_levels: Array, law: JumpLaw) -> Array:
     speeds = jnp.broadcast_to(moving**2 * law.variance / _STEPS, values.shape)
 
     def solved(right: Array, share: float, _: float) -> Array:
-        return tridiagonal.solve(System(*(speeds * rate for rate in rates), right), share)
+        return tridiagonal.solve(System(speeds * rates[0], speeds * rates[1], right), share)
 
     def step(values: Array, _: None) -> tuple[Array, None]:
         return tridiagonal.in_two_stages(solved, values), None
@@ -67,7 +67,7 @@ def _cells(points: Array, nodes: Array) -> Array:
 
 def after_jump(chances: Array, levels: np.ndarray, law: JumpLaw) -> Array:
     """The chances just after. Each lands on two nodes, so the mean is kept and none is negative."""
-    nodes, landed = jnp.asarray(levels[:, 0], chances.dtype), 0.0
+    nodes, landed = jnp.asarray(levels[:, 0], chances.dtype), 0 * chances
     for prob, factor in law.peaks:
         mass, points = jnp.broadcast_arrays(prob * chances, nodes[:, None] * factor)
         points, lanes = jnp.clip(points, nodes[0], nodes[-1]), np.arange(mass.shape[1])

@@ -31,6 +31,7 @@ from jaxtree.pricing.greeks import Greeks, greeks_and_error
 from jaxtree.pricing.implied_vol import ImpliedVol, implied_vol
 from jaxtree.pricing.outcomes import outcomes
 from jaxtree.pricing.price import estimate
+from jaxtree.pricing.time_decay import time_decay
 
 _CROWDED = 1 / 8
 """Trees that take more than this share of the memory run one at a time."""
@@ -67,7 +68,8 @@ class Valuer:
         batch.check_all_read()
         admit(method, option, market)
         size = method.size(option, market)
-        verbs = 1 + (quote is not None) + isinstance(option, Autocallable)
+        decays = self.request.greeks and getattr(market, "clock", None) is not None
+        verbs = 1 + (quote is not None) + isinstance(option, Autocallable) + decays
         start = self._starter(size.memory > _CROWDED * device_memory(), progress, verbs)
 
         began, errors = time.perf_counter(), np.full(len(batch), None, object)
@@ -81,12 +83,15 @@ class Valuer:
             greeks_and_error if self.request.greeks else estimate, option, market, method
         )
         ends = start(outcomes, option, market, method) if isinstance(option, Autocallable) else None
+        decay = start(time_decay, option, market, method) if decays else None
 
         implied = {} if inverted is None else _implied_columns(inverted.result())
         found, error = valued.result()
         columns = {"price": found.price if self.request.greeks else found, "error_estimate": error}
         if self.request.greeks:
             columns |= _greek_columns(found, errors.astype(bool))
+        if decay is not None:
+            columns["theta_day"] = np.where(errors.astype(bool), np.nan, decay.result())
         if ends is not None:
             columns |= {name: v for name, v in vars(ends.result()).items() if name != "price"}
         if self.request.range:
