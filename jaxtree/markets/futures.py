@@ -61,7 +61,7 @@ class FuturesStrip(FuturesLocalVol):
         own = on_host(list(markets))
         tables = ((market.times, *market.tables) for market in own)
         times, levels, vols = map(np.concatenate, zip(*tables, strict=True))
-        LocalVol.__init__(self, own[0].spot, times, levels, vols, rate, clock=clock)
+        LocalVol.__init__(self, own[0].spot, times, levels, vols, rate, Curve(1, 0), clock=clock)
         rows = [len(market.times) for market in own]
         self.futures = as_numbers("futures", np.repeat([m.spot / own[0].spot for m in own], rows))
         self.expiries = as_numbers("expiries", np.repeat(np.asarray(expiries), rows, axis=0))

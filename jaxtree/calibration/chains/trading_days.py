@@ -20,6 +20,8 @@ found a weekend's variance, Monday included, to be 1.1 times that of a weekday."
 _OVERNIGHT = 0.4
 """The share of a trading day's variance that comes before its open."""
 
+_MINUTE = 1 / (365 * 24 * 60)
+
 _KNOTS, _DAYS, _TIMED_DAYS = 256, 2 * 365, 45
 """A clock follows the hours for the last, and the days for two years. Later ones count alike, which
 moves a volatility by about 0.1% of itself."""
@@ -68,6 +70,16 @@ class TradingDays(NamedTuple):
 
     def clock(self, closed_weight: float) -> Clock:
         return Clock(Curve(*self._curve(closed_weight)), self.next_day)
+
+    def clock_within(self, times: np.ndarray, closed_weight: float) -> Clock:
+        """One that agrees with the calendar at these times, and only shares out the time between."""
+        ends, speeds = self._curve(closed_weight)
+        knots = np.union1d(ends[abs(ends[:, None] - times).min(1) > _MINUTE], times)
+        middles = (np.append(0, knots[:-1]) + knots) / 2
+        periods = np.minimum(np.searchsorted(times, middles), len(times) - 1)
+        own, lengths = speeds[np.searchsorted(ends, middles)], np.diff(knots, prepend=0)
+        accrued = np.bincount(periods, own * lengths * (middles < times[-1]))
+        return Clock(Curve(knots, own * (np.diff(times, prepend=0) / accrued)[periods]), self.next_day)
 
     def _curve(self, closed_weight: float) -> tuple[np.ndarray, np.ndarray]:
         """Always of one length, so that all clocks compile alike."""

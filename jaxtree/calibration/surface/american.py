@@ -70,7 +70,7 @@ def fit_american(forwards: Forwards, timing: Timing) -> SmileFit:
     timing = timing.fitted(smile.term, listing)
     targets = _targets(listing, solution.carry, solution.carry, _europeans(listing, smile), None)
     smile = timed(
-        listing, solution.carry, targets, SmileSearch(timing, timing.applied_to(smile.market))
+        listing, solution.carry, targets, SmileSearch(timing, smile.market)
     )
     prices = prices_of(listing, smile.market, american=True)
     first = SmileFit(smile.market, prices, targets._replace(used=smile.used), solution, timing)

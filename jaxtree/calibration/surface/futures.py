@@ -103,7 +103,7 @@ def fit_futures(
         except ValueError as error:
             failures.append(as_warning(f"left out {own.expiry[0]}: {error}"))
             continue
-        markets.append(timing.applied_to(market))
+        markets.append(_per_trading_year(market, timing))
         reports.append(report)
         spans.append(expiries.lives[run[[0, -1]]])
     if not markets:
@@ -150,6 +150,13 @@ def _runs(expiries: _Expiries, root: str) -> list[np.ndarray]:
     same = (abs(np.diff(quoted)) <= _SAME * quoted[1:]) & (abs(np.diff(futures)) < _SAME)
     same &= ~(np.diff(expiries.deviations) < 0) & (VOLATILITY_INDEX.fullmatch(root) is None)
     return np.split(np.arange(len(futures)), np.flatnonzero(~same) + 1)
+
+
+def _per_trading_year(market: LocalVol, timing: Timing) -> LocalVol:
+    """All the futures begin today and share a clock, which so cannot keep to each one's times."""
+    times = np.asarray(market.times)
+    speeds = timing.lengths(times) / np.diff(times, prepend=0)
+    return updated(market, vols=np.asarray(market.vols) / np.sqrt(speeds)[:, None])
 
 
 def _joined(reports: list[SurfaceReport], notes: list[str], day: QuotedDay) -> SurfaceReport:

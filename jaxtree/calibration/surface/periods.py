@@ -1,7 +1,4 @@
-"""The periods between a fit's expiries: their events, and the volatility to expect in each.
-
-A bootstrap's own volatilities are per year of the calendar. A market's are per year of its clock.
-"""
+"""The periods between a fit's expiries: their events, and the volatility to expect in each."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -19,7 +16,7 @@ event is taken for if no period is calm."""
 
 
 class Periods(NamedTuple):
-    """`times` are their ends. `guess` is an earlier fit, in NumPy, on the clock of `timing`."""
+    """`times` are their ends. `guess` is an earlier fit, in NumPy."""
 
     times: np.ndarray
     timing: Timing
@@ -44,9 +41,10 @@ class Periods(NamedTuple):
         shares = self._calm_shares(guess, row) if len(self.event_shares(index)) else None
         rows = zip(guess.levels, guess.vols, strict=True)
         logs = np.array([np.interp(levels, knots, np.log(vols)) for knots, vols in rows])
-        own = logs[row] if shares is None else np.log(shares @ np.exp(2 * logs)) / 2
-        speeds = self.timing.lengths(self.times) / np.diff(self.times, prepend=0)
-        return own + np.log(speeds[index]) / 2
+        if shares is None:
+            return logs[row]
+        speeds = self.timing.lengths(times) / np.diff(times, prepend=0)
+        return np.log((shares * speeds[row] / speeds) @ np.exp(2 * logs)) / 2
 
     def _calm_shares(self, guess: LocalVol, row: int) -> np.ndarray:
         """What each of the guess's variances counts for."""

@@ -112,13 +112,11 @@ class Timing(NamedTuple):
         return np.diff(np.searchsorted(self.times, times + 1e-12, "right"), prepend=0)
 
     def applied_to(self, market: LocalVol) -> LocalVol:
-        """The market on the clock, with the same law at each of its times."""
+        """The market on a clock that leaves it the same law at each of its times."""
         if self.days is None:
             return market
-        times = np.asarray(market.times)
-        speeds = self.lengths(times) / np.diff(times, prepend=0)
-        vols = on_device(np.asarray(market.vols) / np.sqrt(speeds)[:, None])
-        return updated(market, vols=vols, clock=self.clock)
+        clock = self.days.clock_within(np.asarray(market.times), self.closed_weight)
+        return updated(market, clock=clock)
 
     def fitted(self, term: TermStructure, listing: Listing) -> "Timing":
         timing = self._placed(term)._weighted(term)
