@@ -36,7 +36,9 @@ def surface_of(
         paid = read_dividends(arguments.dividends, **shared_hints(arguments))
     events = [read_date("--event", text, hints_of(arguments)) for text in arguments.event or ()]
     terms = {name: getattr(arguments, name) for name in ("spot", "exercise", "calendar", "futures")}
-    return fit_surface(chain, rate=rate, dividends=paid, events=[day for day in events if day], **terms)
+    return fit_surface(
+        chain, rate=rate, dividends=paid, events=[day for day in events if day], **terms
+    )
 
 
 def save(path: Path, fit: SurfaceFit) -> None:

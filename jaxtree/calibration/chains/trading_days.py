@@ -79,7 +79,9 @@ class TradingDays(NamedTuple):
         periods = np.minimum(np.searchsorted(times, middles), len(times) - 1)
         own, lengths = speeds[np.searchsorted(ends, middles)], np.diff(knots, prepend=0)
         accrued = np.bincount(periods, own * lengths * (middles < times[-1]))
-        return Clock(Curve(knots, own * (np.diff(times, prepend=0) / accrued)[periods]), self.next_day)
+        return Clock(
+            Curve(knots, own * (np.diff(times, prepend=0) / accrued)[periods]), self.next_day
+        )
 
     def _curve(self, closed_weight: float) -> tuple[np.ndarray, np.ndarray]:
         """Always of one length, so that all clocks compile alike."""

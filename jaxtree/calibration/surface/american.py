@@ -26,7 +26,14 @@ from jaxtree.calibration.forwards.flat import flat_prices
 from jaxtree.calibration.forwards.pairs import fit_pairs
 from jaxtree.calibration.forwards.payers import with_dates_moved
 from jaxtree.calibration.forwards.regression import CarryFit
-from jaxtree.calibration.surface.bootstrap import Bootstrap, SmileSearch, Targets, bootstrap, timed
+from jaxtree.calibration.surface.bootstrap import (
+    ROUGH,
+    Bootstrap,
+    SmileSearch,
+    Targets,
+    bootstrap,
+    timed,
+)
 from jaxtree.calibration.surface.timing import Timing
 from jaxtree.contracts.exercise import American, European
 from jaxtree.contracts.option import Option
@@ -40,10 +47,14 @@ from jaxtree.methods.finite_difference.grid import Grid
 from jaxtree.pricing.price import price
 
 _TURNS, _SETTLED = 6, 0.15
-"""The turns end once 19 prices in 20 move by less than this share of their half-spreads."""
+"""The turns end once 19 prices in 20 move by less than this share of their half-spreads, or all
+are inside."""
 
 _COARSE = Grid(128, 8)
 """Enough to tell how prices change from one turn to the next."""
+
+_CLOSE = 3e-3
+"""The tolerance of a turn's search. Its targets are no more exact."""
 
 _LEAST_LEVERAGE, _VOL_BUMP = 0.05, 1.03
 """A quote that is nearly exercised has no vega, and its miss must not be divided by 0."""
@@ -66,12 +77,10 @@ def fit_american(forwards: Forwards, timing: Timing) -> SmileFit:
     outside = np.all([listing.side * (listing.strike - level) > 0 for level in levels], axis=0)
     outside |= ~np.isin(listing.maturity, listing.maturity[outside])
     targets = Targets(listing.mid, np.ones(len(outside)), outside)
-    smile = bootstrap(listing, solution.carry, targets, SmileSearch(roughly=True))
+    smile = bootstrap(listing, solution.carry, targets, SmileSearch(tolerance=ROUGH))
     timing = timing.fitted(smile.term, listing)
     targets = _targets(listing, solution.carry, solution.carry, _europeans(listing, smile), None)
-    smile = timed(
-        listing, solution.carry, targets, SmileSearch(timing, smile.market)
-    )
+    smile = timed(listing, solution.carry, targets, SmileSearch(timing, smile.market, _CLOSE))
     prices = prices_of(listing, smile.market, american=True)
     first = SmileFit(smile.market, prices, targets._replace(used=smile.used), solution, timing)
     if _are_close(listing, prices, _expected(listing, targets, smile)):
@@ -81,11 +90,13 @@ def fit_american(forwards: Forwards, timing: Timing) -> SmileFit:
     while len(turns) < _TURNS:
         before, solution = solution.carry, _corrected(forwards, solution, prices)
         targets = _targets(listing, before, solution.carry, _europeans(listing, smile), prices)
-        smile = bootstrap(listing, solution.carry, targets, SmileSearch(timing, smile.market))
+        smile = bootstrap(
+            listing, solution.carry, targets, SmileSearch(timing, smile.market, _CLOSE)
+        )
         prices = offsets + prices_of(listing, smile.market, True, _COARSE)
         used = targets._replace(used=smile.used)
         turns.append(SmileFit(smile.market, prices, used, solution, timing))
-        if _are_close(listing, prices, turns[-2].prices):
+        if _are_close(listing, prices, turns[-2].prices) or _inside(listing, prices) == 1:
             break
     best = max(reversed(turns), key=lambda turn: _inside(listing, turn.prices))
     return first if best is first else best._replace(prices=prices_of(listing, best.market, True))

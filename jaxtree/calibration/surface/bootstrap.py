@@ -49,7 +49,7 @@ _MANY_MISSES, _WIDTHS = 0.1, (100, 10, 1)
 _EVENT_TURNS, _SETTLED = 4, 0.003
 """The most rough fits of events, and the share by which they may move in the last."""
 
-_ROUGH_TOLERANCE = 0.3
+ROUGH = 3.0
 """Where the search ends for a smile that only starts another."""
 
 
@@ -81,13 +81,13 @@ class SmileSearch(NamedTuple):
 
     Attributes:
         guess: an earlier fit, to start from. Events need one, for the volatility around them.
-        roughly: for a smile that only starts another.
+        tolerance: the promised fall in loss at which each expiry's search ends.
         kind: of the slices.
     """
 
     timing: Timing = Timing()
     guess: LocalVol | None = None
-    roughly: bool = False
+    tolerance: float = TOLERANCE
     kind: type[ExpirySlice] = ExpirySlice
 
 
@@ -135,7 +135,7 @@ def bootstrap(listing: Listing, carry: Carry, targets: Targets, search: SmileSea
 
     model, knots, marginals, shapes = np.full(len(used), np.nan), [], [], []
     centres, periods = _centres(listing), Periods.of(np.array(times), search.timing, search.guess)
-    tolerance = np.array(_ROUGH_TOLERANCE if search.roughly else TOLERANCE)
+    tolerance = np.array(search.tolerance)
     variances = [0.0, *(deviations[life].mid ** 2 for life in times)]
     for index, (life, length) in enumerate(zip(times, np.diff(times, prepend=0), strict=True)):
         rows, (earlier, total) = expiries[life], variances[index : index + 2]
@@ -182,7 +182,7 @@ def timed(listing: Listing, carry: Carry, targets: Targets, search: SmileSearch)
     """
     moves = 0.0
     for _ in range(_EVENT_TURNS if search.timing.events else 0):
-        guess = bootstrap(listing, carry, targets, search._replace(roughly=True)).market
+        guess = bootstrap(listing, carry, targets, search._replace(tolerance=ROUGH)).market
         search, earlier = search._replace(guess=guess), moves
         moves = np.linalg.norm([] if guess.events is None else guess.events.moves)
         if abs(moves - earlier) <= _SETTLED * moves:
