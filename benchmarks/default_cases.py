@@ -41,6 +41,10 @@ def payer(vols):
     return jt.BlackScholes(100, vols, 0.05, dividends=jt.Dividends([0.4], [2]))
 
 
+def before_earnings(vols):
+    return jt.BlackScholes(100, vols, 0.05, events=jt.Events([0.1], 0.06, 0.8))
+
+
 def smile(_=None):
     return jt.LocalVol(100, [0.5, 1], [70, 100, 130], [[0.35, 0.25, 0.2], [0.3, 0.25, 0.22]], 0.05)
 

@@ -23,7 +23,7 @@ import equinox as eqx  # noqa: E402
 import jax  # noqa: E402
 import launches  # noqa: E402
 import numpy as np  # noqa: E402
-from default_cases import CASES, put  # noqa: E402
+from default_cases import CASES, before_earnings, put  # noqa: E402
 from jax.experimental import topologies  # noqa: E402
 
 import jaxtree as jt  # noqa: E402
@@ -54,6 +54,7 @@ DAYS = np.arange(1, 253) / 252
 LARGER = {
     "16 times the puts": PUTS._replace(options=16_000),
     "16 times the nodes": PUTS._replace(options=64, method=jt.Grid(2048)),
+    "American before earnings": PUTS._replace(market=before_earnings),
     "daily lookback": CASES["lookback"]._replace(option=put(lambda: jt.RunningMin(DAYS))),
 }
 PRECISIONS = "float64", "float32"

@@ -31,6 +31,7 @@ def ssvi(rng, lives, logs):
     [
         "Maturity,90,110\n1M,21,19\n1Y,23,22",
         "SPX vols\n\nTenor;90%;110%\n1m;21,0;19,0\n12 months;23,0;22,0",
+        "Laufzeit,9.0E+01,110\n1M,21,19\n1Y,23,22",
         ",0.9,1.1\n1M,0.21,0.19\n1Y,0.23,0.22",
         "Strike,1M,1Y\n180,21%,23%\n220,19%,22%",
         "months \\ moneyness,-10%,+10%\n1,21,19\n12,23,22",

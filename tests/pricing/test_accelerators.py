@@ -46,6 +46,7 @@ CASES = {
         jt.BlackScholes(80, 0.1, -0.01, -0.04),
         jt.Grid(256, 8),
     ),
+    "events": (put(None, AMERICAN), default_cases.before_earnings(0.3), jt.Grid(32, 12)),
     "knock-in": (put(None, AMERICAN, barriers=KNOCK_IN), ONE, jt.Grid(32, 12)),
     "note": (NOTE, SMILE, jt.Grid(32, 12)),
     "implied tree": (put(), SMILE, jt.ImpliedTree()),
@@ -67,8 +68,7 @@ CASES = {
     "sampled digital": (jt.Option(jt.DigitalCall(STRIKES), LIVES), ONE, jt.MonteCarlo(2**17)),
     "sampled policy": (put(jt.Min(), BERMUDAN), TWO, jt.MonteCarlo(2**12)),
 }
-IN_CI = ["grid", "implied tree", "asian grid", "continuous extreme", "american pair"]
-IN_CI += ["sampled policy"]
+IN_CI = ["grid", "implied tree", "asian grid", "sampled policy"]
 
 ROUNDING = {"continuous average": 1e-5, "sampled note": 1e-6}
 """The CPU's own slopes in the first's dates move by 4e-6 with the last digit of an input. The
@@ -100,7 +100,7 @@ def test_plain_greeks_are_the_cpus(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", swept(CASES, but=["average under a drift", "continuous average"]))
+@pytest.mark.parametrize("name", swept(CASES, but=["average under a drift", "american pair"]))
 def test_estimates_are_the_cpus(name):
     assert_agree(name, jt.estimate, *CASES[name])
 
@@ -118,9 +118,9 @@ ON_GRIDS = ["American with dividends", "American barrier", "double barrier", "As
 ON_GRIDS += ["European on a smile", "American on a smile", "lookback on dates"]
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 @pytest.mark.heavy
-@pytest.mark.parametrize("kind", swept(ON_GRIDS, but=["American with dividends"]))
+@pytest.mark.parametrize("kind", ON_GRIDS)
 def test_float32_is_as_close_to_float64_as_on_a_cpu(kind):
     with shaped_for(Target(is_cpu=False, memory=2**28)):  # so that no tile is mostly padding
         miss, shares = precision.measure(kind, max(20, precision.COUNTS[kind] // 4), seed=1)

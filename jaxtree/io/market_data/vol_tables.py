@@ -50,7 +50,8 @@ def header_score(names: list[str]) -> int:
         return 3
     has_a_corner = not names[0] or header_words(names[0]) & (_LIFE | _STRIKE | {"delta"})
     are_labels = all(_is_a_level(n) or _tenor(n) or _DELTA.fullmatch(n.lower()) for n in labels)
-    return 2 * bool(has_a_corner and len(labels) > 1 and are_labels)
+    is_named = not (_is_a_level(names[0]) or _tenor(names[0]))
+    return (len(labels) > 1 and are_labels) * (2 if has_a_corner else int(is_named))
 
 
 def with_its_index(source: Any) -> Any:
@@ -144,6 +145,9 @@ def _grid(table: Table, hints: Hints) -> _PointCells | None:
             return _PointCells(across, down, vols, " ".join(others), f"{corner} {title}", {})
         if header_words(first) & _LIFE or _is_a_life(sides[0], hints) or not first.strip():
             return _PointCells(down, across, vols, first, f"{corner} {title}", {})
+    odd = [name for name in table.header[1:] if name and not _is_a_level(name)]
+    if len(odd) == 1 < len(table.header) - 2 and all(map(_tenor, table.column(0)[:3])):
+        raise FileError(f"{table.source} has {odd[0][:40]!r} among its strikes: give a number")
     return None
 
 
@@ -181,7 +185,9 @@ def _is_a_life(cell: Cell, hints: Hints) -> bool:
 
 
 def _is_a_level(cell: Cell) -> bool:
-    return bool(re.fullmatch(r"[$+-]?[\d,]*[.,]?\d+ ?%?|atmf?", str(cell).strip().lower()))
+    return bool(
+        re.fullmatch(r"[$+-]?[\d,]*[.,]?\d+(e[+-]\d+)? ?%?|atmf?", str(cell).strip().lower())
+    )
 
 
 def _bare(cell: Cell) -> Cell:
