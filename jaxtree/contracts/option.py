@@ -8,7 +8,7 @@ from jaxtree.contracts.barriers import Barrier
 from jaxtree.contracts.exercise import European, Exercise
 from jaxtree.contracts.payoffs import FunctionPayoff, Payoff, Threshold
 from jaxtree.contracts.schedule import Schedule
-from jaxtree.contracts.statistics import Statistic
+from jaxtree.contracts.statistics import Average, Statistic
 from jaxtree.contracts.triggers import Trigger
 from jaxtree.contracts.underlyings import Prices
 from jaxtree.core.host import namespace, unless_traced
@@ -92,6 +92,11 @@ class Option(Value):
         """The list of times at which a payoff on the path takes the price, if it has one."""
         path = self.payoff.path
         return [] if path is None or path.dates is None else [path.dates]
+
+    @property
+    def averages_continuously(self) -> bool:
+        path = self.payoff.path
+        return isinstance(path, Average) and path.dates is None
 
     @property
     def first_observation(self) -> Array:

@@ -36,7 +36,8 @@ def time_decay(
     """Theta over the next trading day, in money: the change in price by full revaluation.
 
     The spot stays where it is. What falls due meanwhile, such as a fixing, a dividend or the
-    maturity itself, happens at that spot, and an event passes without a move.
+    maturity itself, happens at that spot, and an event passes without a move. An average needs its
+    fixings.
 
     Args:
         elapsed: years; by default the `next_day` of the market's clock, or else 1 / 365.
@@ -44,8 +45,8 @@ def time_decay(
     market = on_its_future(option, as_market(market))
     years = as_numbers("elapsed", _next_day(market) if elapsed is None else elapsed)
     enforce([Rule("elapsed", on_host(years), on_host(years) >= 0, "give years, 0 or more")])
-    now = price(option, market, method, mesh=mesh)
     later = price(*aged(option, market, years), method, mesh=mesh, progress=progress)
+    now = price(option, market, method, mesh=mesh)
     return later - now if is_traced(later) else on_device(np.asarray(later) - np.asarray(now))
 
 
@@ -53,6 +54,8 @@ def aged(option: Option, market: Market, elapsed: Array) -> tuple[Option, Market
     """Both, so many years later, at the same spots."""
     if market.has_periods:
         raise ValueError("a ScenarioMarket has whole periods: use the theta of greeks")
+    if option.averages_continuously:
+        raise ValueError("a continuous average cannot remember its past: give its fixings")
     if not is_traced((option, market, elapsed)):
         option, market, elapsed = on_host((option, market, elapsed))
 

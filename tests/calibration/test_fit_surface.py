@@ -200,7 +200,7 @@ def test_a_saved_surface_is_the_fit_and_prices_deals(known, command, price_deals
 
 
 @pytest.mark.parametrize(
-    "change", [{"version": 2}, {"vols": [[0.2]]}, {"quotes": {}}, {"rate": 5}, {"date": 1}]
+    "change", [{"version": 3}, {"vols": [[0.2]]}, {"quotes": {}}, {"rate": 5}, {"date": 1}]
 )
 def test_a_damaged_or_newer_file_is_refused(known, tmp_path, change):
     jt.save_surface(path := tmp_path / "surface.json", known)

@@ -74,6 +74,7 @@ def test_a_chosen_future_takes_any_life_and_a_traced_gap_is_nan(strip):
     assert np.isnan(prices).tolist() == [True, False]
 
 
+@pytest.mark.sweep
 def test_only_its_own_futures_quotes_hedge_an_option(strip):
     table = jt.vega_map(jt.Option(jt.Call(69), 60 / 365), strip).groupby("expiry")["vega"].sum()
     vega = jt.greeks(jt.Option(jt.Call(69), 60 / 365), jt.Black(66, 0.25, 0.04)).vega
@@ -96,13 +97,16 @@ def test_with_no_prices_in_the_rows_it_takes_the_flag(command, tmp_path, price_d
 
 def test_a_stock_whose_price_moved_during_the_download_is_no_future():
     def prices(strike, side, life):
+        spot = dict(zip((7, 14, 30, 60), (100, 100.2, 100.8, 101.3), strict=True))[
+            round(365 * life)
+        ]
         return np.exp(-0.04 * life) * black(
-            100 * np.exp(0.04 * life), strike, 0.3 * life**0.5, side
+            spot * np.exp(0.04 * life), strike, 0.3 * life**0.5, side
         )
 
     parts = (
         frame([days], lambda _: np.arange(80, 125, 5.0), prices, lambda p, _: 0.02 + 0 * p, spot)
-        for days, spot in ((30, 100), (90, 100.2), (180, 100.4))
+        for days, spot in ((7, 100), (14, 100.2), (30, 100.8), (60, 101.3))
     )
     found = jt.fit_surface(jt.read_chain(pd.concat(parts).assign(style="european")))
     assert not isinstance(found.market, jt.FuturesStrip)

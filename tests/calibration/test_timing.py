@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxtree as jt
 from tests.made_up_chains import TODAY, before_an_event, black, frame
+from tests.shared import DATA, needs_data
 
 pytestmark = pytest.mark.slow
 
@@ -87,6 +88,21 @@ def test_the_quotes_place_an_event_on_an_expirys_day(after_the_close):
     assert event["time"] == pytest.approx((11 + after_the_close) / 365)
     assert event["move"] == pytest.approx(0.05, abs=1e-3)
     assert "past events" in str(found.report.notes) and "no expiry" in found.report.warnings[0]
+
+
+def test_a_later_event_that_is_not_named_does_not_count_as_calm():
+    quotes = lognormal((46, 137, 228), lambda d: 0.09 * d / 365 + 0.0064 * (1 + (d > 113)))
+    found = fit(quotes, events=[day(22)])
+    assert found.report.events[0]["move"] == pytest.approx(0.08, abs=2e-3)
+    assert f"between {day(46)} and {day(137)}" in str(found.report.notes)
+
+
+@needs_data
+@pytest.mark.sweep
+def test_a_real_chains_wild_wings_do_not_hide_its_event():
+    """Its forward volatilities are 29%, 38% and 28%."""
+    found = jt.fit_surface(jt.read_chain(DATA / "stocks" / "DPZ.json"), events=["2026-10-13"])
+    assert found.report.events[0]["move"] == pytest.approx(0.11, abs=0.03)
 
 
 def test_an_event_before_the_first_expiry():

@@ -31,6 +31,10 @@ def ssvi(rng, lives, logs):
     [
         "Maturity,90,110\n1M,21,19\n1Y,23,22",
         "SPX vols\n\nTenor;90%;110%\n1m;21,0;19,0\n12 months;23,0;22,0",
+        "Vols (%), rate 4.5%\nVol %,180,220\n1M,21,19\n1Y,23,22\n\nChange,180,220\n1M,1,2",
+        ",0.0833333333,1\n180,21,23\n220,19,22",
+        "Maturity (m),strike,vol,iv\n1,180,45,21\n1,220,3,19\n12,180,7,23\n12,220,9,22",
+        "tenor,S/K,call_iv,put_iv\n1M,1.11111111,,21\n1M,.90909091,19,\n1Y,1.11111111,22,24\n1Y,.90909091,22,",
         "Laufzeit,9.0E+01,110\n1M,21,19\n1Y,23,22",
         ",0.9,1.1\n1M,0.21,0.19\n1Y,0.23,0.22",
         "Strike,1M,1Y\n180,21%,23%\n220,19%,22%",
@@ -52,7 +56,8 @@ def test_each_layout_gives_the_same_points(text, tmp_path):
 
 def test_frames_and_dates():
     grid = pd.DataFrame(VOLS, ["1W", "1M", "6M", "1Y"], STRIKES)
-    assert_allclose(jt.read_chain(grid).vol, VOLS.ravel())
+    for own in (grid, grid.set_axis([7, 30, 182, 365]), grid.T.set_axis(STRIKES.astype(int))):
+        assert_allclose(np.sort(jt.read_chain(own).vol), np.sort(VOLS.ravel()))
     long = pd.DataFrame(
         {"date": "2025-03-03", "expiry": "2025-04-02", "strike": STRIKES, "iv": VOLS[1]}
     )
@@ -72,6 +77,22 @@ def test_deltas_are_refused_with_the_reason(text, tmp_path):
     (path := tmp_path / "vols.csv").write_text(text)
     with pytest.raises(ValueError, match=r"by delta.*conventions"):
         jt.read_chain(path)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("Tenor,Forward,90%,100%,110%\n1M,260,22,19,17\n1Y,270,22,19,17", "'Forward' among"),
+        ("symbol,tenor,strike,iv\nAAA,1Y,200,.2\nBBB,1Y,200,.4", "AAA, BBB: choose one"),
+        ("tenor,strike,iv\n1Y,200,.2\n1Y,200,.4", "two volatilities at 200"),
+        ("Tenor,5400,ATM,6300\n1M,22,19,17", "labelled as moneyness"),
+        (",150,200\n30,22,19\n60,21,19", "which labels are the maturities"),
+    ],
+)
+def test_what_could_be_misread_is_refused(text, message, tmp_path):
+    (path := tmp_path / "vols.csv").write_text(text)
+    with pytest.raises(ValueError, match=message):
+        jt.fit_surface(jt.read_chain(path, spot=200))
 
 
 def test_what_a_table_needs():

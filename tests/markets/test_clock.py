@@ -91,6 +91,25 @@ def test_a_deal_asks_for_it(price_deals):
     assert "needs a valuation_date" in undated["status"] and "ISO code" in unknown["status"]
 
 
+@pytest.mark.parametrize(
+    ("today", "expiry", "days"),
+    [(f"{FRIDAY}T09:30", "2025-05-27", 1.9), (FRIDAY, "2025-05-27T16:00", 1.3)],
+)
+def test_a_bare_date_beside_a_time_is_the_close(price_deals, today, expiry, days):
+    (found,) = price_deals([DEAL | {"valuation_date": today, "expiry": expiry, "calendar": "XNYS"}])
+    assert found["price"] == pytest.approx(call(days), rel=1e-3)
+
+
+def test_a_half_day_ends_early():
+    clock = jt.trading_clock("XNYS", "2025-11-28 13:00")
+    assert clock.at(np.array(3 / 24 / 365)) / DAY == pytest.approx(0.1 / 8, rel=0.01)
+
+
+def test_a_continuous_average_has_no_decay():
+    with pytest.raises(ValueError, match="give its fixings"):
+        jt.time_decay(jt.Option(jt.Call(100, jt.Average()), 1), jt.BlackScholes(100, 0.2))
+
+
 def test_a_deal_with_an_event(price_deals):
     (found,) = price_deals([DEAL | {"event_times": 0.01, "event_moves": "8%"}], "--date", FRIDAY)
     assert found["price"] == pytest.approx(black(100, 100, (0.04 * 7 / 365 + 0.0064) ** 0.5, 1))

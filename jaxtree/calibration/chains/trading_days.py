@@ -48,7 +48,12 @@ class TradingDays(NamedTuple):
         session = (_hours(venue.close) - _hours(venue.open)) / 24
         closes = days + (0.0 if time is None else _hours(venue.close) - _hours(time)) / 24
         split = is_open & (days < _TIMED_DAYS) & (time is not None and 0 < session < 0.5)
-        ends, day = np.append(closes[split] - session, closes), np.append(days[split], days)
+        opens = closes[split] - session
+        for ahead in np.flatnonzero(split).tolist():  # a half day has the pace of a whole one
+            closes[ahead] -= (
+                _hours(venue.close) - _hours(venue.close_on(today + ahead * DAY))
+            ) / 24
+        ends, day = np.append(opens, closes), np.append(days[split], days)
         paces = np.ones(len(day))
         if split.any():
             paces[: split.sum()] = _OVERNIGHT / (1 - session)
@@ -72,7 +77,7 @@ class TradingDays(NamedTuple):
         return Clock(Curve(*self._curve(closed_weight)), self.next_day)
 
     def clock_within(self, times: np.ndarray, closed_weight: float) -> Clock:
-        """One that agrees with the calendar at these times, and only shares out the time between."""
+        """One that agrees with the calendar at these times, and shares out the time between."""
         ends, speeds = self._curve(closed_weight)
         knots = np.union1d(ends[abs(ends[:, None] - times).min(1) > _MINUTE], times)
         middles = (np.append(0, knots[:-1]) + knots) / 2

@@ -22,7 +22,7 @@ from jaxtyping import Array, Float
 from jaxtree.calibration.chains.listing import Listing
 from jaxtree.calibration.forwards.carry import Carry
 from jaxtree.calibration.surface.deviations import at_the_money, in_order
-from jaxtree.calibration.surface.jumps import fit_jump, with_law
+from jaxtree.calibration.surface.jumps import fit_jump, near_the_money, with_law
 from jaxtree.calibration.surface.periods import Periods, jumps_of, speeds_of
 from jaxtree.calibration.surface.slices import STILL, aimed, knots_for, slice_of, with_jumps
 from jaxtree.calibration.surface.smile import (
@@ -152,7 +152,8 @@ def bootstrap(listing: Listing, carry: Carry, targets: Targets, search: SmileSea
         if count := len(shares := periods.event_shares(index)):
             smile = with_jumps(smile, shares, np.tile(STILL, (count, 1)))
             move = max(gain - length * np.exp(2 * np.interp(0, knots[-1], start)), 0) / count
-            targeted = aimed(smile, values[rows], used[rows] / halves[rows])
+            near = near_the_money(scaled.strike[rows], total**0.5)
+            targeted = aimed(smile, values[rows], near * used[rows] / halves[rows])
             shapes += [fit_jump(targeted, before, start, move**0.5)] * count
             smile = with_law(smile, shapes[-1])
         fit = functools.partial(_fitted, smile, values[rows], before, tolerance)

@@ -34,6 +34,9 @@ _APART, _WITHOUT_PARITY, _SAME = 3e-3, 1e-2, 5e-4
 """The rows' prices name several futures if they differ by the first share, or by the second where
 no pair can confirm them. Two forwards within the last are one."""
 
+_NO_CARRY = 0.01
+"""A forward that outgrows its row's price by more in a year is that of a stock."""
+
 FitOne = Callable[[Forwards, Timing], tuple[LocalVol, SurfaceReport]]
 
 
@@ -73,7 +76,8 @@ def has_futures(chain: Chain) -> bool:
     spread, gaps = np.ptp(quoted) if len(quoted) else 0, np.log(expiries.implied / expiries.quoted)
     if np.isnan(gaps).all():
         return bool(spread > _WITHOUT_PARITY)
-    return bool(spread > _APART and np.nanquantile(abs(gaps), 0.8) < spread / 4)
+    allowed = np.minimum(spread / 4, np.maximum(spread / 20, _SAME + _NO_CARRY * expiries.lives))
+    return bool(spread > _APART and np.nanquantile(abs(gaps) / allowed, 0.8) < 1)
 
 
 def fit_futures(

@@ -23,12 +23,18 @@ _USUAL, _STDS = np.array([0, 0, 0.5]), np.array([np.inf, 0.7, 0.1])
 """A prior for the quotes that say little of the shape, such as those of a far expiry."""
 
 
+def near_the_money(strikes: np.ndarray, deviation: float) -> np.ndarray:
+    """What each quote counts for. Another period's wings say little of this one's."""
+    scores = abs(np.log(np.maximum(strikes, 1e-9))) / deviation
+    return np.exp(-np.minimum(np.maximum(scores - scores.min(), 0) ** 4, 50) / 2)
+
+
 def fit_jump(smile: ExpirySlice, before: Marginal, logs: Logs | np.ndarray, move: float) -> Shape:
     """From a first guess of the `move`. The events of one period share a law."""
     from scipy.optimize import least_squares
 
     known: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
-    used, noise = np.asarray(smile.weight) > 0, 1.0
+    used, noise = np.asarray(smile.weight) > 0.01 * np.max(smile.weight), 1.0
 
     def linearised(shape: Shape) -> tuple[np.ndarray, np.ndarray]:
         if (key := shape.tobytes()) not in known:

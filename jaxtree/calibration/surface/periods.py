@@ -44,7 +44,8 @@ class Periods(NamedTuple):
         if shares is None:
             return logs[row]
         speeds = self.timing.lengths(times) / np.diff(times, prepend=0)
-        return np.log((shares * speeds[row] / speeds) @ np.exp(2 * logs)) / 2
+        scaled = logs + np.log(speeds[row] / speeds)[:, None] / 2
+        return np.average(scaled, 0, shares) + np.log(shares.sum()) / 2
 
     def _calm_shares(self, guess: LocalVol, row: int) -> np.ndarray:
         """What each of the guess's variances counts for."""
@@ -56,7 +57,12 @@ class Periods(NamedTuple):
         middles = np.cumsum(lengths) - lengths / 2
         gaps = abs(middles - middles[row]) - (lengths + lengths[row]) / 2
         reach = max(lengths[row], _NEARBY)
-        weights = (counts == 0) * np.minimum(lengths, reach) / (1 + (2 * gaps / reach) ** 2) ** 2
+        is_calm = (counts == 0) & ~np.isin(times, self.timing.suspects)
+        weights = (
+            (is_calm if is_calm.any() else counts == 0)
+            * np.minimum(lengths, reach)
+            / (1 + (2 * gaps / reach) ** 2) ** 2
+        )
         return weights / weights.sum()
 
 

@@ -114,7 +114,7 @@ class ExpirySlice(NamedTuple):
 
         def through(probs: Array, jump: Jumps) -> tuple[Array, None]:
             probs = scheme(LINE, probs, jump.lengths * squares, steps).chances
-            return after_jump(probs, LEVELS[:, None], jump.law), None
+            return after_jump(probs, LEVELS[:, None], jump.law, scheme), None
 
         probs = jax.lax.scan(through, before.probs + 0 * squares, self.jumps)[0]
         probs = scheme(LINE, probs, self.length * squares, steps).chances

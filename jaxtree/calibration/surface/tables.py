@@ -12,6 +12,7 @@ import numpy as np
 from jaxtree.calibration.black import black_time_values
 from jaxtree.calibration.chains.chain import Day
 from jaxtree.calibration.chains.listing import Listing
+from jaxtree.calibration.chains.roots import underlying_of
 from jaxtree.calibration.chains.vol_table import VolTable
 from jaxtree.calibration.forwards.carry import Carry
 from jaxtree.calibration.forwards.dividends import Payments, given_dividends
@@ -61,6 +62,8 @@ def priced(
     if not (alive := table.maturity > 0).any():
         raise ValueError(f"no expiry of the table comes after {table.date[0]}: check --date")
     table, dropped = table.rows(alive), table.unread | {"expired": int((~alive).sum())}
+    if len(roots := np.unique(table.root)) > 1 and len(set(map(underlying_of, roots))) > 1:
+        raise ValueError(f"the table has {', '.join(roots[:8])}: choose one (root= or --root)")
     if spot is None and not (table.spot > 0).any():
         raise ValueError("a table of volatilities needs the spot: pass it (spot= or --spot)")
     if not 0 < (spot := float(np.nanmedian(table.spot)) if spot is None else spot) < np.inf:
@@ -83,8 +86,9 @@ def priced(
         raise ValueError(f"spot is {spot:g} and the strikes {strike.min():g} to {strike.max():g}")
     kept, first, point = np.unique(np.column_stack([lives, strike])[near], True, True, axis=0)
     vols = np.bincount(point, table.vol[near]) / np.bincount(point)
+    _refuse_repeats(table.rows(near), point)
     dropped |= {"too far out to have a price": int((~near).sum())}
-    dropped |= {"repeated, and averaged": len(point) - len(kept)}
+    dropped |= {"averaged with another at its strike": len(point) - len(kept)}
     (lives, strike), own, forward = kept.T, table.rows(near).rows(first), forward[near][first]
     points = TablePoints(lives, strike / forward, vols, TOLERANCE)
     deviations = np.maximum(vols + TOLERANCE * np.array([[-1], [1]]), vols / 2) * np.sqrt(lives)
@@ -95,12 +99,25 @@ def priced(
     )
 
 
+def _refuse_repeats(table: VolTable, point: np.ndarray) -> None:
+    """Only a call and a put may give one point two volatilities."""
+    order = np.lexsort((table.is_call, point))
+    same = (np.diff(point[order]) == 0) & (np.diff(table.is_call[order].astype(int)) == 0)
+    for row in order[:-1][same & (abs(np.diff(table.vol[order])) > TOLERANCE)][:1]:
+        place = f"{table.strike[row]:g} for {table.expiry[row]}"
+        raise ValueError(f"the table has two volatilities at {place}: remove one")
+
+
 def _in_prices(table: VolTable, spot: float) -> VolTable:
     """Plain numbers that do not reach the spot are per cent of it, or shares of it."""
     low, high, scale, notes = table.strike.min(), table.strike.max(), 1.0, ()
     if table.basis == "spot":
         scale = spot
-    elif table.basis is None and not low <= spot <= high:
+    elif (
+        table.basis != "forward"
+        and not low <= spot <= high
+        and (table.basis is None or 100 in table.strike)
+    ):
         whole = next((whole for whole in (100, 1) if low <= whole <= high), None)
         scale = spot / (whole or spot)
         notes = (

@@ -4,7 +4,6 @@ Both are read off the term structure at the money, from a first smile that knows
 """
 
 import datetime
-import itertools
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -17,7 +16,6 @@ from jaxtree.calibration.chains.settlement import Series, seconds_of, time_of
 from jaxtree.calibration.chains.trading_days import USUAL_WEIGHT, TradingDays
 from jaxtree.calibration.chains.venues import DAY, venue_in, venue_of
 from jaxtree.calibration.notes import as_warning
-from jaxtree.core.host import on_device
 from jaxtree.core.times_of_day import from_iso, on_the_clock_of
 from jaxtree.core.values import updated
 from jaxtree.markets.clock import Clock
@@ -31,9 +29,12 @@ _LEAST_CHANGE, _EVIDENCE = 0.03, 3.0
 """The share by which forward variances differ in any case; and the log odds that a chain must give
 for trading days, if nothing else says that it has any."""
 
-_JUMP_DAYS, _RISE, _FIRST_RISE = 2.0, 1.25, 1.6
-"""What looks like an event has so many days' variance, and raises its period's by this factor over
-both neighbours'. A first period has one neighbour, and is often dear."""
+_RISE, _OUTER_RISE = 1.25, 1.6
+"""What looks like an event raises its period's variance by this factor over the calm ones by it.
+The first and the last have neighbours on one side only, and so need more."""
+
+_LEAST_MOVE, _LEAST_INDEX_MOVE, _LONGEST, _FARTHEST = 0.025, 0.01, 0.35, 1.0
+"""It is also so large; and its period is no longer, and begins no later, in years."""
 
 
 class NamedEvent(NamedTuple):
@@ -66,7 +67,8 @@ class TermStructure(NamedTuple):
 class Timing(NamedTuple):
     """What a bootstrap must know of time. With no `days`, they all count alike.
 
-    `is_listed` says that the options are known to trade on those days.
+    `is_listed` says that the options are known to trade on those days. `suspects` are the ends of
+    the periods that seem to have an event which was not named.
     """
 
     events: tuple[NamedEvent, ...] = ()
@@ -74,6 +76,7 @@ class Timing(NamedTuple):
     is_listed: bool = False
     closed_weight: float = USUAL_WEIGHT
     notes: tuple[str, ...] = ()
+    suspects: tuple[float, ...] = ()
 
     @classmethod
     def of(
@@ -120,7 +123,8 @@ class Timing(NamedTuple):
 
     def fitted(self, term: TermStructure, listing: Listing) -> "Timing":
         timing = self._placed(term)._weighted(term)
-        return timing._replace(notes=(*timing.notes, *timing._findings(term, listing)))
+        notes = *timing.notes, *timing._findings(term, listing)
+        return timing._replace(notes=notes, suspects=tuple(timing._unnamed(term)))
 
     def _placed(self, term: TermStructure) -> "Timing":
         """An event on an expiry's own day goes to the side of its close that has the variance."""
@@ -156,21 +160,29 @@ class Timing(NamedTuple):
             return self._replace(days=None)
         return self._replace(closed_weight=float(f"{_WEIGHTS[costs.argmin()]:.2g}"))
 
+    def _unnamed(self, term: TermStructure) -> dict[float, float]:
+        """The move that each suspect period seems to hide, by its end."""
+        lengths, found = self.lengths(term.times), {}
+        rates, calm = term.rates(lengths), np.flatnonzero(self.counts(term.times) == 0)
+        least = _LEAST_INDEX_MOVE if self.is_listed else _LEAST_MOVE
+        for place, index in enumerate(calm if len(calm) > 1 else ()):
+            usual = rates[np.append(calm[:place][-1:], calm[place + 1 :][:1])].max()
+            rise = _OUTER_RISE if index in (0, len(rates) - 1) else _RISE
+            move = np.sqrt(max(rates[index] - usual, 0) * lengths[index])
+            is_near = lengths[index] < _LONGEST and term.times[index] - lengths[index] < _FARTHEST
+            if rates[index] > rise * usual and move > least and is_near:
+                found[float(term.times[index])] = float(move)
+        return found
+
     def _findings(self, term: TermStructure, listing: Listing) -> Iterator[str]:
         if self.days is not None:
             yield f"a closed day has {self.closed_weight:g} of an open one's variance (--calendar)"
-        lengths, counts = self.lengths(term.times), self.counts(term.times)
-        if counts.all():
+        if self.counts(term.times).all():
             yield as_warning("no period is without an event, so their sizes are a guess")
-        rates = term.rates(lengths)
-        ends = listing.expiry[np.searchsorted(listing.maturity, term.times)]
-        for index, (start, end) in enumerate(itertools.pairwise(["today", *ends[:-1]])):
-            usual = max(rates[max(index - 1, 0) : index].max(initial=0), rates[index + 1])
-            excess = (rates[index] - usual) * lengths[index]
-            stands_out = rates[index] > usual * (_RISE if index else _FIRST_RISE)
-            if stands_out and excess > usual * _JUMP_DAYS / 365 and not counts[index]:
-                move = f"an event of about {excess**0.5:.1%}"
-                yield f"the quotes show {move} between {start} and {end}: name it (--event)"
+        ends = ["today", *listing.expiry[np.searchsorted(listing.maturity, term.times)]]
+        for time, move in self._unnamed(term).items():
+            start, end = ends[np.searchsorted(term.times, time) :][:2]
+            yield f"the quotes show an event of some {move:.1%} between {start} and {end} (--event)"
 
 
 def _named(chain: Chain, given: Day | float) -> NamedEvent:

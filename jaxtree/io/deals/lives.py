@@ -4,6 +4,7 @@ import contextlib
 import datetime
 import functools
 import warnings
+import zoneinfo
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -33,18 +34,21 @@ def with_lives(deals: Deals, date: When | None) -> Deals:
     expiry, today = (fields.pop(key, absent) for key in DATE_KEYS)
     maturity = fields["maturity"] = fields.get("maturity", absent).copy()
     markets = [fields.get(key, absent) for key in _MARKET_KEYS]
-    clock = _DayCounter(set(deals.notes))
+    calendar, clock = fields.get("calendar", absent), _DayCounter(set(deals.notes))
     if date is not None and any(own not in (None, date) for own in today.forms):
         clock.notes.add(f"valued every row at {date} (--date), and not at its own valuation date")
 
     dated = today.given | (date is not None)
     rows = np.flatnonzero(~errors.astype(bool) & (dated | (expiry.given & ~maturity.given)))
-    examples, choices = cases(rows, [field.codes for field in (expiry, today, *markets)])
+    examples, choices = cases(rows, [field.codes for field in (expiry, today, calendar, *markets)])
     lives, refusals = np.full(len(examples), np.nan), np.full(len(examples), None, object)
     for index, row in enumerate(examples):
         market = tuple(field.form(row) for field in markets)
         try:
-            lives[index] = clock.life(expiry.form(row), date or today.form(row), market)
+            end, start = _at_the_close(
+                calendar.form(row), expiry.form(row), date or today.form(row)
+            )
+            lives[index] = clock.life(end, start, market)
         except ValueError as error:
             refusals[index] = str(error)
     errors[rows], lives = refusals[choices], lives[choices]
@@ -61,6 +65,23 @@ def with_lives(deals: Deals, date: When | None) -> Deals:
     if "calendar" in fields:
         fields["calendar"] = _with_dates(fields["calendar"], today, date, errors)
     return replace(deals, fields=fields, errors=errors, notes=sorted(clock.notes))
+
+
+def _at_the_close(calendar: str | None, *both: When | None) -> list[When | None]:
+    """On a calendar, a bare date beside a time of day is its close, as it is for the clock."""
+    timed = [when for when in both if isinstance(when, datetime.datetime)]
+    if calendar is None or len(timed) != 1:
+        return list(both)
+    from jaxtree.calibration.chains.venues import venue_of
+
+    venue = venue_of(calendar)
+    zone = timed[0].tzinfo and zoneinfo.ZoneInfo(venue.zone)
+    return [
+        when
+        if when is None or has_time(when)
+        else datetime.datetime.combine(when, venue.close_on(when), zone)
+        for when in both
+    ]
 
 
 def _with_dates(calendars: Field, today: Field, date: When | None, errors: np.ndarray) -> Field:

@@ -4,6 +4,8 @@ The move to either peak is an interpolation. The normal noise around it is a dif
 time, so that kinks are as well resolved as in any other. Arrays have shape (nodes, lanes).
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +17,7 @@ from jaxtree.core.solvers import tridiagonal
 from jaxtree.core.solvers.tridiagonal import System
 from jaxtree.markets.events import JumpLaw
 from jaxtree.methods.finite_difference.boundaries import Gaps
-from jaxtree.methods.finite_difference.dupire import Line, stepped
+from jaxtree.methods.finite_difference.dupire import Line, Moved, stepped
 
 _STEPS = 12
 """Of the noise. They miss a call at the money by 1e-4 of its price."""
@@ -65,7 +67,9 @@ def _cells(points: Array, nodes: Array) -> Array:
     return cell
 
 
-def after_jump(chances: Array, levels: np.ndarray, law: JumpLaw) -> Array:
+def after_jump(
+    chances: Array, levels: np.ndarray, law: JumpLaw, scheme: Callable[..., Moved] = stepped
+) -> Array:
     """The chances just after. Each lands on two nodes, so the mean is kept and none is negative."""
     nodes, landed = jnp.asarray(levels[:, 0], chances.dtype), 0 * chances
     for prob, factor in law.peaks:
@@ -76,4 +80,4 @@ def after_jump(chances: Array, levels: np.ndarray, law: JumpLaw) -> Array:
         landed += (
             jnp.zeros_like(mass).at[cell, lanes].add(mass - upper).at[cell + 1, lanes].add(upper)
         )
-    return stepped(Line.of(levels), landed, law.variance + 0 * landed, _STEPS).chances
+    return scheme(Line.of(levels), landed, law.variance + 0 * landed, _STEPS).chances

@@ -67,11 +67,13 @@ class PathGrid(FiniteDifference[OneAsset]):
     @staticmethod
     def is_beyond(option: Option, market: OneAsset) -> Array:
         """Where sampling does better: if drift carries a kink that hardly spreads, and for a put
-        on a maximum or a call on a minimum, whose kink the few states would miss."""
+        on a maximum or a call on a minimum, whose kink the few states would miss. Also
+        for a continuous average with events, which fall between its pieces."""
         path, payoff, maturity = option.statistic, option.payoff.threshold, option.maturity
         assert path is not None and payoff is not None
         beyond = market.carry(maturity) ** 2 > 16 * market.variance(maturity)
         beyond |= _only_drifts(option, market)
+        beyond |= market.has_events and option.averages_continuously
         return beyond if path.floating else beyond | (path.side * payoff.side < 0)
 
     @staticmethod

@@ -69,6 +69,7 @@ class Valuer:
         admit(method, option, market)
         size = method.size(option, market)
         decays = self.request.greeks and getattr(market, "clock", None) is not None
+        decays &= not option.averages_continuously
         verbs = 1 + (quote is not None) + isinstance(option, Autocallable) + decays
         start = self._starter(size.memory > _CROWDED * device_memory(), progress, verbs)
 
