@@ -60,7 +60,8 @@ def fit_jump(smile: ExpirySlice, before: Marginal, logs: Logs | np.ndarray, move
 
 def with_law(smile: ExpirySlice, shape: Shape | Array) -> ExpirySlice:
     assert smile.jumps is not None
-    move, separation, up_prob = (number + 0 * smile.jumps.lengths for number in shape)
+    is_event = np.arange(len(smile.jumps.lengths)) % 2
+    move, separation, up_prob = shape[0] * is_event, shape[1], shape[2] + 0 * is_event
     return smile._replace(jumps=smile.jumps._replace(law=JumpLaw.of(move, separation, up_prob)))  # type: ignore[arg-type]
 
 

@@ -75,6 +75,6 @@ def aimed(smile: ExpirySlice, values: Array | np.ndarray, weights: np.ndarray) -
 
 def with_jumps(smile: ExpirySlice, shares: np.ndarray, shapes: np.ndarray) -> ExpirySlice:
     """Each event comes once its share of the period is over, and has a row like `STILL`."""
-    law = JumpLaw.of(*shapes.T)
-    lengths = smile.length * np.diff(shares, prepend=0, append=1)
-    return smile._replace(length=np.array(lengths[-1]), jumps=Jumps(lengths[:-1], law))
+    lengths, terms = np.zeros(2 * len(shares) + 1), np.tile(STILL, (2 * len(shares) + 1, 1))
+    lengths[::2], terms[1::2] = smile.length * np.diff(shares, prepend=0, append=1), shapes
+    return smile._replace(jumps=Jumps(lengths, JumpLaw.of(*terms.T)))  # type: ignore[arg-type]

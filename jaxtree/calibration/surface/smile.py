@@ -24,7 +24,7 @@ from jaxtree.core.numerics import larger, matmul
 from jaxtree.core.solvers.factors import solve_positive
 from jaxtree.markets.events import JumpLaw
 from jaxtree.methods.finite_difference.dupire import Moved, diffused, stepped
-from jaxtree.methods.finite_difference.events import after_jump
+from jaxtree.methods.finite_difference.events import at_the_peaks
 from jaxtree.methods.finite_difference.implied_tree import LEVELS, LINE, MIDDLE, STEPS
 
 KNOTS = 40
@@ -66,9 +66,12 @@ class Marginal(NamedTuple):
 
 
 class Jumps(NamedTuple):
-    """The events of one period: the years of diffusion before each, and their laws."""
+    """A period in parts: years in which nothing jumps, an event that takes no time, and so on.
 
-    lengths: Float[Array, " events"]
+    All parts are solved alike, so that a derivative traces one solve.
+    """
+
+    lengths: Float[Array, " parts"]
     law: JumpLaw
 
 
@@ -76,7 +79,7 @@ class ExpirySlice(NamedTuple):
     """One expiry's quotes, in units in which the forward and the discount factor are 1.
 
     Attributes:
-        length: years since the expiry before, or since the last of the `jumps`.
+        length: years since the expiry before.
         to_nodes: turns the volatilities at the knots into those at the nodes.
         inherit: turns the logs of the expiry before into those expected here.
         cell: the node below each strike.
@@ -112,12 +115,12 @@ class ExpirySlice(NamedTuple):
         if self.jumps is None:
             return scheme(LINE, before.probs, self.length * squares, steps)
 
-        def through(probs: Array, jump: Jumps) -> tuple[Array, None]:
-            probs = scheme(LINE, probs, jump.lengths * squares, steps).chances
-            return after_jump(probs, LEVELS[:, None], jump.law, scheme), None
+        def through(probs: Array, part: Jumps) -> tuple[Array, None]:
+            landed = at_the_peaks(probs, LEVELS[:, None], part.law)
+            variance = part.lengths * squares + part.law.variance
+            return scheme(LINE, landed, variance, steps).chances, None
 
         probs = jax.lax.scan(through, before.probs + 0 * squares, self.jumps)[0]
-        probs = scheme(LINE, probs, self.length * squares, steps).chances
         return Moved(probs, _time_values(probs) - before.time_values)
 
     def time_values(self, before: Marginal, moved: Moved) -> Float[Array, "quotes trials"]:

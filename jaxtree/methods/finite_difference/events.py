@@ -4,8 +4,6 @@ The move to either peak is an interpolation. The normal noise around it is a dif
 time, so that kinks are as well resolved as in any other. Arrays have shape (nodes, lanes).
 """
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +15,6 @@ from jaxtree.core.solvers import tridiagonal
 from jaxtree.core.solvers.tridiagonal import System
 from jaxtree.markets.events import JumpLaw
 from jaxtree.methods.finite_difference.boundaries import Gaps
-from jaxtree.methods.finite_difference.dupire import Line, Moved, stepped
 
 _STEPS = 12
 """Of the noise. They miss a call at the money by 1e-4 of its price."""
@@ -67,10 +64,8 @@ def _cells(points: Array, nodes: Array) -> Array:
     return cell
 
 
-def after_jump(
-    chances: Array, levels: np.ndarray, law: JumpLaw, scheme: Callable[..., Moved] = stepped
-) -> Array:
-    """The chances just after. Each lands on two nodes, so the mean is kept and none is negative."""
+def at_the_peaks(chances: Array, levels: np.ndarray, law: JumpLaw) -> Array:
+    """The chances before the noise. Each lands on two nodes, which keeps the mean and the signs."""
     nodes, landed = jnp.asarray(levels[:, 0], chances.dtype), 0 * chances
     for prob, factor in law.peaks:
         mass, points = jnp.broadcast_arrays(prob * chances, nodes[:, None] * factor)
@@ -80,4 +75,4 @@ def after_jump(
         landed += (
             jnp.zeros_like(mass).at[cell, lanes].add(mass - upper).at[cell + 1, lanes].add(upper)
         )
-    return scheme(Line.of(levels), landed, law.variance + 0 * landed, _STEPS).chances
+    return landed

@@ -24,7 +24,7 @@ from jaxtree.markets.market import Market
 from jaxtree.methods.finite_difference.conditions import Observation, at_maturity
 from jaxtree.methods.finite_difference.dates import Date
 from jaxtree.methods.finite_difference.dupire import Line, stepped
-from jaxtree.methods.finite_difference.events import after_jump
+from jaxtree.methods.finite_difference.events import at_the_peaks
 from jaxtree.methods.finite_difference.rollback import held_fixed
 from jaxtree.methods.method import Differentiation, Estimate, Feature, Method, Second, Theta
 from jaxtree.methods.tuning import Size, Tuning, count
@@ -111,7 +111,9 @@ def _value(option: Option, market: LocalVol, stride: int) -> Array:
         chances += 0 * law.up  # so that both branches have the lanes of the events
 
         def jumped(chances: Chances) -> Chances:
-            return jnp.where(now.any(-1), after_jump(chances, levels, law), chances)
+            landed = at_the_peaks(chances, levels, law)
+            noisy = stepped(Line.of(levels), landed, law.variance + 0 * landed, STEPS // stride)
+            return jnp.where(now.any(-1), noisy.chances, chances)
 
         return if_any(now, jumped, lambda chances: chances, chances)
 
