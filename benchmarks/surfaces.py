@@ -17,7 +17,7 @@ from harness import describe_machine, race, seconds
 
 import jaxtree as jt
 from tests.convex_share import convex_share
-from tests.made_up_chains import before_an_event, index_fund
+from tests.made_up_chains import before_an_event
 from tests.made_up_stocks import Stock, with_a_split, with_stale_quotes
 
 VENDORS = ("cboe_old", "cboe_dat", "cboe_new", "optionmetrics", "optionsdx")
@@ -120,7 +120,6 @@ def indices():
         quality(vendor, read(vendor))
     for jump in (0.1, 0.2):
         quality(f"event of ±{jump:.0%}", jt.read_chain(before_an_event(jump)), held_out=False)
-    quality("made-up fund", jt.read_chain(index_fund()), held_out=False)
 
 
 def left_out():
@@ -146,11 +145,10 @@ def left_out():
 
 def stocks():
     """Real American chains with no flag, beside the most that any model could get inside."""
-    print("chain  quotes  convex  inside  rate  borrow  dividends  a year  warm, s  warnings")
+    print("chain  quotes  convex  inside  rate  borrow  dividends  a year  warnings")
     for path in sorted((DATA / "stocks").glob("*.json")):
         chain = jt.read_chain(path)
-        jt.fit_surface(chain)
-        warm, fit = seconds(lambda chain=chain: jt.fit_surface(chain))
+        fit = jt.fit_surface(chain)
         listing, market, last = fit.report.listing, fit.market, fit.report.listing.maturity[-1]
         convex, rate = convex_share(listing, chain.spot[0]), -np.log(fit.discount(last)) / last
         borrow = np.diff(market.div_yield.times, prepend=0) @ market.div_yield.values / last
@@ -162,7 +160,7 @@ def stocks():
             )
         print(
             f"{path.stem:6}{len(listing.bid):7}{convex:8.1%}{fit.report.inside:8.1%}{rate:6.1%}"
-            f"{borrow:8.1%}{paid:11.2f}{often:8.0f}{warm:9.1f}{len(fit.report.warnings):10}",
+            f"{borrow:8.1%}{paid:11.2f}{often:8.0f}{len(fit.report.warnings):10}",
             flush=True,
         )
 
