@@ -3,8 +3,9 @@
 It is a primitive, because a gradient of a scan opens a `custom_jvp` and takes it apart.
 """
 
+import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
 from jax.extend import core
@@ -15,7 +16,8 @@ Tree = TypeVar("Tree")
 Flat = Callable[..., list[Array]]
 
 
-class Sealed(NamedTuple):
+@dataclasses.dataclass(frozen=True)  # JAX keeps a weak reference, which a tuple cannot have
+class Sealed:
     """`quick` and `plain` give the same arrays, of these `types`, and close over no tracer.
 
     A transformation goes through `plain`, unless it has its own rule here, in JAX's form.

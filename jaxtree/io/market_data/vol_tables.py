@@ -169,7 +169,8 @@ def _grid(table: Table, hints: Hints) -> _PointCells | None:
         if len(filled) < 2 or not body or is_a_level(corner) or tenor(corner):
             continue
         odd = [label for label in filled if not is_a_label(label)]
-        if 0 < 2 * len(odd) < len(filled):
+        is_a_row = any(not is_blank(line[-1]) and len(line) > len(filled) for line in lines[:index])
+        if 0 < 2 * len(odd) < len(filled) and not is_a_row:  # of a table whose header is above
             raise FileError(
                 f"{table.source} has {str(odd[0])[:40]!r} among the labels of its volatilities: "
                 "give a strike or a maturity, or remove that column"
