@@ -12,7 +12,8 @@ import numpy as np
 import pytest
 
 import jaxtree as jt
-from jaxtree.core.compilation import keys
+from jaxtree.core import devices
+from jaxtree.core.compilation import keys, programs
 from jaxtree.core.compilation.programs import program
 from jaxtree.core.compilation.store import Store
 
@@ -259,3 +260,12 @@ print(jt.price(jt.Option(jt.Call(100, jt.Max()), 1), market, jt.Lattice(8)))
     with ThreadPoolExecutor(2) as pool:
         first, second = pool.map(run, range(2))
     assert "compiling" in first + second and run(0) == first[-1:] == second[-1:]
+
+
+def test_a_plain_call_runs_on_the_default_device_also_from_the_disk():
+    for device in (jax.devices()[2], jax.devices()[2], "cpu", "cpu"):
+        programs._program_for.cache_clear()
+        with jax.default_device(device):
+            found = jt.price(jt.Option(jt.Call(100), 1), jt.BlackScholes(100, 0.2, 0.05))
+            assert found.devices() == {devices.default_device()}
+        assert found == pytest.approx(10.450584)

@@ -13,7 +13,6 @@ from numpy.testing import assert_allclose
 import jaxtree as jt
 from benchmarks import default_cases, launches, precision
 from jaxtree.core import devices
-from jaxtree.core.compilation import programs
 from jaxtree.core.devices import Target, shaped_for
 from jaxtree.pricing import plain
 from jaxtree.pricing.defaults import DEFAULTS
@@ -217,15 +216,6 @@ def test_plain_tiles_come_in_few_widths_and_fit_the_memory(tiles):
     assert widths == [[1024], [1024], [1024], [4096], [4096], [262_144]]
     (width,) = set(crowded := tiles(PUTS, 100_000, memory=10**9))
     assert len(crowded) == 7 and width * jt.Grid().size(*PUTS.batch(1)).memory <= 10**9 / 4
-
-
-def test_a_plain_call_runs_on_the_default_device_also_from_the_disk():
-    for device in (jax.devices()[2], jax.devices()[2], "cpu"):
-        programs._program_for.cache_clear()
-        with jax.default_device(device):
-            found = jt.price(jt.Option(jt.Call(100), 1), jt.BlackScholes(100, 0.2, 0.05))
-            assert found.devices() == {devices.default_device()}
-        assert found == pytest.approx(10.450584)
 
 
 COMPILED = """

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from jax._src import compilation_cache
+from jax._src import compilation_cache, compiler
 from jaxlib import xla_client
 
 from jaxtree.core.compilation.store import Store
@@ -64,9 +64,13 @@ def load(key: str, names: Sequence[DeviceName]) -> object:
     entry = compilation_cache.decompress_executable(entry)
     code, _ = compilation_cache.extract_executable_and_time(entry)
     devices = devices_with(names)
+    # JAX's key ignores which devices they are, so the entry may have been made for others.
+    options = compiler.get_compile_options(1, len(devices), np.array([devices]))
     with ThreadPoolExecutor(1) as beside:
         linked = beside.submit(_link_lapack) if b"lapack_" in code else None
-        loaded = devices[0].client.deserialize_executable(code, xla_client.DeviceList(devices))
+        loaded = devices[0].client.deserialize_executable(
+            code, xla_client.DeviceList(devices), options
+        )
         if linked is not None:
             linked.result()
     return loaded
