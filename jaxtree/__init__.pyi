@@ -43,6 +43,7 @@ from .io.market_data.rate_files import read_rates
 from .io.market_data.saved_surfaces import load_surface, save_surface
 from .io.market_data.saved_trees import load_tree, save_tree
 from .markets.black_scholes import Black, BlackScholes
+from .markets.characteristic import Characteristic
 from .markets.clock import Clock
 from .markets.correlated import Correlated
 from .markets.curves import Curve
@@ -57,6 +58,9 @@ from .markets.diffusion import Diffusion
 from .markets.dividends import Dividends
 from .markets.events import Events
 from .markets.futures import FuturesStrip
+from .markets.heston import Heston
+from .markets.jump_diffusion import JumpDiffusion
+from .markets.jumps import KouJumps, MertonJumps
 from .markets.local_vol import LocalVol
 from .markets.market import Market
 from .markets.moments import Moments
@@ -66,6 +70,7 @@ from .markets.subtree import Subtree
 from .markets.subtree_tables import SubtreeGrid, SubtreePool
 from .methods.analytic.closed_form import ClosedForm
 from .methods.analytic.exercise_boundary import ExerciseBoundary
+from .methods.analytic.fourier import Fourier
 from .methods.binomial.method import Binomial
 from .methods.finite_difference.asian_grid import AsianGrid
 from .methods.finite_difference.grid import Grid
@@ -105,6 +110,7 @@ __all__ = [
     "Call",
     "Chain",
     "ChainFit",
+    "Characteristic",
     "Clock",
     "ClosedForm",
     "Conditional",
@@ -123,20 +129,25 @@ __all__ = [
     "ExerciseBoundary",
     "Feature",
     "FitWarning",
+    "Fourier",
     "FullTree",
     "FuturesStrip",
     "GaussianCopula",
     "Greeks",
     "Grid",
+    "Heston",
     "HistoricalCopula",
     "History",
     "ImpliedTree",
     "ImpliedVol",
+    "JumpDiffusion",
+    "KouJumps",
     "Lattice",
     "LocalVol",
     "Market",
     "Max",
     "MeanReversion",
+    "MertonJumps",
     "Method",
     "Min",
     "MixtureDensity",

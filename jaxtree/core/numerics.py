@@ -82,7 +82,7 @@ def computed_once(x: Array) -> Array:
 
     The divisor is always 1, which XLA does not see and LLVM does, so the division costs nothing.
     """
-    return x / jnp.where(x < x, x, 1)
+    return x / jnp.where(x.real < x.real, x, 1)
 
 
 computed_once.defjvps(lambda dx, *_: dx)
@@ -129,6 +129,24 @@ def leeway(level: Array) -> Array:
 def capped_exp(exponent: Array) -> Array:
     """`exp` for far nodes, which carry no weight but whose products must not overflow."""
     return jnp.exp(smaller(0.4 * math.log(jnp.finfo(exponent.dtype).max), exponent))
+
+
+def polynomial(terms: list, x: Array) -> Array:
+    """By Estrin's scheme, which takes the terms in pairs. Each of Horner's steps would wait."""
+    while len(terms) > 1:
+        pairs = zip(terms[::2], terms[1::2], strict=False)
+        terms, x = [low + high * x for low, high in pairs] + terms[len(terms) // 2 * 2 :], x * x
+    return terms[0]
+
+
+def mean_decay(x: Array) -> Array:
+    """(1 - exp(-x)) / x, for a real or complex x, with its derivatives at 0."""
+    xp = namespace(x)
+    is_small = x.real**2 + x.imag**2 < float(xp.finfo(x.dtype).eps) ** (1 / 4)
+    large, series = xp.where(is_small, 1, x), 1
+    for order in range(8, 1, -1):
+        series = 1 - xp.where(is_small, x, 0) * series * (1 / order)
+    return xp.where(is_small, series, (1 - xp.exp(-large)) / large)
 
 
 def normal_cdf(x: Array) -> Array:

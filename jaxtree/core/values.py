@@ -7,7 +7,7 @@ import inspect
 import reprlib
 import typing
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -21,6 +21,9 @@ from jaxtree.core.rules import Rule, enforce, is_key, is_traced, on_host
 from jaxtree.core.types import Numbers
 
 _ARRAYS = (np.ndarray, jax.Array)
+
+Bounds: TypeAlias = dict[str, tuple[float, float]]
+"""The least and the most of each field."""
 
 
 def as_numbers(name: str, value: object, rank: int = 0) -> Array:
@@ -81,6 +84,9 @@ class Value(eqx.Module):
 
     # Equinox's own makes a module of each bound method, which doubles the time of a short call.
     __getattribute__ = object.__getattribute__
+
+    fit_bounds: ClassVar[Bounds] = {}
+    """The fields that `calibrate` fits by default, and the range in which it looks for each."""
 
     def __init_subclass__(cls, **settings: object) -> None:
         """A field that is annotated `float` takes a number, or a batch of them."""

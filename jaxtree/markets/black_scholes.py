@@ -1,14 +1,14 @@
 """One lognormal asset."""
 
 from collections.abc import Iterator
-from typing import Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 from jaxtyping import Array, Float
 
 from jaxtree.core.rules import Rule, warn_of_unit
 from jaxtree.core.types import Numbers
-from jaxtree.core.values import as_numbers, updated
+from jaxtree.core.values import Bounds, as_numbers, updated
 from jaxtree.markets.clock import Clock, as_clock
 from jaxtree.markets.curves import Curve, Term, as_term, integral, raised
 from jaxtree.markets.dividends import Dividends, as_dividends
@@ -33,6 +33,7 @@ class BlackScholes(OneAsset):
         clock: a `Clock` by which variance accrues; None for the calendar's.
     """
 
+    fit_bounds: ClassVar[Bounds] = {"vol": (1e-4, 10)}
     spot: Float[Array, "*batch"]
     vol: Float[Array, "*batch"] | Curve
     rate: Float[Array, "*batch"] | Curve

@@ -21,8 +21,8 @@ class Correlated(Diffusing):
     Payments are discounted at the first market's rate. The others' rates set their own forwards.
 
     Args:
-        markets: each a `LocalVol` or its fit, a `BlackScholes`, a `Black` or a `Diffusion`.
-            Batches broadcast.
+        markets: each a market of one asset, or its fit. Batches broadcast. Jumps are independent,
+            and so is whatever moves a variance besides its own price.
         corr: shape (..., assets, assets), or one number for every pair; or a `History` with a
             column for each asset, whose weekly returns give it.
     """
@@ -37,7 +37,7 @@ class Correlated(Diffusing):
         for market in self.markets:
             if not isinstance(market, OneAsset):
                 raise TypeError(
-                    f"markets has a {type(market).__name__}: give LocalVol, BlackScholes or Black"
+                    f"markets has a {type(market).__name__}: give markets of one asset each"
                 )
         given = corr.correlation() if hasattr(corr, "correlation") else corr
         self.corr = as_correlation(as_numbers("corr", given), len(self.markets))
@@ -53,6 +53,14 @@ class Correlated(Diffusing):
     @property
     def has_events(self) -> bool:
         return any(market.has_events for market in self.markets)
+
+    @property
+    def has_paths(self) -> bool:  # type: ignore[override]
+        return all(market.has_paths for market in self.markets)
+
+    @property
+    def has_random_variance(self) -> bool:
+        return any(market.has_random_variance for market in self.markets)
 
     @property
     def legs(self) -> list[OneAsset]:

@@ -1,9 +1,6 @@
 """The base of a user's own diffusion."""
 
 import abc
-import dataclasses
-import functools
-import inspect
 from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
@@ -17,8 +14,9 @@ from jaxtree.core.numerics import larger, smaller
 from jaxtree.core.rules import Rule, on_host
 from jaxtree.core.types import Numbers
 from jaxtree.core.values import as_numbers, updated
-from jaxtree.markets.curves import Curve, as_term
-from jaxtree.markets.dividends import Dividends, as_dividends
+from jaxtree.markets.curves import Curve
+from jaxtree.markets.dividends import Dividends
+from jaxtree.markets.own_market import OwnMarket
 from jaxtree.markets.smile import SmileMarket
 
 _LOWEST_PRICE, _HIGHEST_VOL = 1e-6, 100.0
@@ -29,19 +27,11 @@ _OFFSET = (5**0.5 - 1) / 2
 """Keeps the ends of spans off a contract's dates: two dates that are merged share a derivative."""
 
 
-def _number(name: str, **settings: Any) -> Any:
-    return eqx.field(converter=functools.partial(as_numbers, name), **settings)
-
-
-def _term(name: str) -> Any:
-    return eqx.field(converter=functools.partial(as_term, name), default=0.0, kw_only=True)
-
-
 def _as_breaks(breaks: Numbers | None) -> Array | None:
     return None if breaks is None else as_numbers("breaks", breaks, 1)
 
 
-class Diffusion(SmileMarket):
+class Diffusion(OwnMarket, SmileMarket):
     """One asset with dS = (rate - div_yield) S dt + vol_at(t, S) S dW. A price of 0 stays there.
 
     A subclass declares its parameters as fields, and gives `vol_at`. They follow `spot` in the
@@ -59,10 +49,6 @@ class Diffusion(SmileMarket):
     """
 
     spans: ClassVar[int] = 16
-    spot: Float[Array, "*batch"] = _number("spot")
-    rate: Float[Array, "*batch"] | Curve = _term("rate")
-    div_yield: Float[Array, "*batch"] | Curve = _term("div_yield")
-    dividends: Dividends | None = eqx.field(converter=as_dividends, default=None, kw_only=True)
     breaks: Float[Array, "*batch dates"] | None = eqx.field(
         converter=_as_breaks, default=None, kw_only=True
     )
@@ -73,27 +59,12 @@ class Diffusion(SmileMarket):
     _vol_shift: Float[Array, "*batch"] | None = eqx.field(default=None, init=False)
     _elapsed: Float[Array, "*batch"] | None = eqx.field(default=None, init=False)
 
-    def __init_subclass__(cls, **settings: Any) -> None:
-        """Lets an array field take a list, and refuses a name that the market needs."""
-        super().__init_subclass__(**settings)
-        fields = inspect.get_annotations(cls, eval_str=True)
-        for name, kind in fields.items():
-            taken = getattr(Diffusion, name, None)
-            if callable(taken) or isinstance(taken, property):
-                raise TypeError(f"{cls.__name__}.{name} would hide a market's own: rename it")
-            default = vars(cls).get(name, dataclasses.MISSING)
-            if isinstance(default, dataclasses.Field):
-                continue
-            if kind is Array or hasattr(kind, "dim_str"):
-                setattr(cls, name, _number(name, default=default))
-        cls.__annotations__ = fields
-
     @abc.abstractmethod
     def vol_at(self, time: Array, price: Array) -> Array:
         """The volatility of returns. The arguments and the `float` fields broadcast."""
 
     def rules(self) -> Iterator[Rule]:
-        yield Rule("spot", self.spot, self.spot > 0, "give a positive price")
+        yield from super().rules()
         market = jax.tree.map(jnp.asarray, self)
         vol = jnp.asarray(market.vol_at(0 * market.spot, market.spot))
         remedy = "vol_at must give a finite fraction of 0 or more"

@@ -15,10 +15,17 @@ class Market(Value):
     """Whether prices move once a period, and not continuously."""
     has_smile: ClassVar[bool] = False
     """Whether a volatility depends on the price."""
+    has_paths: ClassVar[bool] = True
+    """Whether more is known than the law of the price at each time."""
 
     @property
     def has_events(self) -> bool:
         """Whether a price jumps at known times."""
+        return False
+
+    @property
+    def has_random_variance(self) -> bool:
+        """Whether more than the price moves a variance, or a price jumps at random times."""
         return False
 
     @property

@@ -17,6 +17,8 @@ from jaxtree.markets.curves import Curve, Term, integral
 from jaxtree.markets.diffusing import Diffusing
 from jaxtree.markets.dividends import Dividends
 from jaxtree.markets.events import Events
+from jaxtree.markets.jumps import Jumps
+from jaxtree.markets.square_root import SquareRoot
 
 
 class PriceMap(NamedTuple):
@@ -85,6 +87,20 @@ class OneAsset(Diffusing):
         return self.event_jumps is not None
 
     @property
+    def random_jumps(self) -> Jumps | None:
+        """They multiply the net level too."""
+        return None
+
+    @property
+    def variance_process(self) -> SquareRoot | None:
+        """If there is one, `local_variance` is multiplied by it, over its mean."""
+        return None
+
+    @property
+    def has_random_variance(self) -> bool:
+        return self.random_jumps is not None or self.variance_process is not None
+
+    @property
     def lognormal(self) -> bool:
         """Whether the price at maturity is lognormal."""
         return False
@@ -93,9 +109,10 @@ class OneAsset(Diffusing):
     def variance(self, time: Array) -> Array:
         """Of the log price up to `time`; a typical one, if the volatility depends on the price."""
 
-    def event_variance(self, time: Array) -> Array | float:
+    def jump_variance(self, time: Array) -> Array | float:
         """The part of `variance` that does not diffuse."""
-        return 0.0 if self.event_jumps is None else self.event_jumps.variance(time)
+        both = self.event_jumps, self.random_jumps
+        return sum(jumps.variance(time) for jumps in both if jumps is not None)
 
     def variances(self, time: Array) -> Float[Array, "*batch 1"]:
         return self.variance(time)[..., None]

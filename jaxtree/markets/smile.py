@@ -30,12 +30,12 @@ class SmileMarket(OneAsset):
         return self.spot
 
     def variance(self, time: Array) -> Array:
-        return self.variance_at(self.typical_level, 0 * time, time) + self.event_variance(time)
+        return self.variance_at(self.typical_level, 0 * time, time) + self.jump_variance(time)
 
     def reach(self, time: Array, deviations: float) -> Array:
         def stride(_: int, logs: Array) -> Array:
             diffused = self.variance_at(net * jnp.exp(logs), 0 * time, time)
-            deviation = root(diffused + self.event_variance(time))
+            deviation = root(diffused + self.jump_variance(time))
             return logs + sides * deviation * (deviations + deviation / 2) / _STRIDES
 
         net = self.typical_level + 0 * self.variance(time)

@@ -34,6 +34,8 @@ class Feature(enum.Enum):
     SCHEDULE_WITH_EXERCISE = "a schedule together with early exercise"
     PATH_PAYOFF = "a payoff on the path"
     EVENTS = "a market with events"
+    RANDOM_VARIANCE = "stochastic volatility, or jumps at random times"
+    NO_PATHS = "a market that has only a characteristic function"
 
 
 def features_of(option: Option, market: Market) -> Iterator[Feature]:
@@ -51,6 +53,10 @@ def features_of(option: Option, market: Market) -> Iterator[Feature]:
         yield Feature.PATH_PAYOFF
     if market.has_events:
         yield Feature.EVENTS
+    if market.has_random_variance:
+        yield Feature.RANDOM_VARIANCE
+    if not market.has_paths:
+        yield Feature.NO_PATHS
 
 
 class Estimate(NamedTuple):

@@ -10,6 +10,7 @@ from jaxtree.markets.multi_black_scholes import MultiBlackScholes
 from jaxtree.markets.one_asset import OneAsset
 from jaxtree.methods.analytic.closed_form import ClosedForm
 from jaxtree.methods.analytic.exercise_boundary import ExerciseBoundary
+from jaxtree.methods.analytic.fourier import Fourier
 from jaxtree.methods.binomial.method import Binomial
 from jaxtree.methods.finite_difference.asian_grid import AsianGrid
 from jaxtree.methods.finite_difference.grid import Grid
@@ -59,6 +60,11 @@ DEFAULTS = (
         "`BlackScholes`: a plain American call or put",
         lambda o, m: _on_one_price(o, m) and not ExerciseBoundary.obstacle(o, m),
         lambda o, m: ExerciseBoundary(fallback=Grid(512, 256)),
+    ),
+    Default(
+        "`Heston`, `JumpDiffusion`, `Characteristic`: a European call, put or digital",
+        lambda o, m: not (m.has_paths and Fourier.obstacle(o, m)),
+        lambda o, m: Fourier(),
     ),
     Default(
         "`LocalVol`: a European without barriers",

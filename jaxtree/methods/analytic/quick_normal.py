@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array
 from numpy.polynomial import chebyshev
 
-from jaxtree.core.numerics import computed_once, normal_pdf, smaller
+from jaxtree.core.numerics import computed_once, normal_pdf, polynomial, smaller
 
 _MOST_SQUARE, _SQUARINGS = 100.0, 6
 """The density is taken as flat beyond ten deviations, and as the 64th power of a polynomial."""
@@ -48,15 +48,8 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
 
 
 def _polynomial(function: Callable, degree: int, t: Array) -> Array:
-    """That which agrees with `function` at Chebyshev's points, for `t` from -1 to 1.
-
-    Estrin's scheme takes the terms in pairs, where each of Horner's steps waits for the last.
-    """
-    terms: list = _coefficients(function, degree)
-    while len(terms) > 1:
-        pairs = zip(terms[::2], terms[1::2], strict=False)
-        terms, t = [low + high * t for low, high in pairs] + terms[len(terms) // 2 * 2 :], t * t
-    return terms[0]
+    """That which agrees with `function` at Chebyshev's points, for `t` from -1 to 1."""
+    return polynomial(_coefficients(function, degree), t)
 
 
 @functools.cache

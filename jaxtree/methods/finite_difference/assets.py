@@ -30,7 +30,7 @@ from jaxtree.methods.finite_difference.rollback import Rollback
 from jaxtree.methods.method import Feature
 from jaxtree.methods.stencil import across_boundaries, at_middle, is_exercised
 
-ON_ASSETS = frozenset(Feature) - {Feature.PATH_PAYOFF}
+ON_ASSETS = frozenset(Feature) - {Feature.PATH_PAYOFF, Feature.RANDOM_VARIANCE, Feature.NO_PATHS}
 
 _CUTS = (0.25, 1.0, 4.0, 16.0)
 """With a strong drift, intervals also end at these multiples of the `drift_time`."""

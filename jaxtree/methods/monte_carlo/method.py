@@ -72,7 +72,7 @@ class MonteCarlo(Method[Diffusing | ScenarioMarket]):
     """
 
     name: ClassVar[str] = "monte-carlo"
-    features = frozenset(Feature) - {Feature.SCHEDULE_WITH_EXERCISE}
+    features = frozenset(Feature) - {Feature.SCHEDULE_WITH_EXERCISE, Feature.NO_PATHS}
     paths: int | None = eqx.field(static=True)
     steps: int | None = eqx.field(static=True)
     key: UInt32[Array, " words"] | None

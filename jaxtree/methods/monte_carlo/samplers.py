@@ -181,7 +181,7 @@ def _jumps(legs: list[OneAsset], times: ByStage, slack: Array) -> tuple[JumpLaw,
         law = JumpLaw.of(0 * ends, 0 * ends, 0.5 + 0 * ends)
         if (events := leg.event_jumps) is not None:
             law = events.law(events.within(starts, ends))
-        columns.append([*law, leg.event_variance(times[:, None]) + 0 * ends])
+        columns.append([*law, leg.jump_variance(times[:, None]) + 0 * ends])
     *law, variances = map(jnp.hstack, zip(*columns, strict=True))
     return JumpLaw(*law), variances
 
