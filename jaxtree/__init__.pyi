@@ -74,6 +74,7 @@ from .methods.analytic.fourier import Fourier
 from .methods.binomial.method import Binomial
 from .methods.finite_difference.asian_grid import AsianGrid
 from .methods.finite_difference.grid import Grid
+from .methods.finite_difference.heston_grid import HestonGrid
 from .methods.finite_difference.implied_tree import ImpliedTree
 from .methods.finite_difference.pair_grid import PairGrid
 from .methods.finite_difference.path_grid import PathGrid
@@ -136,6 +137,7 @@ __all__ = [
     "Greeks",
     "Grid",
     "Heston",
+    "HestonGrid",
     "HistoricalCopula",
     "History",
     "ImpliedTree",

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxtree.core.batches import map_numbers
 from jaxtree.core.host import namespace, unless_traced
-from jaxtree.core.numerics import larger, root
+from jaxtree.core.numerics import divide, larger, root
 from jaxtree.core.rules import Rule
 from jaxtree.core.values import Value, batch_shape, rebuilt
 from jaxtree.markets.curves import Curve, Term, integral
@@ -130,7 +130,16 @@ class OneAsset(Diffusing):
     def reach(self, time: Array, deviations: float) -> Array:
         """How far the log price gets, up or down, by so many standard deviations."""
         variance = self.variance(time)
-        return deviations * root(variance) + variance / 2
+        return self._with_tails(deviations * root(variance), time, deviations) + variance / 2
+
+    def _with_tails(self, reach: Array, time: Array, deviations: float) -> Array:
+        """A random variance may be high for long, and jumps have tails of their own."""
+        if (process := self.variance_process) is not None:
+            lasting = root(divide(process.memory(time), time))
+            reach *= 1 + deviations / 3 * lasting * process.spread(time)
+        if (jumps := self.random_jumps) is not None:
+            reach += jumps.reach(time, deviations)
+        return reach
 
     @abc.abstractmethod
     def with_vol_raised(self, by: Array) -> Self: ...

@@ -14,6 +14,7 @@ from jaxtree.methods.analytic.fourier import Fourier
 from jaxtree.methods.binomial.method import Binomial
 from jaxtree.methods.finite_difference.asian_grid import AsianGrid
 from jaxtree.methods.finite_difference.grid import Grid
+from jaxtree.methods.finite_difference.heston_grid import HestonGrid
 from jaxtree.methods.finite_difference.implied_tree import ImpliedTree
 from jaxtree.methods.finite_difference.pair_grid import PairGrid
 from jaxtree.methods.finite_difference.path_grid import PathGrid
@@ -34,7 +35,7 @@ class Default(NamedTuple):
 
 
 def _on_one_asset(option: Option, market: Market) -> bool:
-    return isinstance(market, OneAsset) and not option.is_structured
+    return isinstance(market, OneAsset) and not (option.is_structured or market.has_random_variance)
 
 
 def _on_one_price(option: Option, market: Market) -> bool:
@@ -65,6 +66,11 @@ DEFAULTS = (
         "`Heston`, `JumpDiffusion`, `Characteristic`: a European call, put or digital",
         lambda o, m: not (m.has_paths and Fourier.obstacle(o, m)),
         lambda o, m: Fourier(),
+    ),
+    Default(
+        "`Heston`, `JumpDiffusion`: any other option on the current price, and notes",
+        lambda o, m: not HestonGrid.obstacle(o, m),
+        HestonGrid.suited_to,
     ),
     Default(
         "`LocalVol`: a European without barriers",
@@ -98,7 +104,7 @@ DEFAULTS = (
     ),
     Default(
         "two diffusing assets: notes, and other options on their current prices",
-        lambda o, m: not PairGrid.obstacle(o, m),
+        lambda o, m: not (m.has_random_variance or PairGrid.obstacle(o, m)),
         _on_two_assets,
     ),
     Default(

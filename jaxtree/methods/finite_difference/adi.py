@@ -7,17 +7,14 @@ With A the diffusion operator times the step, and A₁ and A₂ its parts along 
 
 so the mixed derivative is explicit, and each solve is tridiagonal with the other axis as lanes.
 
-An American's floor enters by a Lagrange multiplier (Ikonen and Toivanen, 2004). That cannot follow
-exercise along a line, as on the peak of a call on the worst, so there the floor holds within each
-solve. Beside a barrier, this would in turn clip the scheme's oscillations on one side only.
-
-Central differences alone would leak across the diagonal at a high correlation. A product of second
-differences, which vanishes with the gaps, takes that back: at 1, like nodes move together.
+An American's floor holds within each solve, or else enters by a Lagrange multiplier (Ikonen and
+Toivanen, 2004). The multiplier is cheaper, but cannot follow exercise along a line, as on the peak
+of a call on the worst, nor where a variance is nearly 0.
 """
 
 import functools
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +22,7 @@ from jaxtyping import Array, Float
 
 from jaxtree.core.devices import on_cpu
 from jaxtree.core.loops import stacked
-from jaxtree.core.numerics import divide, larger, root
+from jaxtree.core.numerics import divide, larger
 from jaxtree.core.smoothing import neighbours
 from jaxtree.core.solvers import tridiagonal
 from jaxtree.core.solvers.tridiagonal import THETA, System
@@ -35,7 +32,6 @@ from jaxtree.methods.finite_difference.boundaries import (
     Boundary,
     Gaps,
     layers_of,
-    may_peak,
     waiting_layer,
 )
 from jaxtree.methods.finite_difference.conditions import Values
@@ -48,11 +44,19 @@ holds within the solves, that at which the live layer changed."""
 
 
 class Direction(NamedTuple):
-    """The operator along one axis, over a step in which the level has this `variance`."""
+    """The operator along one axis, over a step in which the factor has this `variance`.
+
+    Its `drift` is towards the later nodes.
+    """
 
     axis: int
     gaps: Gaps
     variance: Array
+    drift: Array | None = None
+
+    def change(self, values: Plane) -> Plane:
+        diffused = self.variance * self.second_difference(values)
+        return diffused if self.drift is None else diffused + self.drift * self.slope(values)
 
     def second_difference(self, values: Plane) -> Plane:
         """½ ∂²V/∂x²."""
@@ -60,28 +64,86 @@ class Direction(NamedTuple):
         return before * (below - values) + after * (above - values)
 
     def slope(self, values: Plane) -> Plane:
-        """√v ∂V/∂x."""
         below, above = neighbours(values, self.axis)
-        return root(self.variance) * self.gaps.central * (above - below)
+        return self.gaps.central * (above - below)
 
-    def bend(self, values: Plane) -> Plane:
-        """√v h ½ ∂²V/∂x², where h is the mean gap."""
-        scale = root(self.variance * self.gaps.before * self.gaps.after)
-        return scale * self.second_difference(values)
+    def system(self, right: Plane) -> tuple[System, Array]:
+        """With its scale."""
+        rates, scale = self.gaps.rates, THETA * self.variance
+        if self.drift is not None:
+            pull = THETA * self.drift * self.gaps.central
+            rates, scale = (
+                (scale * rates[0] - pull, scale * rates[1] + pull),
+                jnp.ones((1, 1), scale.dtype),
+            )
+        return System(*rates, right), scale
 
-    def solved(self, right: Plane, floor: Plane | None) -> Plane:
-        arrays = System(*self.gaps.rates, right), THETA * self.variance, floor
-        system, scale, floor = jax.tree.map(lambda array: jnp.moveaxis(array, self.axis, 0), arrays)
-        return jnp.moveaxis(tridiagonal.solve(system, scale, floor, True), 0, self.axis)
+
+class Implicit(Protocol):
+    def change(self, values: Plane) -> Plane: ...
+
+    def system(self, right: Plane) -> tuple[System, Array]: ...
+
+
+class Splitting(NamedTuple):
+    """A₁, A₂ if there is a second axis, and the rest of A. For `both_ends`, see `tridiagonal`."""
+
+    first: Direction
+    second: Implicit | None
+    explicit: Callable[[Plane], Plane | float]
+    both_ends: Array | bool = True
+
+    def step(
+        self,
+        unroll: bool,
+        values: Plane,
+        boundary: Boundary,
+        source: Plane | float = 0.0,
+        floor: Callable[[Plane], Plane] | None = None,
+        guess: Plane | None = None,
+    ) -> Plane:
+        """It adds `source`; for the rest, see `PDE.floor`."""
+        first, second, explicit, both_ends = self
+
+        def solved(along: Implicit, axis: int, right: Plane, least: Plane | None) -> Plane:
+            arrays = jax.tree.map(lambda a: jnp.moveaxis(a, axis, 0), (*along.system(right), least))
+            return jnp.moveaxis(tridiagonal.solve(*arrays, both_ends), 0, axis)
+
+        def change(v: Plane) -> Plane:
+            own = first.change(v) if second is None else first.change(v) + second.change(v)
+            return boundary.where_free(own + explicit(v) + source, 0.0)
+
+        def stage(state: tuple[Plane, Plane], _: None) -> tuple[tuple[Plane, Plane], None]:
+            """It adds P to a step of 0, and then C to a step of P."""
+            step, guess = state
+            right, least, halfway = change(values + step / 2) - step, None, None
+            if floor is not None:
+                # With no variance, the first solve would only clip what the second must spread.
+                least = floor(guess) - (values + step)
+                halfway = jnp.where(first.variance > 0, least - _above_rounding(values), -FAR)
+            if second is None:
+                step += solved(first, 0, right, least)
+            else:
+                step += solved(second, 1, solved(first, 0, right, halfway), least)
+            return (step, values + step), None
+
+        values = boundary.imposed(values)
+        start = jnp.zeros_like(values), values if guess is None else guess
+        return jax.lax.scan(stage, start, length=2, unroll=unroll)[0][1]
+
+
+Split = Callable[[Array, Array, Boundary], Splitting]
+"""For a layer's step, between two shares of the interval that have `elapsed`."""
 
 
 class ADI(NamedTuple):
     pde: PDE
-    correlation: Array
+    split: Split
     steps: Array
     grading: Array
     counts: TimeSteps
     reversible: bool
+    holds_floor: bool
 
     @property
     def is_unrolled(self) -> bool:
@@ -111,20 +173,26 @@ class ADI(NamedTuple):
         length, now = end - start, self.pde._replace(elapsed=(start + end) / 2)
         layers, structure = jax.tree.flatten(values)
         boundaries = [now.boundary(layer, gaps) for layer in layers_of(now.option, values)]
-        step = functools.partial(self._hundsdorfer_verwer, length)
+
+        def step(layer: Plane, boundary: Boundary, *more: Any) -> Plane:
+            return self.split(start, end, boundary).step(self.is_unrolled, layer, boundary, *more)
+
         if rate is None:
             return structure.unflatten(self._each_layer(step, layers, boundaries)), None
 
         floor = functools.partial(self.pde._replace(elapsed=end).floor, boundaries[0], gaps)
-        if may_peak(now.option) and not now.option.jumps:
+        is_parity = waiting_layer(now.option) == "parity"
+        if self.holds_floor:
             live = step(layers[0], boundaries[0], 0.0, floor, layers[0] + length * rate)
-            return Values([live]), divide(live - layers[0], length)
+            others = list(map(step, layers[1:], boundaries[1:]))
+            if is_parity:  # what exercise adds to the live layer, the waiting one does not get
+                others[0] += boundaries[1].where_free(live - step(layers[0], boundaries[0]), 0)
+            return structure.unflatten([live, *others]), divide(live - layers[0], length)
 
         source = boundaries[0].where_free(length * rate, 0.0)
         held = step(layers[0], boundaries[0], source)
         live = larger(floor(held), held - source)
-        if waiting_layer(now.option) == "parity":
-            # What exercise adds to the live layer, the waiting one does not get.
+        if is_parity:
             added = boundaries[1].where_free(live - held, 0)
             others = [step(layers[1], boundaries[1], source) + added]
         else:
@@ -139,40 +207,6 @@ class ADI(NamedTuple):
             return map(step, layers, boundaries)
         together = jax.tree.map(lambda *own: jnp.stack(jnp.broadcast_arrays(*own)), *pairs)
         return stacked(lambda pair: step(*pair), together)
-
-    def _hundsdorfer_verwer(
-        self,
-        length: Array,
-        values: Plane,
-        boundary: Boundary,
-        source: Plane | float = 0.0,
-        floor: Callable[[Plane], Plane] | None = None,
-        guess: Plane | None = None,
-    ) -> Plane:
-        """A step of this share of the interval. It adds `source`; for the rest, see `PDE.floor`."""
-        pairs = enumerate(zip(boundary.gaps, self.pde.variances, strict=True))
-        first, second = (Direction(i, gaps, length * variance) for i, (gaps, variance) in pairs)
-
-        def change(v: Plane) -> Plane:
-            own = first.variance * first.second_difference(v)
-            own += second.variance * second.second_difference(v)
-            mixed = second.slope(first.slope(v)) + self.correlation * second.bend(first.bend(v))
-            return boundary.where_free(own + self.correlation * mixed + source, 0.0)
-
-        def stage(state: tuple[Plane, Plane], _: None) -> tuple[tuple[Plane, Plane], None]:
-            """It adds P to a step of 0, and then C to a step of P."""
-            step, guess = state
-            right, least, halfway = change(values + step / 2) - step, None, None
-            if floor is not None:
-                # With no variance, the first solve would only clip what the second must spread.
-                least = floor(guess) - (values + step)
-                halfway = jnp.where(first.variance > 0, least - _above_rounding(values), -FAR)
-            step += second.solved(first.solved(right, halfway), least)
-            return (step, values + step), None
-
-        values = boundary.imposed(values)
-        start = jnp.zeros_like(values), values if guess is None else guess
-        return jax.lax.scan(stage, start, length=2, unroll=self.is_unrolled)[0][1]
 
 
 def _above_rounding(values: Plane) -> Plane:

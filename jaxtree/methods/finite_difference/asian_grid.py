@@ -86,6 +86,9 @@ class AsianGrid(FiniteDifference[OneAsset]):
         """The errors are so regular that this covers those of a sweep."""
         return 0.006
 
+    def options_are_lanes(self, option: Option, market: OneAsset) -> bool:
+        return True
+
     def discretise(self, option: Option, market: OneAsset) -> "Vecer":
         assert option.payoff.threshold is not None
         options, held = length((option, market)), _portfolio(option, held_fixed(market))

@@ -9,14 +9,16 @@ less that one: the knock-out of in-out parity, which is 0 on the barrier.
 
 from typing import Literal, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxtree.contracts.option import Option
 from jaxtree.contracts.triggers import Trigger
 from jaxtree.core.numerics import divide, larger, smaller
-from jaxtree.core.smoothing import change, neighbours
-from jaxtree.markets.one_asset import PriceMap
+from jaxtree.core.smoothing import change, neighbours, step
+from jaxtree.markets.curves import Curve
+from jaxtree.markets.one_asset import OneAsset, PriceMap
 from jaxtree.methods import induction
 from jaxtree.methods.finite_difference.conditions import Values
 from jaxtree.methods.payoff_jumps import JumpWidth, NearestJump, Payment
@@ -59,11 +61,16 @@ class Gaps(NamedTuple):
 
 
 class Boundary(NamedTuple):
-    """One layer's mesh during a time step. The nodes that are `pinned` hold `value`."""
+    """One layer's mesh during a time step. The nodes that are `pinned` hold `value`.
+
+    An American is exercised on a knock-out, but gets only the rebate for a jump across it. So a
+    jump to a node gets its value less the `forfeit`.
+    """
 
     gaps: list[Gaps]
     pinned: Array | None = None
     value: Array | None = None
+    forfeit: Array | float = 0.0
 
     def imposed(self, values: Array) -> Array:
         if self.pinned is None or self.value is None:
@@ -150,24 +157,37 @@ class PDE(NamedTuple):
         if not triggers:
             return Boundary(gaps)
         insides, deepest, value = {}, jnp.asarray(FAR, self.middle.dtype), 0 * self.middle
+        forfeit = 0.0
         for trigger in triggers:
             for asset, level in (trigger.levels_by_asset(len(gaps)) or {}).items():
                 inside = trigger.side * (self.maps[asset].level(level) - self.levels[asset])
                 inside = jnp.where((self.middle > 0) & trigger.open_at(self.middle), inside, FAR)
                 insides[asset] = smaller(insides[asset], inside) if asset in insides else inside
                 prices = [level if i == asset else own for i, own in enumerate(self.prices)]
-                value = jnp.where(inside <= deepest, self._on(trigger, layer, prices), value)
+                own, beyond = (self._on(trigger, layer, prices, may) for may in (True, False))
+                value = jnp.where(inside <= deepest, own, value)
+                if self.option.exercise.continuous:
+                    cell = jax.lax.stop_gradient(change(self.levels[asset], asset))
+                    forfeit += (own - beyond) * step(jnp.clip(-inside, -3 * cell, 3 * cell), cell)
                 deepest = smaller(deepest, inside)
         cut = [own.cut(insides[i], i) if i in insides else own for i, own in enumerate(gaps)]
-        return Boundary(cut, deepest <= 0, value)
+        return Boundary(cut, deepest <= 0, value, forfeit)
 
-    def _on(self, trigger: Trigger, layer: Layer, prices: list[Array]) -> Array:
+    def _on(self, trigger: Trigger, layer: Layer, prices: list[Array], touches: bool) -> Array:
         if layer == "owed" or trigger.effect == "in":
             return 0 * self.middle
-        cash = [trigger.cash]
-        (live,) = induction.just_before(self.option, trigger, cash, prices, self.exercisable)
+        cash, exercisable = [trigger.cash], touches and self.exercisable
+        (live,) = induction.just_before(self.option, trigger, cash, prices, exercisable)
         own = {"live": live, "waiting": trigger.cash, "parity": live - trigger.cash}[layer]
         return self.money * own
+
+
+def two_boundaries(option: Option, market: OneAsset) -> Array:
+    """Whether the tile may be exercised between two. A plain option needs a negative yield."""
+    if option.plain_threshold is None or option.jumps:
+        return jnp.array(True)
+    payout = market.payout.values if isinstance(market.payout, Curve) else market.payout
+    return jnp.any(payout < 0)
 
 
 def may_peak(option: Option) -> bool:

@@ -22,14 +22,13 @@ from jaxtree.core.numerics import divide, larger
 from jaxtree.core.rules import whole_number
 from jaxtree.core.sealed import keeps_sealed
 from jaxtree.core.values import updated
-from jaxtree.markets.curves import Curve
 from jaxtree.markets.diffusing import Diffusing
 from jaxtree.markets.market import Market
 from jaxtree.markets.one_asset import OneAsset, PriceMap
 from jaxtree.methods.analytic.black import european
 from jaxtree.methods.finite_difference.assets import ON_ASSETS, OnAssets, barrier_obstacle
 from jaxtree.methods.finite_difference.bdf2 import BDF2
-from jaxtree.methods.finite_difference.boundaries import PDE, by_parity
+from jaxtree.methods.finite_difference.boundaries import PDE, by_parity, two_boundaries
 from jaxtree.methods.finite_difference.conditions import Values
 from jaxtree.methods.finite_difference.dates import Interval, TimeSteps
 from jaxtree.methods.finite_difference.mesh import meshes
@@ -116,6 +115,9 @@ class Grid(FiniteDifference[Diffusing]):
         finer = Grid(2 * self.nodes, 2 * self.steps, force=self.force) if is_rough else None
         return Differentiation(Theta.EQUATION, second=Second.BUMP, for_bumps=finer)
 
+    def options_are_lanes(self, option: Option, market: Diffusing) -> bool:
+        return True
+
     def discretise(self, option: Option, market: Diffusing) -> "OneFactor":
         (leg,) = market.each_asset
         (levels,) = meshes(option, [leg], _CORE, self.nodes)
@@ -131,13 +133,9 @@ class Grid(FiniteDifference[Diffusing]):
         )
 
     def _two_boundaries(self, option: Option, market: OneAsset) -> Array | None:
-        """Whether the tile may have them. A plain option needs a negative yield for that."""
-        if option.plain_threshold is None or option.jumps:
-            return jnp.array(True)
-        if self.nodes < _FINE_NODES:
-            return None
-        payout = market.payout.values if isinstance(market.payout, Curve) else market.payout
-        return jnp.any(payout < 0)
+        """A coarse grid leaves a plain option that has them to a finer one."""
+        is_plain = option.plain_threshold is not None and not option.jumps
+        return None if is_plain and self.nodes < _FINE_NODES else two_boundaries(option, market)
 
 
 class OneFactor(OnAssets):

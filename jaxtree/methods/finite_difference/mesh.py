@@ -51,7 +51,9 @@ class Cluster(NamedTuple):
     weight: Array | float
 
 
-def meshes(option: Option, legs: list[OneAsset], core: float, intervals: int) -> list[Nodes]:
+def meshes(
+    option: Option, legs: list[OneAsset], core: Array | float, intervals: int
+) -> list[Nodes]:
     """Each asset's levels, with the spot in the middle. `core` is the widest, in deviations.
 
     It is the same for all the assets, so that like moves are diagonal.

@@ -10,7 +10,7 @@ and the same from V(2h) and V(4h) shows its error.
 
 import abc
 from collections.abc import Iterator
-from typing import ClassVar, TypeVar, cast
+from typing import TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -55,8 +55,6 @@ class Discretisation(eqx.Module):
 class FiniteDifference(Method[D]):
     """A subclass gives its `obstacle`, its `size`, and `discretise`."""
 
-    options_are_lanes: ClassVar[bool] = True
-    """Whether the last axis of the values runs over options. Else it is a second factor."""
     nodes: int = eqx.field(static=True)
     steps: int = eqx.field(static=True)
     force: bool = eqx.field(static=True)
@@ -68,6 +66,10 @@ class FiniteDifference(Method[D]):
 
     @abc.abstractmethod
     def discretise(self, option: Option, market: D) -> Discretisation: ...
+
+    def options_are_lanes(self, option: Option, market: D) -> bool:
+        """Whether `discretise` takes a whole tile. Else the values' last axis is a second factor."""
+        return False
 
     def doubt(self, market: D) -> float:
         """See `second_order_error`. The kinks of a local volatility make errors less regular."""
@@ -107,7 +109,7 @@ class FiniteDifference(Method[D]):
             price -= jax.lax.stop_gradient(jnp.where(is_positive & (price < 0), price, 0.0))
             return Estimate(price, second_order_error(prices, self.doubt(market)))
 
-        if self.options_are_lanes:
+        if self.options_are_lanes(option, market):
             return estimate(option, market)
         return as_tiles_of_one(estimate, option, market)
 

@@ -8,27 +8,24 @@ for the discounted value V, and the assets' levels xᵢ with local variances v�
 
 from typing import ClassVar
 
-import jax
-import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from jaxtree.contracts.option import Option
 from jaxtree.core.host import counted
-from jaxtree.core.numerics import divide, root
+from jaxtree.core.numerics import root
 from jaxtree.core.rules import whole_number
 from jaxtree.markets.correlated import Correlated
 from jaxtree.markets.diffusing import Diffusing
 from jaxtree.markets.market import Market
 from jaxtree.markets.multi_black_scholes import MultiBlackScholes
-from jaxtree.methods.finite_difference.adi import ADI
-from jaxtree.methods.finite_difference.assets import ON_ASSETS, OnAssets, barrier_obstacle
-from jaxtree.methods.finite_difference.boundaries import PDE
-from jaxtree.methods.finite_difference.conditions import Values
+from jaxtree.methods.finite_difference.adi import Direction, Plane, Split, Splitting
+from jaxtree.methods.finite_difference.assets import ON_ASSETS, barrier_obstacle
+from jaxtree.methods.finite_difference.boundaries import PDE, Boundary, may_peak
 from jaxtree.methods.finite_difference.dates import Interval, TimeSteps
-from jaxtree.methods.finite_difference.mesh import barrier_distance, meshes
+from jaxtree.methods.finite_difference.mesh import meshes
 from jaxtree.methods.finite_difference.method import FiniteDifference
 from jaxtree.methods.finite_difference.rollback import held_fixed
+from jaxtree.methods.finite_difference.two_factors import TwoFactors
 from jaxtree.methods.tuning import Size, Tuning, count
 
 _CORE = 0.7
@@ -37,10 +34,6 @@ at the money need the narrower one."""
 
 _HIGHEST_CORRELATION = 0.955
 """Beyond it, the spread between two like assets spans too few nodes."""
-
-_LAST_STEPS = 4.0 ** -np.arange(1, 8)
-"""A step holds a barrier where it is halfway through. So that today's is in its place, intervals
-also end at these shares of the life, while it is within four deviations."""
 
 
 class PairGrid(FiniteDifference[Diffusing]):
@@ -59,7 +52,6 @@ class PairGrid(FiniteDifference[Diffusing]):
 
     name: ClassVar[str] = "pair-grid"
     features = ON_ASSETS
-    options_are_lanes: ClassVar[bool] = False
 
     def __init__(self, nodes: int = 224, steps: int = 80, *, force: bool = False) -> None:
         self.nodes = whole_number("nodes", nodes, 32, multiple=8)
@@ -96,10 +88,10 @@ class PairGrid(FiniteDifference[Diffusing]):
     def tuning(self, option: Option, market: Diffusing) -> Tuning:
         return Tuning(tile=1)
 
-    def discretise(self, option: Option, market: Diffusing) -> "TwoFactors":
+    def discretise(self, option: Option, market: Diffusing) -> "TwoAssets":
         legs = market.each_asset
         first, second = meshes(option, legs, _CORE / 2 if market.has_smile else _CORE, self.nodes)
-        return TwoFactors(
+        return TwoAssets(
             option,
             [held_fixed(leg) for leg in legs],
             [leg.spot for leg in legs],
@@ -110,24 +102,38 @@ class PairGrid(FiniteDifference[Diffusing]):
         )
 
 
-class TwoFactors(OnAssets):
+class TwoAssets(TwoFactors):
+    """Central differences alone would leak across the diagonal at a high correlation. A product of
+    second differences, which vanishes with the gaps, takes that back: at 1, like nodes move
+    together."""
+
     correlation: Array
 
-    def own_dates(self) -> list[Array]:
-        maturity, dates = self.option.maturity, super().own_dates()
-        if self.option.continuous_triggers:
-            shares, is_near = np.array(_LAST_STEPS, maturity.dtype), False
-            for i, leg in enumerate(self.legs):
-                distance = barrier_distance(self.option, self.legs, i)
-                is_near |= distance**2 < 16 * shares * leg.variance(maturity)
-            dates.append(jnp.where(is_near, shares * maturity, 0.0)[None])
-        return dates
+    @property
+    def holds_floor(self) -> bool:
+        """Beside a barrier, that would clip the scheme's oscillations on one side only."""
+        return may_peak(self.option) and not self.option.jumps
 
-    def stepped(
-        self, values: Values, pde: PDE, interval: Interval, share: Array, reversible: bool
-    ) -> Values:
-        """ADI needs no earlier step, so steps go on growing across a date that makes no kink."""
-        near, far = root(interval.kink - interval.end.time), root(interval.kink - interval.start)
-        grading = jax.lax.stop_gradient(divide(far - near, far + near))
-        steps = self.steps.over(share * grading)
-        return ADI(pde, self.correlation, steps, grading, self.steps, reversible)(values)
+    def split(self, pde: PDE, interval: Interval) -> Split:
+        def over_step(start: Array, end: Array, boundary: Boundary) -> Splitting:
+            pairs = enumerate(zip(boundary.gaps, pde.variances, strict=True))
+            first, second = (Direction(i, gaps, (end - start) * own) for i, (gaps, own) in pairs)
+
+            def mixed(values: Plane) -> Plane:
+                slopes, bends = (f(second, f(first, values)) for f in (_slope, _bend))
+                return self.correlation * (slopes + self.correlation * bends)
+
+            return Splitting(first, second, mixed)
+
+        return over_step
+
+
+def _slope(along: Direction, values: Plane) -> Plane:
+    """√v ∂V/∂x."""
+    return root(along.variance) * along.slope(values)
+
+
+def _bend(along: Direction, values: Plane) -> Plane:
+    """√v h ½ ∂²V/∂x², where h is the mean gap."""
+    scale = root(along.variance * along.gaps.before * along.gaps.after)
+    return scale * along.second_difference(values)

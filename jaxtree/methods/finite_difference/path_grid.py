@@ -44,7 +44,6 @@ class PathGrid(FiniteDifference[OneAsset]):
 
     name: ClassVar[str] = "path-grid"
     features = frozenset({Feature.PATH_PAYOFF, Feature.EVENTS})
-    options_are_lanes: ClassVar[bool] = False
 
     def __init__(self, nodes: int = 160, steps: int = 48, *, force: bool = False) -> None:
         self.nodes = whole_number("nodes", nodes, 32, multiple=16)

@@ -56,6 +56,9 @@ class Rollback(Discretisation):
     def net_levels(self, date: Date) -> list[Array]:
         """Each asset's along its own axis, or a multiple of them, before the date's dividend."""
 
+    def at_maturity(self, date: Date) -> Values:
+        return conditions.at_maturity(self.option, self.observe(date))
+
     def moved(self, values: Values, date: Date) -> Values:
         """The values before a date's dividend and fixing, if those move the nodes."""
         return values
@@ -71,9 +74,11 @@ class Rollback(Discretisation):
 
     def solve(self, halvings: int, reversible: bool) -> Values:
         coarse = self.coarsened(halvings)
-        # Staged without the spots, so that delta and gamma do not trace through it again.
-        roll_back = eqx.filter_jit(Rollback._roll_back)
-        return coarse.at_spots(roll_back(dataclasses.replace(coarse, spots=[]), reversible))
+        return coarse.at_spots(coarse.on_nodes(reversible))
+
+    def on_nodes(self, reversible: bool) -> Values:
+        """Staged without the spots, so that delta and gamma do not trace through it again."""
+        return eqx.filter_jit(Rollback._roll_back)(dataclasses.replace(self, spots=[]), reversible)
 
     def _jumped(self, values: Values, seen: Observation) -> Values:
         """The values before a date's events."""
@@ -104,10 +109,7 @@ class Rollback(Discretisation):
                 kink = jnp.where(date.is_among(times), time, kink)
             return self.diffuse(values, Interval(start, date, kink), reversible), start, kink
 
-        values = conditions.at_maturity(
-            option, self.observe(Date(maturity, maturity, maturity > 0))
-        )
-        state = values, maturity, maturity
+        state = self.at_maturity(Date(maturity, maturity, maturity > 0)), maturity, maturity
         most, group = len(dates) + 1, self.dates_in_a_group
         return repeat_while(lambda s: s[1] > 0, back, state, most, reversible, group=group)[0]
 

@@ -13,9 +13,10 @@ from jaxtree.contracts.statistics import Extreme
 from jaxtree.contracts.triggers import Trigger
 from jaxtree.core.numerics import entry, larger
 from jaxtree.methods.monte_carlo.bridge import BrownianBridge, conditional_chance, level_in, touch
+from jaxtree.methods.monte_carlo.diffusion_sampler import DiffusionSampler
 from jaxtree.methods.monte_carlo.indicators import SmoothIndicator
 from jaxtree.methods.monte_carlo.paths import Paths, Simulation, Weights, needs_policy, triggers
-from jaxtree.methods.monte_carlo.samplers import DiffusionSampler, Lanes, Sample
+from jaxtree.methods.monte_carlo.samplers import Lanes, Sample
 
 Hits = list[tuple[Trigger, Array]]
 

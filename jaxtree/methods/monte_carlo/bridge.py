@@ -15,7 +15,8 @@ from jaxtree.contracts.triggers import Trigger
 from jaxtree.contracts.underlyings import Underlying
 from jaxtree.core import smoothing
 from jaxtree.core.numerics import computed_once, divide, larger, normal_cdf, root, smaller, total
-from jaxtree.methods.monte_carlo.samplers import DiffusionSampler, Lanes, Sample
+from jaxtree.methods.monte_carlo.diffusion_sampler import DiffusionSampler
+from jaxtree.methods.monte_carlo.samplers import Lanes, Sample
 
 SOFTNESS = 0.2
 """A jump is spread over this many deviations of its level, which gives paths a derivative there.

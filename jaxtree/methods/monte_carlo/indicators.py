@@ -15,7 +15,8 @@ from jaxtree.core.numerics import computed_once, entry, leeway, root, total
 from jaxtree.core.rules import Rule
 from jaxtree.markets.diffusing import Diffusing
 from jaxtree.methods.monte_carlo.bridge import soft_step
-from jaxtree.methods.monte_carlo.samplers import DiffusionSampler, Sampler
+from jaxtree.methods.monte_carlo.diffusion_sampler import DiffusionSampler
+from jaxtree.methods.monte_carlo.samplers import Sampler
 from jaxtree.methods.timeline import ByStage
 
 _SLOPE_SOFTNESS = 0.6

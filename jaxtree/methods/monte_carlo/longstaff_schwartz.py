@@ -157,6 +157,7 @@ def _regressors(pricer: PathPricer, stage: Array, paths: Paths) -> Float[Array, 
         inputs += [level_of(on, prices), payoff.path.of_state(paths.path, pricer.fixing(stage))]  # type: ignore[arg-type, union-attr]
     else:
         inputs += paths.path
+    inputs += pricer.sampler.hidden(paths.market)[:_LEADERS]
     barriers = [t for t in triggers(pricer.option) if t.effect == "out"]
     inputs += [trigger.level_of(prices) for trigger in barriers]
     if len(prices) > 1 and on is not None and on.extremum:

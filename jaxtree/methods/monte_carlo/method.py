@@ -39,11 +39,13 @@ from jaxtree.methods import induction
 from jaxtree.methods.method import Differentiation, Estimate, Feature, Method, Second, check_size
 from jaxtree.methods.monte_carlo import duality, longstaff_schwartz
 from jaxtree.methods.monte_carlo.construction import MOST_COMPONENTS, PathConstruction
+from jaxtree.methods.monte_carlo.diffusion_sampler import DiffusionSampler
 from jaxtree.methods.monte_carlo.indicators import date_spacing_rules
+from jaxtree.methods.monte_carlo.jump_steps import jump_rules
 from jaxtree.methods.monte_carlo.path_pricer import PathPricer
 from jaxtree.methods.monte_carlo.paths import needs_policy, triggers
 from jaxtree.methods.monte_carlo.plan import FEWEST_PATHS, SCRAMBLINGS, SamplingPlan
-from jaxtree.methods.monte_carlo.samplers import DiffusionSampler, ScenarioSampler
+from jaxtree.methods.monte_carlo.scenario_sampler import ScenarioSampler
 from jaxtree.methods.scenario_tree.method import scenario_spot_bump
 from jaxtree.methods.scenario_tree.stages import ON_STAGE, date_rules, even_times
 from jaxtree.methods.timeline import Timeline
@@ -123,7 +125,9 @@ class MonteCarlo(Method[Diffusing | ScenarioMarket]):
         if isinstance(market, ScenarioMarket):
             return date_rules(option, even_times(option.maturity, market.periods))
         return itertools.chain(
-            market.dividend_rules(option.maturity), date_spacing_rules(option, market)
+            market.dividend_rules(option.maturity),
+            date_spacing_rules(option, market),
+            jump_rules(market, option.maturity / self._plan(option, market).even_steps),
         )
 
     def size(self, option: Option, market: Market) -> Size:

@@ -18,9 +18,10 @@ from jaxtree.methods import induction
 from jaxtree.methods.monte_carlo.barriers import BarrierCheck, KnockIn
 from jaxtree.methods.monte_carlo.bridge import BrownianBridge, level_in, local_spread, soft_step
 from jaxtree.methods.monte_carlo.construction import Shocks
+from jaxtree.methods.monte_carlo.diffusion_sampler import DiffusionSampler
 from jaxtree.methods.monte_carlo.indicators import SmoothIndicator, joint_weight
 from jaxtree.methods.monte_carlo.paths import Paths, Simulation, needs_policy, triggers
-from jaxtree.methods.monte_carlo.samplers import DiffusionSampler, Sample, Sampler
+from jaxtree.methods.monte_carlo.samplers import Sample, Sampler
 from jaxtree.methods.payoff_jumps import JumpWidth, Payment
 from jaxtree.methods.timeline import Timeline
 
@@ -166,7 +167,8 @@ class PathPricer(Simulation):
             state = path.update([path.pick(state[0], extreme)], step.prices, fixing)
         else:  # by the trapezoid rule
             half = fixing._replace(weight=(fixing.time - entry(self.timeline.times, stage - 1)) / 2)
-            state = path.update(path.update(state, paths.prices, half), step.reached, half)
+            last = step.cum if step.before_events is None else step.before_events
+            state = path.update(path.update(state, paths.prices, half), last, half)
         return [jnp.broadcast_to(array, paths.gain.shape) for array in state]
 
     def _arrived(self, stage: Array | int, paths: Paths, step: Sample, last: Paths | None) -> Paths:

@@ -22,6 +22,9 @@ SCRAMBLINGS = 16
 _STEPS_WITH_A_SMILE = 12
 """Each asset's law is right after any step, but that of several together only after short ones."""
 
+_STEPS_WITH_A_VARIANCE, _COST_OF_A_VARIANCE = 64, 4
+"""For a stochastic variance or for jumps; and how many lognormal steps each takes as long as."""
+
 _WORK, FEWEST_PATHS, _MOST_PATHS = 2**26, 2**18, 2**20
 """By default, paths × steps × assets is `_WORK`, within these bounds on the paths."""
 
@@ -64,8 +67,9 @@ class SamplingPlan:
             if american:  # it is extrapolated from half the steps
                 even += even % 2
             steps = even + sum(dates.shape[-1] for dates in cls.dates(option, market))
-        usual = min(_MOST_PATHS, max(FEWEST_PATHS, power_below(_WORK // (steps * market.assets))))
-        usual = min(usual, power_below(_MOST_WORK // (steps * market.assets)))
+        work = steps * market.assets * (_COST_OF_A_VARIANCE if market.has_random_variance else 1)
+        usual = min(_MOST_PATHS, max(FEWEST_PATHS, power_below(_WORK // work)))
+        usual = min(usual, power_below(_MOST_WORK // work))
         each = 1 << (max(-(-(paths or usual) // SCRAMBLINGS), 16) - 1).bit_length()
         repeats, each = max(1, each >> sobol.MOST_BITS), min(each, 2**sobol.MOST_BITS)
         fewest = 4096 if market.has_smile else 256  # a gradient adds up whole tables for each chunk
@@ -105,6 +109,11 @@ def _even_steps(option: Option, market: Market) -> int:
     """A bridge is exact for one asset's barrier or extreme, and else good for short steps."""
     always, path = [t for t in triggers(option) if t.continuous], option.payoff.path
     steps = [_STEPS_WITH_A_SMILE if market.has_smile else 1]
+    if market.has_random_variance:  # a bridge takes the variance to be steady within a step
+        is_bridged = always or (
+            path is not None and path.dates is None and not option.averages_continuously
+        )
+        steps.append(_STEPS_WITH_A_VARIANCE * (4 if is_bridged else 1))
     if always:
         alone = len(always) == 1 and (isinstance(always[0].on, int) or market.assets == 1)
         steps.append(8 if alone and path is None and not market.has_smile else 64)

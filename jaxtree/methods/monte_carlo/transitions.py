@@ -52,7 +52,9 @@ def transitions_of(legs: list[OneAsset], times: ByStage, variances: Array) -> li
     """Assets of one kind move together, so that the program does not grow with their number."""
     flat, smiles, assets = [], {}, itertools.count()
     for leg in legs:
-        if leg.has_smile:
+        if leg.variance_process is not None:  # it takes steps of its own
+            next(assets)
+        elif leg.has_smile:
             smile = cast(SmileMarket, leg)
             smiles.setdefault(smile.stack_key, {})[next(assets)] = smile
         else:

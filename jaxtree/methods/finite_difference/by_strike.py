@@ -1,0 +1,108 @@
+"""Calls and puts of all strikes and spots, from one solve.
+
+If no volatility depends on the price, V(S, K, dividends) = K V(S / K, 1, dividends / K). So options
+that differ only in S and K are read from the nodes of one option whose strike is 1.
+"""
+
+import functools
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxtree.contracts.option import Option
+from jaxtree.contracts.payoffs import Call, Put, Vanilla
+from jaxtree.core.batches import length, take
+from jaxtree.core.devices import on_cpu
+from jaxtree.core.groups import in_groups
+from jaxtree.core.host import namespace
+from jaxtree.core.loops import stacked
+from jaxtree.core.numerics import root
+from jaxtree.core.solvers.interpolation import POINTS, polynomial_at
+from jaxtree.core.values import updated
+from jaxtree.markets.one_asset import OneAsset
+from jaxtree.methods.finite_difference.conditions import Values
+from jaxtree.methods.finite_difference.method import Discretisation
+from jaxtree.methods.finite_difference.with_variance import WithVariance
+
+TOGETHER = 256
+"""The most options that one solve serves."""
+
+_NEAR, _STRIDE = 2.0, 2.0
+"""The mesh is centred on the strike. For a spot that is deeper in the money than the first, in
+deviations, it is centred on the nearest multiple of the second."""
+
+Unit = tuple[Option, OneAsset]
+
+
+class ByStrike(Discretisation):
+    discretise: Callable[[Option, OneAsset], WithVariance] = eqx.field(static=True)
+    option: Option
+    market: OneAsset
+
+    @staticmethod
+    def suits(option: Option, market: OneAsset) -> bool:
+        is_vanilla = type(option.payoff) in (Call, Put, Vanilla) and not option.jumps
+        return is_vanilla and option.plain_threshold is not None and not market.has_smile
+
+    def solve(self, halvings: int, reversible: bool) -> Values:
+        unit, scale = in_units(self.option, self.market)
+        spots = jnp.broadcast_to(self.market.spot / scale, length((self.option, self.market)))
+        solved = functools.partial(_solved, self.discretise, halvings, reversible)
+        if len(spots) == 1 or (on_cpu() and not reversible):
+            return Values([scale * in_groups(solved, unit, spots, TOGETHER)])
+
+        @functools.partial(jax.checkpoint, prevent_cse=False)
+        def alone(index: Array) -> Array:
+            return solved(*take((unit, spots), index[None]))[0]
+
+        return Values([scale * stacked(alone, jnp.arange(len(spots)))])
+
+
+def in_units(option: Option, market: OneAsset) -> tuple[Unit, Array]:
+    """What the options of a solve have in common, and each one's unit. It takes NumPy or JAX."""
+    xp, payoff, maturity = namespace(option, market), option.plain_threshold, option.maturity
+    assert payoff is not None
+    fixed = jax.lax.stop_gradient if xp is jnp else lambda numbers: numbers
+    scale, dividends = xp.where(payoff.strike > 0, payoff.strike, 1), market.dividends
+    if dividends is not None and dividends.model != "proportional":
+        is_due = dividends.times <= maturity[:, None] * (1 + 1e-6)
+        dividends = updated(dividends, amounts=is_due * dividends.amounts / scale[:, None])
+    deviation = xp.maximum(root(market.variance(maturity)), 1e-4)
+    depth = payoff.side * xp.log(market.spot / scale) / deviation
+    is_own = (payoff.strike == 0) | (
+        0
+        if dividends is None
+        else (dividends.amounts > 0).any(1) & (dividends.model != "proportional")
+    )
+    centre = xp.exp((depth > _NEAR) * payoff.side * deviation * _STRIDE * xp.round(depth / _STRIDE))
+    centre = fixed(xp.where(is_own, market.spot / scale, centre))
+    struck = updated(option.payoff, strike=(payoff.strike > 0).astype(scale.dtype))
+    return (
+        updated(option, payoff=struck),
+        updated(market, spot=centre, dividends=dividends),
+    ), scale
+
+
+def _solved(
+    discretise: Callable[..., WithVariance],
+    halvings: int,
+    reversible: bool,
+    unit: Unit,
+    spots: Array,
+) -> Array:
+    """By a polynomial through the nodes around each spot, and a straight line beyond the ends."""
+    problem = discretise(*unit).coarsened(halvings)
+    (values,), (nodes,) = (
+        problem.at_todays_variance(problem.on_nodes(reversible)).layers,
+        problem.levels,
+    )
+    rising = jnp.sign(nodes[-1] - nodes[0])
+    passed = (rising * nodes < rising * spots).sum(0, dtype=jnp.int32)
+    inside = jnp.clip(spots, nodes.min(), nodes.max())
+    first, last = ((values[i + 1] - values[i]) / (nodes[i + 1] - nodes[i]) for i in (0, -2))
+    nodes, values = (jnp.broadcast_to(own, (len(own), len(spots))) for own in (nodes, values))
+    within = polynomial_at(inside, nodes, values, passed - POINTS // 2)
+    return within + jnp.where(passed == 0, first, last) * (spots - inside)
