@@ -13,6 +13,8 @@ from .calibration.densities.scenarios import Scenarios, binomial_scenarios, cove
 from .calibration.densities.shimko import ShimkoDensity
 from .calibration.densities.skewed_t import SkewedGeneralisedT, SkewedT
 from .calibration.densities.state_prices import fit_state_prices, rubinstein_state_prices
+from .calibration.models.calibrate import calibrate
+from .calibration.models.report import Calibration, CalibrationReport
 from .calibration.moments.copulas import GaussianCopula, HistoricalCopula, StudentCopula
 from .calibration.moments.fit import fit_subtree
 from .calibration.moments.fit_tables import fit_grid, fit_pool
@@ -108,6 +110,8 @@ __all__ = [
     "Binomial",
     "Black",
     "BlackScholes",
+    "Calibration",
+    "CalibrationReport",
     "Call",
     "Chain",
     "ChainFit",
@@ -195,6 +199,7 @@ __all__ = [
     "Vanilla",
     "VolatilityClustering",
     "binomial_scenarios",
+    "calibrate",
     "correct",
     "cover_strikes",
     "default_method",

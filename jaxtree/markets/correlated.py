@@ -1,14 +1,14 @@
 """Several assets, each with a market of its own."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxtree.core.host import namespace, unless_traced
 from jaxtree.core.rules import Rule
-from jaxtree.core.values import as_numbers, updated
+from jaxtree.core.values import Bounds, as_numbers, updated
 from jaxtree.markets.correlation import as_correlation, correlation_rules
 from jaxtree.markets.diffusing import Diffusing
 from jaxtree.markets.market import Fit, Market, as_market
@@ -27,6 +27,7 @@ class Correlated(Diffusing):
             column for each asset, whose weekly returns give it.
     """
 
+    fit_bounds: ClassVar[Bounds] = {"corr": (-0.999, 0.999)}
     markets: tuple[OneAsset, ...]
     corr: Float[Array, "*batch assets assets"]
 

@@ -70,7 +70,7 @@ class MertonJumps(Jumps):
         mean, std: of the log of the factor by which each multiplies the price.
     """
 
-    fit_bounds: ClassVar[Bounds] = {"intensity": (0, 20), "mean": (-2, 2), "std": (1e-3, 2)}
+    fit_bounds: ClassVar[Bounds] = {"intensity": (1e-4, 20), "mean": (-2, 2), "std": (1e-3, 2)}
     mean: Float[Array, "*batch"]
     std: Float[Array, "*batch"]
 
@@ -109,7 +109,7 @@ class KouJumps(Jumps):
     """
 
     fit_bounds: ClassVar[Bounds] = {
-        "intensity": (0, 20),
+        "intensity": (1e-4, 20),
         "up_prob": (0, 1),
         "up_rate": (1.5, 200),
         "down_rate": (0.5, 200),

@@ -1,6 +1,7 @@
 """One asset whose volatility depends on its price and the time."""
 
 from collections.abc import Hashable, Iterator, Sequence
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -11,7 +12,7 @@ from jaxtyping import Array, Float
 from jaxtree.core.host import broadcast, namespace, padded
 from jaxtree.core.rules import Rule
 from jaxtree.core.types import Numbers
-from jaxtree.core.values import as_numbers, updated
+from jaxtree.core.values import Bounds, as_numbers, updated
 from jaxtree.markets.clock import Clock, as_clock
 from jaxtree.markets.curves import Curve, as_term, nearer, overlap
 from jaxtree.markets.dividends import Dividends, as_dividends
@@ -44,6 +45,7 @@ class LocalVol(SmileMarket):
     `levels` and `vols` have no batch axes: use `vmap` for several tables.
     """
 
+    fit_bounds: ClassVar[Bounds] = {"vols": (1e-4, 10)}
     spot: Float[Array, "*batch"]
     times: Float[Array, "*batch dates"]
     levels: Float[Array, "dates knots"]

@@ -1,12 +1,13 @@
 """Several lognormal assets."""
 
 from collections.abc import Iterator
+from typing import ClassVar
 
 from jaxtyping import Array, Float
 
 from jaxtree.core.rules import Rule
 from jaxtree.core.types import Numbers
-from jaxtree.core.values import as_numbers, assembled, per_asset
+from jaxtree.core.values import Bounds, as_numbers, assembled, per_asset
 from jaxtree.markets.black_scholes import BlackScholes, warn_of_per_cents
 from jaxtree.markets.correlation import as_correlation, correlation_rules
 from jaxtree.markets.diffusing import Diffusing
@@ -23,6 +24,7 @@ class MultiBlackScholes(Diffusing):
         rate: continuous, per year, as is `div_yield`.
     """
 
+    fit_bounds: ClassVar[Bounds] = BlackScholes.fit_bounds | {"corr": (-0.999, 0.999)}
     spot: Float[Array, "*batch assets"]
     vol: Float[Array, "*batch assets"]
     corr: Float[Array, "*batch assets assets"]
