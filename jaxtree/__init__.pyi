@@ -14,6 +14,7 @@ from .calibration.densities.shimko import ShimkoDensity
 from .calibration.densities.skewed_t import SkewedGeneralisedT, SkewedT
 from .calibration.densities.state_prices import fit_state_prices, rubinstein_state_prices
 from .calibration.models.calibrate import calibrate
+from .calibration.models.leverage import fit_leverage
 from .calibration.models.report import Calibration, CalibrationReport
 from .calibration.moments.copulas import GaussianCopula, HistoricalCopula, StudentCopula
 from .calibration.moments.fit import fit_subtree
@@ -63,6 +64,7 @@ from .markets.futures import FuturesStrip
 from .markets.heston import Heston
 from .markets.jump_diffusion import JumpDiffusion
 from .markets.jumps import KouJumps, MertonJumps
+from .markets.local_stochastic_vol import LocalStochasticVol
 from .markets.local_vol import LocalVol
 from .markets.market import Market
 from .markets.moments import Moments
@@ -149,6 +151,7 @@ __all__ = [
     "JumpDiffusion",
     "KouJumps",
     "Lattice",
+    "LocalStochasticVol",
     "LocalVol",
     "Market",
     "Max",
@@ -209,6 +212,7 @@ __all__ = [
     "expectation",
     "fit_chain",
     "fit_grid",
+    "fit_leverage",
     "fit_market",
     "fit_parity",
     "fit_pool",

@@ -14,7 +14,10 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
+from jaxtree.core.batches import length, take
+from jaxtree.core.devices import on_cpu
 from jaxtree.core.host import namespace
+from jaxtree.core.loops import stacked
 from jaxtree.core.numerics import replaced
 from jaxtree.core.values import labelled_leaves
 
@@ -40,6 +43,20 @@ def in_groups(
     if all(len(array) == 1 for array in shared):
         return flat(shared, numbers)
     return _looped(flat, most, shared, numbers)
+
+
+def in_groups_or_alone(
+    function: Callable[[Any, Any], Array], common: PyTree, own: PyTree, most: int, reversible: bool
+) -> Array:
+    """`in_groups`. For a gradient in reverse, and on an accelerator, each option is its own."""
+    if length(common) == 1 or (on_cpu() and not reversible):
+        return in_groups(function, common, own, most)
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def alone(index: Array) -> Array:
+        return function(*take((common, own), index[None]))[0]
+
+    return stacked(alone, jnp.arange(length((common, own))))
 
 
 def group_key(common: PyTree) -> Array:

@@ -123,6 +123,10 @@ class OneAsset(Diffusing):
 
         return map_numbers(with_dates, self).variance(times)
 
+    def process_time(self, time: Array) -> Array:
+        """How long the `variance_process` has run by then."""
+        return time
+
     def local_variance(self, start: Array, end: Array, net_levels: Array) -> Array:
         """Volatility² × time at levels less their floor, between two neighbours among `dates`."""
         return self.variance(end) - self.variance(start)

@@ -41,9 +41,8 @@ class SmileMarket(OneAsset):
         net = self.typical_level + 0 * self.variance(time)
         sides = jnp.stack([-jnp.ones_like(net), jnp.ones_like(net)])
         farthest = jnp.maximum(super().reach(time, deviations), _FAR)
-        return jnp.minimum(
-            jnp.abs(jax.lax.fori_loop(0, _STRIDES, stride, 0 * sides)).max(0), farthest
-        )
+        reach = jnp.abs(jax.lax.fori_loop(0, _STRIDES, stride, 0 * sides)).max(0)
+        return jnp.minimum(self._with_tails(reach, time, deviations), farthest)
 
     @property
     def dates(self) -> list[Float[Array, "*batch dates"]]:

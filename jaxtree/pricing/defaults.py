@@ -68,14 +68,14 @@ DEFAULTS = (
         lambda o, m: Fourier(),
     ),
     Default(
-        "`Heston`, `JumpDiffusion`: any other option on the current price, and notes",
-        lambda o, m: not HestonGrid.obstacle(o, m),
-        HestonGrid.suited_to,
+        "`LocalVol`, `LocalStochasticVol`: a European without barriers",
+        lambda o, m: not (o.is_structured or o.payoff.path or ImpliedTree.obstacle(o, m)),
+        lambda o, m: ImpliedTree(),
     ),
     Default(
-        "`LocalVol`: a European without barriers",
-        lambda o, m: _on_one_price(o, m) and not ImpliedTree.obstacle(o, m),
-        lambda o, m: ImpliedTree(),
+        "one asset with a stochastic variance or jumps: other options on its current price, and notes",
+        lambda o, m: not HestonGrid.obstacle(o, m),
+        HestonGrid.suited_to,
     ),
     Default(
         "one diffusing asset: any other option on the current price, with curves and dividends",

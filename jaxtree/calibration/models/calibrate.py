@@ -165,8 +165,9 @@ def _in_stages(problem: Problem, starts: int, is_list: bool) -> Calibration:
     for _ in range(3):
         x = found.point.x
         found = _solved(fixed(corrected(formula, grid, x)), x, starts, _TOLERANCE)
-    grid = corrected(grid, problem, found.point.x)
-    found = _solved(fixed(grid), found.point.x, 1, _ON_A_GRID)
+    for _ in range(2 if problem.method is None else 1):
+        grid = corrected(grid, problem, found.point.x)
+        found = _solved(fixed(grid), found.point.x, 1, _ON_A_GRID)
     x = with_implicit_derivative(found.point.x, grid)
     prices = problem.prices(_market_at(problem.unknowns, x))
     return _reported(problem, found, x, prices, is_list)

@@ -67,11 +67,11 @@ class Direction(NamedTuple):
         below, above = neighbours(values, self.axis)
         return self.gaps.central * (above - below)
 
-    def system(self, right: Plane) -> tuple[System, Array]:
+    def system(self, right: Plane, theta: float) -> tuple[System, Array]:
         """With its scale."""
-        rates, scale = self.gaps.rates, THETA * self.variance
+        rates, scale = self.gaps.rates, theta * self.variance
         if self.drift is not None:
-            pull = THETA * self.drift * self.gaps.central
+            pull = theta * self.drift * self.gaps.central
             rates, scale = (
                 (scale * rates[0] - pull, scale * rates[1] + pull),
                 jnp.ones((1, 1), scale.dtype),
@@ -82,7 +82,7 @@ class Direction(NamedTuple):
 class Implicit(Protocol):
     def change(self, values: Plane) -> Plane: ...
 
-    def system(self, right: Plane) -> tuple[System, Array]: ...
+    def system(self, right: Plane, theta: float) -> tuple[System, Array]: ...
 
 
 class Splitting(NamedTuple):
@@ -92,6 +92,7 @@ class Splitting(NamedTuple):
     second: Implicit | None
     explicit: Callable[[Plane], Plane | float]
     both_ends: Array | bool = True
+    theta: float = THETA
 
     def step(
         self,
@@ -103,10 +104,12 @@ class Splitting(NamedTuple):
         guess: Plane | None = None,
     ) -> Plane:
         """It adds `source`; for the rest, see `PDE.floor`."""
-        first, second, explicit, both_ends = self
+        first, second, explicit, both_ends, theta = self
 
         def solved(along: Implicit, axis: int, right: Plane, least: Plane | None) -> Plane:
-            arrays = jax.tree.map(lambda a: jnp.moveaxis(a, axis, 0), (*along.system(right), least))
+            arrays = jax.tree.map(
+                lambda a: jnp.moveaxis(a, axis, 0), (*along.system(right, theta), least)
+            )
             return jnp.moveaxis(tridiagonal.solve(*arrays, both_ends), 0, axis)
 
         def change(v: Plane) -> Plane:

@@ -14,11 +14,9 @@ from jaxtyping import Array
 
 from jaxtree.contracts.option import Option
 from jaxtree.contracts.payoffs import Call, Put, Vanilla
-from jaxtree.core.batches import length, take
-from jaxtree.core.devices import on_cpu
-from jaxtree.core.groups import in_groups
+from jaxtree.core.batches import length
+from jaxtree.core.groups import in_groups_or_alone
 from jaxtree.core.host import namespace
-from jaxtree.core.loops import stacked
 from jaxtree.core.numerics import root
 from jaxtree.core.solvers.interpolation import POINTS, polynomial_at
 from jaxtree.core.values import updated
@@ -51,14 +49,7 @@ class ByStrike(Discretisation):
         unit, scale = in_units(self.option, self.market)
         spots = jnp.broadcast_to(self.market.spot / scale, length((self.option, self.market)))
         solved = functools.partial(_solved, self.discretise, halvings, reversible)
-        if len(spots) == 1 or (on_cpu() and not reversible):
-            return Values([scale * in_groups(solved, unit, spots, TOGETHER)])
-
-        @functools.partial(jax.checkpoint, prevent_cse=False)
-        def alone(index: Array) -> Array:
-            return solved(*take((unit, spots), index[None]))[0]
-
-        return Values([scale * stacked(alone, jnp.arange(len(spots)))])
+        return Values([scale * in_groups_or_alone(solved, unit, spots, TOGETHER, reversible)])
 
 
 def in_units(option: Option, market: OneAsset) -> tuple[Unit, Array]:

@@ -67,6 +67,8 @@ class HestonGrid(FiniteDifference[OneAsset]):
         """The default settings. Without a variance's axis, nodes and steps cost little."""
         if market.variance_process is None:
             return Refined(cls(512 if option.jumps else 320, 96), cls(768, 256), _is_hard)
+        if market.has_smile:  # each row of its table takes steps of its own
+            return cls(320, 48, 64)
         finer = Refined(cls(320, 112, 64), cls(512, 224, 128), _is_very_hard)
         if not ByStrike.suits(option, market):
             return finer
@@ -136,6 +138,8 @@ def _hardness(option: Option, market: OneAsset) -> Array:
     if (jumps := market.random_jumps) is not None:
         hardness += jumps.intensity * maturity / 40
         drift = abs(drift) + abs(jumps.drift * maturity)
+    if option.continuous_triggers:  # beside which values are steep, where the variance is small
+        hardness *= 2
     return hardness + namespace(option, market).minimum(drift**2 / diffused, 8) / 2
 
 

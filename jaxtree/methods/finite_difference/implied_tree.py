@@ -5,8 +5,9 @@ each date of the local volatility to the next, in steps that the options on one 
 one leads to each option's own maturity.
 """
 
+import functools
 from collections.abc import Callable, Iterator
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,7 +16,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtree.contracts.option import Option
+from jaxtree.core.adjoint import repeat_while
 from jaxtree.core.batches import anywhere
+from jaxtree.core.groups import in_groups_or_alone
 from jaxtree.core.loops import if_any
 from jaxtree.core.rules import Rule
 from jaxtree.core.slices import Runner
@@ -25,6 +28,7 @@ from jaxtree.methods.finite_difference.conditions import Observation, at_maturit
 from jaxtree.methods.finite_difference.dates import Date
 from jaxtree.methods.finite_difference.dupire import Line, stepped
 from jaxtree.methods.finite_difference.events import at_the_peaks
+from jaxtree.methods.finite_difference.joint_law import JointSteps
 from jaxtree.methods.finite_difference.rollback import held_fixed
 from jaxtree.methods.method import Differentiation, Estimate, Feature, Method, Second, Theta
 from jaxtree.methods.tuning import Size, Tuning, count
@@ -35,6 +39,9 @@ is 3.2% of the distance. They reach far enough for a deviation of 1.5."""
 
 STEPS = 8
 """Between two dates. A first expiry at the money is then within 4e-4 of its continuous limit."""
+
+_TOGETHER = 256
+"""The options of a tile."""
 
 MIDDLE = _INTERVALS // 2
 LEVELS = np.exp(_CORE * np.sinh(np.linspace(-1, 1, _INTERVALS + 1) * np.arcsinh(_REACH / _CORE)))
@@ -47,12 +54,14 @@ Chances = Float[Array, "nodes #options"]
 class ImpliedTree(Method[LocalVol]):
     """European payoffs on a `LocalVol` market, on the very tree that `fit_surface` fits.
 
+    On a `LocalStochasticVol` it has the variance as a second axis, as in `fit_leverage`.
+
     Every option sees the same nodes and chances, so prices are free of arbitrage. The error of
     `estimate` is the distance to the diffusion that the tree tends to, which `Grid` prices.
     """
 
     name: ClassVar[str] = "implied-tree"
-    features = frozenset({Feature.EVENTS})
+    features = frozenset({Feature.EVENTS, Feature.RANDOM_VARIANCE})
 
     @staticmethod
     def obstacle(option: Option, market: Market) -> str | None:
@@ -74,7 +83,9 @@ class ImpliedTree(Method[LocalVol]):
 
     def tuning(self, option: Option, market: LocalVol) -> Tuning:
         known = option.payoff.threshold is not None  # else each node is sampled many times
-        tile = 256 if known else 8
+        tile = _TOGETHER if known else 8
+        if market.has_random_variance:  # each maturity has a solve of its own
+            return Tuning(tile, tile, self._sort_keys, forward_inputs=8)
         return Tuning(tile, free_lanes=16, sort_keys=self._sort_keys)
 
     def _sort_keys(self, option: Option, market: LocalVol) -> list[Array]:
@@ -82,49 +93,101 @@ class ImpliedTree(Method[LocalVol]):
         return [option.maturity]
 
     def differentiation(self, option: Option, market: LocalVol) -> Differentiation:
-        return Differentiation(Theta.EQUATION, second=Second.BUMP)
+        theta = Theta.SHIFT if market.has_random_variance else Theta.EQUATION
+        return Differentiation(theta, second=Second.BUMP)
 
     def value(self, option: Option, market: LocalVol, runner: Runner) -> Array:
-        return _value(option, market, 1)
+        return _value(option, market, 1, runner.reversible)
 
     def estimate(self, option: Option, market: LocalVol, runner: Runner) -> Estimate:
         """The whole change from half the nodes and steps, since kinks make the order irregular."""
-        price = _value(option, market, 1)
-        coarse = _value(*jax.lax.stop_gradient((option, market)), 2)
+        price = self.value(option, market, runner)
+        coarse = _value(*jax.lax.stop_gradient((option, market)), 2, False)
         return Estimate(price, jnp.abs(price - coarse))
 
 
-@eqx.filter_jit  # price, estimate and Greeks share one trace
-def _value(option: Option, market: LocalVol, stride: int) -> Array:
-    """On every so many nodes."""
-    maturity, fixed, levels = option.maturity, held_fixed(market), LEVELS[::stride, None]
-    net, middle = fixed.spot - fixed.escrow, MIDDLE // stride
-    net_levels = net * jnp.asarray(levels, net.dtype)
+class Walk(NamedTuple):
+    """The tree of a market, on every so many nodes."""
 
-    def step(chances: Chances, start: Array, end: Array) -> Chances:
-        variance = fixed.local_variance(start, end, net_levels)
-        chances = stepped(Line.of(levels), chances, variance, STEPS // stride).chances
-        if (events := fixed.events) is None:
+    market: LocalVol
+    stride: int = 1
+
+    @property
+    def levels(self) -> np.ndarray:
+        return LEVELS[:: self.stride, None]
+
+    @property
+    def net_levels(self) -> Array:
+        return self.market.typical_level * jnp.asarray(self.levels, self.market.spot.dtype)
+
+    def step(self, chances: Chances, start: Array, end: Array) -> Chances:
+        return self.jumped(self.diffused(chances, start, end), start, end)
+
+    def diffused(self, chances: Chances, start: Array, end: Array) -> Chances:
+        return self._spread(chances, self.market.local_variance(start, end, self.net_levels))
+
+    def jumped(self, chances: Chances, start: Array, end: Array) -> Chances:
+        """After the event at the end, if there is one."""
+        if (events := self.market.events) is None:
             return chances
         now = events.within(start, end)
         law = events.law(now)
         chances += 0 * law.up  # so that both branches have the lanes of the events
 
         def jumped(chances: Chances) -> Chances:
-            landed = at_the_peaks(chances, levels, law)
-            noisy = stepped(Line.of(levels), landed, law.variance + 0 * landed, STEPS // stride)
-            return jnp.where(now.any(-1), noisy.chances, chances)
+            landed = at_the_peaks(chances, self.levels, law)
+            return jnp.where(now.any(-1), self._spread(landed, law.variance + 0 * landed), chances)
 
         return if_any(now, jumped, lambda chances: chances, chances)
 
-    today = _today(levels, (market.spot - fixed.spot) / net)
-    chances = _chances(step, today, _stops(fixed), maturity)
+    def _spread(self, chances: Chances, variance: Array) -> Chances:
+        return stepped(Line.of(self.levels), chances, variance, STEPS // self.stride).chances
+
+
+@eqx.filter_jit  # price, estimate and Greeks share one trace
+def _value(option: Option, market: LocalVol, stride: int, reversible: bool) -> Array:
+    mean = functools.partial(_mean_payoff, stride, reversible)
+    if market.variance_process is None:
+        return mean((market, option.maturity), option)
+    return in_groups_or_alone(mean, (market, option.maturity), option, _TOGETHER, reversible)
+
+
+def _mean_payoff(
+    stride: int, reversible: bool, common: tuple[LocalVol, Array], option: Option
+) -> Array:
+    market, maturity = common
+    fixed = held_fixed(market)
+    walk, middle = Walk(fixed, stride), MIDDLE // stride
+    today = _today(walk.levels, (market.spot - fixed.spot) / fixed.typical_level)
+    if fixed.variance_process is None:
+        chances = _chances(walk.step, today, _stops(fixed), maturity)
+    else:
+        chances = _with_a_variance(walk, today, maturity, reversible)
     final = fixed.price_map(maturity, jnp.inf, maturity)
-    prices, date = [final.prices(final.floor + net_levels)], Date(maturity, maturity, maturity > 0)
+    prices = [final.prices(final.floor + walk.net_levels)]
+    date = Date(maturity, maturity, maturity > 0)
     (amounts,) = at_maturity(option, Observation(date, [fixed], prices, prices, (0,))).layers
     now = option.payoff.amount([market.ex_dividend_map(maturity, maturity).prices(market.spot)])
     mean = amounts[middle] + (chances * (amounts - amounts[middle])).sum(0)  # which rounds less
     return jnp.where(maturity > 0, jnp.exp(final.log_discount) * mean, now)
+
+
+def _with_a_variance(walk: Walk, today: Chances, maturity: Array, reversible: bool) -> Chances:
+    """For one market and one maturity."""
+    market, stops = walk.market, _stops(walk.market)
+    joint = JointSteps.on(market, walk.levels, walk.stride)
+
+    def period(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        chances, start = state
+        following = jax.lax.stop_gradient(jnp.where(stops > start, stops, jnp.inf)).argmin(1)
+        end = jnp.take_along_axis(stops, following[:, None], 1)[:, 0]
+        end = jnp.where((end > start) & (end < maturity), end, maturity)
+        variance = market.local_variance(start, end, walk.net_levels)
+        return walk.jumped(joint.across(chances, variance, start, end, reversible), start, end), end
+
+    state, most = (joint.today(today), 0 * maturity), stops.shape[1] + 1
+    chances, _ = repeat_while(lambda state: state[1] < maturity, period, state, most, reversible)
+    return chances.sum(1, keepdims=True)
 
 
 def _stops(market: LocalVol) -> Float[Array, "#options dates"]:

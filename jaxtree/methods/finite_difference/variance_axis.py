@@ -16,13 +16,17 @@ from jaxtyping import Array
 
 from jaxtree.core.numerics import divide, larger, root
 from jaxtree.core.smoothing import neighbours
-from jaxtree.core.solvers.tridiagonal import THETA, System
+from jaxtree.core.solvers.tridiagonal import System
 from jaxtree.markets.square_root import SquareRoot
 from jaxtree.methods.finite_difference.adi import Direction, Plane, Splitting
 from jaxtree.methods.finite_difference.boundaries import Gaps
 
 _REACH, _LEAST_SPREAD = 4.0, 0.01
 """In the `spread` of √y, and the least of that which the mesh allows for."""
+
+
+WITH_LEVERAGE = 0.6
+"""The θ of `adi.py` under a leverage function, whose kinks need more damping than the usual."""
 
 
 def variance_mesh(process: SquareRoot, maturity: Array, intervals: int) -> Array:
@@ -63,12 +67,17 @@ class Reversion(NamedTuple):
         below, above = neighbours(values, 1)
         return self.before * (below - values) + self.after * (above - values)
 
-    def system(self, right: Plane) -> tuple[System, Array]:
-        return System(*self, right), jnp.full((1, 1), THETA, right.dtype)
+    def system(self, right: Plane, theta: float) -> tuple[System, Array]:
+        return System(*self, right), jnp.full((1, 1), theta, right.dtype)
 
 
 def with_variance(
-    price: Direction, rising: Array, process: SquareRoot, factors: Array, start: Array, end: Array
+    price: Direction,
+    rising: Array | int,
+    process: SquareRoot,
+    factors: Array,
+    start: Array,
+    end: Array,
 ) -> Splitting:
     """A step between two times. `price` has the mean variance, and its nodes are `rising` or -1."""
     length, gaps = end - start, Gaps.of(factors, 1)

@@ -41,8 +41,10 @@ def stepped(
     The first of the `shocks` is that of the price's Brownian motion, and the second independent.
     """
     assert (process := leg.variance_process) is not None
-    length, kappa, sigma, rho = end - start, process.kappa, process.sigma + 1e-7, process.rho
-    expected = process._replace(v0=process.mean(start)).integral(length)
+    kappa, sigma, rho = process.kappa, process.sigma + 1e-7, process.rho
+    begun = leg.process_time(start)
+    length = leg.process_time(end) - begun
+    expected = process._replace(v0=process.mean(begun)).integral(length)
     leverage = root(divide(leg.local_variance(start, end, levels), expected))
     aside = root(1 - rho**2)
     driving, other = rho * shocks[0] + aside * shocks[1], aside * shocks[0] - rho * shocks[1]

@@ -1,0 +1,157 @@
+"""The leverage function: what makes Heston's dynamics reprice a local volatility.
+
+With y the variance over its mean, the two markets give each price the same law if (Gyöngy, 1986)
+
+    vol(t, x)² = local vol(t, x)² / E[y | X(t) = x].
+
+The mean is taken of the chances that `ImpliedTree` prices with (`joint_law.py`), step by step. What
+a step's length then leaves of the difference in calls, the next step's volatility takes back.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxtree.core.batches import flatten, promote
+from jaxtree.core.compilation.programs import program
+from jaxtree.core.host import padded
+from jaxtree.core.loops import if_any
+from jaxtree.core.numerics import matmul
+from jaxtree.core.precision import in_float64_unless_traced, refuse_traced
+from jaxtree.core.rules import on_host
+from jaxtree.core.smoothing import neighbours
+from jaxtree.core.solvers import tridiagonal
+from jaxtree.core.solvers.tridiagonal import System
+from jaxtree.core.values import batch_shape
+from jaxtree.markets.heston import Heston
+from jaxtree.markets.local_stochastic_vol import LocalStochasticVol
+from jaxtree.markets.local_vol import LocalVol
+from jaxtree.markets.market import Fit, as_market
+from jaxtree.methods.finite_difference.adi import Plane
+from jaxtree.methods.finite_difference.dupire import Line
+from jaxtree.methods.finite_difference.implied_tree import LEVELS, MIDDLE, Walk
+from jaxtree.methods.finite_difference.joint_law import LONGEST, JointSteps
+
+_FEWEST_STEPS, _FIRST = 3, 1 / 32
+"""Between two dates; and the first step's share of the time to the first."""
+
+_ROUNDS, _MOST_CHANGE = 3, 1.4
+"""The times that each step is taken, and the factor by which each may correct the variance."""
+
+_BLUR, _SMOOTHINGS = 0.05, 6
+"""E[y | x] is taken over so many deviations, and then averaged with its neighbours so often. Noise
+from node to node would feed on itself."""
+
+_LEAST_MEAN, _RARE = 0.04, 1e-9
+"""The least E[y | x], and one over the most; and what is too small to tell anything of it."""
+
+
+@in_float64_unless_traced
+def fit_leverage(local_vol: LocalVol | Fit, heston: Heston | Fit) -> LocalStochasticVol:
+    """The market with Heston's variance in which Europeans have the local volatility's prices.
+
+    It follows Wyns and in 't Hout (2018), up to the local volatility's last time. It is
+    differentiable in both markets' numbers, but that time and those before it must be concrete.
+
+    Args:
+        local_vol: one market, such as `fit_surface` gives. It has the spot, rates and dividends.
+        heston: gives v0, kappa, theta, sigma and rho. The smaller sigma, the nearer the result is
+            to the local volatility.
+    """
+    local, dynamics = as_market(local_vol), as_market(heston)
+    if type(local) is not LocalVol or not isinstance(dynamics, Heston) or dynamics.jumps:
+        raise TypeError("fit_leverage takes a LocalVol, and then a Heston without jumps")
+    if shape := batch_shape((local, dynamics)):
+        raise ValueError(f"the markets are a batch of shape {shape}: give one, or use vmap")
+    dates = [local.times] if local.events is None else [local.times, local.events.times]
+    refuse_traced("fit_leverage", dates, "or close over the times")
+    times, periods = _steps(
+        np.unique(np.minimum(np.concatenate(on_host(dates)), on_host(local.times)[-1]))
+    )
+    tile = flatten(promote(LocalStochasticVol(local, *dynamics.variance_process)))
+    vols = _leverage(tile, padded(times), padded(periods))[: len(times)]
+    levels = local.typical_level / local.level_scale * LEVELS
+    carry = {name: getattr(local, name) for name in ("rate", "div_yield", "dividends")}
+    timing = {"events": local.events, "clock": local.clock, "level_scale": local.level_scale}
+    table = LocalVol(local.spot, times, levels, vols, **carry, **timing)
+    return LocalStochasticVol(table, *dynamics.variance_process)
+
+
+def _steps(dates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The end of each, and the start of the local volatility's period that it lies in."""
+    first = _FIRST * dates[0]
+    times, periods = [first], [0.0]
+    for start, end in zip([0.0, *dates], dates, strict=False):
+        count = np.ceil(np.log(end / times[-1]) / -np.log1p(-LONGEST))
+        ends = np.geomspace(times[-1], end, 1 + max(int(count), _FEWEST_STEPS))[1:]
+        times, periods = [*times, *ends], periods + [start] * len(ends)
+    return np.array(times, dates.dtype), np.array(periods, dates.dtype)
+
+
+@program
+def _leverage(local: LocalStochasticVol, times: Array, periods: Array) -> Array:
+    """The table of volatilities, for a tile of one market that still has the local ones."""
+    walk, joint = Walk(local), JointSteps.on(local, LEVELS[:, None])
+
+    def fitted(state: tuple, start: Array, end: Array, period: Array) -> tuple[tuple, Array]:
+        chances, begun, reached = state
+        begun = jnp.where(period == start, reached, begun)
+        wanted = walk.diffused(begun, period, end)
+        variance, before = local.local_variance(start, end, walk.net_levels), _options(chances)
+        goal = _options(wanted) - before
+
+        def taken(state: tuple[Array, Array, Plane], _: None) -> tuple[tuple, None]:
+            ratio = _smoothed(state[0])
+            after = joint.across(chances, variance * ratio, start, end, True)
+            gain = abs(_options(after) - before)
+            better = ratio * jnp.clip(
+                (goal + _RARE) / (gain + _RARE), 1 / _MOST_CHANGE, _MOST_CHANGE
+            )
+            return (better, ratio, after), None
+
+        first = 1 / _mean_factor(joint, chances, _BLUR**2 * local.variance(end))
+        _, ratio, after = jax.lax.scan(taken, (first, first, chances), length=_ROUNDS)[0]
+        vols = local.vol_at((start + end) / 2, walk.net_levels) * jnp.sqrt(ratio)
+        return (walk.jumped(after, start, end), begun, walk.jumped(wanted, start, end)), vols
+
+    def turn(state: tuple, span: Array) -> tuple[tuple, Array]:
+        return if_any(span[1] > span[0], fitted, lambda state, *_: (state, 0 * today), state, *span)
+
+    today = (jnp.arange(len(LEVELS)) == MIDDLE).astype(times.dtype)[:, None]
+    spans = jnp.stack([jnp.pad(times[:-1], (1, 0)), times, periods], 1)[..., None].astype(
+        times.dtype
+    )
+    state = joint.today(today), today, today
+    return jax.lax.scan(jax.checkpoint(turn, prevent_cse=False), state, spans)[1][..., 0]
+
+
+def _mean_factor(joint: JointSteps, chances: Plane, variance: Array) -> Array:
+    """E[y | x], over nodes so near each other that the log level has this `variance` among them."""
+    chances = abs(chances)
+    line = Line(*(jnp.asarray(own, chances.dtype) for own in Line.of(joint.levels)))
+    sums = (
+        jnp.hstack([matmul(chances, joint.factors.T), chances.sum(1, keepdims=True)]) * line.weight
+    )
+    for _ in range(2):
+        sums = tridiagonal.solve(System(line.before, line.after, sums), variance * line.weight)
+    weighted, total = jnp.split(sums + _RARE, 2, axis=1)
+    return jnp.clip(weighted / total, _LEAST_MEAN, 1 / _LEAST_MEAN)
+
+
+def _smoothed(ratio: Array) -> Array:
+    """In a steep tail, some chances are negative, and the mean is rough."""
+    for _ in range(_SMOOTHINGS):
+        below, above = neighbours(ratio, 0)
+        ratio = 4 / (1 / below + 2 / ratio + 1 / above)
+    return ratio
+
+
+def _options(chances: Plane) -> Array:
+    """The option out of the money at each level."""
+    chances, gaps = chances.sum(1), np.diff(LEVELS).astype(chances.dtype)
+    puts = jnp.cumsum(jnp.cumsum(chances)[:MIDDLE] * gaps[:MIDDLE])
+    calls = jax.lax.cumsum(
+        jax.lax.cumsum(chances, reverse=True)[MIDDLE + 2 :] * gaps[MIDDLE + 1 :], reverse=True
+    )
+    return jnp.pad(jnp.concatenate([puts, calls]), 1)[:, None]
