@@ -85,6 +85,11 @@ def _imply_flags(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--all", action="store_true", help="fit one surface to every expiry")
     parser.add_argument(
+        "--model",
+        choices=["local-vol", "heston", "bates", "merton", "kou", "lsv"],
+        help="for --all; default: local-vol",
+    )
+    parser.add_argument(
         "--dividends",
         type=Path,
         metavar="FILE",

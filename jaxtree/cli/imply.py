@@ -46,7 +46,7 @@ def run(arguments: argparse.Namespace, mesh: Mesh | None) -> int:
 def _check(arguments: argparse.Namespace) -> None:
     if arguments.all and (arguments.density or arguments.scenarios is not None):
         raise ValueError("--density and --scenarios are for one expiry: leave them out with --all")
-    for flag in ("dividends", "event", "calendar", "futures"):
+    for flag in ("dividends", "event", "calendar", "futures", "model"):
         if getattr(arguments, flag) and not arguments.all:
             raise ValueError(f"--{flag} needs --all")
 

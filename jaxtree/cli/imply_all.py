@@ -35,7 +35,8 @@ def surface_of(
     if arguments.dividends:
         paid = read_dividends(arguments.dividends, **shared_hints(arguments))
     events = [read_date("--event", text, hints_of(arguments)) for text in arguments.event or ()]
-    terms = {name: getattr(arguments, name) for name in ("spot", "exercise", "calendar", "futures")}
+    names = ("spot", "exercise", "calendar", "futures", "model")
+    terms = {name: getattr(arguments, name) for name in names}
     return fit_surface(
         chain, rate=rate, dividends=paid, events=[day for day in events if day], **terms
     )
@@ -75,6 +76,7 @@ def summarise(fit: SurfaceFit) -> dict[str, Any]:
         "events": report.events,
         "closed_weight": report.closed_weight,
         "arbitrage": report.arbitrage or (),
+        "model": report.fitted_model,
         "expiries": [dict(zip(columns, row, strict=True)) for row in rows],
         "misses": report.misses,
         "quotes": report.quotes,
@@ -91,6 +93,11 @@ def show(summary: dict[str, Any]) -> None:
     print(f"{quotes} of {summary['date']}; spot {summary['spot']:g}\n")
     numbers = {"maturity": ".4f", "forward": ".7g", "discount": ".6f", "vol": ".2%"}
     table(summary["expiries"], {"expiry": "", **numbers, "quotes": "d", "inside": ".1%"})
+    if fitted := summary["model"]:
+        print()
+        errors = fitted["standard_errors"]
+        rows = [[name, f"{x:.5g}", f"{errors[name]:.2g}"] for name, x in fitted["values"].items()]
+        print_table([fitted["name"], "value", "standard error"], rows, [fitted["name"]])
     if summary["events"]:
         print()
         moves = dict.fromkeys(("move", "mean_move"), ".2%")

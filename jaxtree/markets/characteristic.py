@@ -29,7 +29,7 @@ class WithExponent(OneAsset):
 class Characteristic(OwnMarket, WithExponent):
     """One asset with a characteristic function of your own, for European calls, puts and digitals.
 
-    A subclass declares its parameters as fields, as for `Diffusion`, and gives `log_characteristic`.
+    As for `Diffusion`, a subclass declares its parameters as fields. It gives `log_characteristic`.
     Vega is the derivative in the volatility at the money, as a Brownian motion adds to it.
 
     Args:

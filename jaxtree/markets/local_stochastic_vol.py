@@ -20,7 +20,8 @@ class LocalStochasticVol(LocalVol):
         dX / X = vol(t, X) √(v / E v) dW,
 
     where v is Heston's variance. So the table `vols` is the leverage function times √(E v). The
-    Greeks hold that table fixed, as in a `LocalVol`, and vega adds to it. With a clock, v runs on that.
+    Greeks hold that table fixed, as in a `LocalVol`, and vega adds to it.
+    With a clock, v runs on that.
 
     Args:
         table: gives the spot, the table, the rates, the dividends, and any events and clock.

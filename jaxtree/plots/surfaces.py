@@ -28,6 +28,8 @@ _SMILES = 6
 def surface_fit(fit: SurfaceFit, *, title: str | None = None) -> "Figure":
     """The smiles among the quotes, Dupire's local volatility, the term structure and the densities.
 
+    For a model, its misses take the place of the local volatility.
+
     Args:
         fit: of `fit_surface` or `load_surface`.
     """
@@ -56,7 +58,16 @@ def surface_fit(fit: SurfaceFit, *, title: str | None = None) -> "Figure":
     top = 1 / (market.spot * at_the_money[0] / 100 * np.sqrt(shown[0]))
     fan.set_ylim(min(top, 1 / (market.spot * deviation[0])) / 1e3, top)
     fan.legend(fontsize=8)
-    _local_vols(local, fit.market, prices, most)
+    if (model := fit.report.fitted_model) is None:
+        _local_vols(local, fit.market, prices, most)
+    elif isinstance(fit.market, LocalVol):
+        _local_vols(local, fit.market, prices, most)
+        local.set(title="Leverage times the mean volatility")
+    else:
+        _misses(local, fit, prices[[0, -1]])
+    if model is not None:
+        values = (f"{name.split('.')[-1]} {value:.3g}" for name, value in model["values"].items())
+        figure.supxlabel(f"{model['name']}: {', '.join(values)}", fontsize=10)
     term.plot(lives, at_the_money, ".-", label="volatility at the money")
     term.plot(lives, -100 * np.log(fit.discount(lives)) / lives, ".-", label="zero rate")
     for event in fit.report.events:
@@ -90,6 +101,16 @@ def _smile(axes: "Axes", fit: SurfaceFit, life: float, ends: np.ndarray, colour:
     axes.plot(
         strikes, 100 * np.asarray(fit.implied_vol(strikes, life)), color=colour, linewidth=0.8
     )
+
+
+def _misses(axes: "Axes", fit: SurfaceFit, ends: np.ndarray) -> None:
+    report = fit.report
+    own, model = report.listing.rows(report.targets.used), report.model[report.targets.used]
+    misses = (model - own.mid) / own.half_spread
+    most = max(1.0, np.quantile(abs(misses), 0.95))
+    dots = axes.scatter(own.maturity, own.strike, 9, misses, cmap="coolwarm", vmin=-most, vmax=most)
+    axes.figure.colorbar(dots, ax=axes, label="half spreads")
+    axes.set(title="Model less mid", xlabel="years", ylabel="strike", xscale="log", ylim=ends)
 
 
 def _local_vols(axes: "Axes", local: LocalVol, prices: np.ndarray, most: float) -> None:

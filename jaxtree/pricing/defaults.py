@@ -73,7 +73,7 @@ DEFAULTS = (
         lambda o, m: ImpliedTree(),
     ),
     Default(
-        "one asset with a stochastic variance or jumps: other options on its current price, and notes",
+        "one asset with a stochastic variance or jumps: notes, and other options on its price",
         lambda o, m: not HestonGrid.obstacle(o, m),
         HestonGrid.suited_to,
     ),

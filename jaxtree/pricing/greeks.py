@@ -39,6 +39,8 @@ class Greeks(eqx.Module):
     gamma and theta hold the volatility at each price and date fixed, the rhos hold it fixed at each
     share of the forward, and vega raises it everywhere; `vega_map` has the risk to each quote.
     In a `Diffusion` all but vega hold the function `vol_at` fixed, and vega adds to it everywhere.
+    In `Heston`, vega raises √v0 and √theta together, and the others hold today's variance fixed.
+    Jumps stay as they are.
     """
 
     price: Array

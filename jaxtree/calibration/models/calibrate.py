@@ -153,7 +153,8 @@ def _in_stages(problem: Problem, starts: int, is_list: bool) -> Calibration:
     europeans = tuple(updated(option, exercise=European()) for option in problem.options)
     formula = dataclasses.replace(problem, options=europeans, method=Fourier(), escrowed=True)
     is_flat = problem.unknowns.model.variance_process is None
-    grid = dataclasses.replace(problem, method=HestonGrid(*(128, 32) if is_flat else (64, 16, 16)))
+    coarse = HestonGrid(*(128, 32) if is_flat else (64, 16, 16), pooled=True)
+    grid = dataclasses.replace(problem, method=coarse)
     fixed = jax.lax.stop_gradient if under_transformation() else lambda tree: tree
 
     def corrected(cheap: Problem, true: Problem, x: Vector) -> Problem:
@@ -167,7 +168,7 @@ def _in_stages(problem: Problem, starts: int, is_list: bool) -> Calibration:
         found = _solved(fixed(corrected(formula, grid, x)), x, starts, _TOLERANCE)
     for _ in range(2 if problem.method is None else 1):
         grid = corrected(grid, problem, found.point.x)
-        found = _solved(fixed(grid), found.point.x, 1, _ON_A_GRID)
+        found = _solved_on_a_grid(fixed(grid), found.point.x, 1, _ON_A_GRID)
     x = with_implicit_derivative(found.point.x, grid)
     prices = problem.prices(_market_at(problem.unknowns, x))
     return _reported(problem, found, x, prices, is_list)
@@ -222,5 +223,5 @@ def _market(unknowns: Unknowns, x: Vector) -> Market:
     return unknowns.market(x)
 
 
-_first, _market_at, _reported = map(program, (_start, _market, _report))
+_first, _market_at, _reported, _solved_on_a_grid = map(program, (_start, _market, _report, _solve))
 _solved, _direct = (program(function, thorough=True) for function in (_solve, _solve_and_report))

@@ -175,10 +175,10 @@ def prices_of(
 ) -> np.ndarray:
     payoff, exercise = Vanilla(listing.strike, listing.is_call), American if american else European
     option = Option(payoff, listing.maturity, exercise())
-    return np.asarray(price(option, _lengthened(market), method))
+    return np.asarray(price(option, lengthened(market), method))
 
 
-def _lengthened(market: LocalVol) -> LocalVol:
+def lengthened(market: LocalVol) -> LocalVol:
     """The same market with 64 dates or more, and a dividend, so that all chains compile alike."""
 
     def longer(table: np.ndarray, are_times: bool = False) -> np.ndarray:

@@ -10,7 +10,7 @@ Futures go that way one by one (`futures.py`), and a table of volatilities skips
 
 import datetime
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,12 +25,13 @@ from jaxtree.calibration.fits import IN_THE_QUOTES, register_fit
 from jaxtree.calibration.forwards.carry import Carry
 from jaxtree.calibration.forwards.dividends import Payments
 from jaxtree.calibration.forwards.fit import Forwards, european_carry, fit_forwards
+from jaxtree.calibration.models.chains import fit_model
 from jaxtree.calibration.notes import as_warning, warn_of
 from jaxtree.calibration.surface.american import SmileFit, fit_american, prices_of
 from jaxtree.calibration.surface.bootstrap import SmileSearch, Targets, bootstrap, refitted, timed
 from jaxtree.calibration.surface.futures import fit_futures, has_futures, refitted_strip
 from jaxtree.calibration.surface.moves import with_timing
-from jaxtree.calibration.surface.report import SurfaceReport
+from jaxtree.calibration.surface.report import MODELS, SurfaceReport
 from jaxtree.calibration.surface.smile import ExpirySlice, TableSlice
 from jaxtree.calibration.surface.tables import fit_table, is_tabled, priced
 from jaxtree.calibration.surface.timing import Timing
@@ -38,7 +39,7 @@ from jaxtree.contracts.option import Option
 from jaxtree.contracts.payoffs import DigitalCall, Put
 from jaxtree.core.numerics import divide, root
 from jaxtree.core.precision import computing_with, in_float64, in_float64_unless_traced, untraced
-from jaxtree.core.rules import is_traced
+from jaxtree.core.rules import is_traced, one_of
 from jaxtree.core.threads import one_blas_thread
 from jaxtree.core.types import Numbers
 from jaxtree.core.values import as_numbers
@@ -57,7 +58,8 @@ class SurfaceFit(NamedTuple):
     It is a pytree of the market's numbers, and its functions trace and differentiate.
     """
 
-    market: LocalVol
+    market: Any
+    """A `LocalVol`, unless another model was asked for."""
     date: datetime.date
     report: SurfaceReport
 
@@ -112,6 +114,8 @@ class SurfaceFit(NamedTuple):
         The spreads, the forwards and discount factors, the events, the clock, and which quotes are
         stale stay as they are.
         """
+        if self.report.fitted_model is not None:
+            raise ValueError("the fit is of a model: differentiate calibrate instead")
         if is_traced(self):
             raise ValueError("the fit is traced: for market_for, close over it and pass the mids")
         if (mids := as_numbers("mids", mids, 1)).shape != self.report.model.shape:
@@ -146,6 +150,7 @@ def fit_surface(
     events: Iterable[Day | float] | None = None,
     calendar: str | None = None,
     futures: bool | None = None,
+    model: str | None = None,
 ) -> SurfaceFit:
     """Dupire's local volatility for all the quotes of a date, after Andreasen and Huge (2011).
 
@@ -164,12 +169,20 @@ def fit_surface(
         calendar: the ISO code of the exchange by whose days variance accrues, such as "XNYS", or
             "24/7" for all days alike. None takes the chain's own exchange, if its quotes show that.
         futures: whether each expiry has a future of its own; None follows the root and the rows.
+        model: "heston", "bates", "merton" or "kou" for that model in place of the local volatility,
+            with the same forwards; or "lsv" for Heston's with a leverage function. American quotes
+            are fitted as Americans.
 
     Warns:
         FitWarning: for a weak guess, and for a rate, yield or forward that no market would show.
     """
     if not isinstance(chain, Chain):
         raise TypeError(f"chain is a {type(chain).__name__}: give what read_chain returns")
+    model = one_of("model", "local-vol" if model is None else model, MODELS)
+    if model not in ("local-vol", "lsv"):
+        events = list(() if events is None else events)
+        if events or calendar not in (None, "24/7"):
+            raise ValueError(f"{model} has no events or calendar: leave them out, or fit 'lsv'")
     terms = {"spot": spot, "rate": rate, "dividends": dividends, "div_yield": div_yield}
     if isinstance(chain, VolTable):
         if futures or exercise == "american":
@@ -194,6 +207,10 @@ def fit_surface(
         else:
             timing = Timing() if calendar is None else timing
             market, report = fit_futures(chain, rate, exercise, timing, _fit_one)
+    if model != "local-vol":
+        if isinstance(market, FuturesStrip):
+            raise ValueError(f"{model} has one asset, and each expiry here a future: leave it out")
+        market, report = fit_model(model, market, report)
     warn_of(report.notes, stacklevel=5)
     return SurfaceFit(market, chain.date[0].item(), report)
 

@@ -49,6 +49,20 @@ class Arbitrage(TypedDict):
     kind: str
 
 
+MODELS = ("local-vol", "heston", "bates", "merton", "kou", "lsv")
+
+
+class FittedModel(TypedDict):
+    """One of `MODELS`, as `CalibrationReport` has it, and the share of the quotes that the local
+    volatility has inside."""
+
+    name: str
+    values: dict[str, float]
+    standard_errors: dict[str, float]
+    undetermined: list[str]
+    local_vol_inside: float
+
+
 class SurfaceReport(NamedTuple):
     """Every two-sided quote that has not expired, whether the fit used it or not.
 
@@ -58,6 +72,7 @@ class SurfaceReport(NamedTuple):
         notes: what was assumed and found. Those that begin with "warning: " are also in `warnings`.
         closed_weight: the variance of a closed day over that of a trading day; 1 with no clock.
         arbitrage: the points of a table of volatilities that were left out; None for a chain.
+        fitted_model: the parameters; None for a local volatility.
     """
 
     listing: Listing
@@ -69,6 +84,7 @@ class SurfaceReport(NamedTuple):
     events: tuple[ImpliedEvent, ...] = ()
     closed_weight: float = 1.0
     arbitrage: tuple[Arbitrage, ...] | None = None
+    fitted_model: FittedModel | None = None
 
     @property
     def warnings(self) -> tuple[str, ...]:

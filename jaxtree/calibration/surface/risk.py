@@ -52,6 +52,8 @@ def vega_map(
     legs = [fits] if isinstance(fits, SurfaceFit) else list(fits)
     if not any(isinstance(leg, SurfaceFit) for leg in legs):
         raise TypeError("fits has no SurfaceFit: give what fit_surface or load_surface returns")
+    if any(isinstance(leg, SurfaceFit) and leg.report.fitted_model for leg in legs):
+        raise ValueError("a vega map needs local volatilities: fit the chain without a model")
     if corr is None and len(legs) > 1:
         raise ValueError("corr is missing: give a matrix, or one number for every pair")
     if isinstance(fits, SurfaceFit):

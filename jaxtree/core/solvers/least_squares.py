@@ -2,8 +2,8 @@
 
     minimise Σ ρ(rᵢ),    ρ(r) = r² / 2 up to a cutoff c, and c² (1/2 + log(|r| / c)) beyond.
 
-The cutoff is a multiple of the usual miss. So it is least squares unless a few misses are far larger
-than the rest, and those then hardly pull. Optimistix's solver has neither bounds nor such a loss.
+The cutoff is a multiple of the usual miss. So it is least squares unless a few misses are far
+larger than the rest, which then hardly pull. Optimistix has neither bounds nor such a loss.
 """
 
 from collections.abc import Callable

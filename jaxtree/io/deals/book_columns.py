@@ -20,7 +20,7 @@ from jaxtree.io.deals.book_cells import SPELT_DATE, CellReader
 from jaxtree.io.deals.fields import Deals, Field
 from jaxtree.io.deals.later_keys import LATER_KEYS, YIELDS_TO
 from jaxtree.io.deals.value_readers import MOST_YEARS, Numeric, pairs
-from jaxtree.io.deals.vocabulary import DATE_KEYS, FILE_KEYS, KEYS, WORD_KEYS
+from jaxtree.io.deals.vocabulary import DATE_KEYS, FILE_KEYS, KEYS, TABLES, WORD_KEYS
 from jaxtree.io.files import FileError
 from jaxtree.io.tables.cells import AmbiguityError, Numerals, is_blank
 from jaxtree.io.tables.column_numbers import NumberColumn, hundredths, lists_of_pairs
@@ -241,4 +241,9 @@ class _Checker:
             return
         values = self._each(read, _RowValues(np.flatnonzero(applies), *cells))
         for _, given in values.by_key(lambda value: {key: value}):
-            self._store(key, given, folder)
+            if key not in TABLES:
+                self._store(key, given, folder)
+                continue
+            flat = self._each(functools.partial(vocabulary.spelt_out, key), given)
+            for name, numbers in flat.by_key(dict):
+                self._store(name, numbers, folder)

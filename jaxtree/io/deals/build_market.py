@@ -12,6 +12,7 @@ import numpy as np
 from jaxtree.core.rules import Rule, enforce
 from jaxtree.core.values import per_asset
 from jaxtree.io.deals.batch import Batch
+from jaxtree.io.deals.build_model import MODEL_KEYS, has_heston, with_model
 from jaxtree.io.deals.fits import Asset, Fits, FitSettings
 from jaxtree.markets.black_scholes import Black, BlackScholes
 from jaxtree.markets.curves import Curve
@@ -81,7 +82,8 @@ def _independent(batch: Batch, fits: Fits) -> BuiltMarket:
         return _from_moments(batch, fits)
     assets = len(batch.setting("spot"))
     if assets == 1:
-        return BuiltMarket(_one_asset(batch))
+        model = {key: batch.numbers(key) for key in MODEL_KEYS if key in batch}
+        return BuiltMarket(with_model(_one_asset(batch, has_heston(model)), model))
     spot, vol, corr = batch.numbers("spot"), batch.numbers("vol"), _correlation(batch, assets)
     carry = batch.single("rate", 0.0), batch.numbers("div_yield", 0.0)
     return BuiltMarket(MultiBlackScholes(spot, vol, corr, *carry))
@@ -92,7 +94,7 @@ def _from_assets(batch: Batch, fits: Fits) -> BuiltMarket:
     assets = [Asset(**dict(pairs)) for pairs in batch.setting("asset")]
     corr = _correlation(batch, len(assets)) if "corr" in batch else None
     is_note = batch.setting("kind", None) == "autocallable" and "periods" not in batch
-    whole = {"surface", "vol", "dividends"}
+    whole = {"surface", "vol", "dividends", "heston", "jumps"}
     if is_note:
         whole.add("chain")
     if any(asset.keys() & whole for asset in assets):
@@ -117,12 +119,14 @@ def _from_saved_tree(batch: Batch) -> BuiltMarket:
     return BuiltMarket(market, maturity=maturity)
 
 
-def _one_asset(batch: Batch) -> BlackScholes:
+def _one_asset(batch: Batch, is_heston: bool) -> BlackScholes:
+    if is_heston and "vol" in batch:
+        raise ValueError("the deal has both a vol and heston, whose v0 gives it: remove one")
     dividends = None
     if "cash_dividends" in batch:
         times, amounts = np.moveaxis(batch.numbers("cash_dividends"), -1, 0)
         dividends = Dividends(times, amounts, batch.setting("dividend_model", "spot"))
-    vol = _term(batch, "vol") if "vol" in batch or "quote" not in batch else 0.0
+    vol = _term(batch, "vol") if "vol" in batch or not ("quote" in batch or is_heston) else 0.0
     rate, div_yield = (_term(batch, key) if key in batch else 0.0 for key in ("rate", "div_yield"))
     _correlation(batch, 1)  # a book of mixed deals may give every row a corr
     timing: dict[str, Any] = {}

@@ -11,9 +11,11 @@ from jaxtree.markets.local_vol import LocalVol
 from jaxtree.markets.market import Market
 from jaxtree.methods.analytic.closed_form import ClosedForm
 from jaxtree.methods.analytic.exercise_boundary import ExerciseBoundary
+from jaxtree.methods.analytic.fourier import Fourier
 from jaxtree.methods.binomial.method import Binomial
 from jaxtree.methods.finite_difference.asian_grid import AsianGrid
 from jaxtree.methods.finite_difference.grid import Grid
+from jaxtree.methods.finite_difference.heston_grid import HestonGrid
 from jaxtree.methods.finite_difference.implied_tree import ImpliedTree
 from jaxtree.methods.finite_difference.pair_grid import PairGrid
 from jaxtree.methods.finite_difference.path_grid import PathGrid
@@ -38,6 +40,8 @@ METHODS: dict[str, Any] = {
         PathGrid,
         ImpliedTree,
         PairGrid,
+        Fourier,
+        HestonGrid,
         MonteCarlo,
     )
 }
@@ -55,6 +59,12 @@ def build_method(batch: Batch, option: Option, market: Market, force: bool) -> M
     elif kind in (Grid, AsianGrid, PathGrid, PairGrid) and "steps" in batch:
         usual, steps = kind(), batch.setting("steps")
         method = kind(max(32, usual.nodes * steps // usual.steps), steps)
+    elif kind is HestonGrid and "steps" in batch:
+        usual, steps = kind(), batch.setting("steps")
+        nodes, variances = (
+            count * steps // usual.steps for count in (usual.nodes, usual.variances)
+        )
+        method = kind(max(32, nodes), steps, max(8, variances))
     elif kind is MonteCarlo:
         paths, steps, seed = (batch.setting(key, None) for key in ("paths", "steps", "seed"))
         method = MonteCarlo(paths, steps, key=seed)
@@ -70,13 +80,15 @@ def _implied_name(batch: Batch, option: Option, market: Market) -> str | None:
     if "paths" in batch:
         return MonteCarlo.name
     has_no_tree = option.is_structured or isinstance(market, Correlated | LocalVol)
+    has_no_tree |= market.has_random_variance
     if has_no_tree and "seed" in batch and not market.has_periods:
         return MonteCarlo.name
     if (has_no_tree or option.payoff.path is not None) and not market.has_periods:
         if "periods" in batch or "branches" in batch:
             return FullTree.name
         name = default_method(option, market).name if "steps" in batch else None
-        return Grid.name if name == ImpliedTree.name else name
+        grid = HestonGrid if market.has_random_variance else Grid
+        return grid.name if name in (ImpliedTree.name, Fourier.name) else name
     return default_tree(option, market).name if any(k in batch for k in _TREE_SETTINGS) else None
 
 

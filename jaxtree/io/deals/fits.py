@@ -41,6 +41,8 @@ class Asset(TypedDict, total=False):
     history: Path
     column: str
     smooth: bool
+    heston: tuple[tuple[str, float], ...]
+    jumps: tuple[tuple[str, float], ...]
 
 
 class _SubtreeKeywords(TypedDict):

@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from jaxtree.io.deals.fields import Field, Shaped
+from jaxtree.io.deals.vocabulary import TABLES, flat_keys
 
 Fields = Mapping[str, Field]
 
@@ -58,6 +59,7 @@ LATER_KEYS: dict[str, Callable[[Fields], np.ndarray]] = {
     "paths": _sampled,
     "barrier_on": _with_barriers,
     **dict.fromkeys(("calendar", "event_times", "event_moves"), _on_one_flat_asset),
+    **dict.fromkeys((*TABLES, *flat_keys("heston"), *flat_keys("jumps")), _on_one_flat_asset),
     "surface": _without_a_market,
     **dict.fromkeys(
         (*NOTE_NUMBERS, *NOTE_SETTINGS, *PLURALS.values(), *PLURALS), _of_kind("autocallable")

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtree.calibration.surface.fit import SurfaceFit, fit_surface
 from jaxtree.core.rules import on_host
 from jaxtree.io.deals.batch import Batch
+from jaxtree.io.deals.build_model import with_model
 from jaxtree.io.deals.fits import Asset, Fits
 from jaxtree.io.market_data.chains import read_chain
 from jaxtree.io.market_data.dividend_files import read_dividends
@@ -19,7 +20,8 @@ from jaxtree.markets.market import Market, as_market
 _KEYS = {
     "surface": {"surface"},
     "chain": {"chain", "date", "root", "chain_spot", "dividends"},
-    "vol": {"vol", "spot", "div_yield"},
+    "heston": {"heston", "jumps", "spot", "div_yield"},
+    "vol": {"vol", "jumps", "spot", "div_yield"},
 }
 """What gives an asset its law, and what may stand beside that, apart from a history."""
 
@@ -49,9 +51,10 @@ def join_assets(
     rate = given if given is not None else surfaces[0].market.rate if surfaces else 0.0
     legs: list[SurfaceFit | Market] = []
     for index, asset in enumerate(assets):
-        if "vol" in asset:
+        if index not in fitted:
             spot = asset["spot"] if "spot" in asset else fits.last_price(asset)
-            legs.append(BlackScholes(spot, asset["vol"], rate, asset.get("div_yield", 0.0)))
+            plain = BlackScholes(spot, asset.get("vol", 0.0), rate, asset.get("div_yield", 0.0))
+            legs.append(with_model(plain, dict(asset.get("heston", ()) + asset.get("jumps", ()))))
         else:
             legs.append(fitted[index])
     if len(dates := sorted({str(fit.date) for fit in surfaces})) > 1:

@@ -46,6 +46,33 @@ def calendar(key: str, value: object) -> str:
     return str(venue_of(text(key, value)).calendar)
 
 
+TABLES = {
+    "heston": ("heston", ("v0", "kappa", "theta", "sigma", "rho")),
+    "jumps": ("jump", ("intensity", "mean", "std", "up_prob", "up_rate", "down_rate")),
+}
+"""Keys that hold a table of numbers, with the prefix and the names of the flat keys for those."""
+
+
+def flat_keys(table: str) -> list[str]:
+    prefix, names = TABLES[table]
+    return [f"{prefix}_{name}" for name in names]
+
+
+def spelt_out(key: str, value: object) -> dict[str, float]:
+    """The flat keys for one of `TABLES`."""
+    prefix, names = TABLES[key]
+    if not (isinstance(value, dict) and value):
+        raise ValueError(f"{key} is {brief(value)}: give a table of {', '.join(names)}")
+    flat = {
+        f"{prefix}_{one_of(f'a key of {key}', normal_key(k), names)}": v for k, v in value.items()
+    }
+    return {name: number(name, given) for name, given in flat.items()}
+
+
+def table_of_numbers(key: str, value: object) -> tuple:
+    return tuple(spelt_out(key, value).items())
+
+
 _PER_ASSET: dict[str, Reader[Checked]] = {
     "spot": money,
     "div_yield": fraction(1),
@@ -65,6 +92,7 @@ ASSET_KEYS: dict[str, Reader[Checked]] = {
     **dict.fromkeys(("history", "surface", "dividends"), file),
     "vol": fraction(5),
     "smooth": flag,
+    **dict.fromkeys(TABLES, table_of_numbers),
 }
 
 
@@ -146,6 +174,8 @@ KEYS: dict[str, Reader[Checked]] = {
     "calendar": calendar,
     "event_times": several(years),
     "event_moves": several(fraction(1)),
+    **dict.fromkeys(TABLES, table_of_numbers),  # never read, but for an asset's
+    **dict.fromkeys((*flat_keys("heston"), *flat_keys("jumps")), number),
     # a market of scenarios
     "mean": several(_PER_ASSET["mean"]),
     "std": several(_PER_ASSET["std"]),
@@ -201,6 +231,11 @@ def read_fields(record: Mapping[str, object]) -> CheckedDeal:
         if key in KEYS and value is not None and value != []:
             given[key] = value
     given |= barrier_keys(given.pop("barrier", []))
+    for table in given.keys() & TABLES.keys():
+        flat = spelt_out(table, given.pop(table))
+        if both := flat.keys() & given.keys():
+            raise ValueError(f"{min(both)} is given twice, also in {table}")
+        given |= flat
     return {key: KEYS[key](key, value) for key, value in given.items()}
 
 

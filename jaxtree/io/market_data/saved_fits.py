@@ -1,4 +1,4 @@
-"""What the files of saved trees and surfaces share: JSON, with a `format` and a `version`."""
+"""What saved trees, surfaces and models share: JSON, with a `format` and a `version`."""
 
 import contextlib
 from collections.abc import Iterator, Mapping
@@ -21,14 +21,15 @@ class Format(NamedTuple):
         write_text(path, [as_json({**stamp, **content}, indent), "\n"])
 
     @contextlib.contextmanager
-    def reading(self, path: Path) -> Iterator[dict[str, Any]]:
+    def reading(self, path: Path, *others: "Format") -> Iterator[dict[str, Any]]:
         """The file's content. Whatever fails while it is taken apart is the file's fault."""
         content: Any = parse_json(decode(read_bytes(path), path), path)
         try:
-            versions = range(1, self.version + 1)
-            if content["format"] != self.name or content["version"] not in versions:
+            own = next((other for other in others if other.name == content["format"]), self)
+            versions = range(1, own.version + 1)
+            if content["format"] != own.name or content["version"] not in versions:
                 found = f"{str(content['format'])[:40]} version {str(content['version'])[:10]}"
-                known = f"{self.name} version {' or '.join(map(str, versions))}"
+                known = f"{own.name} version {' or '.join(map(str, versions))}"
                 raise ValueError(f"it is {found}, and this jaxtree reads {known}")
             yield content
         except (ValueError, TypeError, KeyError, OverflowError) as error:

@@ -19,6 +19,7 @@ from jaxtree.core.precision import untraced
 from jaxtree.core.rules import on_host, one_of
 from jaxtree.core.values import as_numbers, assembled
 from jaxtree.io.json_text import Json
+from jaxtree.io.market_data import saved_models
 from jaxtree.io.market_data.saved_fits import Format
 from jaxtree.markets.clock import Clock
 from jaxtree.markets.curves import Curve
@@ -41,22 +42,27 @@ def save_surface(path: str | os.PathLike, fit: SurfaceFit) -> None:
         raise TypeError(f"fit is a {type(fit).__name__}: give what fit_surface returns")
     market, report = on_host(fit.market), fit.report
     columns = report.listing._asdict() | {"model": report.model} | report.targets._asdict()
+    numbers = _TABLES if isinstance(market, LocalVol) else ("spot",)
     content = {
         "date": fit.date,
-        **{name: getattr(market, name).tolist() for name in _TABLES},
+        **{name: getattr(market, name).tolist() for name in numbers},
         **{name: _plain(getattr(market, name)) for name in ("rate", "div_yield", "dividends")},
         **{name: getattr(report, name) for name in ("exercise", "dropped", "notes")},
         "quotes": {name: column.tolist() for name, column in columns.items()},
     }
     added = _additions(market, report)
-    _FORMAT._replace(version=2 if added else 1).write(Path(path), content | added, indent=None)
+    if report.fitted_model is None:
+        _FORMAT._replace(version=2 if added else 1).write(Path(path), content | added, indent=None)
+    else:
+        added |= saved_models.content_of(market, report.fitted_model)
+        saved_models.FORMAT.write(Path(path), content | added, indent=None)
 
 
-def _additions(market: LocalVol, report: SurfaceReport) -> dict[str, object]:
+def _additions(market: Any, report: SurfaceReport) -> dict[str, object]:
     added: dict[str, object] = {}
-    if market.events is not None:
+    if market.has_events:
         added |= {"events": _plain(market.events), "implied_events": report.events}
-    if (clock := market.clock) is not None:
+    if (clock := getattr(market, "clock", None)) is not None:
         added["clock"] = {"speed": _plain(clock.speed), "next_day": clock.next_day.tolist()}
         added["closed_weight"] = report.closed_weight
     if isinstance(market, FuturesStrip):
@@ -68,21 +74,31 @@ def _additions(market: LocalVol, report: SurfaceReport) -> dict[str, object]:
 
 def load_surface(path: str | os.PathLike) -> SurfaceFit:
     """The fit in a file of `save_surface`. It is priced on as it is, or by its `.market`."""
-    with _FORMAT.reading(Path(path)) as content:
-        clock = content.get("clock")
-        market = LocalVol(
-            **{name: content[name] for name in _TABLES},
-            rate=Curve(**content["rate"]),
-            div_yield=Curve(**content["div_yield"]),
-            dividends=None if content["dividends"] is None else Dividends(**content["dividends"]),
-            events=Events(**content["events"]) if "events" in content else None,
-            clock=None if clock is None else Clock(Curve(**clock["speed"]), clock["next_day"]),
-        )
+    with _FORMAT.reading(Path(path), saved_models.FORMAT) as content:
+        carry = {
+            "rate": Curve(**content["rate"]),
+            "div_yield": Curve(**content["div_yield"]),
+            "dividends": content["dividends"] and Dividends(**content["dividends"]),
+        }
+        is_a_model = content["format"] == saved_models.FORMAT.name
+        market: Any = _local_vol(content, carry) if "vols" in content or not is_a_model else None
+        if is_a_model:
+            market = saved_models.market_in(content, carry, market)
         if "futures" in content:
             market = _as_strip(market, content)
         if market.spot.ndim:
             raise ValueError("its spot must be one number")
         return SurfaceFit(market, datetime.date.fromisoformat(content["date"]), _report(content))
+
+
+def _local_vol(content: dict[str, Any], carry: dict[str, Any]) -> LocalVol:
+    clock = content.get("clock")
+    return LocalVol(
+        **{name: content[name] for name in _TABLES},
+        **carry,
+        events=Events(**content["events"]) if "events" in content else None,
+        clock=None if clock is None else Clock(Curve(**clock["speed"]), clock["next_day"]),
+    )
 
 
 def _as_strip(market: LocalVol, content: dict[str, Any]) -> FuturesStrip:
@@ -120,4 +136,5 @@ def _report(content: dict[str, Any]) -> SurfaceReport:
         tuple(map(_event, content.get("implied_events", ()))),
         float(content.get("closed_weight", 1)),
         tuple(content["arbitrage"]) if "arbitrage" in content else None,
+        saved_models.report_in(content),
     )

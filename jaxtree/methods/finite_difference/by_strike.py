@@ -32,6 +32,9 @@ _NEAR, _STRIDE = 2.0, 2.0
 """The mesh is centred on the strike. For a spot that is deeper in the money than the first, in
 deviations, it is centred on the nearest multiple of the second."""
 
+_POOL = 0.25
+"""Strikes that are `pooled` take the dividends of the nearest whose log is a multiple of this."""
+
 Unit = tuple[Option, OneAsset]
 
 
@@ -39,6 +42,7 @@ class ByStrike(Discretisation):
     discretise: Callable[[Option, OneAsset], WithVariance] = eqx.field(static=True)
     option: Option
     market: OneAsset
+    pooled: bool = eqx.field(static=True)
 
     @staticmethod
     def suits(option: Option, market: OneAsset) -> bool:
@@ -46,35 +50,36 @@ class ByStrike(Discretisation):
         return is_vanilla and option.plain_threshold is not None and not market.has_smile
 
     def solve(self, halvings: int, reversible: bool) -> Values:
-        unit, scale = in_units(self.option, self.market)
-        spots = jnp.broadcast_to(self.market.spot / scale, length((self.option, self.market)))
+        unit, scale, spots = in_units(self.option, self.market, self.pooled)
+        spots = jnp.broadcast_to(spots, length((self.option, self.market)))
         solved = functools.partial(_solved, self.discretise, halvings, reversible)
         return Values([scale * in_groups_or_alone(solved, unit, spots, TOGETHER, reversible)])
 
 
-def in_units(option: Option, market: OneAsset) -> tuple[Unit, Array]:
-    """What the options of a solve have in common, and each one's unit. It takes NumPy or JAX."""
+def in_units(option: Option, market: OneAsset, pooled: bool) -> tuple[Unit, Array, Array]:
+    """What the options of a solve have in common, and each one's unit and its spot in that.
+
+    It takes NumPy or JAX arrays.
+    """
     xp, payoff, maturity = namespace(option, market), option.plain_threshold, option.maturity
     assert payoff is not None
     fixed = jax.lax.stop_gradient if xp is jnp else lambda numbers: numbers
-    scale, dividends = xp.where(payoff.strike > 0, payoff.strike, 1), market.dividends
-    if dividends is not None and dividends.model != "proportional":
-        is_due = dividends.times <= maturity[:, None] * (1 + 1e-6)
-        dividends = updated(dividends, amounts=is_due * dividends.amounts / scale[:, None])
+    scale, paid = xp.where(payoff.strike > 0, payoff.strike, 1), market.dividends
+    spots, is_alone = market.spot / scale, payoff.strike == 0
+    if paid is not None and paid.model != "proportional":
+        common = xp.exp(_POOL * xp.round(xp.log(scale) / _POOL)) if pooled else scale
+        due = (paid.times <= maturity[:, None] * (1 + 1e-6)) * paid.amounts
+        paid = updated(paid, amounts=due / common[:, None])
+        if pooled:  # the forward stays as it is
+            spots += (market.spot - market.net_spot(maturity)) * (1 / common - 1 / scale)
+        else:
+            is_alone |= (due > 0).any(1)
     deviation = xp.maximum(root(market.variance(maturity)), 1e-4)
-    depth = payoff.side * xp.log(market.spot / scale) / deviation
-    is_own = (payoff.strike == 0) | (
-        0
-        if dividends is None
-        else (dividends.amounts > 0).any(1) & (dividends.model != "proportional")
-    )
+    depth = payoff.side * xp.log(spots) / deviation
     centre = xp.exp((depth > _NEAR) * payoff.side * deviation * _STRIDE * xp.round(depth / _STRIDE))
-    centre = fixed(xp.where(is_own, market.spot / scale, centre))
+    unit = updated(market, spot=fixed(xp.where(is_alone, spots, centre)), dividends=paid)
     struck = updated(option.payoff, strike=(payoff.strike > 0).astype(scale.dtype))
-    return (
-        updated(option, payoff=struck),
-        updated(market, spot=centre, dividends=dividends),
-    ), scale
+    return (updated(option, payoff=struck), unit), scale, spots
 
 
 def _solved(

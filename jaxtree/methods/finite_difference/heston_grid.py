@@ -47,20 +47,29 @@ class HestonGrid(FiniteDifference[OneAsset]):
         nodes: intervals between the price's nodes; rounded up to a multiple of 8.
         steps: for a life without dates; rounded up to a multiple of 4. Each date adds some.
         variances: intervals between the variance's nodes; rounded up to a multiple of 8.
+        pooled: let near strikes share a solve across cash dividends too. That keeps the forwards,
+            but moves the dividends by up to 13%, and so the premium for early exercise.
         force: start even a grid that would take hours.
     """
 
     name: ClassVar[str] = "heston-grid"
     features = ON_ASSETS | {Feature.RANDOM_VARIANCE}
     variances: int = eqx.field(static=True)
+    pooled: bool = eqx.field(static=True)
 
     def __init__(
-        self, nodes: int = 160, steps: int = 48, variances: int = 32, *, force: bool = False
+        self,
+        nodes: int = 160,
+        steps: int = 48,
+        variances: int = 32,
+        *,
+        pooled: bool = False,
+        force: bool = False,
     ) -> None:
         self.nodes = whole_number("nodes", nodes, 32, multiple=8)
         self.steps = whole_number("steps", steps, 4, multiple=4)
         self.variances = whole_number("variances", variances, 8, multiple=8)
-        self.force = bool(force)
+        self.pooled, self.force = bool(pooled), bool(force)
 
     @classmethod
     def suited_to(cls, option: Option, market: OneAsset) -> Method:
@@ -96,19 +105,21 @@ class HestonGrid(FiniteDifference[OneAsset]):
 
     def tuning(self, option: Option, market: OneAsset) -> Tuning:
         if ByStrike.suits(option, market):
-            return Tuning(TOGETHER, TOGETHER, _by_group, forward_inputs=12)
+            return Tuning(TOGETHER, TOGETHER, self._sort_keys, forward_inputs=12)
         return Tuning(tile=1, forward_inputs=3)
+
+    def _sort_keys(self, option: Option, market: OneAsset) -> list[Array]:
+        return [group_key(in_units(option, market, self.pooled)[0])]
 
     def options_are_lanes(self, option: Option, market: OneAsset) -> bool:
         return ByStrike.suits(option, market)
 
     def discretise(self, option: Option, market: OneAsset) -> Discretisation:
         if ByStrike.suits(option, market):
-            return ByStrike(_Mesher(self.nodes, self.steps, self.variances), option, market)
+            return ByStrike(
+                _Mesher(self.nodes, self.steps, self.variances), option, market, self.pooled
+            )
         return _Mesher(self.nodes, self.steps, self.variances)(option, market)
-
-
-from typing import NamedTuple
 
 
 class _Mesher(NamedTuple):
@@ -149,7 +160,3 @@ def _is_hard(option: Option, market: OneAsset) -> Array:
 
 def _is_very_hard(option: Option, market: OneAsset) -> Array:
     return _hardness(option, market) > 1.5
-
-
-def _by_group(option: Option, market: OneAsset) -> list[Array]:
-    return [group_key(in_units(option, market)[0])]

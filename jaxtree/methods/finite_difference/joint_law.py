@@ -1,7 +1,7 @@
-"""The chances of a price and its variance together, carried forwards. Arrays are (nodes, variances).
+"""The chances of a price and its variance together, carried forwards, as (nodes, variances).
 
-A step is the transpose of one that carries values backwards (Wyns and in 't Hout, 2018). So it keeps
-the sum of the chances and the forward, and a price is the same from either end.
+A step is the transpose of one that carries values backwards (Wyns and in 't Hout, 2018). So it
+keeps the sum of the chances and the forward, and a price is the same from either end.
 """
 
 from typing import NamedTuple
@@ -36,7 +36,8 @@ class JointSteps(NamedTuple):
 
     @classmethod
     def on(cls, market: LocalVol, levels: np.ndarray, stride: int = 1) -> "JointSteps":
-        assert (process := market.variance_process) is not None
+        process = market.variance_process
+        assert process is not None
         return cls(
             market, levels, variance_mesh(process, market.times[:, -1], _VARIANCES // stride)
         )
@@ -48,7 +49,8 @@ class JointSteps(NamedTuple):
         """The log level has this `variance` where that of Heston is at its mean."""
         gaps = Gaps(*(own.astype(chances.dtype) for own in _gaps(self.levels)))
         price = Direction(0, gaps, variance * (self.levels**2).astype(chances.dtype))
-        assert (process := self.market.variance_process) is not None
+        process = self.market.variance_process
+        assert process is not None
         times = map(self.market.process_time, (start, end))
         splitting = with_variance(price, 1, process, self.factors, *times)
         splitting = splitting._replace(theta=WITH_LEVERAGE)

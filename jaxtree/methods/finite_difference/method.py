@@ -68,7 +68,7 @@ class FiniteDifference(Method[D]):
     def discretise(self, option: Option, market: D) -> Discretisation: ...
 
     def options_are_lanes(self, option: Option, market: D) -> bool:
-        """Whether `discretise` takes a whole tile. Else the values' last axis is a second factor."""
+        """Whether `discretise` takes a whole tile. Else the last axis is a second factor."""
         return False
 
     def doubt(self, market: D) -> float:

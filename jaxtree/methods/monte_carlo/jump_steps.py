@@ -1,7 +1,7 @@
 """The jumps that come at random within a step. Arrays have shape (1, lanes).
 
-Their sizes are quantiles, and so have derivatives. Their number has none, so the intensity enters by
-a likelihood ratio (Glasserman, 2004, section 7.3).
+Their sizes are quantiles, and so have derivatives. Their number has none, so the intensity enters
+by a likelihood ratio (Glasserman, 2004, section 7.3).
 """
 
 from collections.abc import Iterator

@@ -40,7 +40,8 @@ def stepped(
 
     The first of the `shocks` is that of the price's Brownian motion, and the second independent.
     """
-    assert (process := leg.variance_process) is not None
+    process = leg.variance_process
+    assert process is not None
     kappa, sigma, rho = process.kappa, process.sigma + 1e-7, process.rho
     begun = leg.process_time(start)
     length = leg.process_time(end) - begun
