@@ -45,6 +45,10 @@ def before_earnings(vols):
     return jt.BlackScholes(100, vols, 0.05, events=jt.Events([0.1], 0.06, 0.8))
 
 
+def heston(vols):
+    return jt.Heston(100, vols**2, 2, 0.09, 0.4, -0.5, 0.05)
+
+
 def smile(_=None):
     return jt.LocalVol(100, [0.5, 1], [70, 100, 130], [[0.35, 0.25, 0.2], [0.3, 0.25, 0.22]], 0.05)
 
@@ -71,6 +75,8 @@ CASES = {
     "American with a dividend": Case(1000, AMERICAN, payer),
     "European on a smile": Case(1000, put(), smile),
     "American on a smile": Case(256, AMERICAN, smile),
+    "European on Heston": Case(10_000, put(), heston),
+    "American on Heston": Case(16, AMERICAN, heston),
     "note": Case(64, note, stock),
     "Asian": Case(1000, put(lambda: jt.Average(MONTHS)), stock),
     "American Asian": Case(4, put(jt.Average, jt.American), stock),

@@ -28,6 +28,18 @@ CASES = {
     "exercise boundary": (PUT, ONE, PUT_PRICE, 2e-5),
     "implied tree": (CALL, FLAT_SMILE, CALL_PRICE, 2e-4),
     "grid": (PUT, FLAT_SMILE, PUT_PRICE, 2e-4),
+    "fourier": (  # Fang and Oosterlee (2008)
+        CALL,
+        jt.Heston(100, 0.0175, 1.5768, 0.0398, 0.5751, -0.5711),
+        5.785155,
+        1e-6,
+    ),
+    "heston grid": (  # Ikonen and Toivanen's put
+        jt.Option(jt.Put(10), 0.25, jt.American()),
+        jt.Heston(10, 0.0625, 5, 0.16, 0.9, 0.1, 0.1),
+        0.520038,
+        1e-4,
+    ),
     "snowball": (
         jt.Autocallable(
             MONTHS,

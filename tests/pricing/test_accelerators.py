@@ -49,6 +49,8 @@ CASES = {
     "knock-in": (put(None, AMERICAN, barriers=KNOCK_IN), ONE, jt.Grid(32, 12)),
     "note": (NOTE, SMILE, jt.Grid(32, 12)),
     "implied tree": (put(), SMILE, jt.ImpliedTree()),
+    "fourier": (put(), default_cases.heston(0.3), jt.Fourier()),
+    "heston grid": (put(None, AMERICAN), default_cases.heston(0.3), jt.HestonGrid(32, 8, 8)),
     "asian grid": (put(jt.Average(DATES)), FLAT, jt.AsianGrid(32, 8)),
     "continuous average": (put(jt.Average(), AMERICAN), ONE, jt.PathGrid(32, 12)),
     "average under a drift": (

@@ -14,6 +14,7 @@ STEP = jt.Subtree([-0.1, 0.1], [0.5, 0.5])
 MARKETS = [
     FLAT,
     SMILE,
+    jt.Heston(100, 0.04, 2, 0.04, 0.5, -0.5),
     jt.Correlated([FLAT, SMILE], 0.3),
     *(jt.MultiBlackScholes([100] * assets, 0.2, 0.3) for assets in (2, 3, 6)),
     jt.ScenarioMarket(100, STEP, 4),

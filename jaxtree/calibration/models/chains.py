@@ -22,6 +22,7 @@ from jaxtree.markets.heston import Heston
 from jaxtree.markets.jump_diffusion import JumpDiffusion
 from jaxtree.markets.jumps import KouJumps, MertonJumps
 from jaxtree.markets.local_vol import LocalVol
+from jaxtree.markets.market import Market
 from jaxtree.markets.one_asset import OneAsset
 from jaxtree.methods.finite_difference.heston_grid import HestonGrid
 from jaxtree.pricing.price import price
@@ -37,7 +38,7 @@ _MOST_NOISE = 4.0
 lingers near 0 would need a leverage without bound."""
 
 
-def fit_model(name: str, local: LocalVol, report: SurfaceReport) -> tuple[OneAsset, SurfaceReport]:
+def fit_model(name: str, local: LocalVol, report: SurfaceReport) -> tuple[Market, SurfaceReport]:
     """It is fitted to the quotes out of the money, to which the others add only their spreads."""
     listing, is_american = report.listing, report.exercise == "american"
     outside = listing.side * (listing.strike - Carry.of(local).forward(listing.maturity)) >= 0
@@ -103,14 +104,12 @@ def _options(listing: Listing, is_american: bool) -> Option:
 def _calibrated(
     start: OneAsset, quotes: Listing, mids: np.ndarray, is_american: bool
 ) -> Calibration:
-    extra = 0, -len(mids) % _QUOTES
+    extra, method = (0, -len(mids) % _QUOTES), _FOR_AMERICANS if is_american else None
     options = _options(Listing(*(np.pad(column, extra, "edge") for column in quotes)), is_american)
     mids, spreads = (
         np.pad(x, extra, constant_values=np.nan) for x in (mids, 2 * quotes.half_spread)
     )
-    return calibrate(
-        start, options, mids, spreads=spreads, method=_FOR_AMERICANS if is_american else None
-    )
+    return calibrate(start, options, mids, spreads=spreads, method=method)
 
 
 def _tamed(heston: Heston, notes: list[str]) -> Heston:

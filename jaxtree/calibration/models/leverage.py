@@ -8,6 +8,8 @@ The mean is taken of the chances that `ImpliedTree` prices with (`joint_law.py`)
 a step's length then leaves of the difference in calls, the next step's volatility takes back.
 """
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +17,7 @@ from jaxtyping import Array
 
 from jaxtree.core.batches import flatten, promote
 from jaxtree.core.compilation.programs import program
-from jaxtree.core.host import padded
+from jaxtree.core.host import on_device, padded
 from jaxtree.core.loops import if_any
 from jaxtree.core.numerics import matmul
 from jaxtree.core.precision import in_float64_unless_traced, refuse_traced
@@ -35,6 +37,9 @@ from jaxtree.methods.finite_difference.joint_law import LONGEST, JointSteps
 
 _FEWEST_STEPS, _FIRST = 3, 1 / 32
 """Between two dates; and the first step's share of the time to the first."""
+
+_FORTNIGHT = 0.04
+"""The longest step in years, unless that would take more than 64."""
 
 _ROUNDS, _MOST_CHANGE = 3, 1.4
 """The times that each step is taken, and the factor by which each may correct the variance."""
@@ -70,7 +75,7 @@ def fit_leverage(local_vol: LocalVol | Fit, heston: Heston | Fit) -> LocalStocha
         np.unique(np.minimum(np.concatenate(on_host(dates)), on_host(local.times)[-1]))
     )
     tile = flatten(promote(LocalStochasticVol(local, *dynamics.variance_process)))
-    vols = _leverage(tile, padded(times), padded(periods))[: len(times)]
+    vols = _leverage(tile, *(on_device(padded(own)) for own in (times, periods)))[: len(times)]
     levels = local.typical_level / local.level_scale * LEVELS
     carry = {name: getattr(local, name) for name in ("rate", "div_yield", "dividends")}
     timing = {"events": local.events, "clock": local.clock, "level_scale": local.level_scale}
@@ -82,9 +87,13 @@ def _steps(dates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The end of each, and the start of the local volatility's period that it lies in."""
     first = _FIRST * dates[0]
     times, periods = [first], [0.0]
-    for start, end in zip([0.0, *dates], dates, strict=False):
+    for start, end in itertools.pairwise([0.0, *dates]):
         count = np.ceil(np.log(end / times[-1]) / -np.log1p(-LONGEST))
-        ends = np.geomspace(times[-1], end, 1 + max(int(count), _FEWEST_STEPS))[1:]
+        ends = np.geomspace(times[-1], end, 1 + max(int(count), _FEWEST_STEPS))
+        parts = np.ceil(np.diff(ends) / max(_FORTNIGHT, dates[-1] / 64)).astype(int)
+        ends = np.concatenate(
+            [np.linspace(a, b, n + 1)[1:] for a, b, n in zip(ends, ends[1:], parts, strict=False)]
+        )
         times, periods = [*times, *ends], periods + [start] * len(ends)
     return np.array(times, dates.dtype), np.array(periods, dates.dtype)
 

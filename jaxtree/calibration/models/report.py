@@ -1,12 +1,20 @@
 """What a calibration found."""
 
+import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxtree.calibration.models.problem import Problem
+from jaxtree.core.solvers.least_squares import Solution, Vector
 from jaxtree.markets.market import Market
+
+_LOOSE = 0.5
+"""The standard error beyond which a number is not determined, in the units of `Unknowns`."""
 
 
 class CalibrationReport(eqx.Module):
@@ -60,3 +68,32 @@ class Calibration(NamedTuple):
 
     market: Market
     report: CalibrationReport
+
+
+def reported(
+    problem: Problem, found: Solution, x: Vector, model: Array, is_list: bool
+) -> Calibration:
+    unknowns, squares, used = problem.unknowns, problem.least_squares(), problem.used
+    point, misses = found.point, model - problem.quotes
+    stale = used & (squares.weights(point) < 0.5)
+    counted, deviations = used & ~stale, squares.deviations(point)
+    x = jnp.where(jnp.isnan(point.misses).any(), jnp.nan, x)
+    numbers, errors = jax.jvp(unknowns.numbers, (x,), (jnp.ones_like(x),))
+
+    def shaped(row: Array) -> Any:
+        parts = jnp.split(row, np.cumsum(list(map(math.prod, problem.shapes)))[:-1])
+        parts = list(map(jnp.reshape, parts, problem.shapes))
+        return parts if is_list else parts[0]
+
+    report = CalibrationReport(
+        *map(shaped, (model, misses, stale)),
+        rmse=jnp.sqrt((jnp.where(counted, misses, 0) ** 2).sum() / counted.sum()),
+        inside=(abs(misses) <= problem.half_spreads).sum(dtype=x.dtype) / used.sum(),
+        values=unknowns.by_name(numbers),
+        standard_errors=unknowns.by_name(jax.lax.stop_gradient(errors * deviations), 0),
+        loose=unknowns.by_name(deviations > _LOOSE, False),
+        at_bounds=unknowns.by_name(~squares.is_free(point), False),
+        steps=found.steps,
+        converged=found.converged,
+    )
+    return Calibration(unknowns.market(x), report)

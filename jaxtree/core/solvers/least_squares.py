@@ -111,6 +111,8 @@ class LeastSquares(NamedTuple):
             damping = jnp.maximum(damping * jnp.where(steps == 0, 1, change), eps)
             x, promised = self._proposal(best, damping)
             is_done = abs(promised) <= max(tolerance, 16 * eps) * _loss(best, self.cutoff(best))
+            # Along a flat valley, a descent may creep on for long after the rows are all met.
+            is_done |= (steps >= most // 2) & (abs(best.misses).max() <= self.noise / 10)
             is_done |= abs(x - best.x).max() <= eps**0.6
             return Solution(best, steps + 1, is_done), x, promised, damping
 

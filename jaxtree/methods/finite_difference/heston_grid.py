@@ -75,7 +75,7 @@ class HestonGrid(FiniteDifference[OneAsset]):
     def suited_to(cls, option: Option, market: OneAsset) -> Method:
         """The default settings. Without a variance's axis, nodes and steps cost little."""
         if market.variance_process is None:
-            return Refined(cls(512 if option.jumps else 320, 96), cls(768, 256), _is_hard)
+            return Refined(cls(512, 96), cls(768, 256), _is_hard)
         if market.has_smile:  # each row of its table takes steps of its own
             return cls(320, 48, 64)
         finer = Refined(cls(320, 112, 64), cls(512, 224, 128), _is_very_hard)

@@ -47,7 +47,7 @@ class JointSteps(NamedTuple):
 
     def step(self, chances: Plane, variance: Array, start: Array, end: Array) -> Plane:
         """The log level has this `variance` where that of Heston is at its mean."""
-        gaps = Gaps(*(own.astype(chances.dtype) for own in _gaps(self.levels)))
+        gaps = Gaps(*(jnp.asarray(own, chances.dtype) for own in _gaps(self.levels)))
         price = Direction(0, gaps, variance * (self.levels**2).astype(chances.dtype))
         process = self.market.variance_process
         assert process is not None

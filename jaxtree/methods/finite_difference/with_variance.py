@@ -69,8 +69,10 @@ class WithVariance(TwoFactors):
                 return own
             count, lost = jumps.intensity * (last - first), boundary.forfeit
 
+            by_one_jump = landings.change
+
             def explicit(values: Plane) -> Plane:
-                return own.explicit(values) + count * (landings.change(values - lost) - lost)
+                return own.explicit(values) + count * (by_one_jump(values - lost) - lost)
 
             compensated = own.first._replace(drift=-count * landings.move)
             return own._replace(first=compensated, explicit=explicit)

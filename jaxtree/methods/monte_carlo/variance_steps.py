@@ -118,5 +118,5 @@ def _offsets() -> list[float]:
     deviations = np.sqrt(square / mean**2 - 1)
     places = np.log1p(deviations) * (2 / _WIDEST) - 1
     used = places <= 1
-    fitted = chebyshev.chebfit(places[used], (ratios - 2 / deviations)[used], 11)
+    fitted = chebyshev.chebfit(places[used], (ratios - 2 / deviations)[used], 15)
     return chebyshev.cheb2poly(fitted).tolist()
