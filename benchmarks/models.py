@@ -3,6 +3,7 @@
 `python benchmarks/models.py speed accuracy chains risk` runs the parts that are named.
 """
 
+import functools
 import sys
 
 import harness
@@ -15,7 +16,7 @@ from tests import heston_references as known
 from tests import quantlib
 from tests.shared import DATA
 
-TRUE, START, RATE = (0.04, 1.5, 0.05, 0.6, -0.7), (0.1, 1.0, 0.1, 0.3, -0.3), 0.02
+TRUE, START, RATE = (0.04, 1.5, 0.05, 0.6, -0.7), (0.06, 1.0, 0.06, 0.5, -0.5), 0.02
 DAYS = np.geomspace(30, 730, 10).round()
 STRIKES, LIVES = (a.ravel() for a in np.meshgrid(np.linspace(80, 120, 50), DAYS / 365))
 SPX, AAPL = "cboe_dat_spx_2019-05-13.dat", "optionsdx_aapl_2016-01-04.csv"
@@ -53,7 +54,7 @@ def europeans():
 
 
 def calibration():
-    options = jt.Option(jt.Vanilla(STRIKES, STRIKES > 100 * np.exp(RATE * LIVES)), LIVES)
+    options = jt.Option(jt.Vanilla(STRIKES, 100 * np.exp(RATE * LIVES) < STRIKES), LIVES)
     quotes = np.asarray(jt.price(options, market := jt.Heston(100, *TRUE, RATE)))
     curves = quantlib.curve(RATE), quantlib.curve(0.0)
     helpers = [
@@ -97,23 +98,22 @@ def americans():
     put = ql.VanillaOption(quantlib.payoff(False, 10), quantlib.american(91 / 365))
     models = [ql.HestonModel(known.quantlib_process(spot, *scaled)) for spot in spots]
 
-    def theirs():
+    def theirs(grid):
         return np.array([quantlib.value(put, ql.FdHestonVanillaEngine(m, *grid)) for m in models])
 
-    for grid in [
+    grids = [
         (50, 100, 25),
         (100, 100, 25),
         (100, 200, 25),
         (200, 200, 25),
         (200, 200, 50),
         (400, 200, 50),
-    ]:
-        if abs(theirs() - published).max() <= 3e-4:
-            break
+    ]
+    grid = next((own for own in grids if abs(theirs(own) - published).max() <= 3e-4), grids[-1])
     print("QuantLib's steps, nodes and variances:", grid)
     option, market = jt.Option(jt.Put(10), 0.25, jt.American()), jt.Heston(spots, *numbers)
     contestants = {
-        "QuantLib": theirs,
+        "QuantLib": lambda: theirs(grid),
         "default": lambda: jt.price(option, market),
         "64, 16, 16": lambda: jt.price(option, market, jt.HestonGrid(64, 16, 16)),
     }
@@ -128,7 +128,8 @@ def leverage():
     model = ql.HestonModel(known.quantlib_process(100, *numbers, RATE))
     flat = ql.LocalConstantVol(quantlib.TODAY, 0.3, quantlib.DAYS)
     settings = ql.HestonSLVFokkerPlanckFdmParams(
-        *(201, 301, 1000, 50, 3.0, 0, 2, 0.1, 1e-4, 10000, 1e-8, 1e-8, 0.0, 1.0, 1.0, 1.0, 1e-6),
+        *(301, 601, 2000, 30, 2.0, 0, 2, 0.1, 1e-4, 10000),
+        *(1e-5, 1e-5, 2.5e-6, 1.0, 0.1, 0.9, 1e-5),
         ql.FdmHestonGreensFct.Gaussian,
         ql.FdmSquareRootFwdOp.Log,
         ql.FdmSchemeDesc.ModifiedCraigSneyd(),
@@ -157,7 +158,7 @@ def speed():
         job()
 
 
-def accuracy(count=100):
+def accuracy(count=50):
     """The defaults against a far finer grid, in shares of the spot."""
     numbers, life = known.draw(7, count)
     rng, deviation = np.random.default_rng(7), known.deviation(numbers, life)
@@ -208,14 +209,13 @@ def chains():
     for name in (SPX, AAPL):
         chain = jt.read_chain(DATA / "chains" / name)
         for model in ("local-vol", "heston", "bates", "merton", "kou", "lsv"):
-            (cold, _), (warm, fit) = (
-                harness.seconds(lambda: jt.fit_surface(chain, model=model)) for _ in "12"
-            )  # noqa: B023
+            fitted = functools.partial(jt.fit_surface, chain, model=model)
+            (cold, _), (warm, fit) = harness.seconds(fitted), harness.seconds(fitted)
             quotes, prices = fit.report.listing, fit.report.model
             later = ((quotes.bid <= prices) & (prices <= quotes.ask))[quotes.maturity > 7 / 365]
             vols = np.sqrt(np.mean(((prices - quotes.mid) / quotes.half_spread) ** 2))
             print(
-                f"{name} {model:9} {fit.report.inside:.1%} inside, {later.mean():.1%} beyond a week; "
+                f"{name} {model:9} {fit.report.inside:.1%} inside, {later.mean():.1%} later; "
                 f"misses {vols:.1f} half spreads; {warm:.1f} s, at first {cold:.0f} s",
                 flush=True,
             )

@@ -9,6 +9,7 @@ from typing import NoReturn
 METHODS = (
     *("closed-form", "exercise-boundary", "grid", "asian-grid", "path-grid", "binomial"),
     *("implied-tree", "pair-grid", "lattice", "count-lattice", "full-tree", "monte-carlo"),
+    *("fourier", "heston-grid"),
 )
 DENSITIES = ("mixture", "shimko")
 

@@ -65,8 +65,9 @@ def group_key(common: PyTree) -> Array:
 
 
 def _key(arrays: Sequence[Array]) -> Array:
-    sums = (math.sin(n + 1) * x.sum(tuple(range(1, x.ndim))) for n, x in enumerate(arrays))
-    return sum((own for own in sums if len(own) > 1), namespace(arrays).zeros(1, arrays[0].dtype))
+    own = ((math.sin(n + 1), x) for n, x in enumerate(arrays) if len(x) > 1)
+    zero = namespace(arrays).zeros(1, arrays[0].dtype)
+    return sum((weight * x.reshape(len(x), -1).sum(1) for weight, x in own), zero)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

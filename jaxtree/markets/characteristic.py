@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxtree.core.host import namespace
 from jaxtree.core.values import updated
 from jaxtree.markets.one_asset import OneAsset
 from jaxtree.markets.own_market import OwnMarket
@@ -22,7 +23,7 @@ class WithExponent(OneAsset):
     @property
     def law(self) -> Self:
         """Without the numbers that X does not depend on."""
-        one = jnp.ones(1, self.spot.dtype)
+        one = namespace(self.spot).ones(1, self.spot.dtype)
         return updated(self, spot=one, rate=0 * one, div_yield=0 * one, dividends=None)
 
 
@@ -62,7 +63,7 @@ class Characteristic(OwnMarket, WithExponent):
         return -8 * self._without_drift(jnp.zeros_like(time) - 0.5j, time).real
 
     def with_vol_raised(self, by: Array) -> Self:
-        return updated(self, _vol_shift=by)
+        return updated(self, _vol_shift=jnp.atleast_1d(by) if self.spot.ndim else by)
 
     def _without_drift(self, u: Array, time: Array) -> Array:
         growth = self.log_characteristic(jnp.zeros_like(time) - 1j, time).real

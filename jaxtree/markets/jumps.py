@@ -49,6 +49,12 @@ class Jumps(Value):
         """Their part of the characteristic exponent."""
         return time * (self.intensity * self.moment(1j * u) - 1j * u * self.drift)
 
+    def revival(self, u: Array, time: Array) -> Array:
+        """By how much the real part of `exponent` may rise again at a larger u, as it does where
+        jumps of one size are in phase."""
+        transform = 1 + self.moment(1j * u)
+        return time * self.intensity * (abs(transform) - transform.real)
+
     def variance(self, time: Array) -> Array:
         """What they add to a typical path's. Rare ones count for less: most paths have none."""
         count = self.intensity * time

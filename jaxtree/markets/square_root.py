@@ -6,6 +6,7 @@ dv = κ (θ - v) dt + σ √v dZ,    and Z has the correlation ρ with the price
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -51,13 +52,17 @@ class SquareRoot(NamedTuple):
         It is the form of Albrecher et al. (2007), which stays on one branch of the logarithm, with
         nothing divided by σ or κ.
         """
-        noise, pull = u * (u + 1j), self.kappa + 1e-13 - 1j * self.rho * self.sigma * u
-        speed = jnp.sqrt(pull**2 + self.sigma**2 * noise)
+        least = 1e-9 if time.dtype == jnp.float64 else 1e-4  # or a derivative would be rounding
+        kappa = self.kappa + jax.lax.stop_gradient(jnp.maximum(least - self.kappa, 0))
+        sigma, rho = self.sigma, self.rho
+        noise, pull = u * (u + 1j), kappa - 1j * rho * sigma * u
+        mixed = sigma * (1 - rho**2) * u + 1j * (sigma - 2 * kappa * rho)
+        speed = jnp.sqrt(kappa**2 + sigma * u * mixed)
         memory, limit = time * mean_decay(speed * time), -noise / (pull + speed)
-        bend = self.sigma**2 * limit * memory / 2
+        bend = sigma**2 * limit * memory / 2
         from_today = -noise * memory / (2 + 2 * bend)
         from_level = limit * (time - memory * _log1p_over(bend))
-        return self.v0 * from_today + self.kappa * self.theta * from_level
+        return self.v0 * from_today + kappa * self.theta * from_level
 
 
 def _log1p_over(x: Array) -> Array:

@@ -33,6 +33,18 @@ def test_a_leverage_function_reprices_the_local_volatility_by_every_method(timed
     assert_allclose(jt.price(one, market, jt.MonteCarlo(2**15)), wanted[1, 1], 0.01)
 
 
+@pytest.mark.slow
+@pytest.mark.heavy
+def test_a_local_volatility_with_one_date_gets_enough_steps():
+    flat = jt.LocalVol(100, [1], [50, 200], [[0.2, 0.2]], 0.03)
+    with pytest.warns(jt.FitWarning, match="take a smaller sigma"):
+        jt.fit_leverage(flat, jt.Heston(100, 0.04, 1, 0.04, 1.5, -0.9))
+    market = jt.fit_leverage(flat, jt.Heston(100, 0.04, 5, 0.04, 1.2, -0.7))
+    assert_allclose(
+        jt.price(PUTS, market), jt.price(PUTS, jt.BlackScholes(100, 0.2, 0.03)), 0, 1e-2
+    )
+
+
 @needs_data
 @pytest.mark.slow
 @pytest.mark.heavy

@@ -15,13 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxtree.calibration.notes import as_warning, warn_of
 from jaxtree.core.batches import flatten, promote
 from jaxtree.core.compilation.programs import program
 from jaxtree.core.host import on_device, padded
 from jaxtree.core.loops import if_any
 from jaxtree.core.numerics import matmul
 from jaxtree.core.precision import in_float64_unless_traced, refuse_traced
-from jaxtree.core.rules import on_host
+from jaxtree.core.rules import is_traced, on_host
 from jaxtree.core.smoothing import neighbours
 from jaxtree.core.solvers import tridiagonal
 from jaxtree.core.solvers.tridiagonal import System
@@ -35,8 +36,8 @@ from jaxtree.methods.finite_difference.dupire import Line
 from jaxtree.methods.finite_difference.implied_tree import LEVELS, MIDDLE, Walk
 from jaxtree.methods.finite_difference.joint_law import LONGEST, JointSteps
 
-_FEWEST_STEPS, _FIRST = 3, 1 / 32
-"""Between two dates; and the first step's share of the time to the first."""
+_FEWEST_STEPS, _FIRST = 3, 5e-4
+"""Between two dates; and the longest first step, in years."""
 
 _FORTNIGHT = 0.04
 """The longest step in years, unless that would take more than 64."""
@@ -47,6 +48,9 @@ _ROUNDS, _MOST_CHANGE = 3, 1.4
 _BLUR, _SMOOTHINGS = 0.05, 6
 """E[y | x] is taken over so many deviations, and then averaged with its neighbours so often. Noise
 from node to node would feed on itself."""
+
+_MOST_MISS = 5e-4
+"""Of the spot, on a date of the local volatility, without a warning."""
 
 _LEAST_MEAN, _RARE = 0.04, 1e-9
 """The least E[y | x], and one over the most; and what is too small to tell anything of it."""
@@ -63,6 +67,9 @@ def fit_leverage(local_vol: LocalVol | Fit, heston: Heston | Fit) -> LocalStocha
         local_vol: one market, such as `fit_surface` gives. It has the spot, rates and dividends.
         heston: gives v0, kappa, theta, sigma and rho. The smaller sigma, the nearer the result is
             to the local volatility.
+
+    Warns:
+        FitWarning: if no leverage was found, as where σ² is many times Feller's limit of 2κθ.
     """
     local, dynamics = as_market(local_vol), as_market(heston)
     if type(local) is not LocalVol or not isinstance(dynamics, Heston) or dynamics.jumps:
@@ -74,18 +81,22 @@ def fit_leverage(local_vol: LocalVol | Fit, heston: Heston | Fit) -> LocalStocha
     times, periods = _steps(
         np.unique(np.minimum(np.concatenate(on_host(dates)), on_host(local.times)[-1]))
     )
+    ends = np.flatnonzero(np.diff(periods, append=np.inf))
     tile = flatten(promote(LocalStochasticVol(local, *dynamics.variance_process)))
-    vols = _leverage(tile, *(on_device(padded(own)) for own in (times, periods)))[: len(times)]
+    vols, misses = _leverage(tile, *(on_device(padded(own)) for own in (times, periods)))
+    if not is_traced(misses) and not (miss := np.asarray(misses)[ends].max()) <= _MOST_MISS:
+        problem = f"the leverage misses the local volatility's prices by {miss:.1e} of the spot"
+        warn_of([as_warning(f"{problem}: take a smaller sigma")], 4)
     levels = local.typical_level / local.level_scale * LEVELS
     carry = {name: getattr(local, name) for name in ("rate", "div_yield", "dividends")}
     timing = {"events": local.events, "clock": local.clock, "level_scale": local.level_scale}
-    table = LocalVol(local.spot, times, levels, vols, **carry, **timing)
+    table = LocalVol(local.spot, times, levels, vols[: len(times)], **carry, **timing)
     return LocalStochasticVol(table, *dynamics.variance_process)
 
 
 def _steps(dates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The end of each, and the start of the local volatility's period that it lies in."""
-    first = _FIRST * dates[0]
+    first = min(_FIRST, dates[0] / 32)
     times, periods = [first], [0.0]
     for start, end in itertools.pairwise([0.0, *dates]):
         count = np.ceil(np.log(end / times[-1]) / -np.log1p(-LONGEST))
@@ -99,11 +110,11 @@ def _steps(dates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @program
-def _leverage(local: LocalStochasticVol, times: Array, periods: Array) -> Array:
-    """The table of volatilities, for a tile of one market that still has the local ones."""
+def _leverage(local: LocalStochasticVol, times: Array, periods: Array) -> tuple[Array, Array]:
+    """Each step's volatilities and worst miss, for a tile of one market with the local ones."""
     walk, joint = Walk(local), JointSteps.on(local, LEVELS[:, None])
 
-    def fitted(state: tuple, start: Array, end: Array, period: Array) -> tuple[tuple, Array]:
+    def fitted(state: tuple, start: Array, end: Array, period: Array) -> tuple[tuple, tuple]:
         chances, begun, reached = state
         begun = jnp.where(period == start, reached, begun)
         wanted = walk.diffused(begun, period, end)
@@ -122,30 +133,36 @@ def _leverage(local: LocalStochasticVol, times: Array, periods: Array) -> Array:
         first = 1 / _mean_factor(joint, chances, _BLUR**2 * local.variance(end))
         _, ratio, after = jax.lax.scan(taken, (first, first, chances), length=_ROUNDS)[0]
         vols = local.vol_at((start + end) / 2, walk.net_levels) * jnp.sqrt(ratio)
-        return (walk.jumped(after, start, end), begun, walk.jumped(wanted, start, end)), vols
+        return (walk.jumped(after, start, end), begun, walk.jumped(wanted, start, end)), (
+            vols[:, 0],
+            abs(_options(after) - goal - before).max(),
+        )
 
-    def turn(state: tuple, span: Array) -> tuple[tuple, Array]:
-        return if_any(span[1] > span[0], fitted, lambda state, *_: (state, 0 * today), state, *span)
+    def turn(state: tuple, span: Array) -> tuple[tuple, tuple]:
+        return if_any(
+            span[1] > span[0],
+            fitted,
+            lambda state, *_: (state, (0 * today[:, 0], 0 * span[0, 0])),
+            state,
+            *span,
+        )
 
     today = (jnp.arange(len(LEVELS)) == MIDDLE).astype(times.dtype)[:, None]
     spans = jnp.stack([jnp.pad(times[:-1], (1, 0)), times, periods], 1)[..., None].astype(
         times.dtype
     )
     state = joint.today(today), today, today
-    return jax.lax.scan(jax.checkpoint(turn, prevent_cse=False), state, spans)[1][..., 0]
+    return jax.lax.scan(jax.checkpoint(turn, prevent_cse=False), state, spans)[1]
 
 
 def _mean_factor(joint: JointSteps, chances: Plane, variance: Array) -> Array:
     """E[y | x], over nodes so near each other that the log level has this `variance` among them."""
-    chances = abs(chances)
     line = Line(*(jnp.asarray(own, chances.dtype) for own in Line.of(joint.levels)))
-    sums = (
-        jnp.hstack([matmul(chances, joint.factors.T), chances.sum(1, keepdims=True)]) * line.weight
-    )
+    flows = chances * line.weight
     for _ in range(2):
-        sums = tridiagonal.solve(System(line.before, line.after, sums), variance * line.weight)
-    weighted, total = jnp.split(sums + _RARE, 2, axis=1)
-    return jnp.clip(weighted / total, _LEAST_MEAN, 1 / _LEAST_MEAN)
+        flows = tridiagonal.solve(System(line.before, line.after, flows), variance * line.weight)
+    weighted, total = matmul(abs(flows), joint.factors.T), abs(flows).sum(1, keepdims=True)
+    return jnp.clip((weighted + _RARE) / (total + _RARE), _LEAST_MEAN, 1 / _LEAST_MEAN)
 
 
 def _smoothed(ratio: Array) -> Array:

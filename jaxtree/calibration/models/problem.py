@@ -41,13 +41,13 @@ class Problem(eqx.Module):
         if self.spreads is None:
             mean = jax.lax.stop_gradient(jnp.nanmean(abs(self.quotes)))
             return _BASIS_POINT * jnp.where(mean > 0, mean, 1) + jnp.zeros_like(self.quotes)
-        is_wide = self.spreads > 0
+        is_wide = (self.spreads > 0) & self.used
         narrowest = jnp.where(is_wide.any(), jnp.where(is_wide, self.spreads, jnp.inf).min(), 1)
         return jnp.where(is_wide, self.spreads, narrowest) / 2
 
     @property
     def used(self) -> Array:
-        return ~jnp.isnan(self.quotes if self.spreads is None else self.quotes + self.spreads)
+        return jnp.isfinite(self.quotes if self.spreads is None else self.quotes + self.spreads)
 
     def prices(self, market: Market) -> Array:
         paid = getattr(market, "dividends", None)

@@ -182,8 +182,9 @@ def _named(leaves: list[Unknown], free: Free) -> list[Unknown]:
             and (".template." not in own.name or name in ("returns", "probs"))
         ]
         if not chosen:
+            hint = "; dividends must start above 0" if name in ("dividends", "amounts") else ""
             known = (own.name for own in leaves if "._" not in f".{own.name}")
-            raise ValueError(f"free has {name!r}: choose from {', '.join(known)}")
+            raise ValueError(f"free has {name!r}: choose from {', '.join(known)}{hint}")
         if ends is not None and not (len(ends) == 2 and ends[0] < ends[1]):
             raise ValueError(f"the bounds of {name} are {ends}: give (least, most)")
         for own in chosen:

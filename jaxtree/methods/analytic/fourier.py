@@ -21,7 +21,7 @@ from jaxtree.contracts.option import Option
 from jaxtree.core.adjoint import repeat_while
 from jaxtree.core.devices import on_cpu
 from jaxtree.core.groups import group_key, in_groups
-from jaxtree.core.numerics import computed_once
+from jaxtree.core.numerics import computed_once, divide
 from jaxtree.core.rules import Rule
 from jaxtree.core.slices import Runner
 from jaxtree.core.solvers import filon
@@ -34,8 +34,8 @@ from jaxtree.methods.tuning import Size, Tuning
 _EDGES = np.array([0, 1, 2.3, 4, 7, 12, 21, 37, 64])
 """Of the panels of one turn, over the first one's width. A usual market needs no second turn."""
 
-_MOST_TURNS, _FARTHEST = 256, 1e9
-"""If φ does not die out, the integral ends at this u, in units of one over the deviation."""
+_MOST_TURNS, _LEAST_VARIANCE = 256, 1e-17
+"""The share of the variance that is added, so that φ dies out even if the price has an atom."""
 
 _TOGETHER = 64
 """So many strikes take about as long as their characteristic function."""
@@ -141,6 +141,7 @@ def _integral(
         decay, phase = computed_once(exponents.real), computed_once(exponents.imag)
         # Far out, φ turns at a steady rate, which Filon's rule can take with that of the strike.
         turning = computed_once(fixed(phase[-1] - phase[0]) / (2 * nodes[-1]))
+        decay -= _LEAST_VARIANCE * variance * u**2
         size, lognormal = jnp.exp(decay), jnp.exp(-variance * (u**2 + 0.25) / 2)
         own, steady = (filon.cos_and_sin(x - turning * nodes) for x in (phase, 0))
         real, imaginary = (lognormal * b - size * a for a, b in zip(own, steady, strict=True))
@@ -150,11 +151,17 @@ def _integral(
         parts, misses = filon.integrals(values, moneyness * halves + turning, moneyness * centres)
 
         misses, is_open = fixed(misses), width > 0
+        seen = most = fixed(size).max(0)
+        if (jumps := law.random_jumps) is not None:  # φ may come back, in a peak between two nodes
+            first = jax.lax.complex(u[:2], jnp.full_like(u[:2], -0.5))
+            most = fixed(
+                jnp.maximum(seen, jnp.exp(decay[:2] + jumps.revival(first, maturity)).max(0))
+            )
+            misses += (most > 1e3 * seen) * (halves > 3 * unit) * most
         allowed = tolerance * (1 + abs(fixed(phase[-1])) / 100)  # a large phase rounds
         used = jnp.cumprod(~(misses > allowed), 0) * is_open
         count = used.sum(0)
-        is_over = (used * (fixed(size).max(0) < tolerance / 10)).any(0)
-        is_over |= ~(start < _FARTHEST * unit)
+        is_over = (used * ~(most > tolerance / 10)).any(0)
         following = jnp.append(np.diff(_EDGES) / 3, 40).astype(dtype)[count]
         return _Progress(
             start + width * edges[count, 0],
@@ -172,4 +179,6 @@ def _integral(
         _MOST_TURNS,
         reversible,
     )[0]
-    return variance, jnp.where(last.width > 0, jnp.nan, last.total), last.error
+    left = (last.width > 0) * (1 if is_digital else divide(1.0, last.start))  # at the most
+    is_lost = (last.width > 0) & (last.start < 1e3 * unit)
+    return variance, jnp.where(is_lost, jnp.nan, last.total), last.error + left

@@ -24,6 +24,7 @@ from jaxtree.markets.one_asset import OneAsset
 from jaxtree.methods.finite_difference.conditions import Values
 from jaxtree.methods.finite_difference.method import Discretisation
 from jaxtree.methods.finite_difference.with_variance import WithVariance
+from jaxtree.methods.stencil import is_exercised
 
 TOGETHER = 256
 """The most options that one solve serves."""
@@ -99,6 +100,10 @@ def _solved(
     passed = (rising * nodes < rising * spots).sum(0, dtype=jnp.int32)
     inside = jnp.clip(spots, nodes.min(), nodes.max())
     first, last = ((values[i + 1] - values[i]) / (nodes[i + 1] - nodes[i]) for i in (0, -2))
+    taken = jnp.broadcast_to(is_exercised(unit[0], [nodes], values), nodes.shape)[:, 0]
     nodes, values = (jnp.broadcast_to(own, (len(own), len(spots))) for own in (nodes, values))
     within = polynomial_at(inside, nodes, values, passed - POINTS // 2)
+    if unit[0].exercise.continuous:  # a polynomial would carry the boundary's bend past it
+        between = taken.take(passed - 1, mode="clip") & taken.take(passed, mode="clip")
+        within = jnp.where(between, unit[0].gain([inside]), within)
     return within + jnp.where(passed == 0, first, last) * (spots - inside)

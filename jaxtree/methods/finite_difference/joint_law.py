@@ -17,7 +17,6 @@ from jaxtree.methods.finite_difference.adi import Direction, Plane
 from jaxtree.methods.finite_difference.boundaries import Boundary, Gaps
 from jaxtree.methods.finite_difference.dates import elapsed, march
 from jaxtree.methods.finite_difference.variance_axis import (
-    WITH_LEVERAGE,
     variance_mesh,
     with_variance,
 )
@@ -53,7 +52,6 @@ class JointSteps(NamedTuple):
         assert process is not None
         times = map(self.market.process_time, (start, end))
         splitting = with_variance(price, 1, process, self.factors, *times)
-        splitting = splitting._replace(theta=WITH_LEVERAGE)
         _, transposed = jax.vjp(lambda v: splitting.step(True, v, Boundary([gaps])), 0 * chances)
         return transposed(chances)[0]
 

@@ -25,8 +25,8 @@ _REACH, _LEAST_SPREAD = 4.0, 0.01
 """In the `spread` of √y, and the least of that which the mesh allows for."""
 
 
-WITH_LEVERAGE = 0.6
-"""The θ of `adi.py` under a leverage function, whose kinks need more damping than the usual."""
+_THETA = 0.5
+"""That of `adi.py`. With its usual one, long steps are unstable under a variance's drift."""
 
 
 def variance_mesh(process: SquareRoot, maturity: Array, intervals: int) -> Array:
@@ -94,4 +94,4 @@ def with_variance(
         return covariance * own
 
     first = price._replace(variance=price.variance * factors)
-    return Splitting(first, Reversion.of(gaps, variance * factors, drift), mixed)
+    return Splitting(first, Reversion.of(gaps, variance * factors, drift), mixed, theta=_THETA)

@@ -13,7 +13,7 @@ from jaxtree.methods.finite_difference.conditions import Values
 from jaxtree.methods.finite_difference.dates import Date, Interval
 from jaxtree.methods.finite_difference.random_jumps import Landings
 from jaxtree.methods.finite_difference.two_factors import TwoFactors
-from jaxtree.methods.finite_difference.variance_axis import WITH_LEVERAGE, with_variance
+from jaxtree.methods.finite_difference.variance_axis import with_variance
 
 
 class WithVariance(TwoFactors):
@@ -63,8 +63,6 @@ class WithVariance(TwoFactors):
                 times = map(leg.process_time, (first, last))
                 own = with_variance(price, rising, process, self.factors, *times)
             own = own._replace(both_ends=two_boundaries(self.option, leg))
-            if leg.has_smile:
-                own = own._replace(theta=WITH_LEVERAGE)
             if jumps is None or landings is None:
                 return own
             count, lost = jumps.intensity * (last - first), boundary.forfeit

@@ -61,6 +61,8 @@ def test_wide_inputs_are_within_1e_8_of_the_spot(seed, count):
         (1 / 365, 0.1, 2, -0.2, 0.01),
         (30, 0.2, 3, 0.02, 0.1),
         (0.5, 0.02, 1, -0.3, 0.0),
+        (2, 0.05, 20, -0.3, 0.001),  # whose characteristic function dies out, and comes back
+        (5, 0.1, 5, -0.5, 0.02),
     ],
 )
 def test_mertons_series_gives_calls_and_digitals(terms):
@@ -109,6 +111,31 @@ def test_a_characteristic_function_that_hardly_decays(life):
     assert_allclose(found, integrate.quad_vec(call, 0, 1, epsabs=1e-9)[0], 0, 1e-6)
     with pytest.raises(ValueError, match="gives only Europeans"):
         jt.price(jt.Option(jt.Put(100), 1, jt.American()), market)
+
+
+class Lognormal(jt.Characteristic):
+    vol: float
+
+    def log_characteristic(self, u, time):
+        return -((self.vol * u) ** 2) * time / 2
+
+
+@pytest.mark.slow
+def test_the_greeks_of_a_users_own_function():
+    option = jt.Option(jt.Put(STRIKES), 0.5)
+    found = jt.greeks(option, Lognormal(100, 0.3, rate=0.03))
+    wanted = jt.greeks(option, jt.BlackScholes(100, 0.3, 0.03))
+    assert_allclose(jax.tree.leaves(found), jax.tree.leaves(wanted), 1e-6, 1e-9)
+
+
+@pytest.mark.slow
+def test_gamma_without_a_diffusion():
+    def put(spot):
+        market = jt.JumpDiffusion(spot, 0, jt.MertonJumps(1, -0.1, 0.15), 0.03)
+        return jt.price(jt.Option(jt.Put(100), 1), market)
+
+    calls, _ = known.merton_series(np.array([99.9, 100, 100.1]), 100, 1, 1e-9, 0.03, 1, -0.1, 0.15)
+    assert_allclose(jax.jacfwd(jax.jacfwd(put))(100.0), np.diff(calls, 2)[0] / 0.01, 1e-3)
 
 
 def test_greeks_are_differences_of_prices():

@@ -40,6 +40,15 @@ def test_a_call_that_is_never_exercised_has_fouriers_price(seed, count):
     assert_allclose(found, jt.price(jt.Option(call, life), market), 0, 5e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.heavy
+def test_long_steps_under_a_fast_and_wild_variance_are_stable():
+    kappa, sigma, rho, life = np.transpose([[10, 2, -0.7, 5], [2, 1, -0.7, 30], [50, 5, 0, 2]])
+    market = jt.Heston(100, 0.04, kappa, 0.04, sigma, rho, 0.05)
+    found = jt.price(jt.Option(jt.Call(np.full(3, 100)), life, jt.American()), market)
+    assert_allclose(found, jt.price(jt.Option(jt.Call(100), life), market), 0, 5e-3)
+
+
 @pytest.mark.parametrize("model", ["escrowed", "proportional"])
 def test_bates_with_dividends_and_a_curve_has_fouriers_price(model):
     paid = jt.Dividends([0.2, 0.8], [2, 3] if model == "escrowed" else [0.02, 0.03], model)
