@@ -196,6 +196,10 @@ def accuracy(count=50):
         ),
     }
     for name, (option, market) in cases.items():
+        if name == "autocallable":  # each takes long on the fine grid
+            option, market = jax.tree.map(
+                lambda x: x[:12] if x.shape[:1] == (count,) else x, (option, market)
+            )
         fine = jt.HestonGrid(1280, 512) if "Merton" in name else jt.HestonGrid(640, 288, 160)
         errors = abs(jt.price(option, market) - jt.price(option, market, fine)) / 100
         print(

@@ -198,5 +198,8 @@ class LocalVol(SmileMarket):
         left, right, low, high = (
             table.take(below + step, mode="clip") for table in (knots, vols) for step in (0, 1)
         )
-        share = xp.clip((place - left) / (right - left), 0, 1)
+        share = (place - left) / (right - left)
+        share = xp.where(
+            share < 0, 0, xp.where(share > 1, 1, share)
+        )  # `clip` halves a knot's slope
         return low + share * (high - low) + self.vol_shift

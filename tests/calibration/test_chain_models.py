@@ -1,6 +1,7 @@
 import json
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -43,6 +44,14 @@ def test_a_local_volatility_with_one_date_gets_enough_steps():
     assert_allclose(
         jt.price(PUTS, market), jt.price(PUTS, jt.BlackScholes(100, 0.2, 0.03)), 0, 1e-2
     )
+
+
+@pytest.mark.sweep
+@pytest.mark.heavy
+def test_the_greeks_are_the_same_forwards_and_backwards():
+    market, option = jt.fit_leverage(smile(), HESTON), jt.Option(jt.Put([90, 100]), 0.9)
+    found, wanted = (jt.greeks(option, market, m) for m in (None, jt.HestonGrid(320, 48, 64)))
+    assert_allclose(jax.tree.leaves(found), jax.tree.leaves(wanted), 5e-3)
 
 
 @needs_data

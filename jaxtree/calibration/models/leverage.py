@@ -34,12 +34,12 @@ from jaxtree.markets.market import Fit, as_market
 from jaxtree.methods.finite_difference.adi import Plane
 from jaxtree.methods.finite_difference.dupire import Line
 from jaxtree.methods.finite_difference.implied_tree import LEVELS, MIDDLE, Walk
-from jaxtree.methods.finite_difference.joint_law import LONGEST, JointSteps
+from jaxtree.methods.finite_difference.joint_law import FIRST, LONGEST, JointSteps
 
-_FEWEST_STEPS, _FIRST = 3, 5e-4
-"""Between two dates; and the longest first step, in years."""
+_FEWEST_STEPS = 3
+"""Between two dates."""
 
-_FORTNIGHT = 0.04
+_WEEK = 0.02
 """The longest step in years, unless that would take more than 64."""
 
 _ROUNDS, _MOST_CHANGE = 3, 1.4
@@ -96,12 +96,12 @@ def fit_leverage(local_vol: LocalVol | Fit, heston: Heston | Fit) -> LocalStocha
 
 def _steps(dates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The end of each, and the start of the local volatility's period that it lies in."""
-    first = min(_FIRST, dates[0] / 32)
+    first = min(FIRST, dates[0] / 32)
     times, periods = [first], [0.0]
     for start, end in itertools.pairwise([0.0, *dates]):
         count = np.ceil(np.log(end / times[-1]) / -np.log1p(-LONGEST))
         ends = np.geomspace(times[-1], end, 1 + max(int(count), _FEWEST_STEPS))
-        parts = np.ceil(np.diff(ends) / max(_FORTNIGHT, dates[-1] / 64)).astype(int)
+        parts = np.ceil(np.diff(ends) / max(_WEEK, dates[-1] / 64)).astype(int)
         ends = np.concatenate(
             [np.linspace(a, b, n + 1)[1:] for a, b, n in zip(ends, ends[1:], parts, strict=False)]
         )

@@ -22,7 +22,7 @@ from jaxtyping import Array, Float
 
 from jaxtree.core.devices import on_cpu
 from jaxtree.core.loops import stacked
-from jaxtree.core.numerics import divide, larger
+from jaxtree.core.numerics import divide, larger, smaller
 from jaxtree.core.smoothing import neighbours
 from jaxtree.core.solvers import tridiagonal
 from jaxtree.core.solvers.tridiagonal import THETA, System
@@ -67,22 +67,21 @@ class Direction(NamedTuple):
         below, above = neighbours(values, self.axis)
         return self.gaps.central * (above - below)
 
-    def system(self, right: Plane, theta: float) -> tuple[System, Array]:
+    def system(self, right: Plane, theta: Array | float) -> tuple[System, Array]:
         """With its scale."""
         rates, scale = self.gaps.rates, theta * self.variance
-        if self.drift is not None:
+        if self.drift is not None:  # a floor needs couplings that are not negative
             pull = theta * self.drift * self.gaps.central
-            rates, scale = (
-                (scale * rates[0] - pull, scale * rates[1] + pull),
-                jnp.ones((1, 1), scale.dtype),
-            )
+            before, after = scale * rates[0] - pull, scale * rates[1] + pull
+            lack = larger(0.0, -smaller(before, after))
+            rates, scale = (before + lack, after + lack), jnp.ones((1, 1), scale.dtype)
         return System(*rates, right), scale
 
 
 class Implicit(Protocol):
     def change(self, values: Plane) -> Plane: ...
 
-    def system(self, right: Plane, theta: float) -> tuple[System, Array]: ...
+    def system(self, right: Plane, theta: Array | float) -> tuple[System, Array]: ...
 
 
 class Splitting(NamedTuple):
@@ -92,7 +91,7 @@ class Splitting(NamedTuple):
     second: Implicit | None
     explicit: Callable[[Plane], Plane | float]
     both_ends: Array | bool = True
-    theta: float = THETA
+    theta: Array | float = THETA
 
     def step(
         self,

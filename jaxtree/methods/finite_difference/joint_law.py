@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxtree.core.numerics import divide
+from jaxtree.core.solvers.tridiagonal import THETA
 from jaxtree.markets.local_vol import LocalVol
 from jaxtree.methods.finite_difference.adi import Direction, Plane
 from jaxtree.methods.finite_difference.boundaries import Boundary, Gaps
@@ -21,8 +22,11 @@ from jaxtree.methods.finite_difference.variance_axis import (
     with_variance,
 )
 
-_VARIANCES = 48
+_VARIANCES = 64
 """The intervals between the variance's nodes."""
+
+FIRST = 5e-4
+"""The longest first period, in years, that is short enough to damp."""
 
 LONGEST, _MOST_STEPS = 0.2, 16
 """A step spans at most this share of the time up to its end, in so many or fewer to a period."""
@@ -44,14 +48,22 @@ class JointSteps(NamedTuple):
     def today(self, chances: Array) -> Plane:
         return chances * (np.arange(self.factors.size) == self.factors.size // 2)
 
-    def step(self, chances: Plane, variance: Array, start: Array, end: Array) -> Plane:
-        """The log level has this `variance` where that of Heston is at its mean."""
+    def step(
+        self, chances: Plane, variance: Array, start: Array, end: Array, damped: Array
+    ) -> Plane:
+        """The log level has this `variance` where that of Heston is at its mean.
+
+        Short steps may be `damped`, as they must be while the chances are all on one node.
+        """
         gaps = Gaps(*(jnp.asarray(own, chances.dtype) for own in _gaps(self.levels)))
         price = Direction(0, gaps, variance * (self.levels**2).astype(chances.dtype))
         process = self.market.variance_process
         assert process is not None
         times = map(self.market.process_time, (start, end))
         splitting = with_variance(price, 1, process, self.factors, *times)
+        splitting = splitting._replace(
+            theta=jnp.where(damped, THETA, splitting.theta).astype(chances.dtype)
+        )
         _, transposed = jax.vjp(lambda v: splitting.step(True, v, Boundary([gaps])), 0 * chances)
         return transposed(chances)[0]
 
@@ -66,8 +78,10 @@ class JointSteps(NamedTuple):
 
         def step(chances: Plane, done: Array) -> Plane:
             first, last = (elapsed(done + k, steps, grading) for k in (0, 1))
-            times = (start + share * (end - start) for share in (first, last))
-            return self.step(chances, (last - first) * variance, *times)
+            begin, finish = (start + share * (end - start) for share in (first, last))
+            return self.step(
+                chances, (last - first) * variance, begin, finish, (start == 0) & (end <= 2 * FIRST)
+            )
 
         return march(step, chances, steps, _MOST_STEPS, reversible, group=1)
 

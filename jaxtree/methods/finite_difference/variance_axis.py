@@ -67,8 +67,8 @@ class Reversion(NamedTuple):
         below, above = neighbours(values, 1)
         return self.before * (below - values) + self.after * (above - values)
 
-    def system(self, right: Plane, theta: float) -> tuple[System, Array]:
-        return System(*self, right), jnp.full((1, 1), theta, right.dtype)
+    def system(self, right: Plane, theta: Array | float) -> tuple[System, Array]:
+        return System(*self, right), theta + jnp.zeros((1, 1), right.dtype)
 
 
 def with_variance(

@@ -90,6 +90,9 @@ def _steps(
         return jnp.minimum(move * spots.min(1, keepdims=True), _size(rows, each=True) / 4)
     if name == "vol_shift":
         return _SHARE * move / _DEVIATIONS / root(life)
+    if name in ("rho", "up_prob"):
+        room = 1 - abs(rows if name == "rho" else 2 * rows - 1)
+        return jnp.clip(room / 5, 1e-4, _SHARE / 2)
     if name == "corr":
         matrix = rows.reshape(len(rows), market.assets, market.assets)
         room = jnp.linalg.eigvalsh(matrix)[:, :1] / max(1, market.assets - 1)

@@ -49,6 +49,16 @@ def test_long_steps_under_a_fast_and_wild_variance_are_stable():
     assert_allclose(found, jt.price(jt.Option(jt.Call(100), life), market), 0, 5e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.heavy
+def test_a_fine_grid_does_not_ratchet_up_the_drift_against_jumps():
+    jumps = jt.MertonJumps(0.9355, -0.122, 0.0405)
+    market = jt.Heston(100, 0.0487, 0.965, 0.0163, 0.3741, -0.2108, 0.0359, 0.02, jumps=jumps)
+    put = jt.Option(jt.Put(101.27), 1.653, jt.American())
+    usual, fine = (jt.price(put, market, jt.HestonGrid(*n)) for n in [(), (512, 224, 128)])
+    assert_allclose(fine, usual, 0, 3e-3)
+
+
 @pytest.mark.parametrize("model", ["escrowed", "proportional"])
 def test_bates_with_dividends_and_a_curve_has_fouriers_price(model):
     paid = jt.Dividends([0.2, 0.8], [2, 3] if model == "escrowed" else [0.02, 0.03], model)
