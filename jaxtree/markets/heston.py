@@ -14,7 +14,7 @@ from jaxtree.core.values import Bounds, as_numbers, updated
 from jaxtree.markets.characteristic import WithExponent
 from jaxtree.markets.curves import Curve, as_term
 from jaxtree.markets.dividends import Dividends, as_dividends
-from jaxtree.markets.jumps import Jumps, as_jumps
+from jaxtree.markets.jumps import RandomJumps, as_jumps
 from jaxtree.markets.square_root import SquareRoot
 
 
@@ -51,7 +51,7 @@ class Heston(WithExponent):
     rate: Float[Array, "*batch"] | Curve
     div_yield: Float[Array, "*batch"] | Curve
     dividends: Dividends | None
-    jumps: Jumps | None = eqx.field(default=None, kw_only=True)
+    jumps: RandomJumps | None = eqx.field(default=None, kw_only=True)
 
     def __init__(
         self,
@@ -65,7 +65,7 @@ class Heston(WithExponent):
         div_yield: Numbers | Curve = 0.0,
         dividends: Dividends | None = None,
         *,
-        jumps: Jumps | None = None,
+        jumps: RandomJumps | None = None,
     ) -> None:
         self.spot, self.v0 = as_numbers("spot", spot), as_numbers("v0", v0)
         self.kappa, self.theta = as_numbers("kappa", kappa), as_numbers("theta", theta)
@@ -85,7 +85,7 @@ class Heston(WithExponent):
         return SquareRoot(self.v0, self.kappa, self.theta, self.sigma, self.rho)
 
     @property
-    def random_jumps(self) -> Jumps | None:
+    def random_jumps(self) -> RandomJumps | None:
         return self.jumps
 
     def exponent(self, u: Array, time: Array) -> Array:

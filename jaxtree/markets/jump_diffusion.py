@@ -12,7 +12,7 @@ from jaxtree.markets.black_scholes import BlackScholes, warn_of_per_cents
 from jaxtree.markets.characteristic import WithExponent
 from jaxtree.markets.curves import Curve, as_term, integral, raised
 from jaxtree.markets.dividends import Dividends, as_dividends
-from jaxtree.markets.jumps import Jumps, as_jumps
+from jaxtree.markets.jumps import RandomJumps, as_jumps
 
 
 class JumpDiffusion(WithExponent):
@@ -28,7 +28,7 @@ class JumpDiffusion(WithExponent):
     fit_bounds: ClassVar[Bounds] = BlackScholes.fit_bounds
     spot: Float[Array, "*batch"]
     vol: Float[Array, "*batch"] | Curve
-    jumps: Jumps
+    jumps: RandomJumps
     rate: Float[Array, "*batch"] | Curve
     div_yield: Float[Array, "*batch"] | Curve
     dividends: Dividends | None
@@ -37,7 +37,7 @@ class JumpDiffusion(WithExponent):
         self,
         spot: Numbers,
         vol: Numbers | Curve,
-        jumps: Jumps,
+        jumps: RandomJumps,
         rate: Numbers | Curve = 0.0,
         div_yield: Numbers | Curve = 0.0,
         dividends: Dividends | None = None,
@@ -54,7 +54,7 @@ class JumpDiffusion(WithExponent):
         yield Rule("vol", vols, vols >= 0, "give a fraction of 0 or more, such as 0.2")
 
     @property
-    def random_jumps(self) -> Jumps:
+    def random_jumps(self) -> RandomJumps:
         return self.jumps
 
     def exponent(self, u: Array, time: Array) -> Array:

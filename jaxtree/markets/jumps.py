@@ -15,7 +15,7 @@ from jaxtree.core.types import Numbers
 from jaxtree.core.values import Bounds, Value, as_numbers
 
 
-class Jumps(Value):
+class RandomJumps(Value):
     """So many a year, on average. The drift makes up for them, so they leave the forward alone."""
 
     intensity: Float[Array, "*batch"]
@@ -68,7 +68,7 @@ class Jumps(Value):
         return jnp.minimum(1e4 * count, 1) * longest + deviations * jnp.sqrt(self.variance(time))
 
 
-class MertonJumps(Jumps):
+class MertonJumps(RandomJumps):
     """Jumps whose log is normal (Merton, 1976).
 
     Args:
@@ -105,7 +105,7 @@ class MertonJumps(Jumps):
         return self.mean + self.std * ndtri(chance)
 
 
-class KouJumps(Jumps):
+class KouJumps(RandomJumps):
     """Jumps whose log is exponential, upwards or downwards (Kou, 2002).
 
     Args:
@@ -159,7 +159,7 @@ class KouJumps(Jumps):
         return jnp.log(tail / whole) / jnp.where(is_down, self.down_rate, -self.up_rate)
 
 
-def as_jumps(jumps: Jumps) -> Jumps:
-    if not isinstance(jumps, Jumps):
+def as_jumps(jumps: RandomJumps) -> RandomJumps:
+    if not isinstance(jumps, RandomJumps):
         raise TypeError(f"jumps is {jumps!r}: give MertonJumps(...) or KouJumps(...)")
     return jumps

@@ -17,7 +17,7 @@ from jaxtree.markets.curves import Curve, Term, integral
 from jaxtree.markets.diffusing import Diffusing
 from jaxtree.markets.dividends import Dividends
 from jaxtree.markets.events import Events
-from jaxtree.markets.jumps import Jumps
+from jaxtree.markets.jumps import RandomJumps
 from jaxtree.markets.square_root import SquareRoot
 
 
@@ -87,7 +87,7 @@ class OneAsset(Diffusing):
         return self.event_jumps is not None
 
     @property
-    def random_jumps(self) -> Jumps | None:
+    def random_jumps(self) -> RandomJumps | None:
         """They multiply the net level too."""
         return None
 

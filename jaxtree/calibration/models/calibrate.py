@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxtree.calibration.models.problem import Problem
+from jaxtree.calibration.models.problem import PriceFit
 from jaxtree.calibration.models.report import Calibration
 from jaxtree.calibration.models.search import search
 from jaxtree.calibration.models.unknowns import Free, Unknowns
@@ -73,7 +73,7 @@ def calibrate(
 
 def _problem(
     start: Market, options: Any, prices: Any, spreads: Any, free: Free, method: Method | None
-) -> tuple[Problem, tuple[int, ...]]:
+) -> tuple[PriceFit, tuple[int, ...]]:
     """With the axes of separate fits, with which its quotes lead."""
     if isinstance(options, Option):
         options, prices, spreads = [options], [prices], None if spreads is None else [spreads]
@@ -94,7 +94,7 @@ def _problem(
         spreads = namespace(spreads).broadcast_to(spreads, quotes.shape)
     enforce(rules)
     start, options, quotes, spreads = promote((start, tuple(options), quotes, spreads))
-    return Problem(Unknowns.of(start, free), options, quotes, spreads, method, shapes), days
+    return PriceFit(Unknowns.of(start, free), options, quotes, spreads, method, shapes), days
 
 
 def _in_one_row(name: str, given: Any, shapes: tuple[tuple[int, ...], ...], exact: bool) -> Any:

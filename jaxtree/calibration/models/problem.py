@@ -21,7 +21,7 @@ _BASIS_POINT = 1e-4
 """Without spreads, a quote is taken to be sure to this share of the mean one."""
 
 
-class Problem(eqx.Module):
+class PriceFit(eqx.Module):
     """The quotes of all the batches of options are in one row, with NaN for any that is missing.
 
     If it is `escrowed`, cash dividends are priced so, whatever their model.
@@ -76,17 +76,17 @@ class Problem(eqx.Module):
 
 
 @eqx.filter_custom_jvp
-def with_implicit_derivative(x: Vector, problem: Problem) -> Vector:
+def with_implicit_derivative(x: Vector, problem: PriceFit) -> Vector:
     """The solution `x`. Its derivative keeps the gradient of the loss at 0."""
     return x
 
 
 @with_implicit_derivative.def_jvp
-def _(primals: tuple[Vector, Problem], tangents: tuple[Any, Any]) -> tuple[Vector, Vector]:
+def _(primals: tuple[Vector, PriceFit], tangents: tuple[Any, Any]) -> tuple[Vector, Vector]:
     x, problem = primals
     x = with_implicit_derivative(x, problem)
 
-    def gradient(x: Vector, problem: Problem) -> Vector:
+    def gradient(x: Vector, problem: PriceFit) -> Vector:
         squares = problem.least_squares()
         return squares.gradient(squares.at(x))
 
@@ -99,14 +99,14 @@ def _(primals: tuple[Vector, Problem], tangents: tuple[Any, Any]) -> tuple[Vecto
 
 
 @eqx.filter_custom_jvp
-def known_prices(prices: Array, x: Vector, problem: Problem) -> Array:
+def known_prices(prices: Array, x: Vector, problem: PriceFit) -> Array:
     """Those at `x`, which the search has found already, with their derivatives."""
     return jnp.where(problem.used, prices, jnp.nan)
 
 
 @known_prices.def_jvp
-def _(primals: tuple[Array, Vector, Problem], tangents: tuple) -> tuple[Array, Array]:
-    def prices(x: Vector, problem: Problem) -> Array:
+def _(primals: tuple[Array, Vector, PriceFit], tangents: tuple) -> tuple[Array, Array]:
+    def prices(x: Vector, problem: PriceFit) -> Array:
         return problem.prices(problem.unknowns.market(x))
 
     _, change = eqx.filter_jvp(prices, primals[1:], tangents[1:])

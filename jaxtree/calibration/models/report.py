@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxtree.calibration.models.problem import Problem
+from jaxtree.calibration.models.problem import PriceFit
 from jaxtree.core.solvers.least_squares import Solution, Vector
 from jaxtree.markets.market import Market
 
@@ -71,7 +71,7 @@ class Calibration(NamedTuple):
 
 
 def reported(
-    problem: Problem, found: Solution, x: Vector, model: Array, is_list: bool
+    problem: PriceFit, found: Solution, x: Vector, model: Array, is_list: bool
 ) -> Calibration:
     unknowns, squares, used = problem.unknowns, problem.least_squares(), problem.used
     point, misses = found.point, model - problem.quotes

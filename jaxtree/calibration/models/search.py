@@ -6,7 +6,7 @@ import functools
 import jax
 import jax.numpy as jnp
 
-from jaxtree.calibration.models.problem import Problem, known_prices, with_implicit_derivative
+from jaxtree.calibration.models.problem import PriceFit, known_prices, with_implicit_derivative
 from jaxtree.calibration.models.report import Calibration, reported
 from jaxtree.calibration.models.unknowns import Unknowns
 from jaxtree.contracts.exercise import European
@@ -23,12 +23,12 @@ _TOLERANCE, _ON_A_GRID = 1e-11, 1e-3
 """The share of the loss that a step must promise. On a grid, each takes seconds."""
 
 
-def search(problem: Problem, starts: int, is_list: bool) -> Calibration:
+def search(problem: PriceFit, starts: int, is_list: bool) -> Calibration:
     """`is_list` says whether the report has a list of batches, or one."""
     return (_in_stages if _has_a_shortcut(problem) else _direct)(problem, starts, is_list)
 
 
-def _has_a_shortcut(problem: Problem) -> bool:
+def _has_a_shortcut(problem: PriceFit) -> bool:
     """Whether all are calls and puts that need a grid, though Europeans would have a formula."""
     market, options = problem.unknowns.model, problem.options
     if not (isinstance(market, WithExponent) and market.has_paths):
@@ -38,7 +38,7 @@ def _has_a_shortcut(problem: Problem) -> bool:
     return takes_a_grid and needs_one and all(ByStrike.suits(own, market) for own in options)
 
 
-def _in_stages(problem: Problem, starts: int, is_list: bool) -> Calibration:
+def _in_stages(problem: PriceFit, starts: int, is_list: bool) -> Calibration:
     """Cheap prices steer, and the quotes are moved by what those miss of the true ones.
 
     Europeans find the way. The last steps are on the exact Jacobians of a coarse grid.
@@ -50,7 +50,7 @@ def _in_stages(problem: Problem, starts: int, is_list: bool) -> Calibration:
     grid = dataclasses.replace(problem, method=coarse)
     fixed = jax.lax.stop_gradient if under_transformation() else lambda tree: tree
 
-    def corrected(cheap: Problem, true: Problem, x: Vector) -> Problem:
+    def corrected(cheap: PriceFit, true: PriceFit, x: Vector) -> PriceFit:
         market = _market_at(problem.unknowns, x)
         bias = fixed(cheap).prices(fixed(market)) - fixed(true).prices(fixed(market))
         return dataclasses.replace(cheap, quotes=problem.quotes + bias)
@@ -71,12 +71,12 @@ def _in_stages(problem: Problem, starts: int, is_list: bool) -> Calibration:
     return program(reported)(problem, found, x, prices, is_list)
 
 
-def _solve(problem: Problem, x: Vector, starts: int, tolerance: float) -> Solution:
+def _solve(problem: PriceFit, x: Vector, starts: int, tolerance: float) -> Solution:
     return problem.least_squares().solve(problem.starts(x, starts), tolerance)
 
 
 @functools.partial(program, thorough=True)
-def _direct(problem: Problem, starts: int, is_list: bool) -> Calibration:
+def _direct(problem: PriceFit, starts: int, is_list: bool) -> Calibration:
     fixed = jax.lax.stop_gradient(problem)
     found = _solve(fixed, fixed.unknowns.start, starts, _TOLERANCE)
     x = with_implicit_derivative(found.point.x, problem)

@@ -13,7 +13,7 @@ from jaxtree.core.values import Bounds, Value, assembled, updated
 from jaxtree.markets.subtree import Subtree
 
 
-class Shaped(Value):
+class BentSubtree(Value):
     """The branches of `template`, bent by a cubic to other moments. The forwards stay.
 
     The cubics move the correlations a little, so `corr` is that before them.
@@ -32,7 +32,7 @@ class Shaped(Value):
     template: Subtree
 
     @classmethod
-    def of(cls, subtree: Subtree) -> "Shaped":
+    def of(cls, subtree: Subtree) -> "BentSubtree":
         if subtree.returns.ndim > 2 or subtree.probs.ndim > 1:
             raise ValueError("the subtree is a batch: calibrate one, or vmap over them")
         moments = subtree.moments()

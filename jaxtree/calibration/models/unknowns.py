@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxtree.calibration.models.shapes import Shaped
+from jaxtree.calibration.models.shapes import BentSubtree
 from jaxtree.core.numerics import replaced
 from jaxtree.core.values import Bounds, Value, ranks, rebuilt
 from jaxtree.markets.curves import Curve
@@ -65,14 +65,16 @@ class Unknown(NamedTuple):
 
 
 class Unknowns(eqx.Module):
-    """`model` is the start, with each subtree `Shaped`."""
+    """`model` is the start, with each subtree `BentSubtree`."""
 
     model: Any
     free: tuple[Unknown, ...] = eqx.field(static=True)
 
     @classmethod
     def of(cls, start: Market, free: Free) -> "Unknowns":
-        model = rebuilt(start, lambda part: Shaped.of(part) if isinstance(part, Subtree) else part)
+        model = rebuilt(
+            start, lambda part: BentSubtree.of(part) if isinstance(part, Subtree) else part
+        )
         leaves = [
             (Unknown(name, place, np.shape(leaf), *map(float, bounds)), is_own)
             for place, (name, leaf, bounds, is_own) in enumerate(_leaves(model))
@@ -106,7 +108,9 @@ class Unknowns(eqx.Module):
         leaves, structure = jax.tree.flatten(self.model)
         fitted = self.by_name(self.numbers(x))
         model = structure.unflatten(replaced(leaves, {u.place: fitted[u.name] for u in self.free}))
-        return rebuilt(model, lambda part: part.subtree() if isinstance(part, Shaped) else part)
+        return rebuilt(
+            model, lambda part: part.subtree() if isinstance(part, BentSubtree) else part
+        )
 
     @property
     def _given(self) -> Array:

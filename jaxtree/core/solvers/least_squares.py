@@ -26,14 +26,14 @@ _FIRST_DAMPING, _LONGEST_STEP = 1e-3, 2.0
 """The unknowns are in units in which 1 is a large change."""
 
 
-class Point(NamedTuple):
+class Iterate(NamedTuple):
     x: Vector
     misses: Float[Array, " rows"]
     jacobian: Float[Array, "rows unknowns"]
 
 
 class Solution(NamedTuple):
-    point: Point
+    point: Iterate
     steps: Array
     converged: Array
 
@@ -47,28 +47,28 @@ class LeastSquares(NamedTuple):
     lower: Vector
     upper: Vector
 
-    def at(self, x: Vector) -> Point:
+    def at(self, x: Vector) -> Iterate:
         jacobian, misses = jax.jacfwd(lambda x: (self.misses(x),) * 2, has_aux=True)(x)
-        return Point(x, misses, jacobian)
+        return Iterate(x, misses, jacobian)
 
-    def cutoff(self, point: Point) -> Array:
+    def cutoff(self, point: Iterate) -> Array:
         """A few rows can always be met exactly, so those do not show what is usual."""
         rows = self.used.sum()
         rank = jnp.maximum(jnp.ceil(_USUAL * rows).astype(rows.dtype), 2 * len(point.x) + 1)
         usual = jnp.sort(abs(point.misses))[-1 - jnp.maximum(rows - rank, 0)]
         return _CUTOFF * jnp.maximum(usual, self.noise)
 
-    def weights(self, point: Point) -> Array:
+    def weights(self, point: Iterate) -> Array:
         cutoff = self.cutoff(point)
         return self.used * cutoff**2 / jnp.maximum(point.misses**2, cutoff**2)
 
-    def gradient(self, point: Point) -> Vector:
+    def gradient(self, point: Iterate) -> Vector:
         return matmul(self.weights(point) * point.misses, point.jacobian)
 
-    def gram(self, point: Point) -> Float[Array, "unknowns unknowns"]:
+    def gram(self, point: Iterate) -> Float[Array, "unknowns unknowns"]:
         return matmul(point.jacobian.T * self.weights(point), point.jacobian)
 
-    def is_free(self, point: Point) -> Bool[Array, " unknowns"]:
+    def is_free(self, point: Iterate) -> Bool[Array, " unknowns"]:
         """Not pressed against a bound."""
         x, gradient = point.x, self.gradient(point)
         return ~(((x <= self.lower) & (gradient > 0)) | ((x >= self.upper) & (gradient < 0)))
@@ -95,7 +95,7 @@ class LeastSquares(NamedTuple):
 
     def _blank(self, x: Vector) -> Solution:
         misses = jnp.full(len(self.used), jnp.nan, x.dtype)
-        return Solution(Point(x, misses, misses[:, None] * x), jnp.int32(0), jnp.array(False))
+        return Solution(Iterate(x, misses, misses[:, None] * x), jnp.int32(0), jnp.array(False))
 
     def _descend(self, start: Vector, tolerance: float, most: int = 100) -> Solution:
         """The misses are computed in one place, since each would be compiled by itself."""
@@ -124,7 +124,7 @@ class LeastSquares(NamedTuple):
         state = self._blank(start), start, zero, zero + _FIRST_DAMPING
         return jax.lax.while_loop(is_busy, step, state)[0]
 
-    def _proposal(self, point: Point, damping: Array) -> tuple[Vector, Array]:
+    def _proposal(self, point: Iterate, damping: Array) -> tuple[Vector, Array]:
         """The next point, and by how much the loss should fall there."""
         gradient, gram, free = self.gradient(point), self.gram(point), self.is_free(point)
         ridge = damping * jnp.diag(gram).max() + jnp.finfo(gram.dtype).tiny ** 0.5
@@ -135,7 +135,7 @@ class LeastSquares(NamedTuple):
         move = x - point.x
         return x, -matmul(move, gradient + matmul(gram, move) / 2)
 
-    def deviations(self, point: Point) -> Vector:
+    def deviations(self, point: Iterate) -> Vector:
         """The standard errors, for misses that are no surer than `noise` spread evenly."""
         weights, gram = self.weights(point), self.gram(point)
         spare = jnp.maximum(weights.sum() - len(point.x), 1)
@@ -146,7 +146,7 @@ class LeastSquares(NamedTuple):
         return jnp.where(matmul(vectors**2, 1.0 * ~is_seen) > 1e-4, jnp.inf, errors)
 
 
-def _loss(point: Point, cutoff: Array) -> Array:
+def _loss(point: Iterate, cutoff: Array) -> Array:
     """Infinite where the misses or their derivatives are not numbers."""
     squares = divide(point.misses, cutoff) ** 2
     loss = cutoff**2 / 2 * (jnp.minimum(squares, 1) + jnp.log(jnp.maximum(squares, 1))).sum()

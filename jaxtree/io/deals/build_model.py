@@ -7,7 +7,7 @@ from jaxtree.io.deals.vocabulary import flat_keys
 from jaxtree.markets.black_scholes import Black, BlackScholes
 from jaxtree.markets.heston import Heston
 from jaxtree.markets.jump_diffusion import JumpDiffusion
-from jaxtree.markets.jumps import Jumps, KouJumps, MertonJumps
+from jaxtree.markets.jumps import KouJumps, MertonJumps, RandomJumps
 from jaxtree.markets.one_asset import OneAsset
 
 _HESTON, _JUMPS = flat_keys("heston"), flat_keys("jumps")
@@ -33,7 +33,7 @@ def with_model(plain: BlackScholes, numbers: Mapping[str, Any]) -> OneAsset:
     return JumpDiffusion(plain.spot, plain.vol, jumps, *carry)
 
 
-def _jumps(numbers: Mapping[str, Any]) -> Jumps | None:
+def _jumps(numbers: Mapping[str, Any]) -> RandomJumps | None:
     intensity, merton, kou = _JUMPS[0], _JUMPS[1:3], _JUMPS[3:]
     is_merton, is_kou = (any(key in numbers for key in keys) for keys in (merton, kou))
     if is_merton and is_kou:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxtree.core.numerics import divide, matmul
-from jaxtree.markets.jumps import Jumps
+from jaxtree.markets.jumps import RandomJumps
 from jaxtree.methods.finite_difference.adi import Direction, Plane
 from jaxtree.methods.finite_difference.boundaries import Gaps
 
@@ -25,7 +25,7 @@ class Landings(NamedTuple):
     move: Float[Array, "nodes 1"]
 
     @classmethod
-    def of(cls, jumps: Jumps, net_levels: Float[Array, "nodes 1"]) -> "Landings":
+    def of(cls, jumps: RandomJumps, net_levels: Float[Array, "nodes 1"]) -> "Landings":
         net_levels = jax.lax.stop_gradient(net_levels)
         gaps, rising = Gaps.of(net_levels), jnp.sign(net_levels[-1] - net_levels[0])
         logs, mean = jnp.log(jnp.where(net_levels > 0, net_levels, 1.0)), jumps.moment(1.0)

@@ -20,7 +20,7 @@ from jaxtree.methods.monte_carlo.transitions import Transitions, transitions_of
 from jaxtree.methods.timeline import ByStage
 
 
-class _State(NamedTuple):
+class _MarketState(NamedTuple):
     levels: Lanes
     variances: dict[int, Array]
     """Of each asset that has a stochastic one."""
@@ -90,16 +90,20 @@ class DiffusionSampler(Sampler):
             for asset, leg in enumerate(self.legs)
             if (process := leg.variance_process) is not None
         }
-        return Sample(_State(levels, variances), *self._prices(0, levels), 0 * spots, 0 * levels)
+        return Sample(
+            _MarketState(levels, variances), *self._prices(0, levels), 0 * spots, 0 * levels
+        )
 
-    def hidden(self, state: _State) -> list[Array]:
+    def hidden(self, state: _MarketState) -> list[Array]:
         return [root(variance[0]) for variance in state.variances.values()]
 
     @property
     def by_step(self) -> list[Transitions]:
         return self.transitions
 
-    def step(self, stage: Array, state: _State, shocks: Array, own: list[Transitions]) -> Sample:
+    def step(
+        self, stage: Array, state: _MarketState, shocks: Array, own: list[Transitions]
+    ) -> Sample:
         price_map, before, assets = self._price_map(0, stage), state.levels, len(state.levels)
         scores = matmul(self.loadings, shocks[:assets]) if assets > 1 else shocks[:1]
         draws = (shocks[k : k + 1] for k in range(assets, len(shocks)))
@@ -122,7 +126,7 @@ class DiffusionSampler(Sampler):
             factors, chance = _drawn(law, jnp.concatenate(list(draws)))
             before_events, likelihood = prices(moved)[0], likelihood * chance
             unjumped, moved = before_events if unjumped is None else unjumped, moved * factors
-        state = _State(moved + (before - net) if self.pays else moved, variances)
+        state = _MarketState(moved + (before - net) if self.pays else moved, variances)
         innovations = likelihood * (state.levels - before)
         return Sample(
             state, *prices(moved), deviations, innovations, likelihood, unjumped, before_events
@@ -133,7 +137,7 @@ class DiffusionSampler(Sampler):
         start: Array,
         end: Array,
         net: Lanes,
-        state: _State,
+        state: _MarketState,
         scores: Lanes,
         draws: Iterator[Array],
         own: list[Transitions],

@@ -15,7 +15,7 @@ from jaxtree.core.loops import if_any
 from jaxtree.core.numerics import normal_cdf
 from jaxtree.core.rules import Rule
 from jaxtree.markets.diffusing import Diffusing
-from jaxtree.markets.jumps import Jumps
+from jaxtree.markets.jumps import RandomJumps
 
 _MOST = 8
 """In one step. If one is expected, more come once in a million."""
@@ -35,7 +35,9 @@ def jump_rules(market: Diffusing, step: Array) -> Iterator[Rule]:
             yield Rule("the mean number of jumps in a step", expected, expected <= 1, remedy)
 
 
-def jumped(jumps: Jumps, length: Array, life: Array, shocks: list[Array]) -> tuple[Array, Array]:
+def jumped(
+    jumps: RandomJumps, length: Array, life: Array, shocks: list[Array]
+) -> tuple[Array, Array]:
     """What they multiply the net level by, and the likelihood of their number."""
     rate = jax.lax.stop_gradient(jnp.maximum(jumps.intensity, _FEWEST / (life + 1e-9)))
     expected, drawn = jumps.intensity * length, jax.lax.stop_gradient(rate * length + 1e-30)

@@ -59,7 +59,7 @@ def test_a_fine_grid_does_not_ratchet_up_the_drift_against_jumps():
     assert_allclose(fine, usual, 0, 3e-3)
 
 
-@pytest.mark.parametrize("model", ["escrowed", "proportional"])
+@pytest.mark.parametrize("model", swept(["escrowed", "proportional"], but=["escrowed"]))
 def test_bates_with_dividends_and_a_curve_has_fouriers_price(model):
     paid = jt.Dividends([0.2, 0.8], [2, 3] if model == "escrowed" else [0.02, 0.03], model)
     rate, jumps = jt.Curve([0.3, 1], [0.02, 0.06]), jt.MertonJumps(1, -0.15, 0.1)
