@@ -202,4 +202,5 @@ class LocalVol(SmileMarket):
         share = xp.where(
             share < 0, 0, xp.where(share > 1, 1, share)
         )  # `clip` halves a knot's slope
-        return low + share * (high - low) + self.vol_shift
+        vols = low + share * (high - low) + self.vol_shift
+        return xp.where(vols < 0, 0, vols)

@@ -23,6 +23,9 @@ from jaxtree.pricing.evaluate import on_its_future
 from jaxtree.pricing.price import price
 from jaxtree.pricing.shifts import DATES
 
+_MOMENT = 1e-4
+"""Dates of a schedule that have all passed follow one another, at this share of their distances."""
+
 
 def time_decay(
     option: Option,
@@ -62,7 +65,11 @@ def aged(option: Option, market: Market, elapsed: Array) -> tuple[Option, Market
     def nearer(dates: Array, rank: int) -> Array:
         xp = namespace(dates, elapsed)
         left = dates - elapsed.astype(dates.dtype).reshape(elapsed.shape + (1,) * rank)
-        return xp.where(left < 0, 0.0, left)
+        soonest = 0.0
+        if option.schedule is not None:  # whose dates must stay apart
+            first = option.schedule.times[(..., 0, *[None] * rank)]
+            soonest = _MOMENT * xp.maximum(dates - first, 0)
+        return xp.where(left < soonest, soonest, left)
 
     leaves = labelled_leaves(option)
     dated = [nearer(leaf, rank or 0) if name in DATES else leaf for name, leaf, rank in leaves]

@@ -130,7 +130,7 @@ class Vecer(Discretisation):
         return larger(self.unit * larger(0.0, jnp.where(self.is_call, 1, -1) * self.today), value)
 
 
-class _Portfolio(NamedTuple):
+class _Replication(NamedTuple):
     """It holds `shares[k]` while the variance of the log price accrues `variances[k]`."""
 
     shares: Float[Array, "dates options"]
@@ -139,7 +139,7 @@ class _Portfolio(NamedTuple):
     escrow: Array
 
 
-def _portfolio(option: Option, market: OneAsset) -> _Portfolio:
+def _portfolio(option: Option, market: OneAsset) -> _Replication:
     path, payoff, maturity = option.statistic, option.payoff.threshold, option.maturity
     assert path is not None and payoff is not None
     times, counts = path.times_and_counts(maturity, _PIECES)
@@ -156,10 +156,10 @@ def _portfolio(option: Option, market: OneAsset) -> _Portfolio:
     accrued = market.variance(times)
     variances = jnp.diff(accrued, axis=0, prepend=jnp.zeros_like(accrued[:1]))
     escrow = market.price_map(maturity, 0.0, maturity).floor
-    return _Portfolio(jnp.cumsum(bought[::-1], 0)[::-1], variances, cash, escrow)
+    return _Replication(jnp.cumsum(bought[::-1], 0)[::-1], variances, cash, escrow)
 
 
-def _step_moments(held: _Portfolio, steps: int) -> Float[Array, "3 steps options"]:
+def _step_moments(held: _Replication, steps: int) -> Float[Array, "3 steps options"]:
     """The integrals of 1, Q and Q² against the variance over each step, from maturity back.
 
     Steps are cut on a clock that the variance of the price and that of z drive alike.

@@ -52,11 +52,16 @@ class Cluster(NamedTuple):
 
 
 def meshes(
-    option: Option, legs: list[OneAsset], core: Array | float, intervals: int
+    option: Option,
+    legs: list[OneAsset],
+    core: Array | float,
+    intervals: int,
+    span: Array | float = 0.0,
 ) -> list[Nodes]:
     """Each asset's levels, with the spot in the middle. `core` is the widest, in deviations.
 
-    It is the same for all the assets, so that like moves are diagonal.
+    It is the same for all the assets, so that like moves are diagonal. The nodes reach further by
+    the log `span`.
     """
     option, legs = jax.lax.stop_gradient((option, legs))
     maturity, threshold = option.maturity, option.plain_threshold
@@ -72,7 +77,7 @@ def meshes(
         farthest = min(farthest, _FARTHEST)
 
     def levels(asset: int, leg: OneAsset, deviation: Array) -> Nodes:
-        reach = jnp.clip(leg.reach(maturity, REACH), REACH * least, farthest)
+        reach = jnp.clip(leg.reach(maturity, REACH) + span, REACH * least, farthest)
         spot = Cluster(0 * reach, share * deviation + core * larger(0.0, least - deviation), 1.0)
         watched = [
             _cluster(leg, trigger.times, level, maturity, reach)

@@ -144,20 +144,22 @@ def observed_today(option: Option, legs: list[OneAsset]) -> Observation:
 def _today(option: Option, market: Diffusing, results: list[Values]) -> list[Array]:
     """Each result's price. The spots are known, so today's conditions need no mesh."""
     seen = observed_today(option, market.each_asset)
-    expired = conditions.at_maturity(option, seen)
-
-    def price(*leaves: Array) -> Array:
-        values = jax.tree.structure(expired).unflatten(leaves)
-        values = jax.tree.map(lambda a, b: jnp.where(option.maturity > 0, a, b), values, expired)
-        if option.exercise.continuous and not option.is_one_touch:
-            held, gain = values.layers[0], option.gain(seen.after)
-            taken = option.exercise.allowed_today & (held <= gain)
-            taken |= is_exercised(option, seen.after, held)
-            values = values.with_live(jnp.where(taken, gain, held))
-        values = conditions.on_date(option, values, seen)
-        if option.schedule is None or values.owed is None:
-            return values.layers[-1]
-        return values.layers[-1] + option.schedule.owed * values.owed
-
     each = zip(*map(jax.tree.leaves, results), strict=True)
-    return list(price(*(jnp.stack(jnp.broadcast_arrays(*leaves)) for leaves in each)))
+    stacked = [jnp.stack(jnp.broadcast_arrays(*leaves)) for leaves in each]
+    return list(with_conditions(option, seen, jax.tree.structure(results[0]).unflatten(stacked)))
+
+
+def with_conditions(option: Option, seen: Observation, values: Values) -> Array:
+    """The price on a date at exact spots, from the values there just after it."""
+    date, expired = seen.date, conditions.at_maturity(option, seen)
+    is_alive = option.maturity > date.after
+    values = jax.tree.map(lambda a, b: jnp.where(is_alive, a, b), values, expired)
+    if option.exercise.continuous and not option.is_one_touch:
+        held, gain = values.layers[0], option.gain(seen.after)
+        taken = option.exercise.open_at(date.time) & (held <= gain)
+        taken |= is_exercised(option, seen.after, held)
+        values = values.with_live(jnp.where(taken, gain, held))
+    values = conditions.on_date(option, values, seen)
+    if option.schedule is None or values.owed is None:
+        return values.layers[-1]
+    return values.layers[-1] + option.schedule.owed * values.owed

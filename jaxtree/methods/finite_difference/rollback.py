@@ -25,6 +25,9 @@ from jaxtree.methods.finite_difference.method import Discretisation
 
 Leg = TypeVar("Leg", bound=OneAsset)
 
+_Reached = tuple[Values, Array, Array]
+"""The values just after a time, that time, and the time of the last step condition."""
+
 
 def held_fixed(market: Leg) -> Leg:
     """With no derivative in its spot, which is a node. The values around it give that one."""
@@ -76,9 +79,13 @@ class Rollback(Discretisation):
         coarse = self.coarsened(halvings)
         return coarse.at_spots(coarse.on_nodes(reversible))
 
-    def on_nodes(self, reversible: bool) -> Values:
-        """Staged without the spots, so that delta and gamma do not trace through it again."""
-        return eqx.filter_jit(Rollback._roll_back)(dataclasses.replace(self, spots=[]), reversible)
+    def on_nodes(self, reversible: bool, stops: Array | None = None) -> Values:
+        """Just after today, or stacked for each of the falling `stops`, of shape (stops, options).
+
+        It is staged without the spots, so that delta and gamma do not trace through it again.
+        """
+        staged = eqx.filter_jit(Rollback._roll_back)
+        return staged(dataclasses.replace(self, spots=[]), reversible, stops)
 
     def _jumped(self, values: Values, seen: Observation) -> Values:
         """The values before a date's events."""
@@ -88,7 +95,7 @@ class Rollback(Discretisation):
             values = if_any(now, functools.partial(jax.tree.map, across), lambda v: v, values)
         return values
 
-    def _roll_back(self, reversible: bool) -> Values:
+    def _roll_back(self, reversible: bool, stops: Array | None) -> Values:
         option = self.option
         maturity = jnp.broadcast_to(option.maturity, length((option, self.legs)))
         kinks = list(option.dates)
@@ -98,20 +105,29 @@ class Rollback(Discretisation):
         lists = [jnp.broadcast_to(own, (len(maturity), own.shape[1])) for own in lists]
         dates = jnp.concatenate(lists, 1).T
 
-        def back(state: tuple[Values, Array, Array]) -> tuple[Values, Array, Array]:
+        def back(stop: Array | None, state: _Reached) -> _Reached:
             values, time, kink = state
-            date = Date(time, maturity, time > 0)
+            date = Date(time, maturity, time > (0 if stop is None else stop))
             seen = self.observe(date)
             moved, jumped = (lambda v: self.moved(v, date)), (lambda v: self._jumped(v, seen))
             values = conditions.on_date(option, values, seen, moved, jumped)
             start = jnp.where((dates < date.before) & (dates > date.slack), dates, 0.0).max(0)
+            if stop is not None:  # a date within rounding of the stop is taken for it
+                start = jnp.where(start > stop + date.slack, start, stop)
             for times in kinks:
                 kink = jnp.where(date.is_among(times), time, kink)
             return self.diffuse(values, Interval(start, date, kink), reversible), start, kink
 
+        def down_to(state: _Reached, stop: Array | None) -> tuple[_Reached, Values]:
+            def busy(state: _Reached) -> Array:
+                return state[1] > (0 if stop is None else stop)
+
+            step, most = functools.partial(back, stop), len(dates) + 1
+            state = repeat_while(busy, step, state, most, reversible, group=self.dates_in_a_group)
+            return state, state[0]
+
         state = self.at_maturity(Date(maturity, maturity, maturity > 0)), maturity, maturity
-        most, group = len(dates) + 1, self.dates_in_a_group
-        return repeat_while(lambda s: s[1] > 0, back, state, most, reversible, group=group)[0]
+        return (down_to(state, None) if stops is None else jax.lax.scan(down_to, state, stops))[1]
 
 
 def _across(axis: int, net_levels: Array, law: JumpLaw, layer: Array) -> Array:
