@@ -17,7 +17,7 @@ import polars as pl
 
 from jaxtree.io.deals import vocabulary
 from jaxtree.io.deals.book_cells import SPELT_DATE, CellReader
-from jaxtree.io.deals.fields import Deals, Field
+from jaxtree.io.deals.fields import Deals, Field, Overlay
 from jaxtree.io.deals.later_keys import LATER_KEYS, YIELDS_TO
 from jaxtree.io.deals.value_readers import MOST_YEARS, Numeric, pairs
 from jaxtree.io.deals.vocabulary import DATE_KEYS, FILE_KEYS, KEYS, TABLES, WORD_KEYS
@@ -63,11 +63,13 @@ def check_book(
     columns: dict[str, int],
     hints: Hints,
     folder: Path,
+    overlay: Overlay | None = None,
 ) -> Deals:
     """A deal for each row. `columns` has each key's index, and files are named from `folder`."""
     first = {key: i for key, i in columns.items() if key not in (*LATER_KEYS, "symbol")}
-    checker = _Checker(table, first, hints)
+    checker = _Checker(table, first, hints, overlay or Overlay(len(table)))
     checker.check_values(checker.read_cells(), folder)
+    checker.overlay.apply(checker.fields, checker.errors)
     for key in sorted(columns.keys() & LATER_KEYS.keys()):
         checker.take_later(key, columns[key], folder, named=key in map(normal_key, hints.columns))
 
@@ -82,8 +84,10 @@ def check_book(
 
 
 class _Checker:
-    def __init__(self, table: ColumnTable, columns: dict[str, int], hints: Hints) -> None:
-        self.table = table
+    def __init__(
+        self, table: ColumnTable, columns: dict[str, int], hints: Hints, overlay: Overlay
+    ) -> None:
+        self.table, self.overlay = table, overlay
         self.cells = {k: readable(table.columns[i]) for k, i in columns.items() if k != "id"}
         self.in_per_cent = {key: "%" in table.header[index] for key, index in columns.items()}
         self.numbers = {
@@ -139,7 +143,7 @@ class _Checker:
         self._fail(_RowValues(rows, [message], np.zeros_like(rows)))
         unchecked = []
         for key, cells in self.cells.items():
-            left = self.good.copy()
+            left = self.good & self._counting(key, cells)
             if KEYS[key] is pairs:
                 self._take_pairs(key, left)
             elif key in self.numbers:
@@ -150,6 +154,16 @@ class _Checker:
                 unchecked += self._each(read, given).by_key(lambda pair: dict([pair]))
         self._refuse_ambiguity()
         return unchecked
+
+    def _counting(self, key: str, cells: pl.Series) -> np.ndarray | np.bool_:
+        """The rows in which a column is read."""
+        if key not in self.overlay.hidden:
+            return np.True_
+        values, codes = distinct(cells)
+        filled = ~np.array([is_blank(cell) for cell in values], bool)[codes]
+        if (filled & self.overlay.giving_way[key]).any():
+            self.overlay.replaced.add(key)
+        return ~self.overlay.hidden[key] & (filled | ~self.overlay.may_be_blank)
 
     def _take_numbers(self, key: str, left: np.ndarray) -> list[tuple[str, _RowValues[object]]]:
         """Unmark in `left` the cells that are plain numbers, and return those that do not pass."""
@@ -184,6 +198,7 @@ class _Checker:
         """Unmark in `left` the cells that are plain lists of times and amounts."""
         for rows, numbers in lists_of_pairs(self.cells[key]):
             passed = (np.isfinite(numbers).all(-1) & (numbers[..., 0] <= MOST_YEARS)).all(-1)
+            passed &= left[rows]
             self.fields[key].put_numbers(rows[passed], numbers[passed])
             left[rows[passed]] = False
 
@@ -218,6 +233,7 @@ class _Checker:
         """Read a column of one of the `LATER_KEYS`, unless it is the user's own."""
         applies, header = self.good & LATER_KEYS[key](self.fields), self.table.header[index]
         column = readable(self.table.columns[index])
+        applies &= self._counting(key, column)
         if key in YIELDS_TO and not named:
             taken = applies & self.fields[YIELDS_TO[key]].given
             if not all(map(is_blank, distinct(column.filter(taken))[0])):

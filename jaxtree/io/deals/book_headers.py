@@ -39,7 +39,8 @@ _SPELT_OUT = {
     "exercise": "exercise option_exercise_style",
     "spot": "underlying_last underlying_last_price underlying_spot underlying_spot_price und_price "
     "current_stock_price asset_price underlying_asset_price share_price s0",
-    "vol": "iv implied_vol implied_volatility impl_vol annual_volatility annualized_volatility",
+    "vol": "iv implied_vol implied_volatility impl_vol annual_volatility annualized_volatility "
+    "closing_impl_vol",
     "rate": "risk_free_interest_rate riskfree_rate annual_interest_rate",
     "div_yield": "continuous_dividend_yield annual_dividend_yield",
     "strike": "exercise_price",
@@ -90,10 +91,11 @@ def header_score(hints: Hints) -> HeaderScore:
     return score
 
 
-def find_columns(table: "ColumnTable", hints: Hints) -> dict[str, int]:
+def find_columns(table: "ColumnTable", hints: Hints, whole: bool = True) -> dict[str, int]:
     """The index of each key's column: as the user says, else by its name, else by a synonym.
 
-    A book may instead give the contract as a `symbol`, and the life in `days`.
+    A book may instead give the contract as a `symbol`, and the life in `days`. Unless it must be
+    `whole`, a market may give what it lacks.
     """
     columns = named_columns(table, hints, (*_KEYS, "symbol", "days"))
     free = {i: normal_key(name) for i, name in enumerate(table.header) if i not in columns.values()}
@@ -121,10 +123,10 @@ def find_columns(table: "ColumnTable", hints: Hints) -> dict[str, int]:
             if (key := meaning(index)) is not None and key not in columns:
                 found[key].append(index)
         # A broker's "Type" says that the position is an option, and not of which kind.
-        rights = [
-            i for i in found["right"] if share(i, lambda c: str(c).strip().lower()[:1] in "cp")
-        ]
-        is_elsewhere = symbols or (meaning is tiers[1] and any(map(_is_right, table.header)))
+        rights = [i for i in found["right"] if share(i, _is_a_right)]
+        is_elsewhere = (
+            symbols or not whole or (meaning is tiers[1] and any(map(_is_right, table.header)))
+        )
         if rights or (is_elsewhere and meaning is not tiers[0]):
             found["right"] = rights
         for key, (first, *others) in ((key, indices) for key, indices in found.items() if indices):
@@ -141,7 +143,8 @@ def find_columns(table: "ColumnTable", hints: Hints) -> dict[str, int]:
     if named or (symbols and not is_whole):
         columns.setdefault("symbol", (named or symbols)[0])
     _refuse_misspelt(table, columns)
-    _refuse_missing(table, columns)
+    if whole:
+        _refuse_missing(table, columns)
     return columns
 
 
@@ -177,9 +180,10 @@ def _refuse_missing(table: "ColumnTable", columns: dict[str, int]) -> None:
         "maturity or expiry": are_notes or given & {"maturity", "expiry", "days", "symbol", "tree"},
     }
     if missing := [need for need, is_covered in covered.items() if not is_covered]:
+        market = "give the markets with --market, " if missing == ["spot"] else ""
         raise FileError(
             f"{table.source} has no column for {', '.join(missing)} among {listed(table.header)}: "
-            f"add it, or point to it with --columns {missing[0].split()[0]}=..."
+            f"{market}add it, or point to it with --columns {missing[0].split()[0]}=..."
         )
 
 
@@ -196,6 +200,12 @@ def _loose_meaning(header: str) -> str | None:
     if key in ("maturity", "expiry") and words & {"days", "months", "weeks"}:
         return "days" if "days" in words else None
     return key if key in _LOOSE_KEYS and not (len(bare) < 2 and spaced != bare) else None
+
+
+def _is_a_right(cell: object) -> bool:
+    """Or a slip for one, but not the "Cash" of a broker's type of account."""
+    word = str(cell).strip().lower()
+    return word[:1] in "cp" and word != "cash"
 
 
 def _is_right(header: str) -> bool:

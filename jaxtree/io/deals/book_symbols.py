@@ -26,8 +26,11 @@ class _ListedTerms(NamedTuple):
     exercise: str | None
 
 
-def with_symbols(deals: Deals, column: pl.Series) -> Deals:
-    """Deals that still have their dates, with the terms of the symbol in each one's row."""
+def with_symbols(deals: Deals, column: pl.Series, options: np.ndarray | None = None) -> Deals:
+    """Deals that still have their dates, with the terms of the symbol in each one's row.
+
+    If only some rows are `options`, the others stay as they are.
+    """
     absent, errors, notes = Field.absent(len(deals)), deals.errors.copy(), set(deals.notes)
     fields = {key: deals.fields.get(key, absent).copy() for key in _ListedTerms._fields}
     kinds, barriers = (deals.fields.get(key, absent) for key in ("kind", "barrier_type"))
@@ -37,7 +40,8 @@ def with_symbols(deals: Deals, column: pl.Series) -> Deals:
         strikes[struck] = fields["strike"].stacked(struck)
 
     cells, codes = distinct(readable(column))
-    rows = np.flatnonzero(~errors.astype(bool) & ~kinds.is_among("autocallable"))
+    read = ~errors.astype(bool) & ~kinds.is_among("autocallable")
+    rows = np.flatnonzero(read if options is None else read & options)
     examples, choices = cases(rows, [codes, strikes, listed, *(f.codes for f in fields.values())])
     found, refusals = [], np.full(len(examples), None, object)
     for index, row in enumerate(examples):
@@ -55,7 +59,8 @@ def with_symbols(deals: Deals, column: pl.Series) -> Deals:
                 f"took exercise as {own.exercise} where a row says so, though its symbol is of "
                 f"an option that is {named.exercise}"
             )
-        if named is own and listed[row] and not (own.exercise or refusals[index]):
+        is_silent = named is own and listed[row] and not (own.exercise or refusals[index])
+        if is_silent and options is None:
             notes.add("assumed European exercise in the rows whose symbol names no option")
         found.append(named)
     errors[rows] = refusals[choices]

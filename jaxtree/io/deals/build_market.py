@@ -15,11 +15,12 @@ from jaxtree.io.deals.batch import Batch
 from jaxtree.io.deals.build_model import MODEL_KEYS, has_heston, with_model
 from jaxtree.io.deals.fits import Asset, Fits, FitSettings
 from jaxtree.markets.black_scholes import Black, BlackScholes
+from jaxtree.markets.correlated import Correlated
 from jaxtree.markets.curves import Curve
 from jaxtree.markets.dependence import Autocorrelation, MeanReversion, VolatilityClustering
 from jaxtree.markets.dividends import Dividends
 from jaxtree.markets.events import Events
-from jaxtree.markets.market import Market
+from jaxtree.markets.market import Market, as_market
 from jaxtree.markets.moments import Moments
 from jaxtree.markets.multi_black_scholes import MultiBlackScholes
 from jaxtree.markets.scenario import ScenarioMarket
@@ -37,6 +38,13 @@ class BuiltMarket(NamedTuple):
     maturity: float | None = None
     notes: Sequence[str] = ()
     legs: Sequence["SurfaceFit | Market"] = ()
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Legs:
+    """The value of the key `market`: the fit or the market of each of a deal's underlyings."""
+
+    markets: Sequence["SurfaceFit | Market"]
 
 
 def build_market(batch: Batch, fits: Fits) -> BuiltMarket:
@@ -65,6 +73,10 @@ def build_market(batch: Batch, fits: Fits) -> BuiltMarket:
 
 
 def _independent(batch: Batch, fits: Fits) -> BuiltMarket:
+    if "market" in batch:
+        legs = batch.setting("market").markets
+        corr = _correlation(batch, len(legs))
+        return BuiltMarket(Correlated(legs, corr) if legs[1:] else as_market(legs[0]), legs=legs)
     if "asset" in batch:
         return _from_assets(batch, fits)
     if "surface" in batch:

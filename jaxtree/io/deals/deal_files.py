@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxtree.io.deals.fields import Deals, Field
+from jaxtree.io.deals.fields import Deals
 from jaxtree.io.deals.vocabulary import FILE_KEYS, CheckedDeal, located, read_fields
 from jaxtree.io.files import FileError, decode, read_bytes
 from jaxtree.io.json_text import LINES_SUFFIXES, MOST_DEPTH, Json, shallow
@@ -47,17 +47,13 @@ class _Deal:
 def read_deals(path: Path, encoding: str | None = None) -> Deals:
     """The deals of a file. Those under the key `deal` inherit the keys beside it."""
     listed = _parse_file(path, encoding)
-    fields = {}
-    for key in dict.fromkeys(key for deal in listed for key in deal.fields):
-        rows = [row for row, deal in enumerate(listed) if key in deal.fields]
-        values = [listed[row].fields[key] for row in rows]
-        if key in FILE_KEYS:
-            values = [located(value, path.parent) for value in values]
-        fields[key] = Field.absent(len(listed))
-        fields[key].put(np.array(rows), values, np.arange(len(rows)))
+    records = [
+        {key: located(v, path.parent) if key in FILE_KEYS else v for key, v in deal.fields.items()}
+        for deal in listed
+    ]
     lines = [deal.line for deal in listed]
     return Deals(
-        fields,
+        Deals.of(records).fields,
         errors=np.array([deal.error for deal in listed], object),
         lines=None if None in lines else np.array(lines),
         ids=lambda: [deal.id for deal in listed],

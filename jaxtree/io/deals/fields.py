@@ -1,7 +1,8 @@
 """Many checked deals, held key by key."""
 
 import math
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -77,6 +78,13 @@ class Field:
         """Its type is that of the key's reader, or `Shaped`."""
         return self.forms[self.codes[row]]
 
+    def value(self, row: int) -> Any:
+        """One deal's, as its reader gave it."""
+        form = self.form(row)
+        return (
+            _tuples(self.stacked(np.array([row]))[0].tolist()) if isinstance(form, Shaped) else form
+        )
+
     def stacked(self, rows: np.ndarray) -> np.ndarray:
         """The numbers of some deals of one form, with the deals as the first axis."""
         shape = self.form(rows[0]).shape
@@ -97,6 +105,10 @@ def cases(rows: np.ndarray, columns: Iterable[np.ndarray]) -> tuple[np.ndarray, 
             _, first, choices = np.unique(pairs, return_index=True, return_inverse=True)
             examples = rows[first]
     return examples, choices
+
+
+def _tuples(value: object) -> object:
+    return tuple(map(_tuples, value)) if isinstance(value, list) else value
 
 
 def _flat(value: object) -> list[object]:
@@ -129,12 +141,23 @@ class Deals:
     unit: str = "line"
     notes: Sequence[str] = ()
 
+    @classmethod
+    def of(cls, records: Sequence[Mapping[str, Checked]]) -> "Deals":
+        """Numbered from 1, and with no errors."""
+        fields = {}
+        for key in dict.fromkeys(key for record in records for key in record):
+            rows = [row for row, record in enumerate(records) if key in record]
+            fields[key] = Field.absent(len(records))
+            fields[key].put(np.array(rows), [records[r][key] for r in rows], np.arange(len(rows)))
+        errors = np.full(len(records), None, object)
+        return cls(fields, errors, None, lambda: list(range(1, len(records) + 1)))
+
     def __len__(self) -> int:
         return len(self.errors)
 
     def with_settings(self, methods: list[str], steps: int | None, scheme: str | None) -> "Deals":
         """Each deal once for each method. What is given takes the place of the deals' own."""
-        deals = self._repeated(len(methods)) if len(methods) > 1 else self
+        deals = self.part(np.arange(len(self)).repeat(len(methods))) if methods[1:] else self
         fields, rows = dict(deals.fields), np.arange(len(deals))
         for key, values in {"method": methods, "steps": [steps], "scheme": [scheme]}.items():
             if values and None not in values:
@@ -142,15 +165,53 @@ class Deals:
                 fields[key].put(rows, values, rows % len(values))
         return replace(deals, fields=fields)
 
-    def _repeated(self, times: int) -> "Deals":
+    def part(self, rows: np.ndarray) -> "Deals":
         fields = {
-            key: replace(own, codes=own.codes.repeat(times), starts=own.starts.repeat(times))
+            key: replace(own, codes=own.codes[rows], starts=own.starts[rows])
             for key, own in self.fields.items()
         }
         return replace(
             self,
             fields=fields,
-            errors=self.errors.repeat(times),
-            lines=None if self.lines is None else self.lines.repeat(times),
-            ids=lambda: [name for name in self.ids() for _ in range(times)],
+            errors=self.errors[rows],
+            lines=None if self.lines is None else self.lines[rows],
+            ids=lambda: np.fromiter(self.ids(), object)[rows].tolist(),
         )
+
+
+class Overlay:
+    """Values from elsewhere for some deals, and the cells of their own that are then not read.
+
+    Attributes:
+        may_be_blank: the deals in which even an empty rate is no fault.
+        replaced: once it is applied, the keys for which some deal had a value of its own.
+    """
+
+    def __init__(self, deals: int) -> None:
+        self.hidden = defaultdict(lambda: np.zeros(deals, bool))
+        self.giving_way = defaultdict(lambda: np.zeros(deals, bool))
+        self.values: list[tuple[str, np.ndarray, Any]] = []
+        self.errors, self.may_be_blank = np.full(deals, None, object), np.zeros(deals, bool)
+        self.replaced: set[str] = set()
+
+    def hide(self, keys: Iterable[str], rows: np.ndarray) -> None:
+        for key in keys:
+            self.hidden[key][rows] = True
+
+    def replace(self, keys: Sequence[str], rows: np.ndarray) -> None:
+        self.hide(keys, rows)
+        for key in keys:
+            self.giving_way[key][rows] = True
+
+    def put(self, key: str, rows: np.ndarray, value: object) -> None:
+        self.values.append((key, rows, value))
+
+    def apply(self, fields: dict[str, Field], errors: np.ndarray) -> None:
+        for key in self.hidden.keys() & fields.keys():
+            if (fields[key].given & self.giving_way[key]).any():
+                self.replaced.add(key)
+            fields[key].codes[self.hidden[key]] = 0
+        for key, rows, value in self.values:
+            own = fields.setdefault(key, Field.absent(len(errors)))
+            own.put(rows, [value], np.zeros(len(rows), int))
+        errors[self.errors.astype(bool)] = self.errors[self.errors.astype(bool)]

@@ -76,6 +76,12 @@ def money(key: str, value: object) -> float:
     return number(key, value)
 
 
+def positive(key: str, value: object) -> float:
+    if not (result := money(key, value)) > 0:
+        raise ValueError(f"{key} is {result:g}: give a number above 0")
+    return result
+
+
 def fraction(below: float) -> Reader[float]:
     """A rate or volatility. A large bare number is most likely a percentage without its sign."""
 

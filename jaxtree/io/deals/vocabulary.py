@@ -20,6 +20,7 @@ from jaxtree.io.deals.value_readers import (
     money,
     number,
     pairs,
+    positive,
     several,
     text,
     word,
@@ -120,10 +121,15 @@ KINDS = (
     "autocallable",
 )
 
+OUTRIGHTS = ("stock", "future", "cash")
+"""The kinds of position that are no options."""
+
+RIGHTS = ("call", "put", "c", "p", "calls", "puts")
+
 KEYS: dict[str, Reader[Checked]] = {
     "version": version,
     # the contract
-    "kind": word(*KINDS),
+    "kind": word(*KINDS, *OUTRIGHTS),
     "right": word("call", "put", c="call", p="put", calls="call", puts="put"),
     "exercise": word("european", "american", "bermudan", e="european", a="american", b="bermudan"),
     "strike": money,
@@ -206,6 +212,26 @@ KEYS: dict[str, Reader[Checked]] = {
     "smooth": flag,
     "extrapolate": flag,
 }
+POSITION_KEYS: dict[str, Reader[Checked]] = {
+    "underlying": several(lambda key, value: str(value).strip()),
+    "quantity": money,
+    "multiplier": positive,
+    "mark": money,
+    "currency": lambda key, value: str(value).strip().upper(),
+}
+"""What a deal file says of a position. In a table they are columns that a price does not need."""
+
+LAW_KEYS = (
+    *("vol", "vol_times", "calendar", "event_times", "event_moves"),
+    *(*TABLES, *flat_keys("heston"), *flat_keys("jumps")),
+)
+CARRY_KEYS = (
+    ("rate", "rate_times"),
+    ("div_yield", "div_yield_times", "cash_dividends", "dividend_model"),
+)
+MARKET_KEYS = ("spot", "surface", "on_future", *LAW_KEYS, *CARRY_KEYS[0], *CARRY_KEYS[1])
+"""Those of one asset's market."""
+
 FILE_KEYS = {"tree", "surface", "asset"}
 DATE_KEYS = ("expiry", "valuation_date")
 WORD_KEYS = (
@@ -221,14 +247,14 @@ REMARKS = ("id", "value", "tol", "source", "note")
 
 def read_fields(record: Mapping[str, object]) -> CheckedDeal:
     """Check every key and value of one deal. Keys may be in any letter case."""
-    given = {}
+    given, readers = {}, KEYS | POSITION_KEYS
     for name, value in record.items():
         key = normal_key(name)
         if key in given:
             raise ValueError(f"{key} is given twice")
-        if key not in KEYS and key not in REMARKS:
+        if key not in readers and key not in REMARKS:
             raise ValueError(f"unknown key {brief(name)}{_suggestion(key)}")
-        if key in KEYS and value is not None and value != []:
+        if key in readers and value is not None and value != []:
             given[key] = value
     given |= barrier_keys(given.pop("barrier", []))
     for table in given.keys() & TABLES.keys():
@@ -236,7 +262,7 @@ def read_fields(record: Mapping[str, object]) -> CheckedDeal:
         if both := flat.keys() & given.keys():
             raise ValueError(f"{min(both)} is given twice, also in {table}")
         given |= flat
-    return {key: KEYS[key](key, value) for key, value in given.items()}
+    return {key: readers[key](key, value) for key, value in given.items()}
 
 
 def barrier_keys(given: object) -> dict[str, object]:
@@ -275,5 +301,5 @@ def located(value: Checked, folder: Path) -> Checked:
 
 
 def _suggestion(key: str) -> str:
-    close = difflib.get_close_matches(key, [*KEYS, *REMARKS], n=1)
+    close = difflib.get_close_matches(key, [*KEYS, *POSITION_KEYS, *REMARKS], n=1)
     return f": did you mean {close[0]!r}?" if close else f": the keys are {', '.join(KEYS)}"

@@ -23,6 +23,7 @@ _RIGHT = r"(?P<right>[CP])"
 _SLASHED = r"(?P<month>\d\d?)/(?P<day>\d\d?)/(?:20)?(?P<year>\d\d)"
 _DIGITS = r"(?:20)?(?P<year>\d\d)(?P<month>[01]\d)(?P<day>[0-3]\d)"
 _SPELT = rf"(?P<day>\d\d?) ?(?P<month>{'|'.join(MONTHS)}) ?(?:20)?(?P<year>\d\d)"
+_MONTH_FIRST = rf"(?P<month>{'|'.join(MONTHS)}) ?(?P<day>\d\d?)(?: ?'| 20)(?P<year>\d\d)"
 _GAP = r"[ _|-]"
 _EXCHANGE = r"(?:-(?P<exchange>\w+))?"
 _PAIR = r"(?:[_-]USD.?(?:_UM)?)"
@@ -51,6 +52,7 @@ _FORMS = [
             rf"{_ROOT}{_PAIR}?{_GAP}+{_DIGITS}{_GAP}+{_STRIKE}{_GAP}*(?P<weekly>W)?{_RIGHT}[A-Z]*",
         ),
         (None, rf"{_ROOT}{_PAIR}?{_GAP}*{_SPELT}{_GAP}*{_STRIKE}{_GAP}*{_RIGHT}[A-Z-]*"),
+        (None, rf"{_ROOT} {_MONTH_FIRST} \$?{_STRIKE} {_RIGHT}(?:ALL|UT)(?: @\w+)?"),
     )
 ]
 """Each with its venue, or None for those that brokers write for any market."""

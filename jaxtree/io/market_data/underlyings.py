@@ -27,10 +27,16 @@ class Source(NamedTuple):
 
 def chain_files(paths: Iterable[Path]) -> list[Path]:
     """A folder stands for its tables, without what is hidden or a fit that was saved there."""
+    return files_in(paths, _may_be_a_chain)
+
+
+def files_in(paths: Iterable[Path], keeps: Callable[[Path], bool] = bool) -> list[Path]:
+    """A folder stands for those of its tables that are not hidden, and that `keeps` takes."""
     found = []
     for path in paths:
         try:
-            found += filter(_may_be_a_chain, sorted(path.iterdir())) if path.is_dir() else [path]
+            inside = filter(_is_a_table, sorted(path.iterdir())) if path.is_dir() else None
+            found += [path] if inside is None else filter(keeps, inside)
         except OSError as error:
             raise FileError(f"{path}: {error.strerror}") from None
     if not found:
@@ -74,8 +80,13 @@ def _underlyings(chain: Chain) -> np.ndarray:
     return np.array([underlying_of(root) for root in roots.tolist()], str)[index]
 
 
+def _is_a_table(path: Path) -> bool:
+    is_hidden = path.name.startswith((".", "~$"))
+    return path.suffix.lower() in (*_SUFFIXES, ".toml") and not is_hidden and not path.is_dir()
+
+
 def _may_be_a_chain(path: Path) -> bool:
-    if path.suffix.lower() not in _SUFFIXES or path.name.startswith((".", "~$")) or path.is_dir():
+    if path.suffix.lower() not in _SUFFIXES:
         return False
     try:
         return path.suffix.lower() != ".json" or not is_saved(path)

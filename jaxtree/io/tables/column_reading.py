@@ -5,6 +5,7 @@ cell of several lines or a stray quotation mark, go through the reader of rows.
 """
 
 import itertools
+import os
 import re
 import statistics
 from collections.abc import Iterable, Iterator
@@ -15,7 +16,7 @@ import polars as pl
 
 from jaxtree.io.files import MOST_BYTES, FileError, read_bytes
 from jaxtree.io.tables.columns import ColumnTable, column_of
-from jaxtree.io.tables.frames import from_polars, parquet_frame
+from jaxtree.io.tables.frames import from_pandas, from_polars, is_pandas, is_polars, parquet_frame
 from jaxtree.io.tables.reading import LINE, OpenTable, is_parquet, open_table, split_cells
 from jaxtree.io.tables.table import (
     MOST_COLUMNS,
@@ -31,6 +32,19 @@ _BLOCK = 2**16
 """The lines that are split at once."""
 
 _MOST_CELLS = 10**8
+
+
+def column_table(source: object, score: HeaderScore, hints: Hints) -> ColumnTable:
+    """Of a path, or of a frame of pandas or Polars."""
+    if isinstance(source, str | os.PathLike):
+        return read_columns(Path(source), score, hints)
+    if is_pandas(source):
+        return from_pandas(source)
+    if is_polars(source):
+        return from_polars(source)
+    raise TypeError(
+        f"book is a {type(source).__name__}: give a path, or a DataFrame of pandas or Polars"
+    )
 
 
 def read_columns(path: Path, score: HeaderScore, hints: Hints) -> ColumnTable:

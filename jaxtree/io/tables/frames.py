@@ -2,10 +2,11 @@
 
 import datetime
 import io
+import sys
 from collections.abc import Sequence
 from decimal import Decimal
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeGuard
 
 import numpy as np
 import polars as pl
@@ -19,6 +20,15 @@ if TYPE_CHECKING:
 
 _FRAME = "the DataFrame"
 _NATIVE = str | int | float | Decimal | datetime.date | datetime.time | datetime.timedelta | None
+
+
+def is_pandas(source: object) -> "TypeGuard[pd.DataFrame]":
+    """Without importing it."""
+    return "pandas" in sys.modules and isinstance(source, sys.modules["pandas"].DataFrame)
+
+
+def is_polars(source: object) -> TypeGuard[pl.DataFrame]:
+    return isinstance(source, pl.DataFrame)
 
 
 def parquet_frame(data: bytes, path: Path, most_cells: int) -> pl.DataFrame:

@@ -92,17 +92,21 @@ class OpenTable:
             raise FileError(f"{self.path}, line {row.line}: a quotation mark is not closed")
 
 
-def open_table(data: bytes, path: Path, score: HeaderScore, hints: Hints, most: int) -> OpenTable:
-    """The header is the row that `score` likes best, with any delimiter or on any sheet."""
+def row_readings(
+    data: bytes, path: Path, hints: Hints, most: int = MOST_BYTES
+) -> tuple[str, list[tuple[str | None, Iterator[TableRow]]]]:
+    """A file's text, and its rows by each delimiter. A workbook has those of each sheet."""
     if data.startswith(_OLD_EXCEL):
         raise FileError(f"{path} is an old or encrypted Excel file: save it as xlsx or CSV")
     if data.startswith(_ZIP):
-        text = ""
-        candidates = [(None, rows) for rows in read_sheets(data, path, hints.sheet, most)]
-    else:
-        text = decode(data, path, hints.encoding)
-        candidates = [(mark, _csv_rows(text, mark, path)) for mark in _DELIMITERS]
+        return "", [(None, rows) for rows in read_sheets(data, path, hints.sheet, most)]
+    text = decode(data, path, hints.encoding)
+    return text, [(mark, _csv_rows(text, mark, path)) for mark in _DELIMITERS]
 
+
+def open_table(data: bytes, path: Path, score: HeaderScore, hints: Hints, most: int) -> OpenTable:
+    """The header is the row that `score` likes best, with any delimiter or on any sheet."""
+    text, candidates = row_readings(data, path, hints, most)
     found = []
     for delimiter, rows in candidates:
         top = list(itertools.islice(filter(_is_filled, rows), _HEADER_SEARCH))

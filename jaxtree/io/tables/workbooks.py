@@ -10,7 +10,7 @@ import numbers
 import re
 import warnings
 import zipfile
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -117,7 +117,7 @@ def _asks_to_calculate(book: Any) -> bool:
     return any(re.search(rb'fullCalcOnLoad="(1|true)"', book._archive.read(n)) for n in parts)
 
 
-def write_sheet(path: Path, rows: Iterable[Sequence[object]]) -> None:
+def write_sheets(path: Path, sheets: Mapping[str, Iterable[Sequence[object]]]) -> None:
     """Text stays text, and so becomes whatever a worksheet has no type for."""
     import openpyxl
     from openpyxl.cell import WriteOnlyCell
@@ -125,7 +125,6 @@ def write_sheet(path: Path, rows: Iterable[Sequence[object]]) -> None:
     from openpyxl.utils import get_column_letter
 
     book = openpyxl.Workbook(write_only=True)
-    sheet = book.create_sheet("prices")
 
     def typed(value: object, line: int, column: int) -> object:
         if (
@@ -140,6 +139,8 @@ def write_sheet(path: Path, rows: Iterable[Sequence[object]]) -> None:
         cell.data_type = "s"
         return cell
 
-    for line, row in enumerate(rows, 1):
-        sheet.append([typed(value, line, column) for column, value in enumerate(row, 1)])
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for line, row in enumerate(rows, 1):
+            sheet.append([typed(value, line, column) for column, value in enumerate(row, 1)])
     book.save(path)

@@ -30,7 +30,8 @@ def write_rows(path: Path, header: list[str], rows: Iterable[Sequence[object]], 
     if count >= workbooks.MOST_ROWS:
         raise FileError(f"a worksheet holds {workbooks.MOST_ROWS:,} rows: write CSV instead")
     with replacing(path) as draft:
-        workbooks.write_sheet(draft, ([_exact(plain(cell)) for cell in row] for row in table))
+        cells = ([_exact(plain(cell)) for cell in row] for row in table)
+        workbooks.write_sheets(draft, {"prices": cells})
 
 
 def _exact(cell: object) -> object:

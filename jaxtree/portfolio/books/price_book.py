@@ -16,9 +16,9 @@ from jaxtree.io.deals.build_method import METHODS
 from jaxtree.io.files import FileError, check_target
 from jaxtree.io.tables.cells import AmbiguityError
 from jaxtree.io.tables.dates import read_date
-from jaxtree.io.tables.frames import to_pandas, to_polars
+from jaxtree.io.tables.frames import is_pandas, is_polars, to_pandas, to_polars
 from jaxtree.io.tables.table import Hints
-from jaxtree.portfolio.books.loading import Book, is_pandas, is_polars, load_book
+from jaxtree.portfolio.books.loading import Book, load_book
 from jaxtree.portfolio.books.output import (
     SUFFIXES,
     result_columns,
@@ -41,6 +41,7 @@ def price_book(
     book: "str | os.PathLike | pd.DataFrame | pl.DataFrame",
     *,
     greeks: bool = False,
+    markets: Any = None,
     date: datetime.date | str | None = None,
     columns: Mapping[str, str] | None = None,
     method: str | Sequence[str] | None = None,
@@ -65,6 +66,7 @@ def price_book(
         book: a DataFrame of pandas or Polars, or the path of a book (CSV, xlsx, Parquet) or of a
             deal file (TOML, JSON). Times are in years, and rates and volatilities are fractions.
         greeks: add the Greeks, per unit and per year; for several assets they are lists.
+        markets: those of the rows' underlyings, as `read_portfolio` takes them.
         date: the valuation date, from which expiry dates count. It overrides the book's own.
         columns: key to header, for what is not recognised, such as `{"spot": "Px"}`.
         method, steps, scheme: override the rows' own. Several methods give each row once for each.
@@ -96,7 +98,7 @@ def price_book(
         if output is not None:
             inputs = [Path(book)] if isinstance(book, str | os.PathLike) else []
             check_target(Path(output), SUFFIXES, *inputs)
-        loaded = load_book(book, hints, read_date("date", date, hints), notes.append)
+        loaded = load_book(book, hints, read_date("date", date, hints), notes.append, markets)
         deals = loaded.deals.with_settings(methods, steps, scheme)
         results = price_deals(deals, Request(greeks, range, force, mesh), progress)
         statuses = results.columns["status"]

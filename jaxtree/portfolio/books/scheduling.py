@@ -1,6 +1,8 @@
 """Pricing all the deals of a book, batch beside batch, so that a bad deal fails alone."""
 
+from collections.abc import Callable
 from concurrent.futures import wait
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -13,6 +15,8 @@ from jaxtree.io.deals.fields import Deals
 from jaxtree.portfolio.books.results import Priced, Results
 from jaxtree.portfolio.books.valuation import Request, Valuer
 from jaxtree.portfolio.books.workers import Meter, Workers
+
+Result = TypeVar("Result")
 
 _MOST_THREADS = 4
 _SECONDS_BETWEEN_REPORTS = 0.1
@@ -47,22 +51,30 @@ def price_deals(deals: Deals, request: Request, progress: Progress | None = None
 
 
 def _price(valuer: Valuer, batch: Batch, progress: Progress | None) -> list[Priced]:
-    """The deals that an error is about fail, and the others are tried again."""
-    parts = []
+    priced, failures = without_failures(lambda rest: valuer.value(rest, progress), batch)
+    if progress is not None:
+        progress(1.0)
+    return [Priced(rows, {}, errors) for rows, errors in failures] + priced
+
+
+def without_failures(
+    work: Callable[[Batch], Result], batch: Batch
+) -> tuple[list[Result], list[tuple[np.ndarray, np.ndarray]]]:
+    """The result, unless all deals fail; and the rows that do, with their messages.
+
+    The deals that an error is about fail, and the others are tried again.
+    """
+    failures = []
     while True:
         try:
-            parts.append(valuer.value(batch, progress))
-            break
+            return [work(batch)], failures
         except ValueError as error:
             errors = _errors(error, len(batch))
         failed = errors.astype(bool)
-        parts.append(Priced(batch.rows[failed], {}, errors[failed]))
+        failures.append((batch.rows[failed], errors[failed]))
         if failed.all():
-            break
+            return [], failures
         batch = batch.part(~failed)
-    if progress is not None:
-        progress(1.0)
-    return parts
 
 
 def _errors(error: ValueError, deals: int) -> np.ndarray:

@@ -8,9 +8,13 @@ _PHRASES = {
     "name its --encoding": "name it with encoding=",
     "force=True (--force)": "force=True",
     "spot= or --spot": "spot=",
+    "--market": "markets=",
+    "--previous-date": "previous_date=",
+    "jaxtree risk values": "read_portfolio values",
 }
 _FLAG = re.compile(
-    r"(?<=[ (])--(columns|date|dividends|exercise|expiry|rate|root|sheet|spot)\b(?: \w+=\.\.\.)?"
+    r"(?<=[ (])--(columns|date|dividends|exercise|expiry|history|rate|root|scenarios|sheet|spot)\b"
+    r"(?: \w+=\.\.\.)?"
 )
 
 
