@@ -89,6 +89,10 @@ from .methods.scenario_tree.count_lattice import CountLattice
 from .methods.scenario_tree.full_tree import FullTree
 from .methods.tuning import Size, TooLargeError, Tuning
 from .portfolio.books.price_book import price_book
+from .portfolio.positions.portfolio import Portfolio, read_portfolio
+from .portfolio.risk.report import RiskReport
+from .portfolio.risk.risk import risk
+from .portfolio.risk.shortfall import expected_shortfall, value_at_risk
 from .pricing.boundary import exercise_boundary
 from .pricing.defaults import default_method
 from .pricing.expectation import expectation
@@ -172,9 +176,11 @@ __all__ = [
     "PathGrid",
     "PathState",
     "Payoff",
+    "Portfolio",
     "PriceRange",
     "Put",
     "Quotes",
+    "RiskReport",
     "Rule",
     "Runner",
     "RunningMax",
@@ -210,6 +216,7 @@ __all__ = [
     "estimate",
     "exercise_boundary",
     "expectation",
+    "expected_shortfall",
     "fit_chain",
     "fit_grid",
     "fit_leverage",
@@ -235,7 +242,9 @@ __all__ = [
     "read_chain",
     "read_dividends",
     "read_history",
+    "read_portfolio",
     "read_rates",
+    "risk",
     "rubinstein_state_prices",
     "save_surface",
     "save_tree",
@@ -244,6 +253,7 @@ __all__ = [
     "time_decay",
     "to_european",
     "trading_clock",
+    "value_at_risk",
     "vega_map",
     "vol_table",
 ]

@@ -3,7 +3,7 @@
 import argparse
 import importlib.metadata
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 # The library has these names too, but only beside JAX. A test keeps them the same.
 METHODS = (
@@ -29,6 +29,7 @@ def make_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for name, add_flags, summary in (
         ("price", _price_flags, "price the deals in a file"),
+        ("risk", _risk_flags, "value a portfolio, and report its Greeks and what it can lose"),
         ("imply", _imply_flags, "turn an option chain into state prices, or a whole surface"),
         ("converge", _converge_flags, "price one deal against the steps, scheme by scheme"),
     ):
@@ -58,6 +59,7 @@ def _price_flags(parser: argparse.ArgumentParser) -> None:
         metavar="OUT",
         help="write .csv, .xlsx, .parquet, .json or .jsonl",
     )
+    _market_flag(parser, None)
     one = parser.add_argument_group("for a file with one deal")
     one.add_argument("--plot", type=Path, metavar="OUT", help="draw a note, or else the vega map")
     one.add_argument(
@@ -74,6 +76,57 @@ def _price_flags(parser: argparse.ArgumentParser) -> None:
     hosts.add_argument("--coordinator", metavar="HOST:PORT", help="the address of process 0")
     hosts.add_argument("--processes", "--num-processes", type=int, metavar="N")
     hosts.add_argument("--process-index", "--process-id", type=int, metavar="I")
+
+
+def _market_flag(parser: argparse.ArgumentParser, default: list | None) -> None:
+    parser.add_argument(
+        "--market",
+        type=Path,
+        action="append",
+        default=default,
+        metavar="PATH",
+        help="a folder or file of chains, saved fits, or a row for each underlying; repeat it",
+    )
+
+
+def _risk_flags(parser: argparse.ArgumentParser) -> None:
+    paths: dict[str, Any] = {"type": Path, "action": "append", "default": [], "metavar": "PATH"}
+    parser.add_argument("file", type=Path, help="positions: a book, or a broker's export")
+    _market_flag(parser, [])
+    parser.add_argument("-o", "--output", **paths, help="write .html, .json or .xlsx; repeat it")
+    parser.add_argument("--json", action="store_true", help="print JSON, for scripts")
+    parser.add_argument(
+        "--smile",
+        choices=["strike", "spot", "local"],
+        default="strike",
+        help="sticks to the strike (default), moves with the spot, or keeps its local volatility",
+    )
+
+    tail = parser.add_argument_group("value at risk and expected shortfall")
+    tail.add_argument("--history", **paths, help="past prices, whose returns are the scenarios")
+    tail.add_argument(
+        "--scenarios", metavar="FILE|N", help="a table of your own, or so many with matched moments"
+    )
+    tail.add_argument(
+        "--moments", choices=["history", "chains"], default="history", help="whose are matched"
+    )
+    tail.add_argument("--seed", type=int, default=0, metavar="N", help="of matched scenarios")
+    tail.add_argument("--days", type=float, help="the horizon; default: the history's step, or 1")
+    tail.add_argument("--level", type=float, default=0.975, help="default: 0.975")
+
+    ladder = parser.add_argument_group("the ladder")
+    for flag, default in (
+        ("--spot-moves", (-0.2, -0.1, -0.05, -0.02, 0, 0.02, 0.05, 0.1, 0.2)),
+        ("--vol-shifts", (-0.05, 0, 0.05, 0.1)),
+        ("--ladder-days", (0, 7, 30)),
+    ):
+        shown = f"default: {' '.join(map(str, default))}"
+        ladder.add_argument(flag, type=float, nargs="+", default=default, metavar="X", help=shown)
+
+    since = parser.add_argument_group("the profit since an earlier day")
+    since.add_argument("--previous", **paths, help="that day's markets, as --market takes them")
+    since.add_argument("--previous-date", metavar="D", help="if they have no date")
+    _table_flags(parser)
 
 
 def _imply_flags(parser: argparse.ArgumentParser) -> None:

@@ -30,13 +30,14 @@ _MOST_MESSAGES = 20
 def run(arguments: argparse.Namespace, mesh: Mesh | None) -> int:
     path, output = arguments.file, arguments.output
     if output:
-        check_target(output, SUFFIXES, path)
+        check_target(output, SUFFIXES, path, *arguments.market or ())
     if arguments.vega_map:
         check_target(arguments.vega_map, (".csv", ".xlsx"), path)
     if arguments.plot:
         check_plot(arguments.plot)
     with progress_bar("reading"):
-        book = load_book(path, hints_of(arguments), date_of(arguments, "date"), tell)
+        date = date_of(arguments, "date")
+        book = load_book(path, hints_of(arguments), date, tell, arguments.market)
     deals = book.deals.with_settings(arguments.method or [], arguments.steps, arguments.scheme)
     if for_one := arguments.plot or arguments.vega_map:
         only_batch(path, deals)
