@@ -5,7 +5,7 @@ PYTEST := $(BIN)/python -m pytest -q -n 2 --dist worksteal
 # With UV=uv, that installs in place of pip.
 INSTALL := $(if $(UV),$(UV) pip install --python $(BIN)/python,$(BIN)/python -m pip install)
 
-.PHONY: demo test test-slow sweep smoke lint examples bench gpu-check
+.PHONY: demo test test-slow sweep smoke lint examples browser bench gpu-check
 
 demo: $(VENV)/.has-plot
 	$(BIN)/jaxtree price examples/rainbow.toml --method full-tree --method count-lattice
@@ -30,6 +30,10 @@ lint: $(VENV)/.has-test $(VENV)/.has-lint
 # Each example asserts its result, and so does the code in the manual.
 examples: $(VENV)/.has-test
 	$(PYTEST) tests/manual.py
+
+# The pages that jaxtree writes, in Chromium.
+browser: $(VENV)/.has-browser
+	$(BIN)/python -m pytest -q tests/browser.py
 
 # One benchmark: make bench B=boundary
 B ?= device
