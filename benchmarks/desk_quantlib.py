@@ -11,7 +11,7 @@ STEPS, NODES, BUMP = 100, 200, 1e-4
 
 
 def option_of(row):
-    """The option, and the quotes of its volatility and its rate."""
+    """The option, and the quotes of its spot, its volatility and its rate."""
     ql.Settings.instance().evaluationDate = TODAY
     spot, vol, rate = (ql.SimpleQuote(float(row[key])) for key in ("spot", "vol", "rate"))
     surface = ql.BlackConstantVol(TODAY, ql.NullCalendar(), ql.QuoteHandle(vol), DAYS)
@@ -26,11 +26,11 @@ def option_of(row):
     exercise = ql.AmericanExercise(TODAY, TODAY + round(365 * float(row["maturity"])))
     option = ql.VanillaOption(ql.PlainVanillaPayoff(right, float(row["strike"])), exercise)
     option.setPricingEngine(ql.FdBlackScholesVanillaEngine(process, dividends, STEPS, NODES))
-    return option, vol, rate
+    return option, spot, vol, rate
 
 
 def greeks_of(row):
-    option, *quotes = option_of(row)
+    option, _, *quotes = option_of(row)
     results = [option.NPV(), option.delta(), option.gamma(), option.theta()]
     for quote in quotes:
         quote.setValue(quote.value() + BUMP)
