@@ -33,7 +33,7 @@ def run(arguments: argparse.Namespace, mesh: Mesh | None) -> int:
     rungs = Rungs.of(
         days=arguments.ladder_days, vol=arguments.vol_shifts, spot=arguments.spot_moves
     )
-    rungs.shocks(())
+    rungs.shocks(())  # a bad rung raises before anything is fitted
     history = read_history(arguments.history, **hints) if arguments.history else None
 
     with progress_bar("valuing") as progress:

@@ -3,21 +3,19 @@
 import datetime
 import functools
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxtree.io.deals.fields import Deals, Field
+from jaxtree.io.deals.vocabulary import OUTRIGHTS
 from jaxtree.io.positions.instruments import (
-    CASH,
     FUTURE,
+    ON_AN_UNDERLYING,
     OPTION,
     STOCK,
     same_name,
 )
-
-if TYPE_CHECKING:  # Polars is slow to import
-    pass
 
 _NUMERIC = ("quantity", "multiplier", "mark", "on_future")
 
@@ -50,7 +48,7 @@ class Holdings:
     @property
     def names(self) -> list[str]:
         """Of the underlyings, in order. A row that names none gives an empty one."""
-        valued = (row for row in self.rows if row.kind in (OPTION, STOCK, FUTURE))
+        valued = (row for row in self.rows if row.kind in ON_AN_UNDERLYING)
         return list(dict.fromkeys(name for row in valued for name in row.underlyings or [""]))
 
     def column(self, name: str) -> np.ndarray:
@@ -76,7 +74,7 @@ def holdings_of_deals(deals: Deals) -> Holdings:
     for row, name in enumerate(deals.ids()):
         kind = own("kind", row, OPTION)
         terms = [own(key, row, default) for key, default in defaults.items()]
-        rows.append(Holding(str(name), kind if kind in (STOCK, FUTURE, CASH) else OPTION, *terms))  # type: ignore[arg-type]
+        rows.append(Holding(str(name), kind if kind in OUTRIGHTS else OPTION, *terms))  # type: ignore[arg-type]
     rows, notes = told_apart(spelt_alike(rows))
     return Holdings(rows, notes=notes)
 

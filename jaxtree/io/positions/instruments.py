@@ -12,6 +12,9 @@ from jaxtree.io.words import normal_key
 OPTION, STOCK, FUTURE, CASH, REMARK = "option", "stock", "future", "cash", "remark"
 """A remark is a total or a footnote. Any other kind is a word for what cannot be valued."""
 
+ON_AN_UNDERLYING = (OPTION, STOCK, FUTURE)
+"""The kinds that need a market."""
+
 _CLASSES = {
     STOCK: r"stocks?|stk|equit(y|ies)|shares?|etfs?\w*|(mutual_)?funds?|cfds?|underlying",
     FUTURE: r"futures?|fut",

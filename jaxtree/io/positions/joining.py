@@ -20,9 +20,17 @@ from jaxtree.io.deals.build_market import Legs, build_market
 from jaxtree.io.deals.fields import Deals, Field, Overlay
 from jaxtree.io.deals.fits import Fits
 from jaxtree.io.deals.lives import with_lives
-from jaxtree.io.deals.vocabulary import CARRY_KEYS, KEYS, LAW_KEYS, MARKET_KEYS, day_of
+from jaxtree.io.deals.vocabulary import CARRY_KEYS, KEYS, LAW_KEYS, MARKET_KEYS, OUTRIGHTS, day_of
 from jaxtree.io.positions.holdings import Holding, Holdings
-from jaxtree.io.positions.instruments import CASH, FUTURE, OPTION, REMARK, STOCK, same_name
+from jaxtree.io.positions.instruments import (
+    CASH,
+    FUTURE,
+    ON_AN_UNDERLYING,
+    OPTION,
+    REMARK,
+    STOCK,
+    same_name,
+)
 from jaxtree.io.positions.markets import Quoted
 
 _OF_STOCKS = {"spot", "surface", "valuation_date", *(key for keys in CARRY_KEYS for key in keys)}
@@ -37,12 +45,12 @@ def overlay_of(holdings: Holdings, markets: dict[str, Quoted], date: When | None
     kinds, overlay = holdings.column("kind"), Overlay(len(holdings.rows))
     for kind, kept in ((STOCK, _OF_STOCKS), (FUTURE, _OF_FUTURES)):
         overlay.hide(KEYS.keys() - kept, kinds == kind)
-    overlay.hide(KEYS, ~np.isin(kinds, (OPTION, STOCK, FUTURE)))
+    overlay.hide(KEYS, ~np.isin(kinds, ON_AN_UNDERLYING))
     overlay.may_be_blank = kinds != OPTION
 
     rows_of = defaultdict(list)
     for row, own in enumerate(holdings.rows):
-        if own.kind in (OPTION, STOCK, FUTURE):
+        if own.kind in ON_AN_UNDERLYING:
             rows_of[own.underlyings or ("",)].append(row)
     for names, rows in rows_of.items():
         if all(name in markets for name in names):
@@ -128,7 +136,7 @@ class Joined:
 
     def _lacking(self, *keys: str) -> np.ndarray:
         given = np.any([self.fields[key].given for key in keys], axis=0)
-        return ~given & ~self.errors.astype(bool) & np.isin(self.kinds, (OPTION, STOCK, FUTURE))
+        return ~given & ~self.errors.astype(bool) & np.isin(self.kinds, ON_AN_UNDERLYING)
 
     def _fill(self, key: str, chosen: np.ndarray, value: Callable[[int], Any]) -> None:
         rows = np.flatnonzero(chosen)
@@ -224,7 +232,7 @@ def _spot_among(known: dict[tuple, set], own: Holding) -> Any:
 def not_an_option(holding: Holding) -> str:
     """Why `price` gives a row no price."""
     name = holding.name or " ".join(holding.underlyings) or "the row"
-    if holding.kind in (STOCK, FUTURE, CASH):
+    if holding.kind in OUTRIGHTS:
         what = "cash" if holding.kind == CASH else f"a {holding.kind}"
         return f"{name} is {what}, which jaxtree risk values"
     if holding.kind == REMARK:

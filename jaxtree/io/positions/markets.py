@@ -39,6 +39,10 @@ class Quoted(NamedTuple):
     date: datetime.date | None = None
     error: str | None = None
 
+    @property
+    def has_vol(self) -> bool:
+        return self.whole is not None or bool({"vol", "heston_v0"} & set(self.keys or ()))
+
 
 class _Offer(NamedTuple):
     """A market that is read or fitted only if a position needs it. The lowest `rank` is taken."""

@@ -78,10 +78,11 @@ def find_roles(table: "ColumnTable", hints: Hints) -> dict[str, int]:
         found = (keys.index(name) for name in names.split() if name in keys)
         if (index := next((i for i in found if suits(role, i)), None)) is not None:
             roles.setdefault(role, index)
+    labels = label_columns(table)
     for index, column in enumerate(table.columns[: len(keys)]):  # whatever its header says
         words = {str(cell).strip().lower() for cell in column.head(200).to_list() if cell}
         if (
-            index not in label_columns(table)
+            index not in labels
             and words
             and words <= SIDES.keys()
             and (len(words) > 1 or len(min(words)) > 1)

@@ -17,6 +17,7 @@ from jaxtree.core.times_of_day import When
 from jaxtree.io.files import FileError
 from jaxtree.io.positions.holdings import Holding, Holdings
 from jaxtree.io.positions.instruments import CASH, FUTURE, OPTION, REMARK
+from jaxtree.io.positions.markets import Quoted
 from jaxtree.markets.market import as_market
 from jaxtree.methods.tuning import TooLargeError
 from jaxtree.portfolio.books.loading import BookFile
@@ -137,6 +138,11 @@ class Ledger:
             return np.asarray(as_market(quoted.whole).spots).item()
         keys: Any = (quoted and quoted.keys) or {}
         return keys["spot"][0] if "spot" in keys else self._spots.get(name, np.nan)
+
+    def market_of(self, name: str) -> Quoted | None:
+        """Its own, or else the one that has no name. None if that could not be read or fitted."""
+        quoted = self.markets.get(name, self.markets.get(""))
+        return None if quoted is None or quoted.error else quoted
 
     def source_of(self, name: str) -> str:
         quoted = self.markets.get(name, self.markets.get("") if name in self._spots else None)

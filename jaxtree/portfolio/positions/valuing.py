@@ -18,7 +18,7 @@ from jaxtree.io.deals.build_option import build_option
 from jaxtree.io.deals.fields import Deals, Field
 from jaxtree.io.deals.fits import Fits
 from jaxtree.io.positions.holdings import Holding
-from jaxtree.io.positions.instruments import CASH, FUTURE, OPTION, STOCK
+from jaxtree.io.positions.instruments import CASH, FUTURE, ON_AN_UNDERLYING, STOCK
 from jaxtree.io.positions.joining import not_an_option, own_underlyings
 from jaxtree.io.positions.scenario_files import columns_of
 from jaxtree.markets.futures import FuturesStrip
@@ -94,7 +94,7 @@ def _named(positions: Positions) -> list[Holding]:
     only = positions.markets.get("")
 
     def named(row: int, own: Holding) -> Holding:
-        if own.underlyings or own.kind not in (OPTION, STOCK, FUTURE):
+        if own.underlyings or own.kind not in ON_AN_UNDERLYING:
             return own
         names = own_underlyings(positions.deals, row) if only is None else ["underlying"]
         return own._replace(underlyings=tuple(names))
@@ -107,7 +107,7 @@ def _ready(deals: Deals, holdings: list[Holding], history: History | None) -> De
     absent, errors = Field.absent(len(deals)), deals.errors.copy()
     fields = {key: deals.fields.get(key, absent).copy() for key in ("kind", "corr")}
     for row, own in enumerate(holdings):
-        if own.kind not in (OPTION, STOCK, FUTURE):
+        if own.kind not in ON_AN_UNDERLYING:
             errors[row] = own.fault if own.kind == CASH and own.fault else not_an_option(own)
         errors[row] = errors[row] or own.fault
         if history is not None and own.underlyings[1:] and not fields["corr"].codes[row]:

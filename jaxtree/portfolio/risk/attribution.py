@@ -14,7 +14,7 @@ from jaxtree.contracts.option import Option
 from jaxtree.core.batches import map_named
 from jaxtree.core.times_of_day import years_between
 from jaxtree.core.values import updated
-from jaxtree.io.positions.instruments import CASH
+from jaxtree.io.positions.instruments import CASH, OPTION
 from jaxtree.markets.correlated import Correlated
 from jaxtree.markets.market import Market
 from jaxtree.portfolio.positions.forms import for_scenarios, repriced
@@ -54,15 +54,12 @@ def _are_quoted(ledger: Ledger) -> np.ndarray:
     """A row's own spot or volatility would be the same on both days, and hide what moved."""
 
     def is_quoted(name: str, is_option: bool) -> bool:
-        own = ledger.markets.get(name, ledger.markets.get(""))
-        if own is None or own.error or own.keys is None:
-            return own is not None and not own.error
-        return "spot" in own.keys and (
-            not is_option or bool({"vol", "heston_v0"} & own.keys.keys())
-        )
+        if (own := ledger.market_of(name)) is None:
+            return False
+        return (own.keys is None or "spot" in own.keys) and (own.has_vol or not is_option)
 
     rows = ledger.holdings.rows
-    return np.array([all(is_quoted(n, r.kind == "option") for n in r.underlyings) for r in rows])
+    return np.array([all(is_quoted(n, r.kind == OPTION) for n in r.underlyings) for r in rows])
 
 
 def _pairs(olds: list, news: list, wanted: np.ndarray) -> list[tuple[Any, Any]]:

@@ -159,12 +159,7 @@ def _implied_moments(ledger: Ledger, name: str, years: float) -> list[float] | N
 
     Before the first expiry the quotes say nothing of the shape, so that expiry's is taken.
     """
-    quoted = ledger.markets.get(name, ledger.markets.get(""))
-    if (
-        quoted is None
-        or quoted.error
-        or not (quoted.whole or {"vol", "heston_v0"} & set(quoted.keys or ()))
-    ):
+    if (quoted := ledger.market_of(name)) is None or not quoted.has_vol:
         return None
     fit: Any = whole_market(quoted, ledger.date)
     first = fit.report.listing.maturity.min() if hasattr(fit, "report") else 0.0
