@@ -111,6 +111,8 @@ class Black(BlackScholes):
         vol, rate, events, clock: as in `BlackScholes`. The rate only discounts.
     """
 
+    is_future: ClassVar[bool] = True
+
     def __init__(
         self,
         forward: Numbers,
@@ -125,10 +127,6 @@ class Black(BlackScholes):
     @property
     def forward(self) -> Float[Array, "*batch"]:
         return self.spot
-
-    @property
-    def payout(self) -> Term:
-        return self.rate
 
     def rules(self) -> Iterator[Rule]:
         yield Rule("forward", self.spot, self.spot > 0, "give a positive price")

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator, Sequence
+from typing import ClassVar
 
 import jax
 import numpy as np
@@ -12,7 +13,7 @@ from jaxtree.core.rules import Rule, enforce, on_host
 from jaxtree.core.types import Numbers
 from jaxtree.core.values import as_numbers, assembled
 from jaxtree.markets.clock import Clock
-from jaxtree.markets.curves import Curve, Term
+from jaxtree.markets.curves import Curve
 from jaxtree.markets.local_vol import LocalVol
 
 _DAY, _NEVER = 1.001 / 365, 200.0
@@ -22,9 +23,7 @@ _DAY, _NEVER = 1.001 / 365, 200.0
 class FuturesLocalVol(LocalVol):
     """A `LocalVol` whose spot is a futures price, which has no drift. Rho holds it fixed."""
 
-    @property
-    def payout(self) -> Term:
-        return self.rate
+    is_future: ClassVar[bool] = True
 
     def time_rules(self) -> Iterator[Rule]:
         """The rows of a strip's other futures are still there, and last no time."""

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Iterator
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -51,6 +51,9 @@ class PriceMap(NamedTuple):
 class OneAsset(Diffusing):
     """A price that diffuses, grows at the rate less the yield, and drops at its dividends."""
 
+    is_future: ClassVar[bool] = False
+    """Whether the spot is a futures price, which has no drift."""
+
     spot: eqx.AbstractVar[Array]
     rate: eqx.AbstractVar[Term]
     div_yield: eqx.AbstractVar[Term]
@@ -75,7 +78,7 @@ class OneAsset(Diffusing):
     @property
     def payout(self) -> Term:
         """By how much the price grows slower than money."""
-        return self.div_yield
+        return self.rate if self.is_future else self.div_yield
 
     @property
     def event_jumps(self) -> Events | None:

@@ -1,18 +1,21 @@
 """A one-period discrete law of returns."""
 
+import math
 from collections.abc import Iterator
 from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtree.core.compilation.programs import program
 from jaxtree.core.host import rearranged
+from jaxtree.core.notebooks import Figure, Frames, as_frames, drawn
 from jaxtree.core.numerics import einsum
 from jaxtree.core.rules import Rule, one_of, rounding
 from jaxtree.core.types import Numbers
-from jaxtree.core.values import Value, as_numbers, updated
+from jaxtree.core.values import Value, as_numbers, batch_shape, updated
 from jaxtree.markets.moments import COMPOUNDINGS, Moments, log_growth
 
 
@@ -93,6 +96,32 @@ class Subtree(Branches):
         """
         returns = _shifted(self, log_growth(rate, horizon, div_yield))
         return Subtree(returns, self.probs, self.compounding)
+
+    @property
+    def tables(self) -> Frames:
+        """The `branches`, with each asset's return, and the `moments` of each asset.
+
+        A batch has the column `tree`, which counts through it.
+        """
+        moments, batch = self.moments(), batch_shape(self)
+
+        def table(rows: int, **columns: Array | np.ndarray) -> dict[str, np.ndarray]:
+            trees = {"tree": np.arange(math.prod(batch)).repeat(rows)} if batch else {}
+            shape = (*batch, rows)
+            return trees | {k: np.broadcast_to(own, shape).ravel() for k, own in columns.items()}
+
+        assets, returns = np.arange(self.assets), np.asarray(self.returns)
+        shapes = {name: getattr(moments, name) for name in ("mean", "std", "skew", "kurt")}
+        pairs = {f"corr {i}": np.asarray(moments.corr)[..., i] for i in assets if len(assets) > 1}
+        each = {f"asset {i}": returns[..., i] for i in assets}
+        return as_frames(
+            branches=table(self.branches, probability=self.probs, **each),
+            moments=table(self.assets, asset=assets, **shapes, **pairs),
+        )
+
+    def plot(self, title: str | None = None) -> Figure:
+        """See `plots.subtree`."""
+        return drawn("subtree", self, title)
 
 
 @program

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -39,11 +40,21 @@ class DiffusionSampler(Sampler):
     log_discounts: ByStage
     jumps: JumpLaw | None
     """Each of its numbers has the shape (stages, assets)."""
+    unweighted: bool = eqx.field(static=True)
 
     def __init__(
-        self, market: Diffusing, times: ByStage, slack: Array, weights: Array | None
+        self,
+        market: Diffusing,
+        times: ByStage,
+        slack: Array,
+        weights: Array | None,
+        unweighted: bool = False,
     ) -> None:
-        """With the `weights` of a basket, the first factor is the one that moves it most."""
+        """With the `weights` of a basket, the first factor is the one that moves it most.
+
+        Unless paths are `unweighted`, rare jumps come more often, and count for less.
+        """
+        self.unweighted = unweighted
         self.legs, self.times = market.legs, times
         self.variances = market.variances(times[:, None])[:, 0]
         self.jumps, diffused = None, self.variances
@@ -94,8 +105,8 @@ class DiffusionSampler(Sampler):
             _MarketState(levels, variances), *self._prices(0, levels), 0 * spots, 0 * levels
         )
 
-    def hidden(self, state: _MarketState) -> list[Array]:
-        return [root(variance[0]) for variance in state.variances.values()]
+    def variances_of(self, state: _MarketState) -> list[Array]:
+        return [variance[0] for variance in state.variances.values()]
 
     @property
     def by_step(self) -> list[Transitions]:
@@ -165,7 +176,8 @@ class DiffusionSampler(Sampler):
             if jumps is None:
                 rows.append([jnp.ones((1, 1), length.dtype)] * 3)
                 continue
-            found = jump_steps.jumped(jumps, length, self.times[-1:], [next(draws), next(draws)])
+            life = None if self.unweighted else self.times[-1:]
+            found = jump_steps.jumped(jumps, length, life, [next(draws), next(draws)])
             rows.append([jnp.exp(-jumps.drift * length)[None], *found])
         columns = (jnp.concatenate(jnp.broadcast_arrays(*own)) for own in zip(*rows, strict=True))
         drifts, factors, likelihoods = columns

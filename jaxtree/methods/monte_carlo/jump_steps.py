@@ -36,10 +36,14 @@ def jump_rules(market: Diffusing, step: Array) -> Iterator[Rule]:
 
 
 def jumped(
-    jumps: RandomJumps, length: Array, life: Array, shocks: list[Array]
+    jumps: RandomJumps, length: Array, life: Array | None, shocks: list[Array]
 ) -> tuple[Array, Array]:
-    """What they multiply the net level by, and the likelihood of their number."""
-    rate = jax.lax.stop_gradient(jnp.maximum(jumps.intensity, _FEWEST / (life + 1e-9)))
+    """What they multiply the net level by, and the likelihood of their number.
+
+    Without the `life` of a path, they come at their own rate however rare they are.
+    """
+    least = 0.0 if life is None else _FEWEST / (life + 1e-9)
+    rate = jax.lax.stop_gradient(jnp.maximum(jumps.intensity, least))
     expected, drawn = jumps.intensity * length, jax.lax.stop_gradient(rate * length + 1e-30)
     luck, first = (normal_cdf(shock) for shock in shocks)
     bits = [jax.lax.bitcast_convert_type(s.astype(jnp.float32), jnp.uint32) for s in shocks]

@@ -105,10 +105,17 @@ class SamplingPlan:
         return chunk.astype(jnp.uint32) * self.lanes + jnp.arange(self.lanes, dtype=jnp.uint32)
 
 
+def steps_for(market: Market) -> int:
+    """The even steps after which its prices have the right law."""
+    if market.has_random_variance:
+        return _STEPS_WITH_A_VARIANCE
+    return _STEPS_WITH_A_SMILE if market.has_smile else 1
+
+
 def _even_steps(option: Option, market: Market) -> int:
     """A bridge is exact for one asset's barrier or extreme, and else good for short steps."""
     always, path = [t for t in triggers(option) if t.continuous], option.payoff.path
-    steps = [_STEPS_WITH_A_SMILE if market.has_smile else 1]
+    steps = [steps_for(market)]
     if market.has_random_variance:  # a bridge takes the variance to be steady within a step
         is_bridged = always or (
             path is not None and path.dates is None and not option.averages_continuously

@@ -6,6 +6,7 @@ from typing import ClassVar, NamedTuple
 import equinox as eqx
 from jaxtyping import Array, Float, PyTree
 
+from jaxtree.core.numerics import root
 from jaxtree.methods.timeline import ByStage
 
 Lanes = Float[Array, "assets #lanes"]
@@ -52,9 +53,13 @@ class Sampler(eqx.Module):
     def factors(self) -> int:
         """How many normal numbers a step takes."""
 
+    def variances_of(self, state: PyTree) -> list[Array]:
+        """Those that are stochastic."""
+        return []
+
     def hidden(self, state: PyTree) -> list[Array]:
         """What a holder knows besides the prices."""
-        return []
+        return list(map(root, self.variances_of(state)))
 
     @abc.abstractmethod
     def today(self, lanes: int) -> Sample: ...
