@@ -133,10 +133,11 @@ def _least_squares(
     return weights * jnp.stack([divide(1.0, unit), divide(2.0, unit**2)]), misses
 
 
-def is_exercised(option: Option, prices: Prices, values: Array) -> Array:
-    """Whether these values of today are just what exercise pays, and exercise is allowed."""
+def is_exercised(option: Option, prices: Prices, values: Array, time: Array | None = None) -> Array:
+    """Whether values of today, or an American's at `time`, are just what exercise then pays."""
+    is_open = option.exercise.allowed_today if time is None else option.exercise.open_at(time)
     amounts = option.gain(prices)
     # Time value grows with the square of the distance, so float32 has no roundings to spare.
     roundings = 64 if values.dtype == jnp.float64 else 4
     rounding = roundings * jnp.finfo(values.dtype).eps * (prices[0] + abs(amounts))
-    return option.exercise.allowed_today & (amounts > 0) & (jnp.abs(values - amounts) <= rounding)
+    return is_open & (amounts > 0) & (jnp.abs(values - amounts) <= rounding)

@@ -1,22 +1,21 @@
 """The verb `value_function`."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
 from jaxtree.contracts.option import Option
-from jaxtree.core.rules import Rule
 from jaxtree.core.slices import Progress, Runner
 from jaxtree.core.types import Numbers
-from jaxtree.core.values import Value, as_numbers
+from jaxtree.core.values import as_numbers
 from jaxtree.markets.diffusing import Diffusing
-from jaxtree.markets.market import Fit, Market
+from jaxtree.markets.market import Fit, Market, as_market
+from jaxtree.markets.one_asset import OneAsset
 from jaxtree.methods.finite_difference.grid import Grid
 from jaxtree.methods.finite_difference.value_function import values_and_deltas
 from jaxtree.methods.method import Method
+from jaxtree.pricing.at_times import OfOneAsset, Places, grid_for, in_any_order
 from jaxtree.pricing.evaluate import evaluate
 
 
@@ -25,15 +24,6 @@ class ValueFunction(NamedTuple):
 
     value: Float[Array, "*batch times spots"]
     delta: Float[Array, "*batch times spots"]
-
-
-class _Places(Value):
-    spots: Float[Array, "*batch spots"]
-    times: Float[Array, "*batch times"]
-
-    def rules(self) -> Iterator[Rule]:
-        yield Rule("a spot", self.spots, self.spots >= 0, "give prices of 0 or more")
-        yield Rule("a time", self.times, self.times >= 0, "give years from now")
 
 
 def value_function(
@@ -48,23 +38,40 @@ def value_function(
 ) -> ValueFunction:
     """The value and delta at each of some spots and times, from one solve of the pricing PDE.
 
+    It is the value of a contract that is still alive then, and has hit no barrier. On an
+    ex-dividend date the spot is the one before the dividend, and a stochastic variance is at its
+    mean.
+
     Args:
+        option, market: on the current price of one asset; their batch axes broadcast.
         spots: shape (..., spots).
-        times: shape (..., times), in years from now. At the maturity and after, it is the payoff.
-        method: a `Grid`.
+        times: shape (..., times), in years from now. From the maturity on, it gives the payoff.
+        method: a `Grid` or a `HestonGrid`; None picks one.
+        mesh, progress: as in `price`.
+
+    Examples:
+        >>> put = jt.Option(jt.Put(100), 1.0, jt.American())
+        >>> found = jt.value_function(put, jt.BlackScholes(100, 0.2, 0.05), [70, 100], [0, 0.5])
+        >>> print(np.round(found.value, 2))
+        [[30.    6.09]
+         [30.    4.66]]
     """
-    places = _Places(as_numbers("spots", spots, 1), as_numbers("times", times, 1))
-    grid = method or Grid(256, 96)
-    return evaluate(_on_a_grid, grid, Runner(mesh, progress), option, market, places)
+    places = Places(as_numbers("times", times, 1), as_numbers("spots", spots, 1))
+    is_plain = isinstance(option, Option) and option.plain_threshold and not option.jumps
+    usual = Grid(384, 96) if is_plain else Grid(768, 128)
+    grid = grid_for("value_function", option, as_market(market), method, usual)
+    runner = Runner(mesh, progress)
+    return ValueFunction(*evaluate(_on_a_grid, grid, runner, option, market, places))
 
 
 def _on_a_grid(
-    grid: Grid, runner: Runner, option: Option, market: Diffusing, places: _Places
-) -> ValueFunction:
-    times = jnp.minimum(places.times, option.maturity[:, None]).T
-    order = jnp.argsort(-times, 0)
-    latest_first = jnp.take_along_axis(times, order, 0)
-    (leg,) = market.each_asset
-    found = values_and_deltas(grid, option, leg, places.spots.T, latest_first, runner.reversible)
-    back = jnp.argsort(order, 0)[:, None]
-    return ValueFunction(*(jnp.take_along_axis(own, back, 0).transpose(2, 0, 1) for own in found))
+    grid: Method, runner: Runner, option: Option, market: Diffusing, places: Places
+) -> tuple[Array, Array]:
+    """A plain pair: a result named `delta` would be differentiated by bumps, as a Greek is."""
+
+    def read(option: Option, asset: OneAsset, times: Array, places: Any) -> tuple[Array, Array]:
+        if not isinstance(grid, OfOneAsset):  # a trace asks for the shapes alone
+            return (times[:, None] * places.spots.T,) * 2
+        return values_and_deltas(grid, option, asset, places.spots.T, times, runner.reversible)
+
+    return in_any_order(read, grid, option, market, places)

@@ -53,6 +53,10 @@ class OnAssets(Rollback):
         levels = [own[(slice(None),) * axis + (every,)] for axis, own in enumerate(self.levels)]
         return dataclasses.replace(self, levels=levels, steps=self.steps.coarsened(halvings))
 
+    def along_prices(self, values: Values) -> Values:
+        """Those on one asset's nodes, with any other factor at its mean."""
+        return values
+
     @property
     def drift_time(self) -> Array:
         return functools.reduce(jnp.minimum, (drift_time(self.option, leg) for leg in self.legs))

@@ -93,7 +93,7 @@ def _solved(
     """By a polynomial through the nodes around each spot, and a straight line beyond the ends."""
     problem = discretise(*unit).coarsened(halvings)
     (values,), (nodes,) = (
-        problem.at_todays_variance(problem.on_nodes(reversible)).layers,
+        problem.along_prices(problem.on_nodes(reversible)).layers,
         problem.levels,
     )
     rising = jnp.sign(nodes[-1] - nodes[0])

@@ -118,9 +118,11 @@ class Grid(FiniteDifference[Diffusing]):
     def options_are_lanes(self, option: Option, market: Diffusing) -> bool:
         return True
 
-    def discretise(
-        self, option: Option, market: Diffusing, span: Array | float = 0.0
-    ) -> "OneFactor":
+    def discretise(self, option: Option, market: Diffusing) -> "OneFactor":
+        return self.spanning(option, market, 0.0)
+
+    def spanning(self, option: Option, market: Diffusing, span: Array | float) -> "OneFactor":
+        """On a mesh that reaches further by the log `span`."""
         (leg,) = market.each_asset
         (levels,) = meshes(option, [leg], _CORE, self.nodes, span)
         quarter = self.steps // 4

@@ -119,7 +119,11 @@ class HestonGrid(FiniteDifference[OneAsset]):
             return ByStrike(
                 _Mesher(self.nodes, self.steps, self.variances), option, market, self.pooled
             )
-        return _Mesher(self.nodes, self.steps, self.variances)(option, market)
+        return self.spanning(option, market, 0.0)
+
+    def spanning(self, option: Option, market: OneAsset, span: Array | float) -> WithVariance:
+        """For a tile of one option, on a mesh that reaches further by the log `span`."""
+        return _Mesher(self.nodes, self.steps, self.variances)(option, market, span)
 
 
 class _Mesher(NamedTuple):
@@ -127,13 +131,13 @@ class _Mesher(NamedTuple):
     steps: int
     variances: int
 
-    def __call__(self, option: Option, market: OneAsset) -> WithVariance:
+    def __call__(self, option: Option, market: OneAsset, span: Array | float = 0.0) -> WithVariance:
         factors, core = jnp.ones((1, 1), option.maturity.dtype), _CORE
         if (process := market.variance_process) is not None:
             factors = variance_mesh(process, option.maturity, self.variances)
             core /= 1 + jax.lax.stop_gradient(process.spread(option.maturity))
-        levels, steps = meshes(option, [market], core, self.nodes), TimeSteps(self.steps // 4, 1, 4)
-        legs = [held_fixed(market)]
+        levels = meshes(option, [market], core, self.nodes, span)
+        legs, steps = [held_fixed(market)], TimeSteps(self.steps // 4, 1, 4)
         return WithVariance(option, legs, [market.spot], levels, steps, self.nodes, factors)
 
 

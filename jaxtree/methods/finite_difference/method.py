@@ -157,7 +157,7 @@ def with_conditions(option: Option, seen: Observation, values: Values) -> Array:
     if option.exercise.continuous and not option.is_one_touch:
         held, gain = values.layers[0], option.gain(seen.after)
         taken = option.exercise.open_at(date.time) & (held <= gain)
-        taken |= is_exercised(option, seen.after, held)
+        taken |= is_exercised(option, seen.after, held, date.time)
         values = values.with_live(jnp.where(taken, gain, held))
     values = conditions.on_date(option, values, seen)
     if option.schedule is None or values.owed is None:

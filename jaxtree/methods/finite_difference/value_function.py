@@ -14,9 +14,11 @@ from jaxtree.core.solvers.interpolation import POINTS, polynomial_at
 from jaxtree.core.values import updated
 from jaxtree.markets.one_asset import OneAsset
 from jaxtree.methods.extrapolation import second_order_limit
+from jaxtree.methods.finite_difference.assets import OnAssets
 from jaxtree.methods.finite_difference.conditions import Observation, Values
 from jaxtree.methods.finite_difference.dates import Date
-from jaxtree.methods.finite_difference.grid import Grid, OneFactor
+from jaxtree.methods.finite_difference.grid import Grid
+from jaxtree.methods.finite_difference.heston_grid import HestonGrid
 from jaxtree.methods.finite_difference.method import with_conditions
 from jaxtree.methods.stencil import is_exercised
 
@@ -25,7 +27,7 @@ _WIDEST = 4.0
 
 
 def values_and_deltas(
-    grid: Grid,
+    grid: Grid | HestonGrid,
     option: Option,
     market: OneAsset,
     spots: Float[Array, " spots #options"],
@@ -54,11 +56,10 @@ def values_and_deltas(
 
 
 def _spanning(
-    grid: Grid, option: Option, market: OneAsset, spots: Array, times: Array
-) -> OneFactor:
+    grid: Grid | HestonGrid, option: Option, market: OneAsset, spots: Array, times: Array
+) -> OnAssets:
     """On a mesh that is densest at the strike, or else at the spot, or as near as the spots get."""
-    fixed = jax.lax.stop_gradient((option, market, spots, times))
-    contract, leg, spots, times = fixed
+    contract, leg, spots, times = jax.lax.stop_gradient((option, market, spots, times))
     maps = leg.price_map(times + 0 * leg.spot, times, contract.maturity)
     floor = leg.price_map(0 * contract.maturity, 0.0, contract.maturity).floor
     lowest, highest = maps.level(spots.min(0)).min(0), maps.level(spots.max(0)).max(0)
@@ -67,12 +68,12 @@ def _spanning(
     centre = larger(floor + (leg.spot - floor) * jnp.exp(-_WIDEST), centre)
     ratios = larger(1e-30, jnp.stack([lowest, highest]) - floor) / (centre - floor)
     span = jnp.minimum(abs(jnp.log(ratios)).max(0), _WIDEST)
-    return grid.discretise(option, updated(market, spot=centre), span)
+    return grid.spanning(option, updated(market, spot=centre), span)
 
 
-def _between(problem: OneFactor, values: Values, date: Date, levels: Array) -> Values:
+def _between(problem: OnAssets, values: Values, date: Date, levels: Array) -> Values:
     """Each layer at the levels, from nodes on the side of any barrier on which it goes on."""
-    option, (nodes,) = problem.option, problem.levels
+    option, (nodes,), values = problem.option, problem.levels, problem.along_prices(values)
     (after,) = problem.maps(date.time, date.after, date)
     rising, prices = jnp.sign(nodes[-1] - nodes[0]), after.prices(nodes)
     passed = jax.vmap(jnp.searchsorted, 1, 1)(rising * nodes, rising * levels)
@@ -97,7 +98,7 @@ def _between(problem: OneFactor, values: Values, date: Date, levels: Array) -> V
     if not option.exercise.continuous or option.is_one_touch:
         return found
     # A polynomial would carry the bend at the exercise boundary past it.
-    taken = is_exercised(option, [prices], live)
+    taken = is_exercised(option, [prices], live, date.time)
     below, above = (jnp.take_along_axis(taken, passed - i, 0, mode="clip") for i in (1, 0))
     is_taken = below & above & (passed > 0)
     return found.with_live(

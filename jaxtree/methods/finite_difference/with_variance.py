@@ -35,9 +35,9 @@ class WithVariance(TwoFactors):
         return jax.tree.map(lambda layer: layer + 0 * self.factors, super().at_maturity(date))
 
     def at_spots(self, values: Values) -> Values:
-        return super().at_spots(self.at_todays_variance(values))
+        return super().at_spots(self.along_prices(values))
 
-    def at_todays_variance(self, values: Values) -> Values:
+    def along_prices(self, values: Values) -> Values:
         return jax.tree.map(lambda layer: layer[:, self.factors.size // 2, None], values)
 
     def steps_over(self, interval: Interval, share: Array) -> Array:

@@ -26,6 +26,9 @@ from jaxtree.pricing.traced.task import Direction, Leaf, Operands, Task
 GREEKS = frozenset({"delta", "gamma", "theta", "vega", "rho", "corr", "div_rho"})
 """The results that are derivatives themselves."""
 
+_SPOTS = ("spot", "spots")
+"""A market's, and those at which `value_function` reads a grid."""
+
 OfInputs = Callable[[list[Array]], list[Array]]
 
 
@@ -69,7 +72,7 @@ def on_tile(
 
     (direction,) = directions
     is_smooth = not of_greeks and how.spot_bump is None
-    exact = {i: t for i, t in direction.items() if is_smooth and task.inputs[i].name == "spot"}
+    exact = {i: t for i, t in direction.items() if is_smooth and task.inputs[i].name in _SPOTS}
     bumped = {i: t for i, t in direction.items() if i not in exact}
     if not bumped:
         return _differentiated(derivative(method), exact)(at.inputs)

@@ -1,0 +1,193 @@
+"""Values and exercise boundaries from one solve, against a price at each point."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize, stats
+
+import jaxtree as jt
+from tests import finite_differences, quantlib
+from tests.marks import swept
+
+SPOTS, TIMES = np.array([55.0, 82.0, 100.0, 131.0]), np.array([0.7, 0.0, 0.25])
+PUT = jt.Option(jt.Put(100), 1.0, jt.American())
+FLAT = jt.BlackScholes(100, 0.3, 0.06)
+
+
+def black_scholes(side, spot, life, vol=0.3, rate=0.06):
+    up = (np.log(spot / 100) + (rate + vol**2 / 2) * life) / (vol * life**0.5)
+    chances = stats.norm.cdf(side * up), stats.norm.cdf(side * (up - vol * life**0.5))
+    return side * (spot * chances[0] - 100 * np.exp(-rate * life) * chances[1])
+
+
+def paying(amount=4.0):
+    return jt.BlackScholes(100, 0.3, 0.06, dividends=jt.Dividends([0.5], [amount]))
+
+
+def test_an_american_with_a_dividend():
+    found = jt.value_function(PUT, paying(), SPOTS, TIMES)
+    for row, time in enumerate(TIMES):
+        due = [(0.5 - time, 4.0)] * int(time < 0.5)
+        terms = 100, 1 - time, 0.3, 0.06, due, 300
+        values, deltas, _ = np.transpose(
+            [finite_differences.american(False, spot, *terms) for spot in SPOTS]
+        )
+        assert_allclose(found.value[row], values, atol=2e-3)
+        assert_allclose(found.delta[row], deltas, atol=3e-4)
+    late = jt.value_function(PUT, paying(), SPOTS, [1.0, 2.0, 1.0])
+    assert_allclose(late.value, 3 * [np.maximum(100 - SPOTS, 0)], atol=1e-9)
+
+
+@pytest.mark.parametrize("kind", swept(["down-out", "up-in"], but=["down-out"]))
+def test_a_barrier_against_its_formula(kind):
+    def option(life):
+        level = 80 if kind == "down-out" else 132
+        return jt.Option(jt.Call(100), life, barriers=jt.Barrier(kind, level, rebate=1))
+
+    found = jt.value_function(option(1.0), FLAT, SPOTS, TIMES)
+    exact = jt.greeks(option(1 - TIMES[:, None]), jt.BlackScholes(SPOTS, 0.3, 0.06))
+    assert_allclose(found.value, exact.price, atol=1e-3)
+    assert_allclose(found.delta, exact.delta, atol=3e-4)
+
+
+@pytest.mark.sweep
+def test_heston_with_its_variance_at_the_mean():
+    def market(spot, v0):
+        return jt.Heston(spot, v0, 2.0, 0.05, 0.5, -0.6, 0.03)
+
+    found = jt.value_function(jt.Option(jt.Put(100), 1.0), market(100, 0.09), SPOTS, TIMES)
+    means = 0.05 + 0.04 * np.exp(-2 * TIMES[:, None])
+    exact = jt.greeks(jt.Option(jt.Put(100), 1 - TIMES[:, None]), market(SPOTS, means))
+    assert_allclose(found.value, exact.price, atol=5e-3)
+    assert_allclose(found.delta, exact.delta, atol=1e-3)
+
+
+def test_it_is_differentiable_under_vmap():
+    def value(vol, spot):
+        market = jt.BlackScholes(100, vol, 0.06)
+        return jt.value_function(PUT, market, spot, 0.25, jt.Grid(256, 64)).value.sum()
+
+    vols, spots = jnp.array([0.2, 0.4, -1.0]), jnp.array([95.0, 120.0, 100.0])
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(value, (0, 1))))(vols, spots)
+    later = jt.Option(PUT.payoff, 0.75, jt.American())
+    exact = jt.greeks(later, jt.BlackScholes(spots[:2], vols[:2], 0.06))
+    found = np.array([values, *slopes])
+    assert_allclose(found[:, :2], [exact.price, exact.vega, exact.delta], rtol=3e-3)
+    assert np.isnan(values[2])
+
+
+@pytest.mark.sweep
+def test_second_derivatives_and_the_slopes_of_delta():
+    def at(spot, vol):
+        found = jt.value_function(PUT, jt.BlackScholes(100, vol, 0.06), spot, 0.25)
+        return found.value.sum(), found.delta.sum()
+
+    later = jt.Option(PUT.payoff, 0.75, jt.American())
+    exact = jax.hessian(lambda s, v: jt.price(later, jt.BlackScholes(s, v, 0.06)), (0, 1))(
+        90.0, 0.3
+    )
+    assert_allclose(jax.hessian(lambda *x: at(*x)[0], (0, 1))(90.0, 0.3), exact, 0.02)
+    assert_allclose(jax.grad(lambda *x: at(*x)[1], (0, 1))(90.0, 0.3), exact[0], 0.02)
+
+
+def test_a_bad_traced_spot_or_time_is_nan():
+    value = jax.vmap(lambda *at: jt.value_function(PUT, FLAT, *at, jt.Grid(64, 16)).value.sum())
+    found = value(jnp.array([100.0, -1.0, 100.0]), jnp.array([0.1, 0.1, -0.1]))
+    assert np.isnan(found).tolist() == [False, True, True]
+
+
+def test_an_american_that_starts_later():
+    later = jt.Option(PUT.payoff, 1.0, jt.American(0.5))
+    found, usual = (jt.value_function(own, FLAT, SPOTS, TIMES) for own in (later, PUT))
+    assert_allclose(found.value[0], usual.value[0], atol=1e-3)
+    assert found.value[0, 0] == pytest.approx(45, 1e-12) and found.value[2, 0] < 44
+
+
+@pytest.mark.parametrize("x64", swept([True, False], but=[True]))
+def test_wide_americans_against_the_integral_equation(x64):
+    """The accuracy that the manual states."""
+    rng, shares = np.random.default_rng(1), np.array([0, 0.3, 0.7, 0.85])
+    ranges = [np.log(0.02), 0.08, 0.005, 0.005, -1], [np.log(5), 0.9, 0.1, 0.1, 1]
+    log_life, vol, rate, div_yield, side = rng.uniform(*ranges, (64, 5)).T
+    life = np.exp(log_life)
+    times = life[:, None] * shares
+    spots = 100 * np.exp(np.minimum(vol * life**0.5, 0.8)[:, None] * np.linspace(-2.5, 2.5, 21))
+
+    def american(spot, life):
+        option = jt.Option(jt.Vanilla(100, side > 0), life, jt.American())
+        return option, jt.BlackScholes(spot, vol, rate, div_yield)
+
+    exact = jt.greeks(*american(spots.T[:, None], life - times.T))
+    levels = jt.exercise_boundary(*american(100, life), times)
+    with jax.enable_x64(x64):
+        found = jt.value_function(*american(100, life), spots, times)
+        on_a_grid = jt.exercise_boundary(*american(100, life), times, jt.Grid(1024, 256))
+    assert_allclose(found.value, exact.price.T, atol=0.01)
+    assert_allclose(found.delta, exact.delta.T, atol=3e-3)
+    assert_allclose(on_a_grid, levels, 2e-3 if x64 else 0.05)
+
+
+def test_the_grids_boundary_is_the_integral_equations():
+    times, options = [0, 0.5, 0.9, 0.99], jt.Option(jt.Vanilla(100, [0, 1]), 1.0, jt.American())
+    market = jt.BlackScholes(100, 0.3, 0.06, 0.04)
+    on_a_grid = jt.exercise_boundary(options, market, times, jt.Grid(1024, 256))
+    assert_allclose(on_a_grid, jt.exercise_boundary(options, market, times), rtol=1e-3)
+    # Just inside it QuantLib's put has no time value, and just outside it has.
+    below, above = on_a_grid[0, 0] * np.array([0.997, 1.003])
+    assert quantlib.precise_american(False, 100, 1.0, below, 0.3, 0.06, 0.04) < 100 - below + 1e-7
+    assert quantlib.precise_american(False, 100, 1.0, above, 0.3, 0.06, 0.04) > 100 - above + 1e-5
+
+
+def test_a_call_is_exercised_only_before_its_dividend():
+    """There the critical spot is that of Roll, Geske and Whaley."""
+
+    def boundary(amount, times):
+        return jt.exercise_boundary(
+            jt.Option(jt.Call(100), 1, jt.American()), paying(amount), times
+        )
+
+    def exact(amount):
+        return optimize.brentq(lambda s: black_scholes(1, s - amount, 0.5) - (s - 100), 100, 400)
+
+    assert_allclose(boundary(5.0, [0.2, 0.5, 0.8, 1.0]), [np.inf, exact(5), np.inf, np.inf], 2e-4)
+    assert np.isinf(boundary(2.0, [0.2, 0.5, 0.8, 0.9])).all()  # less than the strike's interest
+    slope = jax.grad(lambda amount: boundary(amount, 0.5)[0])(5.0)
+    assert_allclose(slope, (exact(5.01) - exact(4.99)) / 0.02, 1e-2)
+
+
+def test_a_put_waits_for_its_dividend():
+    early, just_before, after = jt.exercise_boundary(PUT, paying(1.0), [0.1, 0.45, 0.6])
+    assert 0 < early < after and just_before == 0
+    assert_allclose(after, jt.exercise_boundary(PUT, FLAT, 0.6), 1e-3)
+
+
+def test_a_bermudan_has_a_boundary_on_its_dates():
+    bermudan = jt.Option(jt.Put(100), 1.0, jt.Bermudan([0.3, 0.6]))
+    first, between, last = jt.exercise_boundary(bermudan, FLAT, [0.3, 0.45, 0.6])
+    exact = optimize.brentq(lambda spot: black_scholes(-1, spot, 0.4) - (100 - spot), 10, 100)
+    assert first < last and between == 0
+    assert_allclose(last, exact, 1e-4)
+
+
+def test_on_a_smile_the_time_value_begins_at_the_boundary():
+    smile = jt.LocalVol(100, [2.0], [50, 100, 150], [[0.5, 0.25, 0.2]], rate=0.06)
+    (level,) = jt.exercise_boundary(PUT, smile, 0.0)
+    spots = level * np.array([0.99, 1.01, 1.02, 1.03])
+    fine = jt.price(PUT, jt.LocalVol(spots, smile.times, smile.levels, smile.vols, rate=0.06))
+    time_values = fine - (100 - spots)
+    assert time_values[0] < 1e-6
+    assert_allclose(np.sqrt(time_values[1:] / time_values[1]), [1, 2, 3], 0.1)
+
+
+def test_what_has_no_value_function_or_boundary():
+    two = jt.MultiBlackScholes([100, 100], 0.2, 0.5)
+    with pytest.raises(ValueError, match="one diffusing asset"):
+        jt.value_function(jt.Option(jt.Put(100, on=jt.Min()), 1), two, SPOTS)
+    with pytest.raises(TypeError, match="takes a Grid"):
+        jt.value_function(PUT, FLAT, SPOTS, method=jt.Binomial(10))
+    with pytest.raises(ValueError, match="a spot is -1"):
+        jt.value_function(PUT, FLAT, [-1.0])
+    with pytest.raises(ValueError, match="American or Bermudan"):
+        jt.exercise_boundary(jt.Option(jt.Put(100), 1), FLAT, 0.5)
