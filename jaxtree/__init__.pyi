@@ -7,7 +7,7 @@ from .calibration.chains.vol_table import vol_table
 from .calibration.densities.american import to_european
 from .calibration.densities.density import Density, Normal
 from .calibration.densities.fit import ChainFit, fit_chain
-from .calibration.densities.joint import fit_market
+from .calibration.densities.joint import JointFit, fit_market
 from .calibration.densities.mixture import MixtureDensity
 from .calibration.densities.scenarios import Scenarios, binomial_scenarios, cover_strikes, stratify
 from .calibration.densities.shimko import ShimkoDensity
@@ -36,6 +36,7 @@ from .contracts.payoffs import Call, DigitalCall, DigitalPut, Payoff, Put, Vanil
 from .contracts.schedule import Schedule
 from .contracts.statistics import Average, RunningMax, RunningMin
 from .contracts.underlyings import Basket, Max, Min, Underlying
+from .core.as_torch import as_torch
 from .core.compilation.cache import enable_cache
 from .core.rules import Rule
 from .core.slices import Runner
@@ -85,6 +86,7 @@ from .methods.finite_difference.path_grid import PathGrid
 from .methods.lattice.method import Lattice
 from .methods.method import Differentiation, Estimate, Feature, Method, Second, Theta
 from .methods.monte_carlo.method import MonteCarlo
+from .methods.monte_carlo.sample_paths import SampledPaths
 from .methods.scenario_tree.count_lattice import CountLattice
 from .methods.scenario_tree.full_tree import FullTree
 from .methods.tuning import Size, TooLargeError, Tuning
@@ -101,7 +103,9 @@ from .pricing.implied_vol import ImpliedVol, implied_vol
 from .pricing.on_dates import price_on_dates
 from .pricing.outcomes import Outcomes, outcomes
 from .pricing.price import estimate, price
+from .pricing.simulate import simulate
 from .pricing.time_decay import time_decay
+from .pricing.value_function import ValueFunction, value_function
 from .pricing.vol_search import Status
 
 __all__ = [
@@ -152,6 +156,7 @@ __all__ = [
     "History",
     "ImpliedTree",
     "ImpliedVol",
+    "JointFit",
     "JumpDiffusion",
     "KouJumps",
     "Lattice",
@@ -185,6 +190,7 @@ __all__ = [
     "Runner",
     "RunningMax",
     "RunningMin",
+    "SampledPaths",
     "ScenarioMarket",
     "Scenarios",
     "Schedule",
@@ -205,8 +211,10 @@ __all__ = [
     "TooLargeError",
     "Tuning",
     "Underlying",
+    "ValueFunction",
     "Vanilla",
     "VolatilityClustering",
+    "as_torch",
     "binomial_scenarios",
     "calibrate",
     "correct",
@@ -248,12 +256,14 @@ __all__ = [
     "rubinstein_state_prices",
     "save_surface",
     "save_tree",
+    "simulate",
     "stage_moments",
     "stratify",
     "time_decay",
     "to_european",
     "trading_clock",
     "value_at_risk",
+    "value_function",
     "vega_map",
     "vol_table",
 ]
