@@ -137,6 +137,15 @@ def test_a_deal_file_of_positions(tmp_path, put):
     assert "is a future" in priced.status[1]
 
 
+def test_results_do_not_replace_a_file_of_markets(tmp_path):
+    (path := tmp_path / "markets.csv").write_text(text := "underlying,spot,vol\nXYZ,100,0.2\n")
+    book = pd.DataFrame([{"underlying": "XYZ", "right": "call", "strike": 100, "maturity": 1}])
+    for markets in (path, [str(path)], {"XYZ": path}):
+        with pytest.raises(ValueError, match="it is the input"):
+            jt.price_book(book, markets=markets, output=path)
+    assert path.read_text() == text
+
+
 def test_each_bad_position_has_its_reason_and_every_total_warns():
     good = {"underlying": "XYZ", "right": "call", "strike": 100, "maturity": 1, "quantity": 1}
     faults = {

@@ -1,5 +1,6 @@
 """The report's numbers, against closed forms and sums by hand."""
 
+import inspect
 import json
 
 import jax
@@ -11,6 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxtree as jt
+from jaxtree.cli.flags import make_parser
 from tests.portfolio.test_revaluation import CHAINS, FLAT, black_scholes, portfolio_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -170,3 +172,10 @@ def test_saved_surfaces_and_a_bad_chain_in_one_folder(tmp_path):
         table = jt.read_portfolio(frame, tmp_path).positions
     assert_allclose(table.price[0], jt.price(jt.Option(jt.Put(92), 186 / 365), fit))
     assert "bank has no market" in table.status[1]
+
+
+def test_the_command_has_the_defaults_of_the_function():
+    flags = make_parser().parse_args(["risk", "positions.csv"])
+    parameters = inspect.signature(jt.risk).parameters
+    for name in ("level", "spot_moves", "vol_shifts", "ladder_days", "smile", "moments", "seed"):
+        assert getattr(flags, name) == parameters[name].default, name

@@ -124,7 +124,7 @@ KINDS = (
 OUTRIGHTS = ("stock", "future", "cash")
 """The kinds of position that are no options."""
 
-RIGHTS = ("call", "put", "c", "p", "calls", "puts")
+RIGHT_WORDS = ("call", "put", "c", "p", "calls", "puts")
 
 KEYS: dict[str, Reader[Checked]] = {
     "version": version,

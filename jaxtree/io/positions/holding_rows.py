@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxtree.io.deals.vocabulary import RIGHTS
+from jaxtree.io.deals.vocabulary import RIGHT_WORDS
 from jaxtree.io.files import FileError
 from jaxtree.io.positions.holdings import Holding, Holdings, spelt_alike, told_apart
 from jaxtree.io.positions.instruments import (
@@ -106,7 +106,7 @@ class _RowReader:
     def read(self, own: dict[str, object], labels: tuple[str, ...]) -> Holding:
         words = [str(own.get(role, "")) for role in ("asset_class", "type")]
         has_terms = "fixings" in own or bool(re.search("[1-9]", str(own.get("strike"))))
-        has_terms |= str(own.get("right")).lower() in RIGHTS
+        has_terms |= str(own.get("right")).lower() in RIGHT_WORDS
         found = self.instrument(labels, *words, has_terms, "quantity" in own)
         if found.kind == CASH and labels[:1] == ("CASH",) and self._is_priced(own):
             found = Instrument(STOCK, "CASH")  # a bank's ticker

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import jax
 from jax.sharding import Mesh
 
 from jaxtree.core.precision import untraced
@@ -81,6 +82,12 @@ def price_book(
         The book's rows and columns, and then `price`, `error_estimate`, whatever else was asked
         for, `method` and `status`. A name that the book has already gets the prefix `jaxtree_`.
         It is a Polars frame for a Polars frame, and else a pandas one, with the book's index.
+
+    Examples:
+        >>> import pandas as pd
+        >>> book = pd.DataFrame({"right": ["call", "put"], "strike": [100, -5], "maturity": 1})
+        >>> jt.price_book(book.assign(spot=100, vol=0.2, rate=0.05))["price"].round(2).tolist()
+        [10.45, nan]
     """
     Runner(mesh)  # a bad mesh is the caller's fault, and no row's
     if decimal not in (None, ".", ","):
@@ -96,7 +103,8 @@ def price_book(
     notes: list[str] = []
     try:
         if output is not None:
-            inputs = [Path(book)] if isinstance(book, str | os.PathLike) else []
+            sources = jax.tree.leaves([book, markets])
+            inputs = [Path(own) for own in sources if isinstance(own, str | os.PathLike)]
             check_target(Path(output), SUFFIXES, *inputs)
         loaded = load_book(book, hints, read_date("date", date, hints), notes.append, markets)
         deals = loaded.deals.with_settings(methods, steps, scheme)
