@@ -1,6 +1,6 @@
 """`jaxtree imply`.
 
-`imply_one` and `imply_all` each give `fit`, `save`, `draw`, `summarise` and `show`. Only the one
+`imply_one` and `imply_all` each give `fit`, `save`, `summarise` and `show`. Only the one
 that is needed is imported, since both are slow to import.
 """
 
@@ -34,7 +34,7 @@ def run(arguments: argparse.Namespace, mesh: Mesh | None) -> int:
     if arguments.save:
         mode.save(arguments.save, fit)
     if arguments.plot:
-        save_plot(arguments.plot, mode.draw(fit))
+        save_plot(arguments.plot, fit.plot())
     summary = mode.summarise(fit)
     if arguments.json:
         print(as_json(summary))

@@ -2,13 +2,11 @@
 
 import argparse
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from jaxtree import plots
 from jaxtree.calibration.chains.chain import Chain
-from jaxtree.calibration.chains.quotes import Statistics
 from jaxtree.calibration.surface.fit import SurfaceFit, fit_surface
 from jaxtree.cli.console import print_table, progress_bar
 from jaxtree.cli.hints import hints_of, shared_hints
@@ -16,9 +14,6 @@ from jaxtree.io.market_data.dividend_files import read_dividends
 from jaxtree.io.market_data.saved_surfaces import save_surface
 from jaxtree.io.tables.dates import read_date
 from jaxtree.markets.curves import Curve
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _MOST_MISSES = 40
 
@@ -46,24 +41,8 @@ def save(path: Path, fit: SurfaceFit) -> None:
     save_surface(path, fit)
 
 
-def draw(fit: SurfaceFit) -> "Figure":
-    return plots.surface_fit(fit)
-
-
 def summarise(fit: SurfaceFit) -> dict[str, Any]:
-    report, listing, paid = fit.report, fit.report.listing, fit.market.dividends
-    lives, first, expiry = np.unique(listing.maturity, return_index=True, return_inverse=True)
-    inside = Statistics.within(report.model, listing.bid, listing.ask)
-    columns = {
-        "expiry": listing.expiry[first],
-        "maturity": lives,
-        "forward": fit.forward(lives),
-        "discount": fit.discount(lives),
-        "vol": np.asarray(fit.implied_vol(fit.forward(lives), lives)),
-        "quotes": np.bincount(expiry),
-        "inside": np.bincount(expiry, inside) / np.bincount(expiry),
-    }
-    rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+    report, paid = fit.report, fit.market.dividends
     return {
         "date": fit.date,
         "spot": fit.market.spot.item(),
@@ -77,7 +56,7 @@ def summarise(fit: SurfaceFit) -> dict[str, Any]:
         "closed_weight": report.closed_weight,
         "arbitrage": report.arbitrage or (),
         "model": report.fitted_model,
-        "expiries": [dict(zip(columns, row, strict=True)) for row in rows],
+        "expiries": fit.expiry_rows,
         "misses": report.misses,
         "quotes": report.quotes,
     }

@@ -2,24 +2,14 @@
 
 import argparse
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import numpy as np
-
-from jaxtree import plots
 from jaxtree.calibration.chains.chain import Chain
-from jaxtree.calibration.densities.density import quantiles
+from jaxtree.calibration.densities.density import QUANTILES, quantile_rows
 from jaxtree.calibration.densities.fit import ChainFit, fit_chain
 from jaxtree.cli.console import print_table
-from jaxtree.core.rules import on_host
 from jaxtree.io.market_data.saved_trees import save_tree
 from jaxtree.markets.curves import Curve
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-_QUANTILES = (0.001, 0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99, 0.999)
-_SAMPLES = ("in_sample", "out_of_sample", "overall")
 
 
 def fit(arguments: argparse.Namespace, chain: Chain, rate: float | Curve | None) -> ChainFit:
@@ -32,15 +22,8 @@ def save(path: Path, fit: ChainFit) -> None:
     save_tree(path, fit)
 
 
-def draw(fit: ChainFit) -> "Figure":
-    return plots.chain_fit(fit)
-
-
 def summarise(fit: ChainFit) -> dict[str, Any]:
-    q, parity = on_host(fit.quotes), fit.parity
-    low, high = map(float, fit.density.quoted or (-np.inf, np.inf))
-    levels = quantiles(fit.density, _QUANTILES).tolist()
-    rows = np.stack([q.is_call, q.strike, q.bid, q.ask, fit.model, q.used], axis=1).tolist()
+    parity = fit.parity
     return {
         "date": fit.date,
         "expiry": fit.expiry,
@@ -48,21 +31,14 @@ def summarise(fit: ChainFit) -> dict[str, Any]:
         "spot": None if parity.div_yield is None else fit.market.spot.item(),
         **{name: getattr(parity, name) for name in ("forward", "discount", "rate", "div_yield")},
         "moments": {k: getattr(fit.moments, k).item() for k in ("mean", "std", "skew", "kurt")},
-        "quantiles": [
-            {"probability": p, "price": level, "extrapolated": not low <= level <= high}
-            for p, level in zip(_QUANTILES, levels, strict=True)
-        ],
-        "report": {name: getattr(fit.report, name)._asdict() for name in _SAMPLES},
+        "quantiles": quantile_rows(fit.density),
+        "report": {name: own._asdict() for name, own in fit.report.samples.items()},
         "dropped": fit.report.dropped,
         "notes": fit.report.notes,
         "warnings": fit.report.warnings,
         "scenarios": fit.scenarios.tolist(),
         "state_prices": fit.state_prices.tolist(),
-        "quotes": [
-            {"right": "call" if is_call else "put", "strike": strike, "bid": bid, "ask": ask}
-            | {"model": model, "used": bool(used)}
-            for is_call, strike, bid, ask, model, used in rows
-        ],
+        "quotes": fit.quote_rows,
     }
 
 
@@ -82,7 +58,7 @@ def show(summary: dict[str, Any]) -> None:
     print_table(list(moments), [[f"{value:.4f}" for value in moments.values()]], ())
     print("\nquantiles (* lies beyond the quoted strikes)")
     cells = [f"{q['price']:.6g}{'*' if q['extrapolated'] else ''}" for q in summary["quantiles"]]
-    print_table([f"{100 * p:g}%" for p in _QUANTILES], [cells], ())
+    print_table([f"{100 * p:g}%" for p in QUANTILES], [cells], ())
     print("\nrelative errors")
     rows = [
         [name.replace("_", " "), str(count), *(f"{figure:.2%}" for figure in figures)]

@@ -1,4 +1,4 @@
-"""The one place that imports matplotlib."""
+"""A new figure, or a clear error without matplotlib."""
 
 import importlib.util
 from typing import TYPE_CHECKING
@@ -17,9 +17,9 @@ def check_matplotlib(user: str = "jaxtree.plots") -> None:
 def new_figure(title: str | None, inches: tuple[float, float]) -> "Figure":
     """It is not pyplot's, so it opens no window and leaves no global state."""
     check_matplotlib()
-    from matplotlib.figure import Figure
+    from jaxtree.plots.notebook_figure import NotebookFigure
 
-    figure = Figure(figsize=inches, layout="constrained")
+    figure = NotebookFigure(figsize=inches, layout="constrained")
     if title:
         figure.suptitle(title, parse_math=False)  # a user's $ is no formula
     return figure

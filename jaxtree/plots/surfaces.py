@@ -53,7 +53,8 @@ def surface_fit(fit: SurfaceFit, *, title: str | None = None) -> "Figure":
         fan.plot(prices, fit.density(prices, life), label=f"{days:g} days", linewidth=1)
     at_the_money = 100 * np.asarray(fit.implied_vol(fit.forward(lives), lives))
     smiles.set(title="Smiles, with bids and asks", xlabel="strike", ylabel="volatility, %")
-    smiles.set_ylim(0, most := float(4 * np.median(at_the_money)))
+    most = float(4 * np.median(at_the_money))  # a short wing may rise far above the rest
+    smiles.set_ylim(np.clip(smiles.get_ylim(), 0, most).tolist())
     fan.set(title="Risk-neutral densities", xlabel="price", yscale="log")
     top = 1 / (market.spot * at_the_money[0] / 100 * np.sqrt(shown[0]))
     fan.set_ylim(min(top, 1 / (market.spot * deviation[0])) / 1e3, top)

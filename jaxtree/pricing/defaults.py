@@ -127,6 +127,11 @@ def default_method(option: Option, market: Market | Fit) -> Method:
 
     The choice looks at kinds and shapes, so it is the same under `jit`. Its one look at a number is
     whether a floating strike is known to be 0.
+
+    Examples:
+        >>> put = jt.Option(jt.Put(100), 1.0, jt.American())
+        >>> jt.default_method(put, jt.BlackScholes(100, 0.25, 0.05)).name
+        'exercise-boundary'
     """
     market = as_market(market)
     return next(row for row in DEFAULTS if row.applies(option, market)).method(option, market)

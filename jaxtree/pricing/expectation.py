@@ -37,6 +37,11 @@ def expectation(
         function: from a vector of shape (n,) to one number.
         mean, cov: of X, with shapes (n,) and (n, n).
         force: start even a sum that would take hours.
+
+    Examples:
+        >>> larger = jt.expectation(jnp.max, mean=[0, 0], cov=[[1, 0], [0, 1]], steps=200)
+        >>> print(f"{larger:.2f}")  # 1 / √π
+        0.56
     """
     mean, cov = as_numbers("mean", mean, 1), as_numbers("cov", cov, 2)
     if mean.ndim != 1 or cov.shape != mean.shape * 2:

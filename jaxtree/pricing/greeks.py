@@ -65,7 +65,14 @@ def greeks(
     tile: int | None = None,
     progress: Progress | None = None,
 ) -> Greeks:
-    """The price and Greeks of a batch in one call. The arguments are those of `price`."""
+    """The price and Greeks of a batch in one call. The arguments are those of `price`.
+
+    Examples:
+        >>> put = jt.Option(jt.Put(100), 1.0, jt.American())
+        >>> found = jt.greeks(put, jt.BlackScholes(100, 0.25, 0.05))
+        >>> print(f"{found.delta:.3f} {found.gamma:.4f} {found.vega:.1f}")
+        -0.410 0.0177 37.8
+    """
     return evaluate(_greeks_tile, method, Runner(mesh, progress, tile), option, market)
 
 

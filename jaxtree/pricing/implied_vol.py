@@ -90,6 +90,12 @@ def implied_vol(
 
     Args:
         quote: prices, which broadcast with the batch axes of `option` and `market`.
+
+    Examples:
+        >>> put = jt.Option(jt.Put(100), 1.0, jt.American())
+        >>> found = jt.implied_vol([8.0, 200.0], put, jt.BlackScholes(100, 0, 0.05))
+        >>> print(found.vol, found.labels())
+        [0.251   nan] ['solved' 'too high']
     """
     if isinstance(quote, Option):
         raise TypeError("quote is an Option: call implied_vol(quote, option, market)")

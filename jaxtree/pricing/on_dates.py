@@ -35,6 +35,12 @@ def price_on_dates(
         payoff: sees the prices at the dates as its assets, with shape (dates,).
         times: shape (..., dates), in years from now and no later than `maturity`.
         method: one for `MultiBlackScholes`, such as `Lattice(60, "kyng")`.
+
+    Examples:
+        >>> asian = jt.Call(100, on=jt.Basket([0.5, 0.5]))
+        >>> market = jt.BlackScholes(100, 0.25, 0.05)
+        >>> print(f"{jt.price_on_dates(asian, [0.5, 1.0], 1.0, market):.2f}")
+        9.60
     """
     if not isinstance(market, BlackScholes) or market.jump_dates:
         raise ValueError("price_on_dates needs a BlackScholes without cash dividends or events")

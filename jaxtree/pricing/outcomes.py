@@ -50,6 +50,12 @@ def outcomes(
     """The probabilities and the fair coupon of a batch of notes; the arguments are `price`'s.
 
     A price is linear in each payment, so one reverse pass gives what every one of them is worth.
+
+    Examples:
+        >>> note = jt.Autocallable([0.5, 1.0], coupon=0.04, protection_level=0.7)
+        >>> found = jt.outcomes(note, jt.BlackScholes(100, 0.25, 0.05), jt.Grid(128, 32))
+        >>> print(found.call_probability.round(2), f"{found.fair_coupon:.3f}")
+        [0.52 0.13] 0.041
     """
     if not isinstance(note, Autocallable) or note.schedule is None:
         raise TypeError(f"note is a {type(note).__name__}: give an Autocallable")

@@ -30,6 +30,11 @@ def price(
         mesh: a `jax.sharding.Mesh` with one axis, whose devices share the work.
         tile: how many options to value at once; None suits the method and the backend.
         progress: called on the host with the fraction done; not under a transformation.
+
+    Examples:
+        >>> puts = jt.Option(jt.Put([90, 100, 110]), maturity=1.0, exercise=jt.American())
+        >>> print(jt.price(puts, jt.BlackScholes(spot=100, vol=0.25, rate=0.05)))
+        [ 3.959  7.974 13.743]
     """
     return evaluate(price_tile, method, Runner(mesh, progress, tile), option, market)
 
@@ -46,6 +51,12 @@ def estimate(
     """`price`, as `.price`, with an estimate of its absolute `.error` from coarser settings.
 
     It is not a bound, and says nothing of whether the market is the right model.
+
+    Examples:
+        >>> put = jt.Option(jt.Put(100), 1.0, jt.American())
+        >>> value, error = jt.estimate(put, jt.BlackScholes(100, 0.25, 0.05), jt.Binomial(100))
+        >>> print(f"{value:.2f} ± {error:.2f}")
+        7.96 ± 0.14
     """
     return evaluate(_estimate_tile, method, Runner(mesh, progress, tile), option, market)
 

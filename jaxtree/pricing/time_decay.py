@@ -44,6 +44,11 @@ def time_decay(
 
     Args:
         elapsed: years; by default the `next_day` of the market's clock, or else 1 / 365.
+
+    Examples:
+        >>> friday = jt.BlackScholes(100, 0.2, clock=jt.trading_clock("XNYS", "2025-03-07"))
+        >>> print(f"{jt.time_decay(jt.Option(jt.Call(100), 7 / 365), friday):.3f}")
+        -0.138
     """
     market = on_its_future(option, as_market(market))
     years = as_numbers("elapsed", _next_day(market) if elapsed is None else elapsed)

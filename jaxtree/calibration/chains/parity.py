@@ -71,6 +71,11 @@ def fit_parity(
         rate: use this rate, continuous and per year, and fit the forward alone.
         reference_rate: as in the paper, use the run of strikes around the money whose implied rate
             is nearest to this one, such as a Treasury bill's.
+
+    Examples:
+        >>> chosen = jt.read_chain("examples/synthetic_chain.csv").select()
+        >>> print(f"{jt.fit_parity(chosen.quotes, chosen.maturity, chosen.spot).forward:.2f}")
+        100.25
     """
     if not maturity > 0:
         raise ValueError(f"maturity is {maturity}: give years, above 0")

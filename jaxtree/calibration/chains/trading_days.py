@@ -108,6 +108,11 @@ def trading_clock(calendar: str, date: Day, closed_weight: float = USUAL_WEIGHT)
         calendar: an ISO code that `exchange_calendars` knows, such as "XNYS".
         date: today. Without a time of day, it is the close.
         closed_weight: the variance of a day without trading, over that of a trading day.
+
+    Examples:
+        >>> friday = jt.BlackScholes(100, 0.2, clock=jt.trading_clock("XNYS", "2025-03-07"))
+        >>> print(jt.price(jt.Option(jt.Call(100), [2 / 365, 3 / 365]), friday).round(2))
+        [0.22 0.54]
     """
     if not 0 <= closed_weight <= 1:
         raise ValueError(f"closed_weight is {closed_weight}: give a share from 0 to 1")

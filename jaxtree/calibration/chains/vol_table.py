@@ -88,6 +88,12 @@ def vol_table(
         strikes: prices; or shares of the "spot" or the "forward", as `basis` says.
         vols: fractions or per cent, with a row for each maturity and a column for each strike, or
             in a shape that the other two broadcast with. NaN marks a gap.
+
+    Examples:
+        >>> vols = [[24.1, 18.6, 17.0], [21.6, 19.6, 18.0]]
+        >>> table = jt.vol_table([1 / 12, 1], [0.9, 1, 1.1], vols, spot=250, basis="spot")
+        >>> print(f"{jt.fit_surface(table, rate=0.04).implied_vol(225, 1):.3f}")
+        0.216
     """
     lives, levels, values = (np.asarray(array, float) for array in (maturities, strikes, vols))
     if lives.ndim == 1 and values.ndim == 2:

@@ -51,6 +51,12 @@ def to_european(
     Args:
         maturity: in years.
         rate: continuous, per year. None fits it, from a prior of 3.5%.
+
+    Examples:
+        >>> chosen = jt.read_chain("examples/synthetic_chain.csv").select()
+        >>> quotes, parity = jt.to_european(chosen.quotes, chosen.maturity, chosen.spot)
+        >>> bool((quotes.ask <= chosen.quotes.ask + 1e-4).all())
+        True
     """
     fit_parity(quotes, maturity, rate=rate)  # raises for quotes that can give no forward
     life, used = np.array([maturity], float), on_host(quotes).used > 0

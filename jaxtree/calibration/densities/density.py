@@ -10,7 +10,9 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array
 
 from jaxtree.core.compilation.programs import program
+from jaxtree.core.notebooks import Figure, Frames, as_frames, drawn
 from jaxtree.core.numerics import normal_cdf, normal_pdf
+from jaxtree.core.printing import shown
 from jaxtree.core.solvers.roots import bracketed_secant, implicit_root
 from jaxtree.core.types import Numbers
 from jaxtree.core.values import as_numbers
@@ -18,6 +20,9 @@ from jaxtree.markets.moments import Moments
 
 Shape = tuple[Array, Array, Array, Array]
 """Mean, standard deviation, skewness and kurtosis."""
+
+QUANTILES = (0.001, 0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99, 0.999)
+"""Those that are reported."""
 
 
 class Density(eqx.Module):
@@ -54,6 +59,18 @@ class Density(eqx.Module):
         """The same shape at another mean: the paper's step from risk-neutral to real-world."""
         return Shifted(self, as_numbers("mean", mean) - self.shape()[0])
 
+    @property
+    def tables(self) -> Frames:
+        """The `quantiles`, each with whether it is `extrapolated` beyond the quotes."""
+        return as_frames(quantiles=quantile_rows(self))
+
+    def plot(self, title: str | None = None) -> Figure:
+        """See `plots.density`."""
+        return drawn("density", self, title)
+
+    def __repr__(self) -> str:
+        return shown(self)
+
 
 @program
 def _shape_of_return(density: Density, spot: Array | None) -> Shape:
@@ -72,6 +89,14 @@ def quantiles(density: Density, probs: Numbers) -> np.ndarray:
     probs = np.asarray(probs, float)
     whole = np.pad(probs, (0, -len(probs) % 512), constant_values=0.5)
     return np.asarray(density.quantile(whole))[: len(probs)]
+
+
+def quantile_rows(density: Density) -> list[dict[str, float | bool]]:
+    low, high = map(float, density.quoted or (-np.inf, np.inf))
+    return [
+        {"probability": p, "price": level, "extrapolated": not low <= level <= high}
+        for p, level in zip(QUANTILES, quantiles(density, QUANTILES).tolist(), strict=True)
+    ]
 
 
 @program

@@ -12,14 +12,14 @@
 
 import datetime
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxtree.calibration.chains.chain import Chain, Day, Expiry
 from jaxtree.calibration.chains.parity import Parity, check_rate, fit_parity
 from jaxtree.calibration.chains.quotes import Quotes, Statistics
-from jaxtree.calibration.densities.density import Density, expected_puts
+from jaxtree.calibration.densities.density import Density, expected_puts, quantile_rows
 from jaxtree.calibration.densities.mixture import MixtureDensity
 from jaxtree.calibration.densities.scenarios import Scenarios, cover_strikes, stratify
 from jaxtree.calibration.densities.shimko import ShimkoDensity
@@ -27,6 +27,7 @@ from jaxtree.calibration.densities.state_prices import fit_state_prices
 from jaxtree.calibration.fits import IN_THE_QUOTES, register_fit
 from jaxtree.calibration.forwards.fit import Forwards, fit_forwards
 from jaxtree.calibration.notes import warn_of, warnings_among
+from jaxtree.core.notebooks import Figure, Frames, as_frames, drawn
 from jaxtree.core.precision import in_float64, untraced
 from jaxtree.core.rules import on_host, one_of, whole_number
 from jaxtree.core.threads import one_blas_thread
@@ -59,6 +60,10 @@ class Report(NamedTuple):
     overall: Statistics
     dropped: dict[str, int]
     notes: tuple[str, ...]
+
+    @property
+    def samples(self) -> dict[str, Statistics]:
+        return {name: getattr(self, name) for name in ("in_sample", "out_of_sample", "overall")}
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -99,6 +104,41 @@ class ChainFit(NamedTuple):
     def discount(self) -> float:
         return self.parity.discount
 
+    @property
+    def quote_rows(self) -> list[dict[str, Any]]:
+        """A record for each quote: right, strike, bid, ask, model and used."""
+        q = on_host(self.quotes)
+        rows = np.stack([q.is_call, q.strike, q.bid, q.ask, self.model, q.used], axis=1).tolist()
+        return [
+            {"right": "call" if is_call else "put", "strike": strike, "bid": bid, "ask": ask}
+            | {"model": model, "used": bool(used)}
+            for is_call, strike, bid, ask, model, used in rows
+        ]
+
+    @property
+    def tables(self) -> Frames:
+        """The `quotes`, the `state_prices`, the density's `quantiles` and the relative `errors`."""
+        samples = self.report.samples.items()
+        return as_frames(
+            quotes=self.quote_rows,
+            state_prices={"scenario": self.scenarios, "state_price": self.state_prices},
+            quantiles=quantile_rows(self.density),
+            errors=[{"sample": name, **own._asdict()} for name, own in samples if own.quotes],
+        )
+
+    def plot(self, title: str | None = None) -> Figure:
+        """See `plots.chain_fit`."""
+        return drawn("chain_fit", self, title)
+
+    def __repr__(self) -> str:
+        overall = self.report.overall
+        head = (
+            f"<ChainFit of {self.date}, expiry {self.expiry}: forward {self.forward:.6g}, "
+            f"{len(self.scenarios)} scenarios, {overall.quotes:,} quotes, "
+            f"{overall.inside:.1%} inside>"
+        )
+        return "\n".join([head, *self.report.warnings])
+
 
 register_fit(ChainFit, "market", "density", "moments", "quotes", "european")
 
@@ -136,6 +176,11 @@ def fit_chain(
         strikes: fit to these alone, and report the others as out of sample.
         equiprobable: place the scenarios by `stratify`, not by `cover_strikes`.
         weights, pull: see `fit_state_prices`.
+
+    Examples:
+        >>> fit = jt.fit_chain(jt.read_chain("examples/synthetic_chain.csv"))
+        >>> print(f"{fit.forward:.2f} {fit.density.quantile(0.01):.1f}")
+        100.25 82.1
     """
     if not isinstance(chain, Chain):
         raise TypeError(f"chain is a {type(chain).__name__}: give what read_chain returns")

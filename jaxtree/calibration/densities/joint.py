@@ -8,7 +8,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, Unpack
+from typing import NamedTuple, Unpack, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxtree.calibration.densities.fit import ChainFit
 from jaxtree.calibration.fits import IN_THE_QUOTES
 from jaxtree.calibration.moments.fit import SearchSettings, fit_subtree, usual_branches
+from jaxtree.core.notebooks import Figure, Frames, drawn
 from jaxtree.core.numerics import einsum, matmul
 from jaxtree.core.precision import in_float64, refuse_traced
 from jaxtree.core.types import Numbers
@@ -41,6 +42,24 @@ class JointFit(NamedTuple):
 
     market: ScenarioMarket
     target: Moments
+
+    @property
+    def subtree(self) -> Subtree:
+        return cast(Subtree, self.market.subtree)
+
+    @property
+    def tables(self) -> Frames:
+        """Those of the subtree: its `branches`, and its `moments`."""
+        return self.subtree.tables
+
+    def plot(self, title: str | None = None) -> Figure:
+        """See `plots.joint_fit`."""
+        return drawn("joint_fit", self, title)
+
+    def __repr__(self) -> str:
+        market, branches = self.market, self.subtree.branches
+        assets = f"{market.assets} asset{'s' * (market.assets > 1)}"
+        return f"<JointFit of {assets}: {market.periods} periods of {branches} branches>"
 
 
 class _Straddles(eqx.Module):
@@ -98,6 +117,11 @@ def fit_market(
         rate: to discount at, continuous and per year; None takes the first chain's.
         branches: None gives 4 + 3 × assets.
         settings: go to `fit_subtree`.
+
+    Examples:
+        >>> index = jt.fit_chain(jt.read_chain("examples/synthetic_chain.csv"), days=91)
+        >>> jt.fit_market([index], index.maturity, periods=12, key=jax.random.key(0))
+        <JointFit of 1 asset: 12 periods of 7 branches>
     """
     chains = [law for law in laws if isinstance(law, ChainFit)]
     remedy = "only Moments, corr, spot and rate may be traced"

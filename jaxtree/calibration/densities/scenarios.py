@@ -39,7 +39,12 @@ class Scenarios(Value):
 
 
 def stratify(density: Density, scenarios: int) -> Scenarios:
-    """Equally likely scenarios, each at the mean of its interval, so that the mean is kept."""
+    """Equally likely scenarios, each at the mean of its interval, so that the mean is kept.
+
+    Examples:
+        >>> print(jt.stratify(jt.Normal(100, 10), 4).levels.round(1))
+        [ 87.3  96.8 103.2 112.7]
+    """
     count = whole_number("scenarios", scenarios, 2)
     levels, _ = _interval_means(density, density.quantile(np.arange(1, count) / count))
     return Scenarios(levels, np.full(count, 1 / count))
@@ -52,6 +57,10 @@ def cover_strikes(density: Density, scenarios: int, strikes: Numbers) -> Scenari
 
     A payoff is linear within such an interval, so each option keeps its price exactly. The other
     cuts halve whichever interval loses the most convexity. With few scenarios, strikes are skipped.
+
+    Examples:
+        >>> print(jt.cover_strikes(jt.Normal(100, 10), 5, strikes=[90, 105]).levels.round(1))
+        [ 84.7  94.  101.2 111.2 130.5]
     """
     count = whole_number("scenarios", scenarios, 3)
     strikes = np.unique(np.asarray(strikes, float))
@@ -77,7 +86,12 @@ def cover_strikes(density: Density, scenarios: int, strikes: Numbers) -> Scenari
 
 
 def binomial_scenarios(forward: float, deviation: float, scenarios: int) -> Scenarios:
-    """The leaves of a Cox-Ross-Rubinstein tree: Rubinstein's prior. `deviation` is vol × √time."""
+    """The leaves of a Cox-Ross-Rubinstein tree: Rubinstein's prior. `deviation` is vol × √time.
+
+    Examples:
+        >>> print(jt.binomial_scenarios(forward=100, deviation=0.1, scenarios=3).levels.round(1))
+        [ 86.8 100.  115.2]
+    """
     steps = whole_number("scenarios", scenarios, 2) - 1
     ups, jump = np.arange(steps + 1), deviation / steps**0.5
     log_weights = log_binomials(steps) - jump * ups  # the odds of a move up are exp(-jump)

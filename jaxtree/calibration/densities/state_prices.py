@@ -62,6 +62,13 @@ def fit_state_prices(
         weights: "spread" measures errors in half-spreads; "relative", as the paper does, in mids.
         pull: the weight of the χ² distance to the scenarios' own probabilities. It settles what
             the quotes leave open. The paper has 0.
+
+    Examples:
+        >>> quotes = jt.Quotes([90, 100, 110], True, bid=[11.9, 4.9, 1.4], ask=[12.1, 5.1, 1.6])
+        >>> scenarios = jt.stratify(jt.Normal(100, 12), 40)
+        >>> prices = jt.fit_state_prices(quotes, scenarios, forward=100, discount=1)
+        >>> print((quotes.payoffs(scenarios.levels) @ prices).round(1))
+        [11.9  5.1  1.5]
     """
     one_of("weights", weights, WEIGHTS)
     return _fit(_least_squares, weights, quotes, scenarios, forward, discount, pull)[0]
@@ -84,6 +91,13 @@ def rubinstein_state_prices(
         penalty: None demands every price inside its spread, and raises if that cannot be (NaN when
             traced). A number, as in the paper, weighs the squared misses, in half-spreads.
         forward_spread: half the spread around `forward`, if the spot has a bid and an ask.
+
+    Examples:
+        >>> quotes = jt.Quotes([90, 100, 110], True, bid=[11.9, 4.9, 1.4], ask=[12.1, 5.1, 1.6])
+        >>> scenarios = jt.stratify(jt.Normal(100, 12), 40)
+        >>> prices = jt.rubinstein_state_prices(quotes, scenarios, forward=100, discount=1)
+        >>> print((quotes.payoffs(scenarios.levels) @ prices).round(1))
+        [11.9  5.1  1.4]
     """
     softness = _STRICT_SOFTNESS if penalty is None else 1 / as_numbers("penalty", penalty)
     if forward_spread is not None:

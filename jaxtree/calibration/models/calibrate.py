@@ -52,6 +52,12 @@ def calibrate(
 
     Warns:
         FitWarning: if the search has not converged.
+
+    Examples:
+        >>> calls = jt.Option(jt.Call([90, 100, 110]), maturity=1.0)
+        >>> fit = jt.calibrate(jt.BlackScholes(100, 0.3), calls, [13.6, 8.0, 4.3], spreads=0.1)
+        >>> print(f"{fit.market.vol:.3f}, with {fit.report.inside:.0%} inside")
+        0.201, with 100% inside
     """
     is_list = not isinstance(options, Option)
     problem, days = _problem(as_market(start), options, prices, spreads, free, method)

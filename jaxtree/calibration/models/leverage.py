@@ -70,6 +70,13 @@ def fit_leverage(local_vol: LocalVol | Fit, heston: Heston | Fit) -> LocalStocha
 
     Warns:
         FitWarning: if no leverage was found, as where σ² is many times Feller's limit of 2κθ.
+
+    Examples:
+        >>> smile = jt.LocalVol(100, [0.25], [80, 100, 120], [[0.25, 0.2, 0.18]])
+        >>> both = jt.fit_leverage(smile, jt.Heston(100, 0.04, 2.0, 0.04, 0.3, -0.5))
+        >>> put = jt.Option(jt.Put(95), 0.25)
+        >>> print(f"{jt.price(put, smile):.2f} {jt.price(put, both):.2f}")
+        2.01 2.01
     """
     local, dynamics = as_market(local_vol), as_market(heston)
     if type(local) is not LocalVol or not isinstance(dynamics, Heston) or dynamics.jumps:

@@ -101,6 +101,12 @@ def fit_subtree(
         copula: the reference for each pair's co-moments up to order 5: `GaussianCopula()`,
             `StudentCopula(df)` or `HistoricalCopula(returns)`. None is the paper's plain fit.
         wishes: a function of the subtree whose results should be near 0, as far as moments allow.
+
+    Examples:
+        >>> moments = jt.Moments(0.0, std=[0.05, 0.07], skew=-0.5, kurt=4.0, corr=0.5)
+        >>> subtree = jt.fit_subtree(moments, branches=10, key=jax.random.key(0))
+        >>> print(subtree.returns.shape, subtree.moments().skew)
+        (10, 2) [-0.5 -0.5]
     """
     if not isinstance(moments, Moments):
         raise TypeError(f"moments is a {type(moments).__name__}: give Moments(mean, std, ...)")

@@ -28,6 +28,12 @@ def fit_pool(
     """`size` different plain fits of the same moments, to draw from (Kaut and Wallace, section 5).
 
     Give it to `ScenarioMarket` as the subtree. `settings` go to `fit_subtree`.
+
+    Examples:
+        >>> moments = jt.Moments(0.0, std=[0.05, 0.07], skew=-0.5, kurt=4.0, corr=0.5)
+        >>> pool = jt.fit_pool(moments, branches=6, size=4, key=jax.random.key(0))
+        >>> pool.returns.shape
+        (4, 6, 2)
     """
     _check_single(moments)
     fits, draws = jax.random.split(key)
@@ -55,6 +61,14 @@ def fit_grid(
         rule: from one node's `Past` to what it wants, such as `{"skew": -0.5, "corr": 0.7}`.
         skew, kurt, corr: the points of an axis, each for all assets or pairs. Whatever is not
             given stays as in `moments`.
+
+    Examples:
+        >>> moments = jt.Moments(0.0, std=[0.05, 0.07], skew=-0.5, kurt=4.0, corr=0.5)
+        >>> def rule(past):
+        ...     return {"corr": jnp.where(past.prices[0] < 100, 0.7, 0.3)}
+        >>> grid = jt.fit_grid(moments, 10, rule, corr=[0.3, 0.7], key=jax.random.key(0))
+        >>> jt.ScenarioMarket([100, 100], grid, periods=4).assets
+        2
     """
     _check_single(moments)
     given = {"skew": skew, "kurt": kurt, "corr": corr}

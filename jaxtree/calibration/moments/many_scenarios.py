@@ -33,6 +33,12 @@ def match_scenarios(
     From a normal sample, a Cholesky transform sets the correlations and a cubic of each asset sets
     its four moments. Each disturbs the other a little, so they take turns for `rounds` rounds.
     Precision, errors and batches are as in `fit_subtree`. It is differentiable through the rounds.
+
+    Examples:
+        >>> moments = jt.Moments(0.0, std=[0.05, 0.07], skew=-0.5, kurt=4.0, corr=0.5)
+        >>> scenarios = jt.match_scenarios(moments, 1000, key=jax.random.key(0))
+        >>> print(scenarios.returns.shape, scenarios.moments().kurt.round(2))
+        (1000, 2) [4. 4.]
     """
     if not isinstance(moments, Moments):
         raise TypeError(f"moments is a {type(moments).__name__}: give Moments(mean, std, ...)")

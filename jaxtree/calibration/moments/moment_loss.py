@@ -17,6 +17,11 @@ def moment_loss(subtree: Subtree, target: Moments) -> Float[Array, "*batch"]:
     It is the sum of squared misses of the first four powers and the cross products of the returns,
     standardised by the target's mean and deviation. Third and fourth powers are divided by the
     square root of the target's kurtosis and by the kurtosis, so that all terms are of one size.
+
+    Examples:
+        >>> coin = jt.Subtree([-0.1, 0.1], [0.5, 0.5])
+        >>> print(f"{jt.moment_loss(coin, jt.Moments(0.0, std=0.1, skew=0, kurt=3)):.2f}")
+        0.44
     """
     _check_comparable(subtree, target)
     z = (subtree.returns - target.mean[..., None, :]) / target.std[..., None, :]
@@ -26,7 +31,13 @@ def moment_loss(subtree: Subtree, target: Moments) -> Float[Array, "*batch"]:
 
 
 def moment_error(subtree: Subtree, target: Moments) -> Float[Array, "*batch"]:
-    """The largest absolute miss in any mean, deviation, skewness, kurtosis or correlation."""
+    """The largest absolute miss in any mean, deviation, skewness, kurtosis or correlation.
+
+    Examples:
+        >>> coin = jt.Subtree([-0.1, 0.1], [0.5, 0.5])  # its kurtosis is 1
+        >>> print(f"{jt.moment_error(coin, jt.Moments(0.0, std=0.1, skew=0, kurt=3)):.1f}")
+        2.0
+    """
     _check_comparable(subtree, target)
     return _largest_miss(subtree, target)
 

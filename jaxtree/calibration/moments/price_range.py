@@ -27,6 +27,8 @@ _CLIMBERS = 4
 
 
 class PriceRange(NamedTuple):
+    """The extreme prices that `price_range` found, and the subtrees that give them."""
+
     low: Array
     high: Array
     low_subtree: Subtree
@@ -52,6 +54,13 @@ def price_range(
             option may be a batch.
         starts: random fits.
         steps: gradient steps from each of the extreme ones.
+
+    Examples:
+        >>> subtree = jt.Subtree([-0.1, -0.02, 0.02, 0.06], [0.1, 0.3, 0.4, 0.2])
+        >>> call, market = jt.Option(jt.Call(100), 1.0), jt.ScenarioMarket(100, subtree, 2)
+        >>> found = jt.price_range(call, market, key=jax.random.key(0), starts=16, steps=20)
+        >>> bool(found.low < jt.price(call, market) < found.high)
+        True
     """
     if not isinstance(market, ScenarioMarket) or not isinstance(market.subtree, Subtree):
         raise ValueError("price_range needs a ScenarioMarket with one repeated Subtree")

@@ -42,7 +42,14 @@ class StageMoments(NamedTuple):
 def stage_moments(
     market: ScenarioMarket, *, mesh: Mesh | None = None, force: bool = False
 ) -> StageMoments:
-    """The moments of every stage of one market, gathered in one walk over its leaves."""
+    """The moments of every stage of one market, gathered in one walk over its leaves.
+
+    Examples:
+        >>> subtree = jt.Subtree([-0.08, 0.0, 0.04], [0.2, 0.4, 0.4])
+        >>> market = jt.ScenarioMarket(100, subtree, 3, dependence=jt.Autocorrelation(0.5))
+        >>> print(jt.stage_moments(market).period.std.ravel())
+        [0.044 0.044 0.044]
+    """
     return _stage_moments(Runner(mesh), _checked(market, force))
 
 
@@ -61,6 +68,12 @@ def correct(
 
     Args:
         mean, std: shape (periods, assets), or less; None keeps those of each period's subtree.
+
+    Examples:
+        >>> subtree = jt.Subtree([-0.08, 0.0, 0.04], [0.2, 0.4, 0.4])
+        >>> market = jt.ScenarioMarket(100, subtree, 3, dependence=jt.Autocorrelation(0.5))
+        >>> print(jt.stage_moments(jt.correct(market)).period.std.ravel())
+        [0.044 0.044 0.044]
     """
     checked, shape = _checked(market, force), (market.periods, market.assets)
     targets = [

@@ -37,9 +37,10 @@ from jaxtree.calibration.surface.tables import fit_table, is_tabled, priced
 from jaxtree.calibration.surface.timing import Timing
 from jaxtree.contracts.option import Option
 from jaxtree.contracts.payoffs import DigitalCall, Put
+from jaxtree.core.notebooks import Figure, Frames, as_frames, drawn
 from jaxtree.core.numerics import divide, root
 from jaxtree.core.precision import computing_with, in_float64, in_float64_unless_traced, untraced
-from jaxtree.core.rules import is_traced, one_of
+from jaxtree.core.rules import is_traced, on_host, one_of
 from jaxtree.core.threads import one_blas_thread
 from jaxtree.core.types import Numbers
 from jaxtree.core.values import as_numbers
@@ -64,11 +65,51 @@ class SurfaceFit(NamedTuple):
     report: SurfaceReport
 
     def __repr__(self) -> str:
+        report, listing = self.report, self.report.listing
+        lines = [
+            f"<SurfaceFit of {self.date}: {len(listing.bid):,} {report.exercise.capitalize()} "
+            f"quotes at {len(listing.maturities)} maturities, {report.inside:.1%} inside>"
+        ]
+        if (model := report.fitted_model) is not None:
+            values = (f"{name} = {value:.4g}" for name, value in model["values"].items())
+            lines.append(f"{model['name']}: {', '.join(values)}")
+        return "\n".join([*lines, *report.warnings])
+
+    @property
+    def expiry_rows(self) -> list[dict[str, Any]]:
+        """A record for each: expiry, maturity, forward, discount, vol, quotes and inside."""
         listing = self.report.listing
-        return (
-            f"<SurfaceFit of {self.date}: {len(listing.bid):,} {self.report.exercise.capitalize()} "
-            f"quotes at {len(listing.maturities)} maturities, {self.report.inside:.1%} inside>"
+        lives, first, expiry = np.unique(listing.maturity, return_index=True, return_inverse=True)
+        inside = Statistics.within(self.report.model, listing.bid, listing.ask)
+        columns = {
+            "expiry": listing.expiry[first],
+            "maturity": lives,
+            "forward": self.forward(lives),
+            "discount": self.discount(lives),
+            "vol": np.asarray(self.implied_vol(self.forward(lives), lives)),
+            "quotes": np.bincount(expiry),
+            "inside": np.bincount(expiry, inside) / np.bincount(expiry),
+        }
+        rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+        return [dict(zip(columns, row, strict=True)) for row in rows]
+
+    @property
+    def tables(self) -> Frames:
+        """The `expiries` and the `quotes`; and any `dividends`, `events`, `arbitrage` or model's
+        `parameters`."""
+        report, paid = self.report, on_host(self.market.dividends)
+        return as_frames(
+            expiries=self.expiry_rows,
+            quotes=report.quotes,
+            dividends=() if paid is None else {"time": paid.times, "amount": paid.amounts},
+            events=list(report.events),
+            arbitrage=list(report.arbitrage or ()),
+            parameters=report.parameters,
         )
+
+    def plot(self, title: str | None = None) -> Figure:
+        """See `plots.surface_fit`."""
+        return drawn("surface_fit", self, title)
 
     def forward(self, maturity: Numbers) -> np.ndarray | Array:
         market = self.underlying(maturity)
@@ -175,6 +216,11 @@ def fit_surface(
 
     Warns:
         FitWarning: for a weak guess, and for a rate, yield or forward that no market would show.
+
+    Examples:
+        >>> fit = jt.fit_surface(jt.read_chain("examples/market/index.csv"))
+        >>> print(fit.report.inside, fit.implied_vol([80, 100, 120], 0.75))
+        1.0 [0.207 0.157 0.134]
     """
     if not isinstance(chain, Chain):
         raise TypeError(f"chain is a {type(chain).__name__}: give what read_chain returns")

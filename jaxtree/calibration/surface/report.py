@@ -1,7 +1,7 @@
 """How well a fitted surface prices the quotes."""
 
 import datetime
-from typing import NamedTuple, TypedDict
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 
@@ -113,6 +113,17 @@ class SurfaceReport(NamedTuple):
         }
         rows = zip(*(column.tolist() for column in columns.values()), strict=True)
         return [FittedQuote(**dict(zip(columns, row, strict=True))) for row in rows]
+
+    @property
+    def parameters(self) -> list[dict[str, Any]]:
+        """A record for each of a fitted model's: name, value, standard_error and undetermined."""
+        if (model := self.fitted_model) is None:
+            return []
+        return [
+            {"name": name, "value": value, "standard_error": model["standard_errors"][name]}
+            | {"undetermined": name in model["undetermined"]}
+            for name, value in model["values"].items()
+        ]
 
     @property
     def misses(self) -> list[FittedQuote]:

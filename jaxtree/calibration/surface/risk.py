@@ -46,6 +46,12 @@ def vega_map(
         A row for each quote of each fit, with `asset`, the columns of `report.quotes`, and:
         `sensitivity`, the derivative in its mid, which is how many of them hedge the option;
         and `vega`, the derivative in its implied volatility.
+
+    Examples:
+        >>> fit = jt.fit_surface(jt.read_chain("examples/market/index.csv"))
+        >>> knock_out = jt.Option(jt.Call(100), 0.75, barriers=jt.Barrier("down-out", 85))
+        >>> jt.vega_map(knock_out, fit).groupby("expiry")["vega"].sum().map(round).tolist()
+        [0, 0, 10, 19, 0, 0]
     """
     import pandas as pd
 

@@ -42,6 +42,9 @@ def enable_cache(
 
     Returns:
         The folder, or None if no cache is used.
+
+    Examples:
+        >>> _ = jt.enable_cache()
     """
     if folder is None:
         folder = os.environ.get("JAXTREE_CACHE", platformdirs.user_cache_dir("jaxtree"))

@@ -65,6 +65,11 @@ def read_chain(
             put_strike and the like. For a table of volatilities: vol, maturity and moneyness too.
         settlement: the time of day at which the options end, such as "16:00" or "08:00 UTC".
         hints: `day_first`, `decimal`, `encoding` or `sheet`, where the file is ambiguous.
+
+    Examples:
+        >>> chain = jt.read_chain("examples/synthetic_chain.csv")
+        >>> print(len(chain), chain.strike.min(), chain.strike.max())
+        104 70.0 120.0
     """
     settings = Hints(columns={role: str(name) for role, name in (columns or {}).items()}, **hints)
     parts, unread, notes, header = [], Counter(), [], []

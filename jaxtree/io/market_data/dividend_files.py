@@ -41,6 +41,11 @@ def read_dividends(
         paths: CSV, xlsx or Parquet, or a DataFrame. Two columns need no header.
         columns: role to header, for what is not recognised: date or amount.
         hints: `day_first`, `decimal`, `encoding` or `sheet`, where the file is ambiguous.
+
+    Examples:
+        >>> import pandas as pd
+        >>> jt.read_dividends(pd.DataFrame({"ex date": ["2026-02-13"], "amount": [0.26]}))
+        [(datetime.date(2026, 2, 13), 0.26)]
     """
     settings = Hints(columns=columns or {}, **hints)
 

@@ -50,6 +50,11 @@ def read_history(
     Args:
         columns: role to header, for what is not recognised: date, price or ticker.
         hints: `day_first`, `decimal`, `encoding` or `sheet`, where the file is ambiguous.
+
+    Examples:
+        >>> history = jt.read_history("examples/synthetic_history.csv")
+        >>> print(history.moments(horizon=1 / 12).std)
+        [0.05 0.08]
     """
     settings = Hints(columns=columns or {}, **hints)
 

@@ -67,6 +67,12 @@ def read_rates(path: Sources, *, date: Day | None = None, **hints: Unpack[FileHi
         path: CSV, xlsx or Parquet, or a DataFrame.
         date: today's, which picks the row and dates the maturities. By default the file's latest.
         hints: `day_first`, `decimal`, `encoding` or `sheet`, where the file is ambiguous.
+
+    Examples:
+        >>> import pandas as pd
+        >>> curve = jt.read_rates(pd.DataFrame({"tenor": ["6M", "1Y"], "zero rate": [4.0, 4.5]}))
+        >>> print(curve.values)  # forward rates
+        [0.04 0.05]
     """
     settings, today = Hints(**hints), None if date is None else _day(from_iso("date", date))
 

@@ -37,7 +37,13 @@ _KINDS = {"expiry": "datetime64[D]", "root": str, "is_call": bool, "used": bool}
 
 @untraced()
 def save_surface(path: str | os.PathLike, fit: SurfaceFit) -> None:
-    """Write the market and its quotes as JSON, for `load_surface` or a deal's `surface`."""
+    """Write the market and its quotes as JSON, for `load_surface` or a deal's `surface`.
+
+    Examples:
+        >>> import tempfile
+        >>> path = f"{tempfile.mkdtemp()}/index.json"
+        >>> jt.save_surface(path, jt.fit_surface(jt.read_chain("examples/market/index.csv")))
+    """
     if not isinstance(fit, SurfaceFit):
         raise TypeError(f"fit is a {type(fit).__name__}: give what fit_surface returns")
     market, report = on_host(fit.market), fit.report
@@ -73,7 +79,15 @@ def _additions(market: Any, report: SurfaceReport) -> dict[str, object]:
 
 
 def load_surface(path: str | os.PathLike) -> SurfaceFit:
-    """The fit in a file of `save_surface`. It is priced on as it is, or by its `.market`."""
+    """The fit in a file of `save_surface`. It is priced on as it is, or by its `.market`.
+
+    Examples:
+        >>> import tempfile
+        >>> path = f"{tempfile.mkdtemp()}/index.json"
+        >>> jt.save_surface(path, jt.fit_surface(jt.read_chain("examples/market/index.csv")))
+        >>> jt.load_surface(path)
+        <SurfaceFit of 2026-01-05: 287 European quotes at 6 maturities, 100.0% inside>
+    """
     with _FORMAT.reading(Path(path), saved_models.FORMAT) as content:
         carry = {
             "rate": Curve(**content["rate"]),

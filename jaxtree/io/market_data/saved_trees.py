@@ -20,7 +20,13 @@ _FORMAT = Format("jaxtree-tree", 1, "a tree saved by `jaxtree imply`")
 
 @untraced()
 def save_tree(path: str | os.PathLike, fit: "ChainFit") -> None:
-    """Write the fit's scenarios and state prices as JSON, for `load_tree` or a deal's `tree`."""
+    """Write the fit's scenarios and state prices as JSON, for `load_tree` or a deal's `tree`.
+
+    Examples:
+        >>> import tempfile
+        >>> path = f"{tempfile.mkdtemp()}/tree.json"
+        >>> jt.save_tree(path, jt.fit_chain(jt.read_chain("examples/synthetic_chain.csv")))
+    """
     content = {
         "date": fit.date,
         "expiry": fit.expiry,
@@ -33,7 +39,16 @@ def save_tree(path: str | os.PathLike, fit: "ChainFit") -> None:
 
 
 def load_tree(path: str | os.PathLike) -> tuple[ScenarioMarket, float]:
-    """The one-period market in a file of `save_tree`, and its maturity in years."""
+    """The one-period market in a file of `save_tree`, and its maturity in years.
+
+    Examples:
+        >>> import tempfile
+        >>> path = f"{tempfile.mkdtemp()}/tree.json"
+        >>> jt.save_tree(path, jt.fit_chain(jt.read_chain("examples/synthetic_chain.csv")))
+        >>> market, maturity = jt.load_tree(path)
+        >>> print(f"{jt.price(jt.Option(jt.Put(100), maturity), market):.2f}")
+        2.03
+    """
     with _FORMAT.reading(Path(path)) as content:
         spot, maturity = float(content["spot"]), float(content["maturity"])
         levels, prices = (np.array(content[key], float) for key in ("scenarios", "state_prices"))

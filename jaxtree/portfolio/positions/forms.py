@@ -89,13 +89,12 @@ def lognormal_like(market: OneAsset, vol: Any, **timing: Any) -> BlackScholes:
     dividends = market.dividends
     if isinstance(market, LocalVol) and dividends is not None and dividends.model == "spot":
         dividends = updated(dividends, model="escrowed")
-    is_future = market.payout is market.rate and market.div_yield is not market.rate
     return assembled(
-        Black if is_future else BlackScholes,
+        Black if market.is_future else BlackScholes,
         spot=market.spot,
         vol=np.asarray(vol),
         rate=market.rate,
-        div_yield=np.zeros(1) if is_future else market.div_yield,
+        div_yield=np.zeros(1) if market.is_future else market.div_yield,
         dividends=dividends,
         **{"events": None, "clock": None} | timing,
     )

@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from jaxtree.core.notebooks import Figure, drawn
 from jaxtree.io.files import FileError, check_target, replacing
 from jaxtree.io.json_text import as_json, write_text
 from jaxtree.io.tables import workbooks
@@ -60,10 +61,15 @@ class RiskReport:
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
+        """All of them, by name."""
         fields = (field.name for field in dataclasses.fields(self))
         return {
             name: own for name in fields if isinstance(own := getattr(self, name), pd.DataFrame)
         }
+
+    def plot(self, title: str | None = None) -> Figure:
+        """See `plots.risk`."""
+        return drawn("risk", self, title)
 
     @property
     def complete(self) -> bool:
