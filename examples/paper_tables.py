@@ -1,7 +1,7 @@
 """Every reproducible table of the four papers, beside the published figures.
 
 With --full, the barrier table runs to its last row, which is slow.
-docs/papers.md says which inputs differ from the printed ones, and what cannot be reproduced.
+docs/scenarios.md says which inputs differ from the printed ones, and what cannot be reproduced.
 """
 
 import sys
