@@ -1,8 +1,9 @@
-"""The examples, and the manual's code page by page. `make examples` runs them.
+"""The examples, and the code of the manual and the docstrings. `make examples` runs them.
 
 Each has a process of its own, which starts in float32 as a user's does.
 """
 
+import inspect
 import os
 import re
 import subprocess
@@ -12,37 +13,51 @@ from pathlib import Path
 import pytest
 
 import jaxtree as jt
+from tools.cells import agree
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 EXAMPLES = sorted(set((ROOT / "examples").glob("*.py")) - {ROOT / "examples" / "published.py"})
-LONG = ("calibrate_moments", "hedge_rainbow", "million_options", "neural_local_vol")
+LONG = {"calibrate_moments", "deep_hedge", "hedge_rainbow", "million_options", "neural_pricer"}
 
 
-def run(code, *flags, folder=ROOT):
+def cases(paths, long):
+    marks = {path: [pytest.mark.heavy] * (path.stem in long) for path in paths}
+    return [pytest.param(p, id=str(p.relative_to(ROOT)), marks=marks[p]) for p in paths]
+
+
+def run(*arguments, folder=ROOT):
     """With the tests' cache and devices, so that a program that they share is compiled once."""
-    command = [sys.executable, *flags, "-c", f"import jaxtree; jaxtree.enable_cache()\n{code}"]
-    subprocess.run(command, check=True, cwd=folder, env=os.environ | {"JAX_NUM_CPU_DEVICES": "3"})
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "MPLBACKEND": "agg"}
+    subprocess.run([sys.executable, *arguments], check=True, cwd=folder, env=environment)
 
 
-@pytest.mark.parametrize(
-    "example",
-    [
-        pytest.param(e, id=e.name, marks=pytest.mark.heavy if e.stem in LONG else ())
-        for e in EXAMPLES
-    ],
-)
+@pytest.mark.parametrize("example", cases(EXAMPLES, LONG))
 def test_the_example_asserts_its_result(example):
     code = f"import runpy; runpy.run_path({str(example)!r}, run_name='__main__')"
-    run(code, folder=example.parent)
+    run("-c", f"import jaxtree; jaxtree.enable_cache(); {code}", folder=example.parent)
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda p: p.name
+    "page", cases([p for p in PAGES if "```python" in p.read_text()], {"train"})
 )
-def test_the_code_runs(page):
-    code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
-    run(code, "-W", "error::UserWarning")
+def test_the_code_prints_what_the_page_shows(page):
+    run("-W", "error::UserWarning", "tools/cells.py", page)
+
+
+def test_the_docstrings_print_what_they_show():
+    run("-W", "error::UserWarning", "tools/cells.py")
+
+
+def test_only_rounding_passes_for_the_same_output():
+    assert agree("put [6.09  30.]", "put [ 6.1 30. ]") and agree("1,000.0", "1,000.4")
+    for other in ("put 6.11", "call 6.09", "put -6.09", "put nan", "put 6.09 1"):
+        assert not agree("put 6.09", other)
+
+
+def test_every_public_function_has_an_example():
+    functions = [getattr(jt, name) for name in jt.__all__ if name.islower() and name != "plots"]
+    assert [own.__name__ for own in functions if ">>>" not in inspect.getdoc(own)] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -52,5 +67,6 @@ def test_the_links_lead_somewhere(page):
 
 
 def test_the_api_page_has_every_public_name():
-    listed = set(re.findall(r"`(\w+)", (ROOT / "docs" / "api.md").read_text()))
-    assert set(jt.__all__) <= listed
+    first_cells = re.findall(r"^\| `[^|]+", (ROOT / "docs" / "api.md").read_text(), re.MULTILINE)
+    names = {*jt.__all__, *(f"plots.{name}" for name in jt.plots.__all__)} - {"plots"}
+    assert sorted(re.findall(r"`([\w.]+)`", "".join(first_cells))) == sorted(names)
