@@ -20,10 +20,10 @@ _MOST_MISSES = 40
 
 def fit(arguments: argparse.Namespace, chain: Chain, rate: float | Curve | None) -> SurfaceFit:
     with progress_bar("fitting"):
-        return surface_of(arguments, chain, rate)
+        return fitted_surface(arguments, chain, rate)
 
 
-def surface_of(
+def fitted_surface(
     arguments: argparse.Namespace, chain: Chain, rate: float | Curve | None
 ) -> SurfaceFit:
     paid = None

@@ -7,7 +7,7 @@ from typing import Any
 
 from jaxtree.calibration.notes import FitWarning
 from jaxtree.cli.console import print_table, progress_bar, tell
-from jaxtree.cli.imply_all import surface_of
+from jaxtree.cli.imply_all import fitted_surface
 from jaxtree.cli.imply_inputs import chain_of, rate_of
 from jaxtree.core.threads import cores, one_blas_thread, side_by_side
 from jaxtree.io.json_text import as_json
@@ -48,7 +48,7 @@ def _line(arguments: argparse.Namespace, source: Source) -> dict[str, Any]:
     if source.chain is None:
         return line
     try:
-        fit = surface_of(arguments, source.chain, rate_of(arguments, source.chain))
+        fit = fitted_surface(arguments, source.chain, rate_of(arguments, source.chain))
         if (saved := arguments.save and _target(arguments.save, source)) is not None:
             save_surface(saved, fit)
     except Exception as error:  # whatever one chain does, the others go on

@@ -55,7 +55,7 @@ def test_the_greeks_are_the_same_forwards_and_backwards():
 
 
 @needs_data
-@pytest.mark.slow
+@pytest.mark.sweep
 @pytest.mark.heavy
 def test_local_stochastic_volatility_keeps_the_cboe_quotes_inside():
     fit = jt.fit_surface(

@@ -111,7 +111,7 @@ class QuotedDay(NamedTuple):
     notes: list[str]
 
 
-def day_of(chain: Chain, spot: float | None) -> QuotedDay:
+def quoted_day(chain: Chain, spot: float | None) -> QuotedDay:
     """`chain` has one date."""
     lives, date = chain.maturity, chain.date[0].item()
     live = (lives > 0) & (chain.bid > 0) & (chain.ask >= chain.bid)

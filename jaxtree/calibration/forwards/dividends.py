@@ -76,7 +76,7 @@ def _projected(
     fresh = ~(abs(later[:, None] - days) < 0.15 * YEAR / pattern.a_year).any(1)
     if not fresh.any():
         return later[fresh], sizes[fresh], []
-    found = listed(calendar, later[fresh], sizes[fresh])
+    found = in_words(calendar, later[fresh], sizes[fresh])
     frequency = FREQUENCIES[pattern.a_year]
     notes = [f"projected the {frequency} dividends beyond {latest}: {found} (--dividends)"]
     if pattern.ends_on_a_leap:
@@ -93,7 +93,7 @@ def _items(
     return given if items is None else items()
 
 
-def listed(calendar: ExpiryCalendar, days: np.ndarray, amounts: np.ndarray) -> str:
+def in_words(calendar: ExpiryCalendar, days: np.ndarray, amounts: np.ndarray) -> str:
     """Some dividends in a few words."""
     first, last = (calendar.date + datetime.timedelta(int(day)) for day in days[[0, -1]])
     low, high = f"{amounts.min():.3g}", f"{amounts.max():.3g}"

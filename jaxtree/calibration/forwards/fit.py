@@ -13,10 +13,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxtree.calibration.chains.chain import EXERCISES, Chain
-from jaxtree.calibration.chains.listing import Listing, QuotedDay, day_of
+from jaxtree.calibration.chains.listing import Listing, QuotedDay, quoted_day
 from jaxtree.calibration.forwards.carry import USUAL_RATE, Carry, curve_of
 from jaxtree.calibration.forwards.checks import implausibilities
-from jaxtree.calibration.forwards.dividends import Payments, given_dividends, listed
+from jaxtree.calibration.forwards.dividends import Payments, given_dividends, in_words
 from jaxtree.calibration.forwards.exercise import below_exercise_value, by_loss
 from jaxtree.calibration.forwards.regression import (
     CarryFit,
@@ -72,7 +72,7 @@ class Forwards(NamedTuple):
             notes.append(f"took the spot that the quotes imply, {carry.spot:g}{instead} (--spot)")
         days = self.calendar.days(carry)
         if self.prior.amounts and (due := days <= self.calendar.expiries[-1]).any():
-            found = listed(self.calendar, days[due], carry.parts[3][due])
+            found = in_words(self.calendar, days[due], carry.parts[3][due])
             notes.append(f"found dividends: {found} (--dividends)")
         notes += self.solution.left_open(self.prior, last)
         return [*notes, *self.warnings()]
@@ -94,7 +94,7 @@ def fit_forwards(
     """`chain` has one date. The other arguments are those of `fit_surface`."""
     if spot is not None and not 0 < spot < np.inf:
         raise ValueError(f"spot is {spot}: give a positive price")
-    day = day_of(chain, spot)
+    day = quoted_day(chain, spot)
     if (style := exercise or day.exercise) is not None:
         one_of("exercise", style, EXERCISES)
     screened = screen(day.listing, day.spot, style)

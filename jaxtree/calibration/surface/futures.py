@@ -15,7 +15,7 @@ from jaxtyping import Array
 
 from jaxtree.calibration.black import black_deviations
 from jaxtree.calibration.chains.chain import Chain
-from jaxtree.calibration.chains.listing import Listing, QuotedDay, day_of
+from jaxtree.calibration.chains.listing import Listing, QuotedDay, quoted_day
 from jaxtree.calibration.chains.roots import FUTURES, VOLATILITY_INDEX, known_exercise
 from jaxtree.calibration.forwards.fit import Forwards, fit_forwards
 from jaxtree.calibration.notes import as_warning
@@ -51,7 +51,7 @@ class _Expiries(NamedTuple):
 
     @classmethod
     def of(cls, chain: Chain) -> "_Expiries":
-        listing, lives = day_of(_without_spot(chain), None).listing, chain.maturity
+        listing, lives = quoted_day(_without_spot(chain), None).listing, chain.maturity
         quoted = [_median(chain.spot[lives == life]) for life in listing.maturities]
         found = [_at_the_money(listing.rows(listing.maturity == t)) for t in listing.maturities]
         return cls(listing.maturities, np.array(quoted), *np.transpose(found))
@@ -117,7 +117,7 @@ def fit_futures(
     notes = [*pooled.day.notes, *(n for n in pooled.notes if "--exercise" in n), *failures]
     notes += pooled.solution.left_open(pooled.prior._replace(div_yield=False), lives.max())
     notes.append(f"took the expiries to be on {len(markets)} futures, at {prices} (--no-futures)")
-    report = _joined(reports, notes, day_of(_without_spot(chain), None))
+    report = _joined(reports, notes, quoted_day(_without_spot(chain), None))
     return strip, with_timing(report, strip, timing)
 
 
