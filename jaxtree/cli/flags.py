@@ -50,7 +50,7 @@ def _price_flags(parser: argparse.ArgumentParser) -> None:
         "--greeks", action="store_true", help="add delta, gamma, theta, vega, the rhos"
     )
     parser.add_argument(
-        "--range", action="store_true", help="search for the prices that the same moments allow"
+        "--range", action="store_true", help="add the price range among trees with these moments"
     )
     parser.add_argument(
         "-o",
@@ -61,14 +61,18 @@ def _price_flags(parser: argparse.ArgumentParser) -> None:
     )
     _market_flag(parser, None)
     one = parser.add_argument_group("for a file with one deal")
-    one.add_argument("--plot", type=Path, metavar="OUT", help="draw a note, or else the vega map")
+    one.add_argument(
+        "--plot", type=Path, metavar="OUT", help="draw an autocallable, or else the vega map"
+    )
     one.add_argument(
         "--vega-map", type=Path, metavar="OUT", help="write the risk to each quote of its surfaces"
     )
     parser.add_argument(
         "--method", action="append", choices=METHODS, help="use this method; repeat it to compare"
     )
-    parser.add_argument("--steps", type=int, help="of the method, or else of a plain tree")
+    parser.add_argument(
+        "--steps", type=int, help="the method's time steps; alone, it asks for a tree"
+    )
     parser.add_argument("--scheme", help="the tree's scheme")
     parser.add_argument("--force", action="store_true", help="start even a tree that is too large")
     _table_flags(parser)
@@ -99,7 +103,7 @@ def _risk_flags(parser: argparse.ArgumentParser) -> None:
         "--smile",
         choices=["strike", "spot", "local"],
         default="strike",
-        help="sticks to the strike (default), moves with the spot, or keeps its local volatility",
+        help="sticky strike (default), sticky moneyness, or sticky local volatility",
     )
 
     tail = parser.add_argument_group("value at risk and expected shortfall")
@@ -108,7 +112,10 @@ def _risk_flags(parser: argparse.ArgumentParser) -> None:
         "--scenarios", metavar="FILE|N", help="a table of your own, or so many with matched moments"
     )
     tail.add_argument(
-        "--moments", choices=["history", "chains"], default="history", help="whose are matched"
+        "--moments",
+        choices=["history", "chains"],
+        default="history",
+        help="the source of the matched moments",
     )
     tail.add_argument("--seed", type=int, default=0, metavar="N", help="of matched scenarios")
     tail.add_argument("--days", type=float, help="the horizon; default: the history's step, or 1")
@@ -169,7 +176,10 @@ def _imply_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print JSON, for scripts")
     parser.add_argument("--plot", type=Path, metavar="OUT", help="draw the fit")
     parser.add_argument(
-        "--save", type=Path, metavar="OUT", help="save the tree or surface; for a folder, to one"
+        "--save",
+        type=Path,
+        metavar="OUT",
+        help="save the tree or surface; for a folder of chains, OUT is a folder",
     )
     _table_flags(parser)
 
@@ -179,7 +189,12 @@ def _converge_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--plot", type=Path, metavar="OUT", help="draw price against steps")
     parser.add_argument("--json", action="store_true", help="print JSON, for scripts")
     parser.add_argument(
-        "--steps", type=int, nargs=3, default=(20, 112, 4), metavar=("FROM", "TO", "BY")
+        "--steps",
+        type=int,
+        nargs=3,
+        default=(20, 112, 4),
+        metavar=("FROM", "TO", "BY"),
+        help="the numbers of steps; default: 20 112 4",
     )
     parser.add_argument(
         "--scheme",
@@ -190,7 +205,7 @@ def _converge_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def _table_flags(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("for what a table leaves open")
+    group = parser.add_argument_group("how to read a table")
     group.add_argument(
         "--date", metavar="D", help="the valuation date, and any time; it overrides a book's"
     )

@@ -10,6 +10,7 @@ from jaxtree.calibration.chains.chain import Chain
 from jaxtree.calibration.surface.fit import SurfaceFit, fit_surface
 from jaxtree.cli.console import print_table, progress_bar
 from jaxtree.cli.hints import hints_of, shared_hints
+from jaxtree.core.printing import counted
 from jaxtree.io.market_data.dividend_files import read_dividends
 from jaxtree.io.market_data.saved_surfaces import save_surface
 from jaxtree.io.tables.dates import read_date
@@ -90,4 +91,4 @@ def show(summary: dict[str, Any]) -> None:
     if len(misses) > _MOST_MISSES:
         print("and more: --json lists them all")
     for reason, rows in summary["dropped"].items():
-        print(f"left out: {rows}, {reason}")
+        print(f"left out {counted(rows, 'row')}: {reason}")

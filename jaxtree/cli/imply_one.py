@@ -8,6 +8,7 @@ from jaxtree.calibration.chains.chain import Chain
 from jaxtree.calibration.densities.density import QUANTILES, quantile_rows
 from jaxtree.calibration.densities.fit import ChainFit, fit_chain
 from jaxtree.cli.console import print_table
+from jaxtree.core.printing import counted
 from jaxtree.io.market_data.saved_trees import save_tree
 from jaxtree.markets.curves import Curve
 
@@ -67,4 +68,4 @@ def show(summary: dict[str, Any]) -> None:
     ]
     print_table(["", "quotes", "mean", "median", "std", "inside spread"], rows, [""])
     for reason, count in summary["dropped"].items():
-        print(f"left out: {count}, {reason}")
+        print(f"left out {counted(count, 'quote')}: {reason}")

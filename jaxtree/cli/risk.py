@@ -62,6 +62,7 @@ def run(arguments: argparse.Namespace, mesh: Mesh | None) -> int:
         print(report.to_json())
     else:
         _show(report)
+        _show_ladder(report.ladder)
     return int(not report.complete)
 
 
@@ -87,3 +88,22 @@ def _show(report: RiskReport) -> None:
         for row in table.to_dict("records")
     ]
     print_table(["underlying", "currency", *amounts], rows, left=("underlying", "currency"))
+    if report.basis:
+        print(report.basis)
+
+
+def _show_ladder(ladder: pd.DataFrame) -> None:
+    """At its first horizon. The files have the others."""
+    days, moves = min(ladder["days"]), list(ladder)[list(ladder).index("vol") + 1 :]
+    rows = [
+        [
+            row["currency"],
+            f"{100 * row['vol']:+g}",
+            *(f"{round(row[m], 0) + 0.0:,.0f}" for m in moves),
+        ]
+        for row in ladder.to_dict("records")
+        if row["days"] == days
+    ]
+    when = f"after {days:g} days" if days else "at once"
+    print(f"\nprofit {when}, by shift of volatility in points and move of every spot")
+    print_table(["currency", "vol", *moves], rows, left=("currency",))

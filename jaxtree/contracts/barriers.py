@@ -21,7 +21,7 @@ class Barrier(Value):
     knock-out ends it, before or after that. Two barriers make a double barrier.
 
     Args:
-        kind: "up-in", "up-out", "down-in" or "down-out".
+        kind: "up-in", "up-out", "down-in" or "down-out"; or in full, as "down-and-out".
         level: in price units.
         asset: the index of the asset that is watched.
         rebate: paid at the hit for a knock-out, and at maturity for a knock-in that was never hit.
@@ -54,7 +54,8 @@ class Barrier(Value):
         self.on = of_current_prices(on)
         if on is not None and asset:
             raise ValueError("the barrier has both an asset and `on`: give one of them")
-        self.kind = one_of("barrier kind", kind, KINDS)
+        short = kind.replace("-and-", "-") if isinstance(kind, str) else kind
+        self.kind = one_of("barrier kind", short, KINDS)
         self.level = as_numbers("level", level)
         self.asset = whole_number("asset", asset, 0)
         self.rebate = as_numbers("rebate", rebate)

@@ -8,6 +8,11 @@ import numpy as np
 from jaxtree.core.rules import is_traced
 
 
+def counted(count: int, noun: str) -> str:
+    """Such as "1 position" or "2,000 positions"."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def shown(value: object) -> str:
     """Like the call that would make it, without what is absent. Long arrays show their ends."""
     if isinstance(value, eqx.Module):

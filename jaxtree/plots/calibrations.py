@@ -35,14 +35,17 @@ def calibration(fit: Calibration, *, title: str | None = None) -> "Figure":
     prices.set(title="Prices", xlabel=across)
     prices.legend(fontsize=8)
 
-    in_spreads, stale = quotes["miss"] / quotes["half_spread"], quotes["stale"].to_numpy()
-    misses.axhspan(-1, 1, color="0.92", label="inside")
-    misses.scatter(places, in_spreads, 20, **colours)
+    errors, stale, unit = quotes["miss"], quotes["stale"].to_numpy(), "price"
+    if bool(quotes["half_spread"].notna().all()):
+        errors, unit = errors / quotes["half_spread"], "half spreads"
+        misses.axhspan(-1, 1, color="0.92", label="inside the spread")
+    misses.scatter(places, errors, 20, **colours, label="miss")
     if stale.any():
-        misses.scatter(places[stale], in_spreads[stale], 60, "C3", marker="x", label="stale")
-        misses.set_yscale("symlog", linthresh=max(2.0, abs(in_spreads[~stale]).max()))
+        misses.scatter(places[stale], errors[stale], 60, "C3", marker="x", label="stale")
+        least = 1e-3 * abs(errors).max() if unit == "price" else 2.0
+        misses.set_yscale("symlog", linthresh=max(least, abs(errors[~stale]).max()))
         misses.yaxis.set_major_formatter("{x:g}")
-    misses.set(title="Model less quote", xlabel=across, ylabel="half spreads")
+    misses.set(title="Model less quote", xlabel=across, ylabel=unit)
     misses.legend(fontsize=8)
     figure.colorbar(dots, ax=misses, label="maturity, years")
 

@@ -40,7 +40,8 @@ def chain_fit(fit: ChainFit, *, title: str | None = None) -> "Figure":
     law.set(title="Risk-neutral density", xlabel="price at expiry")
 
     states.semilogy(fit.scenarios, fit.state_prices, ".", markersize=3)
-    states.set(title="State prices", xlabel="scenario", ylim=(1e-8, 2 * fit.state_prices.max()))
+    states.set(title="State prices", xlabel="price at expiry")
+    states.set_ylim(max(1e-8, fit.state_prices.min() / 2), 2 * fit.state_prices.max())
     for axes in (smile, law, states):
         axes.axvline(forward, color="grey", linewidth=0.6, label="forward")
     smile.legend(fontsize=8)
@@ -67,4 +68,4 @@ def _density(axes: "Axes", density: Density) -> None:
     axes.plot(x, np.where(quoted, pdf, np.nan), label="between quoted strikes")
     if not quoted.all():
         axes.plot(x, np.where(quoted, np.nan, pdf), "C0:", label="extrapolated")
-    axes.set(ylim=(0, None))
+    axes.set(ylim=(0, None), xlabel="value", ylabel="density")

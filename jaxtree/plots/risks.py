@@ -11,6 +11,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_MOST_LABELS = 60
+_CENTRED: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": 7}
+
 
 def risk(report: Any, *, title: str | None = None) -> "Figure":
     """For each currency of a `RiskReport`, its first ladder and its profits over the scenarios."""
@@ -37,10 +40,22 @@ def _ladder(axes: "Axes", ladder: "pd.DataFrame", currency: str) -> None:
     most = np.nan_to_num(abs(profits)).max() or 1.0
     cells = axes.imshow(profits, cmap="RdBu", vmin=-most, vmax=most, origin="lower", aspect="auto")
     axes.figure.colorbar(cells, ax=axes, label=currency)
+    if profits.size <= _MOST_LABELS:
+        for (row, column), profit in np.ndenumerate(profits):
+            colour = "white" if abs(profit) > 0.6 * most else "black"
+            axes.text(column, row, _short(profit), color=colour, **_CENTRED)
     axes.set_xticks(range(len(moves)), moves, fontsize=8)
     axes.set_yticks(range(len(first)), [f"{100 * shift:+g}" for shift in first["vol"]])
     axes.set(title=f"Profit after {days:g} days" if days else "Profit at once")
     axes.set(xlabel="move of every spot", ylabel="shift of volatility, points")
+
+
+def _short(amount: float) -> str:
+    """To two digits, as 4.2k or 13M."""
+    unit, suffix = (
+        (1e6, "M") if abs(amount) >= 1e6 else (1e3, "k") if abs(amount) >= 1e3 else (1, "")
+    )
+    return f"{float(f'{round(amount, 2) / unit:.2g}') + 0.0:g}{suffix}"
 
 
 def _losses(axes: "Axes", scenarios: "pd.DataFrame", total: dict[str, Any]) -> None:

@@ -58,7 +58,9 @@ def surface_fit(fit: SurfaceFit, *, title: str | None = None) -> "Figure":
     fan.set(title="Risk-neutral densities", xlabel="price", yscale="log")
     top = 1 / (market.spot * at_the_money[0] / 100 * np.sqrt(shown[0]))
     fan.set_ylim(min(top, 1 / (market.spot * deviation[0])) / 1e3, top)
-    fan.legend(fontsize=8)
+    which = f"{len(shown)} of {len(lives)} expiries"
+    for axes in (smiles, fan):
+        axes.legend(*fan.get_legend_handles_labels(), fontsize=8, title=which, title_fontsize=8)
     if (model := fit.report.fitted_model) is None:
         _local_vols(local, fit.market, prices, most)
     elif isinstance(fit.market, LocalVol):

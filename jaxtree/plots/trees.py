@@ -46,7 +46,7 @@ def joint_fit(fit: JointFit, *, title: str | None = None) -> "Figure":
         style = {"color": f"C{asset}", "label": f"asset {asset}"}
         fan.fill_between(stages, *np.quantile(own, [0.05, 0.95], axis=0), alpha=0.3, **style)
         final.hist(own[:, -1], bins, density=True, histtype="step", **style)
-    fan.set(title="Nine paths in ten", xlabel="period", ylabel="return, %")
+    fan.set(title="From the 5% to the 95% quantile", xlabel="period", ylabel="return, %")
     final.set(title="The final distribution", xlabel="return, %")
     final.legend(fontsize=8)
     return figure

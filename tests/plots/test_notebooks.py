@@ -25,6 +25,7 @@ def test_a_figure_shows_itself():
 def test_a_surface():
     fit = jt.load_surface(ROOT / "tests/released/0.2.0/surface.json")
     tables, drawn = shown(fit)
+    assert len(repr(fit.report)) < 700
     assert tables["expiries"]["quotes"].sum() == len(tables["quotes"])
     assert_allclose(100 * tables["expiries"]["vol"], drawn["Term structure"].lines[0].get_ydata())
 
@@ -42,6 +43,11 @@ def test_one_expiry():
     payoffs = np.maximum(states["scenario"].to_numpy() - quotes[["strike"]].to_numpy(), 0)
     assert_allclose(payoffs @ states["state_price"], quotes["model"], atol=1e-9)
     assert "100.0% inside" in repr(fit) and tables["errors"]["inside"].min() == 1
+
+
+def test_a_history_has_a_summary():
+    history = jt.read_history(ROOT / "examples/market/history.csv")
+    assert repr(history).startswith(f"<History of index, bank, chips: {len(history.dates)} dates")
 
 
 def test_a_density():
@@ -88,6 +94,7 @@ def test_the_calibrations_of_several_days():
     prices = jt.price(options, jt.BlackScholes(100, vols))
     fit = jt.calibrate(jt.BlackScholes(100, 0.25), options, prices)
     tables, drawn = shown(fit)
+    assert "inside" not in repr(fit) and drawn["Model less quote"].get_ylabel() == "price"
     assert_allclose(tables["quotes"].query("fit == 1")["model"], prices[1])
     assert_allclose(line(drawn["Parameters"], "vol"), [[0, 1], [0.2, 0.3]])
     jax.eval_shape(lambda traced: repr(traced) and None, fit)

@@ -146,6 +146,15 @@ def test_results_do_not_replace_a_file_of_markets(tmp_path):
     assert path.read_text() == text
 
 
+def test_a_blank_multiplier_beside_a_filled_one_is_a_fault():
+    terms = {"right": "put", "strike": 100, "maturity": 1, "spot": 100, "vol": 0.2, "quantity": 1}
+    held = pd.DataFrame({"underlying": ["A", "A", "A", "B"], "multiplier": [100, None, 1, None]})
+    with pytest.warns(UserWarning):
+        statuses = jt.read_portfolio(held.assign(**terms)).positions["status"]
+    assert (statuses == "ok").tolist() == [True, False, True, True]
+    assert "other rows of its underlying have 100" in statuses[1]
+
+
 def test_each_bad_position_has_its_reason_and_every_total_warns():
     good = {"underlying": "XYZ", "right": "call", "strike": 100, "maturity": 1, "quantity": 1}
     faults = {

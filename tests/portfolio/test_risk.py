@@ -149,6 +149,7 @@ def test_the_command_writes_the_same_numbers_to_each_file(command, tmp_path, his
     outputs = [word for kind in ("html", "json", "xlsx") for word in ("-o", tmp_path / f"r.{kind}")]
     code, out, err = command("risk", book, "--history", tmp_path / "h.csv", *outputs)
     assert code == 1 and "total (incomplete)" in out and "line 4" in err
+    assert "var and es are at 97.5% over 1 day" in out and "-20%" in out
     saved, sheets = json.loads((tmp_path / "r.json").read_text()), tmp_path / "r.xlsx"
     assert not saved["complete"] and saved["positions"][2]["value"] is None
     assert_allclose(saved["totals"][0]["value"], calls() + 20_000)

@@ -21,6 +21,7 @@ from jaxtree.calibration.moments.fit import SearchSettings, fit_subtree, usual_b
 from jaxtree.core.notebooks import Figure, Frames, drawn
 from jaxtree.core.numerics import einsum, matmul
 from jaxtree.core.precision import in_float64, refuse_traced
+from jaxtree.core.printing import counted
 from jaxtree.core.types import Numbers
 from jaxtree.markets.moments import Moments
 from jaxtree.markets.scenario import ScenarioMarket
@@ -57,9 +58,9 @@ class JointFit(NamedTuple):
         return drawn("joint_fit", self, title)
 
     def __repr__(self) -> str:
-        market, branches = self.market, self.subtree.branches
-        assets = f"{market.assets} asset{'s' * (market.assets > 1)}"
-        return f"<JointFit of {assets}: {market.periods} periods of {branches} branches>"
+        periods = counted(self.market.periods, "period")
+        assets = counted(self.market.assets, "asset")
+        return f"<JointFit of {assets}: {periods} of {self.subtree.branches} branches>"
 
 
 class _Straddles(eqx.Module):

@@ -27,7 +27,7 @@ class CalibrationReport(eqx.Module):
     Attributes:
         model, misses: each price on the fitted market, and that less its quote. They may be NaN
             where there is no quote.
-        quotes, half_spreads, strikes, maturities: what was fitted. A payoff with no strike has NaN.
+        quotes, half_spreads, strikes, maturities: what was fitted; NaN for no spread or strike.
         stale: the quotes that miss by so much more than the others that they hardly count.
         rmse: the root of the mean squared miss, without the stale quotes.
         inside: the share of the quotes that are within half their spread; without spreads, within
@@ -67,7 +67,9 @@ class CalibrationReport(eqx.Module):
             return np.array2string(np.asarray(numbers), precision=4, threshold=12)
 
         inside = short(np.round(100 * np.asarray(self.inside), 1)).rstrip(".")
-        lines = [f"misses by {short(self.rmse)} (root mean square), with {inside}% inside"]
+        lines = [f"misses by {short(self.rmse)} (root mean square)"]
+        if not any(np.isnan(own).all() for own in jax.tree.leaves(self.half_spreads)):
+            lines[0] += f", with {inside}% inside the spread"
         for name, value in self.values.items():
             marks = {"undetermined": self.loose[name], "at a bound": self.at_bounds[name]}
             words = "".join(f", {word}" for word, flags in marks.items() if np.any(flags))
@@ -163,8 +165,9 @@ def reported(
         parts = list(map(jnp.reshape, parts, problem.shapes))
         return parts if is_list else parts[0]
 
+    half_spreads = jnp.where(problem.spreads is None, jnp.nan, problem.half_spreads)
     report = CalibrationReport(
-        *map(shaped, (model, misses, stale, problem.quotes, problem.half_spreads, *terms)),
+        *map(shaped, (model, misses, stale, problem.quotes, half_spreads, *terms)),
         rmse=jnp.sqrt((jnp.where(counted, misses, 0) ** 2).sum() / counted.sum()),
         inside=(abs(misses) <= problem.half_spreads).sum(dtype=x.dtype) / used.sum(),
         values=unknowns.by_name(numbers),

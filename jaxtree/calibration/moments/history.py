@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxtree.core.precision import untraced
+from jaxtree.core.printing import counted
 from jaxtree.core.rules import one_of
 from jaxtree.markets.moments import COMPOUNDINGS, Moments
 
@@ -20,13 +21,19 @@ _WINDOW, _SMOOTHED_YEARS = 12, 10
 """The paper's: the returns in a moving window, and the years over which it moves."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class History:
     """Prices of shape (dates, assets) on rising `dates`; NaN where an asset has none."""
 
     dates: np.ndarray
     prices: np.ndarray
     names: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        days = self.dates.astype("datetime64[D]")
+        span = f", from {days[0]} to {days[-1]}" if len(days) else ""
+        names = ", ".join(self.names) if len(self.names) < 9 else counted(len(self.names), "asset")
+        return f"<History of {names}: {counted(len(days), 'date')}{span}>"
 
     def select(self, *names: str) -> "History":
         columns = [self.names.index(one_of("asset", name, self.names)) for name in names]

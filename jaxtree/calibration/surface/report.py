@@ -86,6 +86,10 @@ class SurfaceReport(NamedTuple):
     arbitrage: tuple[Arbitrage, ...] | None = None
     fitted_model: FittedModel | None = None
 
+    def __repr__(self) -> str:
+        head = f"{self.inside:.1%} of {len(self.model):,} quotes are inside the spread"
+        return "\n".join([head, *self.notes])
+
     @property
     def warnings(self) -> tuple[str, ...]:
         """What may make the fit wrong, however many quotes are inside."""

@@ -61,7 +61,7 @@ def holdings_of_table(
     numbers = (_number_text(cell) for role in _NUMBERS for cell in columns.get(role, ()))
     reader = _RowReader(Numerals(numbers, table.delimiter, hints), "quantity" in roles)
     has_summaries = any(str(cell).lower() == "summary" for cell in columns.get("detail", ()))
-    rows = []
+    rows, unsized = [], []
     for row, line in enumerate(table.lines.tolist()):
         own = {role: column[row] for role, column in columns.items() if column[row] != ""}
         labels = tuple(str(cells(index)[row]) for index in named if cells(index)[row] != "")
@@ -75,11 +75,27 @@ def holdings_of_table(
             rows.append(reader.read(own, labels))
         except AmbiguityError as error:
             raise FileError(f"{table.source}, {table.unit} {line}: {error}") from None
+        if "multiplier" in columns and "multiplier" not in own and "fixings" not in own:
+            unsized.append(row)
+    rows = _without_forgotten_sizes(rows, unsized)
     if table.lines[:1].sum() > _MOST_TITLES and table.header[0] != "symbol":
         reader.notes.add(f"read the positions from {table.unit} {table.lines[0]} on")
     stamps = [*columns.get("report_date", ())[:1], *map(_download_date, rows)]
     rows, notes = told_apart(spelt_alike(rows))
     return Holdings(rows, _date(next(filter(None, stamps), None)), reader.notes | notes)
+
+
+def _without_forgotten_sizes(rows: list[Holding], unsized: list[int]) -> list[Holding]:
+    """A blank multiplier is not 1 where like contracts on the underlying have another."""
+    others = {(own.kind, own.underlyings): own.multiplier for own in rows if own.multiplier > 1}
+    rows = list(rows)
+    for row in unsized:
+        own = rows[row]
+        size = others.get((own.kind, own.underlyings))
+        if size and own.multiplier == 1 and own.kind != STOCK and not own.fault:
+            fault = f"multiplier is blank, and other rows of its underlying have {size:g}: give it"
+            rows[row] = own._replace(fault=fault)
+    return rows
 
 
 def _download_date(row: Holding) -> str | None:

@@ -176,9 +176,10 @@ class Joined:
         plain = (~kind.given | kind.is_among("vanilla")) & ~self.fields["barrier_type"].given
         lacking = self._lacking("exercise") & (self.kinds == OPTION) & plain
         for row in np.flatnonzero(lacking).tolist():
-            style = getattr(self._report(row), "exercise", None)
-            style = style or ("american" if self.on_future[row] else "european")
-            self.notes.add(f"assumed {style.capitalize()} exercise where a row does not say")
+            quoted = getattr(self._report(row), "exercise", None)
+            style = quoted or ("american" if self.on_future[row] else "european")
+            taken = "took the chain's" if quoted else "assumed"
+            self.notes.add(f"{taken} {style.capitalize()} exercise where a row does not say")
             lacking[row] = style == "american"
         self._fill("exercise", lacking, lambda row: "american")
 

@@ -156,7 +156,7 @@ def _named(
         date: Any = keys.pop("valuation_date", None)
         if other := keys.keys() - set(MARKET_KEYS):
             raise ValueError(f"{min(other)} is no key of a market")
-        return Quoted("its keys", keys=keys, date=date and day_of(date))
+        return Quoted("given numbers", keys=keys, date=date and day_of(date))
 
     yield _Offer(name, f"the keys of {name}", _ROW, load)
 

@@ -13,6 +13,7 @@ from jaxtree.calibration.moments.history import History
 from jaxtree.core.host import on_device
 from jaxtree.core.numerics import matmul
 from jaxtree.core.precision import untraced
+from jaxtree.core.printing import counted
 from jaxtree.core.rules import is_traced, one_of, warn
 from jaxtree.core.slices import Progress
 from jaxtree.core.times_of_day import When
@@ -41,7 +42,9 @@ class Portfolio(eqx.Module):
     def __repr__(self) -> str:
         ledger = self.ledger
         missing = f", {count:,} not valued" if (count := ledger.failed.sum()) else ""
-        held = f"{len(ledger):,} positions on {len(self.underlyings):,} underlyings"
+        held = (
+            f"{counted(len(ledger), 'position')} on {counted(len(self.underlyings), 'underlying')}"
+        )
         return f"<Portfolio: {held}{missing}>"
 
     @property

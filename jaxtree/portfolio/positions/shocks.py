@@ -13,8 +13,8 @@ from jaxtree.core.values import as_numbers
 from jaxtree.io.positions.scenario_files import columns_of
 from jaxtree.io.words import brief
 
-_MOST_MOVE, _MOST_SHIFT = 100, 3
-"""Larger ones are most likely per cent."""
+_MOST_MOVE, _MOST_SHIFT = 20, 3
+"""Larger ones are most likely per cent, or prices."""
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Shocks:
             )
         spot, vol, days = given.values()
         rules = [
-            Rule("spot", spot, (spot >= -1) & (spot < _MOST_MOVE), "give a share, so -10% is -0.1"),
+            Rule("spot", spot, (spot >= -1) & (spot < _MOST_MOVE), "give a move, so -10% is -0.1"),
             Rule("vol", vol, abs(vol) < _MOST_SHIFT, "give a fraction, so 5 points are 0.05"),
             Rule("days", days, (days >= 0) & (days < 1e5), "give days from now, 0 or more"),
         ]

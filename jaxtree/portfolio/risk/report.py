@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from jaxtree.core.notebooks import Figure, drawn
+from jaxtree.core.printing import counted
 from jaxtree.io.files import FileError, check_target, replacing
 from jaxtree.io.json_text import as_json, write_text
 from jaxtree.io.tables import workbooks
@@ -53,11 +54,19 @@ class RiskReport:
     notes: tuple[str, ...]
 
     def __repr__(self) -> str:
-        title = f"Risk of {len(self.positions):,} positions" + (
-            f" on {self.date}" if self.date else ""
-        )
+        day = f" on {self.date}" if self.date else ""
+        title = f"Risk of {counted(len(self.positions), 'position')}{day}"
         table = self.totals.to_string(index=False, float_format="{:,.2f}".format)
-        return "\n".join([title, table, *self.warnings])
+        return "\n".join(filter(None, [title, table, self.basis, *self.warnings]))
+
+    @property
+    def basis(self) -> str:
+        """The level, horizon and scenarios of `var` and `es`, in words; empty if there are none."""
+        if not len(self.scenarios):
+            return ""
+        level, days, source = (self.about[key] for key in ("level", "days", "scenarios"))
+        horizon = "" if days is None else f" over {days:g} day{'s' * (days != 1)}"
+        return f"var and es are at {100 * level:g}%{horizon}, from {source}"
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:

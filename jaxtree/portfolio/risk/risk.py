@@ -221,8 +221,10 @@ class Assessor:
                 tables.append(pd.DataFrame({"currency": currency} | columns | results))
         self.positions["var"], self.positions["es"] = shares.T
         self.notes += chosen.notes
-        if (count := (1 - level) * len(chosen.names)) < _FEWEST_IN_THE_TAIL:
-            self.notes.append(f"only {count:.2g} scenarios lie beyond the value at risk")
+        if (1 - level) * (count := len(chosen.names)) < _FEWEST_IN_THE_TAIL:
+            self.notes.append(
+                f"{count:,} scenarios are few for a value at risk of {100 * level:g}%"
+            )
         days = chosen.days[0].item() if np.ptp(chosen.days) == 0 else None
         self.about |= {"scenarios": chosen.source, "level": level, "days": days}
         return pd.concat(tables, ignore_index=True)

@@ -139,7 +139,10 @@ def _of_returns(
     spot, count = np.zeros((len(returns), len(covered))), len(returns)
     spot[:, covered] = np.maximum(returns - _paid(ledger, days / 365)[covered], -1)
     if ledger.options:
-        notes = [*notes, "the scenarios move no volatility; a table of your own can"]
+        notes = [
+            *notes,
+            "the value at risk holds volatilities fixed; your own scenarios can move them",
+        ]
     lives, probs = np.full(count, float(days)), np.full(count, 1 / count)
     return ScenarioSet(names, spot, 0 * spot, lives, probs, covered, source, notes)
 
