@@ -36,7 +36,10 @@ class Gaps(NamedTuple):
 
     @classmethod
     def of(cls, levels: Array, axis: int = 0) -> "Gaps":
-        return cls(*(jnp.abs(other - levels) for other in neighbours(levels, axis)))
+        """The ends get a plain 0. A node less itself may be more: XLA can round it in two ways."""
+        gaps = jnp.abs(jnp.diff(levels, axis=axis))
+        none = jnp.zeros_like(jax.lax.slice_in_dim(levels, 0, 1, axis=axis))
+        return cls(jnp.concatenate([none, gaps], axis), jnp.concatenate([gaps, none], axis))
 
     def cut(self, inside: Array, axis: int) -> "Gaps":
         """For nodes that lie so far `inside` a barrier. Those beyond it have no neighbours."""
