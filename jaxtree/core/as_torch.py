@@ -14,7 +14,7 @@ def as_torch(function: Callable[..., Any]) -> Callable[..., Any]:
     Memory is shared through DLPack where JAX has the device, and otherwise goes through the CPU.
 
     The function runs under `jax.jit`. So a bad element gives NaN, and an argument that is no array
-    compiles it again when it changes. It needs the extra `torch`.
+    compiles it again when it changes. What it captures must not change. It needs the extra `torch`.
 
     Examples:
         >>> import torch

@@ -12,6 +12,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import torch
 from jaxtyping import Array, PyTree
 
@@ -77,6 +78,12 @@ def _run(function: Callable[..., PyTree], *arrays: Array) -> PyTree:
 
 def _to_jax(tensor: torch.Tensor) -> Array:
     own = tensor.detach().resolve_neg().contiguous()
+    if (
+        own.dtype == torch.int64
+        and not jax.config.read("jax_enable_x64")
+        and (own.int() != own).any()
+    ):
+        raise OverflowError("an integer needs 64 bits: pass float64 tensors, or set jax_enable_x64")
     if own.device.type != "cpu" and (own.device.type, jax.default_backend()) != ("cuda", "gpu"):
         own = own.cpu()
     return jnp.from_dlpack(own)
@@ -90,6 +97,8 @@ class _Operation(torch.autograd.Function):
         with jax.enable_x64(True) if dtype == torch.float64 else contextlib.nullcontext():
             arrays, outline.structure = jax.tree.flatten(_run(function, *map(_to_jax, tensors)))
             results = [torch.from_dlpack(array) for array in jax.block_until_ready(arrays)]
+        if any(own.is_complex() for own in (*tensors, *results)):
+            raise TypeError("a tensor is complex: give its real and imaginary parts as two")
         device = tensors[0].device if tensors else None
         return tuple(own.to(device, dtype if own.is_floating_point() else None) for own in results)
 
@@ -133,6 +142,8 @@ def _applied(function: Callable[..., PyTree], *tensors: Any) -> Any:
 
 def called(function: Callable[..., PyTree], args: tuple, kwargs: dict[str, Any]) -> PyTree:
     leaves, structure = jax.tree.flatten((args, kwargs))
+    # The backward pass reads them later, when the caller may have changed them.
+    leaves = [leaf.copy() if isinstance(leaf, np.ndarray) else leaf for leaf in leaves]
     places = tuple(i for i, leaf in enumerate(leaves) if isinstance(leaf, torch.Tensor))
     call = _Call(function, _with(leaves, places, [None] * len(places)), places, structure)
     return _applied(call, *(leaves[place] for place in places))

@@ -70,6 +70,21 @@ def test_a_change_in_place_reaches_neither_side():
     assert x.tolist() == constant.tolist() == function(x)[1].tolist() == [1, 1, 1]
 
 
+def test_a_numpy_argument_may_change_before_the_backward_pass():
+    x, factor = torch.ones(1, requires_grad=True), np.ones(1)
+    found = jt.as_torch(lambda x, factor: x * factor)(x, factor)
+    factor *= 5
+    found.backward()
+    assert x.grad == 1
+
+
+def test_what_would_be_silently_wrong_is_refused(float32):
+    with pytest.raises(TypeError, match="complex"):
+        jt.as_torch(lambda x: jnp.exp(1j * x))(torch.ones(1))
+    with pytest.raises(OverflowError, match="64 bits"):
+        jt.as_torch(lambda count: count / 1000)(torch.tensor([2**40]))
+
+
 def test_an_optimiser_finds_a_volatility():
     spots, vol = tensors()
     quotes = torch.tensor(european(np.array([90, 110]), 0.4).tolist())
