@@ -29,6 +29,8 @@ from jaxtree.methods.monte_carlo.sample_paths import SampledPaths, sample_paths
 from jaxtree.methods.scenario_tree.stages import ON_STAGE
 from jaxtree.pricing.evaluate import on_its_future
 
+_MOST_JUMPS = 1e5
+
 
 class _Journey(Value):
     times: Float[Array, "*batch times"]
@@ -76,16 +78,34 @@ def simulate(
     _check(market, journey, steps)
     life = as_numbers("times", unless_traced(journey.times).max(-1))
     market = on_its_future(Option(Call(0.0), life), market).until(life)
-    count = steps_for(market) if steps is None else whole_number("steps", steps)
+    count = _usual_steps(market, life) if steps is None else whole_number("steps", steps)
     inputs = promote(with_functions_recorded((market, journey), market.assets, _periods(market)))
     if not is_traced(inputs):
         flat = flatten(on_host(inputs))
         enforce(_rules(flat[0], flat[1], count))
-    is_a_seed = key is None or isinstance(key, int | np.integer)
-    key = jax.random.key(whole_number("key", key or 0, 0)) if is_a_seed else typed_key(key)
-    if key.ndim:
+    return _simulated(whole_number("paths", paths), count, inputs, jax.random.key_data(_key(key)))
+
+
+def _key(given: PRNGKeyArray | int | None) -> PRNGKeyArray:
+    if given is None or isinstance(given, int | np.integer):
+        return jax.random.key(whole_number("key", given or 0, 0))
+    if isinstance(given, jax.Array) and jnp.issubdtype(given.dtype, jnp.integer) and not given.ndim:
+        return jax.random.key(given)
+    if (key := typed_key(given)).ndim:
         raise ValueError("key is an array of keys: give one, or vmap over them")
-    return _simulated(whole_number("paths", paths), count, inputs, jax.random.key_data(key))
+    return key
+
+
+def _usual_steps(market: Market, life: Array) -> int:
+    """Doubled until a step expects one jump at most, if their intensity is known."""
+    steps = steps_for(market)
+    if isinstance(market, Diffusing) and market.has_random_variance and not is_traced(life):
+        jumps = [leg.random_jumps for leg in on_host(market.each_asset)]
+        rates = [own.intensity for own in jumps if own is not None and not is_traced(own.intensity)]
+        most = max((np.max(rate * on_host(life)) for rate in rates), default=0)
+        while steps < most < _MOST_JUMPS:
+            steps *= 2
+    return steps
 
 
 def _periods(market: Market) -> int:

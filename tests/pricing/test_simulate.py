@@ -128,6 +128,17 @@ def test_transformations_give_the_plain_paths():
     assert_allclose(jax.grad(first)(0.2), (plain[0] * (slope**2 - TIMES[:, None])).sum())
 
 
+def test_frequent_jumps_get_more_steps():
+    market = jt.JumpDiffusion(100, 0.15, jt.MertonJumps(20, -0.02, 0.05), 0.03)
+    logs = np.log(jt.simulate(market, 5.0, 2**12).prices.ravel())
+    assert_mean((logs - logs.mean()) ** 2, 5 * (0.15**2 + 20 * (0.02**2 + 0.05**2)))
+
+
+def test_a_seed_may_be_traced():
+    traced = jax.jit(lambda seed: jt.simulate(FLAT, TIMES, 100, key=seed).prices)(1)
+    assert_allclose(traced, jt.simulate(FLAT, TIMES, 100, key=1).prices)
+
+
 def test_float32_has_the_same_paths():
     precise = jt.simulate(FLAT, TIMES, 100, key=1).prices
     with jax.enable_x64(False):
