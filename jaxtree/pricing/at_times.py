@@ -61,7 +61,8 @@ def in_any_order(
     """
 
     def in_order(option: Option, market: Diffusing, places: Places) -> PyTree:
-        own = jnp.clip(places.times, 0, option.maturity[:, None]).T
+        own = places.times.T  # `clip` would halve the derivative at 0
+        own = jnp.where(own < option.maturity, jnp.where(own < 0, 0.0, own), option.maturity)
         order = jnp.argsort(-own, 0)
         (asset,), back = market.each_asset, jnp.argsort(order, 0).T
         is_valid = satisfied(all_rules(places))

@@ -64,6 +64,28 @@ def test_heston_with_its_variance_at_the_mean():
     assert_allclose(found.delta, exact.delta, atol=1e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.heavy  # only an optimised program rounds an end of the mesh in two ways
+def test_no_heston_market_loses_the_end_of_its_mesh():
+    bounds = [0.01, 0.5, 0.02, 0.2, -0.9], [0.2, 4, 0.09, 1.0, 0]
+    put, grid = jt.Option(PUT.payoff, 1.0), jt.HestonGrid(128, 32, 24)
+    drawn = np.random.default_rng(0).uniform(*bounds, (24, 5))[[4, 6, 12, 19, 23]]
+    for terms in [(0.09, 2, 0.04, 0.6, -0.7), *drawn]:
+        market = jt.Heston(95, *terms, 0.05)
+        found = jt.value_function(put, market, 95, 0, grid).value
+        assert_allclose(found, jt.price(put, market), atol=5e-3)
+
+
+def test_the_derivative_in_time_is_theta_today_too():
+    def value(times):
+        return jt.value_function(jt.Option(PUT.payoff, 1), FLAT, SPOTS, times).value
+
+    theta = jax.jvp(value, (TIMES,), (np.ones(3),))[1]
+    lives = 1 - TIMES[:, None]
+    exact = (black_scholes(-1, SPOTS, lives - 1e-5) - black_scholes(-1, SPOTS, lives + 1e-5)) / 2e-5
+    assert_allclose(theta, exact, atol=5e-3)
+
+
 def test_it_is_differentiable_under_vmap():
     def value(vol, spot):
         market = jt.BlackScholes(100, vol, 0.06)
@@ -108,7 +130,7 @@ def test_an_american_that_starts_later():
 @pytest.mark.parametrize("x64", swept([True, False], but=[True]))
 def test_wide_americans_against_the_integral_equation(x64):
     """The accuracy that the manual states."""
-    rng, shares = np.random.default_rng(1), np.array([0, 0.3, 0.7, 0.85])
+    rng, shares = np.random.default_rng(1), np.array([0, 0.3, 0.7, 0.9, 0.99])
     ranges = [np.log(0.02), 0.08, 0.005, 0.005, -1], [np.log(5), 0.9, 0.1, 0.1, 1]
     log_life, vol, rate, div_yield, side = rng.uniform(*ranges, (64, 5)).T
     life = np.exp(log_life)
@@ -155,6 +177,40 @@ def test_a_call_is_exercised_only_before_its_dividend():
     assert np.isinf(boundary(2.0, [0.2, 0.5, 0.8, 0.9])).all()  # less than the strike's interest
     slope = jax.grad(lambda amount: boundary(amount, 0.5)[0])(5.0)
     assert_allclose(slope, (exact(5.01) - exact(4.99)) / 0.02, 1e-2)
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_without_interest_nothing_is_exercised_between_dividends(x64):
+    with jax.enable_x64(x64):
+        both = jt.Vanilla(100, [0, 1])
+        market = jt.BlackScholes(100, 0.25, dividends=jt.Dividends([0.3], [4.0]))
+        for exercise in (jt.American(), jt.Bermudan([0.6, 0.9])):
+            found = jt.exercise_boundary(jt.Option(both, 1, exercise), market, [0, 0.25, 0.6, 0.9])
+            assert found.tolist() == [[0] * 4, [np.inf] * 4]
+
+
+def test_a_boundary_far_from_the_strike_and_its_limit():
+    options = jt.Option(jt.Vanilla(100, [0, 1, 0, 0, 1, 1]), 1.0, jt.American())
+    rates, yields = [0.001, 0.05, 0.004, 0.05, 0.05, 0.03], [0.06, 0.001, 0.05, 0, 0, 0.03]
+    arguments = options, jt.BlackScholes(100, 0.2, rates, yields), [0, 0.5, 0.9, 1]
+    found = jt.exercise_boundary(*arguments, jt.Grid(1024, 256))
+    assert_allclose(found, jt.exercise_boundary(*arguments), 2e-3)
+    assert_allclose(found[:, -1], [100 / 60, 5000, 8, 100, np.inf, 100])
+
+
+def test_a_dividend_at_the_maturity():
+    market = jt.BlackScholes(100, 0.25, 0.05, dividends=jt.Dividends([1.0], [4.0]))
+    options = jt.Option(jt.Vanilla(100, [0, 1]), 1, jt.American())
+    assert jt.exercise_boundary(options, market, 1.0).tolist() == [[0], [100]]
+
+
+def test_the_grids_boundary_under_transformations():
+    def level(rate, vol, method):
+        return jt.exercise_boundary(PUT, jt.BlackScholes(100, vol, rate), [0.3, 1], method).sum()
+
+    slopes = jax.jit(jax.vmap(jax.grad(level, (0, 1)), (0, 0, None)))
+    at = jnp.array([0.02, 0.06]), jnp.array([0.2, 0.4])
+    assert_allclose(slopes(*at, jt.Grid(1024, 256)), slopes(*at, None), 0.02)
 
 
 def test_a_put_waits_for_its_dividend():

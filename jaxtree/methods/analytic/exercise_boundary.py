@@ -45,7 +45,7 @@ class _FixedPointSolver(Method[BlackScholes]):
         ExerciseBoundary().check(option, market)
 
     def rules(self, option: Option, market: BlackScholes) -> Iterator[Rule]:
-        remedy = "with this yield there are two boundaries; pass method=None, or a fallback"
+        remedy = "with this yield there are two boundaries; use a Grid, or give a fallback"
         yield Rule("rate", market.rate, ~AsPut.of(option, market).needs_a_tree, remedy)
 
     def size(self, option: Option, market: BlackScholes) -> Size:

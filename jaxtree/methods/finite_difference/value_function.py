@@ -43,9 +43,11 @@ def values_and_deltas(
     def at_time(time: Array, kept: list[Values]) -> tuple[Array, Array]:
         date = Date(time, option.maturity + 0 * time, time >= 0)
         (before,), (after,) = (problem.maps(time, paid, date) for paid in (date.before, date.after))
+        (fixed,) = problem.maps(jax.lax.stop_gradient(time), date.before, date)
 
         def at_spots(spots: Array) -> Array:
-            levels = jnp.where(time > 0, before.level(spots), spots)
+            # Today's nodes stay put in a derivative, but for one in the time itself.
+            levels = before.level(spots) + jnp.where(time > 0, 0.0, spots - fixed.level(spots))
             both = (_between(*own, date, levels) for own in zip(grids, kept, strict=True))
             seen = Observation(date, [market], [spots], [after.prices(before.level(spots))], ())
             return with_conditions(option, seen, jax.tree.map(second_order_limit, *both))
