@@ -148,7 +148,8 @@ def test_wide_americans_against_the_integral_equation(x64):
         on_a_grid = jt.exercise_boundary(*american(100, life), times, jt.Grid(1024, 256))
     assert_allclose(found.value, exact.price.T, atol=0.01)
     assert_allclose(found.delta, exact.delta.T, atol=3e-3)
-    assert_allclose(on_a_grid, levels, 2e-3 if x64 else 0.05)
+    assert_allclose(on_a_grid, levels, 2e-3 if x64 else 0.06)
+    assert np.quantile(abs(on_a_grid / levels - 1), 0.85) < 0.01
 
 
 def test_the_grids_boundary_is_the_integral_equations():
