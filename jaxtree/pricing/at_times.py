@@ -20,7 +20,7 @@ from jaxtree.methods.refined import Refined
 OfOneAsset = Grid | HestonGrid
 
 
-class Places(Value):
+class TimesAndSpots(Value):
     times: Float[Array, "*batch times"]
     spots: Float[Array, "*batch spots"] | None = None
 
@@ -53,14 +53,14 @@ def in_any_order(
     grid: Method,
     option: Option,
     market: Diffusing,
-    places: Places,
+    places: TimesAndSpots,
 ) -> PyTree:
     """`read(option, asset, times, places)` takes falling times, and puts the options last.
 
     The results lead with the options instead, and have the times in their own order.
     """
 
-    def in_order(option: Option, market: Diffusing, places: Places) -> PyTree:
+    def in_order(option: Option, market: Diffusing, places: TimesAndSpots) -> PyTree:
         own = places.times.T  # `clip` would halve the derivative at 0
         own = jnp.where(own < option.maturity, jnp.where(own < 0, 0.0, own), option.maturity)
         order = jnp.argsort(-own, 0)

@@ -20,7 +20,7 @@ from jaxtree.methods.analytic.fixed_point import Resolution
 from jaxtree.methods.finite_difference.free_boundary import critical_spots
 from jaxtree.methods.finite_difference.grid import Grid
 from jaxtree.methods.method import Method
-from jaxtree.pricing.at_times import OfOneAsset, Places, grid_for, in_any_order
+from jaxtree.pricing.at_times import OfOneAsset, TimesAndSpots, grid_for, in_any_order
 from jaxtree.pricing.evaluate import evaluate
 
 _FINE = Resolution(nodes=24, quadrature=40, iterations=12, points=0)
@@ -52,7 +52,7 @@ def exercise_boundary(
         >>> print(np.round(jt.exercise_boundary(put, jt.BlackScholes(100, 0.2, 0.05), [0, 0.9]), 1))
         [80.9 90.2]
     """
-    places, own = Places(as_numbers("times", times, 1)), as_market(market)
+    places, own = TimesAndSpots(as_numbers("times", times, 1)), as_market(market)
     grid = grid_for("exercise_boundary", option, own, method, Grid(1024, 256))
     if option.plain_threshold is None or option.jumps or not option.exercise.early:
         raise ValueError("exercise_boundary needs an American or Bermudan call or put, no barrier")
@@ -62,9 +62,9 @@ def exercise_boundary(
 
 
 def _on_a_grid(
-    grid: Method, runner: Runner, option: Option, market: Diffusing, places: Places
+    grid: Method, runner: Runner, option: Option, market: Diffusing, places: TimesAndSpots
 ) -> Array:
-    def read(option: Option, asset: OneAsset, times: Array, _: Places) -> Array:
+    def read(option: Option, asset: OneAsset, times: Array, _: TimesAndSpots) -> Array:
         if not isinstance(grid, OfOneAsset):  # a trace asks for the shapes alone
             return times
         return critical_spots(grid, option, asset, times, runner.reversible)
@@ -73,7 +73,7 @@ def _on_a_grid(
 
 
 def _levels(
-    method: Method, runner: Runner, option: Option, market: BlackScholes, dates: Places
+    method: Method, runner: Runner, option: Option, market: BlackScholes, dates: TimesAndSpots
 ) -> Array:
     """The critical spot at each date, of shape (options, dates)."""
     threshold = option.plain_threshold

@@ -15,7 +15,7 @@ from jaxtree.markets.one_asset import OneAsset
 from jaxtree.methods.finite_difference.grid import Grid
 from jaxtree.methods.finite_difference.value_function import values_and_deltas
 from jaxtree.methods.method import Method
-from jaxtree.pricing.at_times import OfOneAsset, Places, grid_for, in_any_order
+from jaxtree.pricing.at_times import OfOneAsset, TimesAndSpots, grid_for, in_any_order
 from jaxtree.pricing.evaluate import evaluate
 
 
@@ -56,7 +56,7 @@ def value_function(
         [[30.    6.09]
          [30.    4.66]]
     """
-    places = Places(as_numbers("times", times, 1), as_numbers("spots", spots, 1))
+    places = TimesAndSpots(as_numbers("times", times, 1), as_numbers("spots", spots, 1))
     is_plain = isinstance(option, Option) and option.plain_threshold and not option.jumps
     usual = Grid(384, 96) if is_plain else Grid(768, 128)
     grid = grid_for("value_function", option, as_market(market), method, usual)
@@ -65,7 +65,7 @@ def value_function(
 
 
 def _on_a_grid(
-    grid: Method, runner: Runner, option: Option, market: Diffusing, places: Places
+    grid: Method, runner: Runner, option: Option, market: Diffusing, places: TimesAndSpots
 ) -> tuple[Array, Array]:
     """A plain pair: a result named `delta` would be differentiated by bumps, as a Greek is."""
 
