@@ -17,7 +17,7 @@ import torch
 from jaxtyping import Array, PyTree
 
 
-class _Call(eqx.Module):
+class _OfTensors(eqx.Module):
     """The user's function, of the tensors among its arguments."""
 
     function: Callable[..., PyTree]
@@ -60,7 +60,7 @@ class _Mapped(eqx.Module):
         return jax.vmap(self.of, self.axes)(*arrays)
 
 
-class _Outline:
+class _ResultLayout:
     """Where an operation leaves the structure of its results, since it may return only tensors."""
 
     structure: Any
@@ -91,11 +91,11 @@ def _to_jax(tensor: torch.Tensor) -> Array:
 
 class _Operation(torch.autograd.Function):
     @staticmethod
-    def forward(function: Any, outline: _Outline, *tensors: torch.Tensor) -> tuple:
+    def forward(function: Any, layout: _ResultLayout, *tensors: torch.Tensor) -> tuple:
         dtypes = [own.dtype for own in tensors if own.is_floating_point()]
         dtype = functools.reduce(torch.promote_types, dtypes) if dtypes else None
         with jax.enable_x64(True) if dtype == torch.float64 else contextlib.nullcontext():
-            arrays, outline.structure = jax.tree.flatten(_run(function, *map(_to_jax, tensors)))
+            arrays, layout.structure = jax.tree.flatten(_run(function, *map(_to_jax, tensors)))
             results = [torch.from_dlpack(array) for array in jax.block_until_ready(arrays)]
         if any(own.is_complex() for own in (*tensors, *results)):
             raise TypeError("a tensor is complex: give its real and imaginary parts as two")
@@ -130,14 +130,14 @@ class _Operation(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, in_dims: tuple, *arguments: Any) -> tuple:
-        function, outline, *tensors = arguments
-        results: Any = _Operation.apply(_Mapped(function, in_dims[2:]), outline, *tensors)
+        function, layout, *tensors = arguments
+        results: Any = _Operation.apply(_Mapped(function, in_dims[2:]), layout, *tensors)
         return results, (0,) * len(results)
 
 
 def _applied(function: Callable[..., PyTree], *tensors: Any) -> Any:
-    results = _Operation.apply(function, outline := _Outline(), *tensors)
-    return outline.structure.unflatten(results)
+    results = _Operation.apply(function, layout := _ResultLayout(), *tensors)
+    return layout.structure.unflatten(results)
 
 
 def called(function: Callable[..., PyTree], args: tuple, kwargs: dict[str, Any]) -> PyTree:
@@ -145,5 +145,5 @@ def called(function: Callable[..., PyTree], args: tuple, kwargs: dict[str, Any])
     # The backward pass reads them later, when the caller may have changed them.
     leaves = [leaf.copy() if isinstance(leaf, np.ndarray) else leaf for leaf in leaves]
     places = tuple(i for i, leaf in enumerate(leaves) if isinstance(leaf, torch.Tensor))
-    call = _Call(function, _with(leaves, places, [None] * len(places)), places, structure)
+    call = _OfTensors(function, _with(leaves, places, [None] * len(places)), places, structure)
     return _applied(call, *(leaves[place] for place in places))
